@@ -1,0 +1,1 @@
+"""Deterministic, density-dependent, stochastic and evolutionary results, and the named metrics."""

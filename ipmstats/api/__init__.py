@@ -1,0 +1,1 @@
+"""The public layer that ties the other folders together."""

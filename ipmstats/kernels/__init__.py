@@ -1,0 +1,1 @@
+"""Meshes, state spaces, and the operators that a structure and its parameters give."""

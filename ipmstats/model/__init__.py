@@ -1,0 +1,1 @@
+"""What the user declares: frozen and validated, with the expression language."""

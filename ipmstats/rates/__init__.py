@@ -1,0 +1,1 @@
+"""Formulas, families, likelihoods, fitting and comparison."""

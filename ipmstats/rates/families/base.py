@@ -1,0 +1,84 @@
+"""What a family supplies."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ipmstats.results import Array
+
+# Parameters on their natural scale, by name. The arrays broadcast against each other and against y.
+Parameters: TypeAlias = Mapping[str, Array]
+
+
+class Derivatives(NamedTuple):
+    """The log-density of n rows, with its derivatives by the K linear predictors."""
+
+    value: Array  # (n,)
+    first: Array  # (K, n)
+    second: Array  # (K, K, n)
+
+
+class Family(ABC):
+    """A distribution with a link for each parameter.
+
+    ``eta`` is always the K linear predictors in the order of ``parameters``, each of shape (n,).
+    ``known`` holds parameters that are data and are not estimated, such as a binomial's ``trials``.
+    """
+
+    name: str
+    parameters: tuple[str, ...]  # "mu" comes first.
+    support: str  # "binary", "count" or "continuous"
+
+    @abstractmethod
+    def natural(self, parameter: str, eta: Array) -> Array:
+        """A parameter from its linear predictor: the inverse link."""
+
+    @abstractmethod
+    def log_density(self, y: Array, p: Parameters) -> Array:
+        """The full log-density or log-probability; -inf outside the support."""
+
+    @abstractmethod
+    def cdf(self, y: Array, p: Parameters) -> Array:
+        """P(Y <= y), for any real or infinite y."""
+
+    @abstractmethod
+    def sf(self, y: Array, p: Parameters) -> Array:
+        """P(Y > y), accurate far into the upper tail."""
+
+    @abstractmethod
+    def quantile(self, q: Array, p: Parameters) -> Array:
+        """The least y with cdf(y) >= q."""
+
+    @abstractmethod
+    def mean(self, p: Parameters) -> Array:
+        """The true mean, truncation and zero-inflation included."""
+
+    @abstractmethod
+    def variance(self, p: Parameters) -> Array: ...
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, p: Parameters) -> Array:
+        """One draw for each element of the broadcast parameters."""
+
+    @abstractmethod
+    def invalid(self, p: Parameters) -> str | None:
+        """What is wrong with given parameters, such as 'sigma must be above 0', or None."""
+
+    @abstractmethod
+    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+        """A mask of the responses that the family cannot have, and a phrase for those that it can."""
+
+    @abstractmethod
+    def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
+        """Rough linear predictors for each row, from which least squares gives starting coefficients."""
+
+    @abstractmethod
+    def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives: ...
+
+    @abstractmethod
+    def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
+        """(K, n): the derivative of ``second[0, 0]`` by each predictor, for the Laplace gradient."""

@@ -1,0 +1,79 @@
+"""What all results share: how they print, and the value of a metric."""
+
+from __future__ import annotations
+
+import html
+import importlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Array: TypeAlias = npt.NDArray[Any]
+Block: TypeAlias = "str | pd.DataFrame"
+
+DEFAULT_SEED = 1
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A metric's value. ``mc_se`` is its Monte Carlo error, or None where nothing was simulated."""
+
+    estimate: float
+    mc_se: float | None = None
+
+    def __float__(self) -> float:
+        return float(self.estimate)
+
+
+class Result:
+    """A result that prints as a title, sentences and tables, in a terminal and in a notebook.
+
+    Subclasses are declared with ``@dataclass(frozen=True, repr=False, eq=False)``.
+    """
+
+    def _blocks(self) -> Sequence[Block]:
+        """The title, and then each sentence or table."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            block if isinstance(block, str) else block.to_string(float_format=show_number, na_rep="")
+            for block in self._blocks()
+        )
+
+    def _repr_html_(self) -> str:
+        title, *rest = self._blocks()
+        body = (
+            f"<p>{html.escape(block)}</p>"
+            if isinstance(block, str)
+            else block.to_html(float_format=show_number, na_rep="", border=0)
+            for block in rest
+        )
+        return f"<div><p><strong>{html.escape(str(title))}</strong></p>{''.join(body)}</div>"
+
+
+class Plottable(Result):
+    """A result that has pictures."""
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the result and return the matplotlib axes. ``kind`` chooses among its pictures."""
+        # Looked up by name, so that results know nothing of drawing and matplotlib loads only here.
+        return importlib.import_module("ipmstats.report.plots").plot(self, kind, ax=ax, **options)
+
+
+def show_number(value: float) -> str:
+    """A number to six significant figures, with large ones written out."""
+    return f"{value:,.2f}" if 1e4 <= abs(value) < 1e10 else f"{value:.6g}"
+
+
+def level_label(value: object) -> str:
+    """One spelling for a level of a year or a group: 1998, 1998.0 and '1998' are the same year."""
+    if isinstance(value, (float, np.floating)) and float(value).is_integer():
+        return str(int(value))
+    return str(value)

@@ -1,0 +1,1 @@
+"""Draws of the parameter vector, and intervals from them."""
