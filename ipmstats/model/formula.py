@@ -1,0 +1,253 @@
+"""Regression formulas: patsy's syntax with lme4's random terms, parsed to plain records and never run."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NoReturn, TypeAlias
+
+from ipmstats.errors import LimitError, ModelError
+from ipmstats.model.expression import MAX_LENGTH, Expression
+from ipmstats.model.factors import QUOTED, Factor, closing_bracket, parse_factor, split_outside_brackets
+
+MAX_TERMS = 500
+MAX_BRACKETS = 30
+
+# A product of factors. The intercept is the empty product.
+Term: TypeAlias = tuple[Factor, ...]
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.label for factor in term) or "Intercept"
+
+
+def _term_text(term: Term) -> str:
+    return ":".join(factor.text for factor in term)
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Correlated effects of ``terms``, one set for each combination of the grouping ``columns``."""
+
+    terms: tuple[Term, ...]
+    columns: tuple[str, ...]
+
+    @property
+    def group(self) -> str:
+        return ":".join(self.columns)
+
+    def __str__(self) -> str:
+        group = ":".join(name if name.isidentifier() else f"`{name}`" for name in self.columns)
+        return f"({Formula(self.terms)} | {group})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The right side of a formula."""
+
+    terms: tuple[Term, ...]
+    offsets: tuple[Factor, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        terms = [*self.terms, *(term for random in self.random for term in random.terms)]
+        return tuple(dict.fromkeys([*(factor for term in terms for factor in term), *self.offsets]))
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The variables of its terms, slopes and offsets; not the groups."""
+        return frozenset(name for factor in self.factors for name in factor.expression.names)
+
+    def __str__(self) -> str:
+        parts = [_term_text(term) for term in self.terms if term]
+        start = ["0"] if () not in self.terms else [] if parts else ["1"]
+        return " + ".join([*start, *parts, *(offset.text for offset in self.offsets), *map(str, self.random)])
+
+
+def split_formula(text: str, place: str) -> tuple[str, str]:
+    """The text on each side of the tilde."""
+    if len(text) > MAX_LENGTH:
+        raise LimitError(f"{place}: longer than {MAX_LENGTH:,} characters. Derive columns for its parts.")
+    sides = split_outside_brackets(text, "~")
+    if len(sides) != 2 or not sides[1].strip():
+        raise ModelError(
+            f'{place}: in "{text.strip()}", there must be one ~ with terms after it, and the brackets must '
+            'match, as in "survived ~ size" or, for a parameter such as sigma, "~ size".'
+        )
+    return sides[0].strip(), sides[1].strip()
+
+
+def parse_formula(text: str, place: str) -> tuple[Expression | None, Formula]:
+    """The left side, if there is one, and the right."""
+    left, right = split_formula(text, place)
+    return Expression.parse(left, place) if left else None, _Parser(right, text, place).parse()
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """A part of a formula. ``intercept`` is None where the part says nothing of it."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool | None = None
+    extras: tuple[Factor | RandomTerm, ...] = ()
+
+    def with_intercept(self) -> tuple[Term, ...]:
+        return self.terms if self.intercept is False else ((), *self.terms)
+
+
+_SYMBOL = re.compile(r"\*\*|\|\||[-+*/:|()^]")
+_WORD = re.compile(r"`[^`]+`|[\w.]+")
+
+
+class _Parser:
+    """Recursive descent. From the loosest to the tightest: ``|``, then ``+ -``, ``* /``, ``:`` and ``**``."""
+
+    def __init__(self, source: str, text: str, place: str) -> None:
+        self.text, self.place, self.depth = text, place, 0
+        self.tokens = ["", *reversed(list(self._tokens(source)))]
+
+    def fail(self, problem: str) -> NoReturn:
+        raise ModelError(f'{self.place}: in "{self.text.strip()}", {problem}.')
+
+    def _tokens(self, source: str) -> Iterator[str]:
+        while source := source.strip():
+            if match := _SYMBOL.match(source):
+                end = match.end()
+            elif match := _WORD.match(source):
+                end = match.end()
+                if source[end:].lstrip().startswith("("):
+                    end = closing_bracket(source, end) or self.fail("a bracket is not closed")
+            else:
+                found = quoted[0] if (quoted := QUOTED.match(source)) else source[0]
+                self.fail(f"{found!r} cannot stand among the terms. Put arithmetic and comparisons in I(...)")
+            yield source[:end]
+            source = source[end:]
+
+    def _take(self, *symbols: str) -> str | None:
+        return self.tokens.pop() if self.tokens[-1] in symbols else None
+
+    def parse(self) -> Formula:
+        whole = self._sum()
+        if self.tokens[-1] in ("|", "||"):
+            self.fail("a random term needs brackets of its own, as in size + (1 | year)")
+        if self.tokens[-1]:
+            self.fail(f"'{self.tokens[-1]}' is out of place. Join terms with +, and check the brackets")
+        random = tuple(extra for extra in whole.extras if isinstance(extra, RandomTerm))
+        offsets = tuple(extra for extra in whole.extras if isinstance(extra, Factor))
+        effects = [(frozenset(r.columns), frozenset(term)) for r in random for term in r.terms]
+        if len(set(effects)) < len(effects):
+            self.fail("a random effect appears twice. A slope alone is written (0 + size | year)")
+        # One spelling for a:b and b:a.
+        spellings = {frozenset(r.columns): r.columns for r in reversed(random)}
+        random = tuple(RandomTerm(r.terms, spellings[frozenset(r.columns)]) for r in random)
+        return Formula(whole.with_intercept(), offsets, random)
+
+    def _sum(self) -> _Sum:
+        total, sign = _Sum(), self._take("+", "-") or "+"
+        while True:
+            part = self._product()
+            if sign == "+":
+                intercept = total.intercept if part.intercept is None else part.intercept
+                extras = tuple(dict.fromkeys(total.extras + part.extras))
+                total = _Sum(self._distinct(total.terms + part.terms), intercept, extras)
+            else:
+                if part.extras:
+                    self.fail(
+                        "a random term or an offset cannot be subtracted. Write offset(-x) for the latter"
+                    )
+                gone = set(map(frozenset, part.terms))
+                intercept = total.intercept if part.intercept is None else not part.intercept
+                total = _Sum(
+                    tuple(t for t in total.terms if frozenset(t) not in gone), intercept, total.extras
+                )
+            if not (sign := self._take("+", "-") or ""):
+                return total
+            if sign == "+" and self._take("-"):
+                sign = "-"
+
+    def _product(self) -> _Sum:
+        left = self._interaction()
+        while symbol := self._take("*", "/"):
+            a, b = self._plain(left), self._plain(self._interaction())
+            if symbol == "*":
+                left = _Sum(self._distinct(a + b + self._crossed(a, b)))
+            else:
+                left = _Sum(self._distinct(a + self._crossed((sum(a, ()),), b)))
+        return left
+
+    def _interaction(self) -> _Sum:
+        left = self._power()
+        while self._take(":"):
+            left = _Sum(self._crossed(self._plain(left), self._plain(self._power())))
+        return left
+
+    def _power(self) -> _Sum:
+        base = self._atom()
+        if not (symbol := self._take("**", "^")):
+            return base
+        terms, power = self._plain(base), self.tokens[-1]
+        if len(terms) == 1:
+            name = _term_text(terms[0])
+            self.fail(f"{name}{symbol}{power} is not a power in a formula. Write I({name}**{power})")
+        if symbol == "^" or not re.fullmatch(r"[1-9][0-9]?", power):
+            self.fail("write (a + b + c)**2 for all interactions of two terms, and I(size**2) for a square")
+        result = terms
+        for _ in range(min(int(self.tokens.pop()), len(terms)) - 1):
+            result = self._distinct(result + self._crossed(terms, result))
+        return _Sum(result)
+
+    def _atom(self) -> _Sum:
+        if self._take("("):
+            self.depth += 1
+            if self.depth > MAX_BRACKETS:
+                raise LimitError(
+                    f"{self.place}: more than {MAX_BRACKETS} brackets deep. Write it more simply."
+                )
+            inner = self._sum()
+            if bar := self._take("|", "||"):
+                inner = self._random(inner, self._sum(), correlated=bar == "|")
+            self.depth -= 1
+            return inner if self._take(")") else self.fail("a bracket is not closed, or a + is missing")
+        if not _WORD.match(self.tokens[-1]):
+            self.fail(
+                f"a term is missing {f'before {self.tokens[-1]!r}' if self.tokens[-1] else 'at the end'}"
+            )
+        token = self.tokens.pop()
+        if token in ("0", "1"):
+            return _Sum(intercept=token == "1")
+        factor = parse_factor(token, self.place)
+        return _Sum(extras=(factor,)) if factor.kind == "offset" else _Sum(((factor,),))
+
+    def _random(self, effects: _Sum, groups: _Sum, *, correlated: bool) -> _Sum:
+        terms = effects.with_intercept()
+        if effects.extras or not terms:
+            self.fail("the left of | must be 1 or slopes, as in (1 | year) or (size | year)")
+        factors = [factor for term in groups.terms for factor in term]
+        if (
+            groups != _Sum(groups.terms)
+            or not factors
+            or any(f.kind != "value" or not f.column for f in factors)
+        ):
+            self.fail("the right of | must be columns, as in (1 | year), (1 | plot/id) or (1 | plot:year)")
+        blocks = [terms] if correlated else [(term,) for term in terms]
+        columns = [tuple(str(factor.column) for factor in term) for term in groups.terms]
+        return _Sum(extras=tuple(RandomTerm(block, group) for group in columns for block in blocks))
+
+    def _plain(self, part: _Sum) -> tuple[Term, ...]:
+        if part != _Sum(part.terms) or not part.terms:
+            self.fail("0, 1, offsets and random terms can only be added. Put arithmetic in I(...)")
+        return part.terms
+
+    def _crossed(self, left: tuple[Term, ...], right: tuple[Term, ...]) -> tuple[Term, ...]:
+        return self._distinct(tuple(tuple(dict.fromkeys(a + b)) for a, b in itertools.product(left, right)))
+
+    def _distinct(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        first: dict[frozenset[Factor], Term] = {}
+        for term in terms:
+            first.setdefault(frozenset(term), term)
+            if len(first) > MAX_TERMS:
+                raise LimitError(f"{self.place}: more than {MAX_TERMS} terms. Ask for fewer interactions.")
+        return tuple(first.values())

@@ -1,0 +1,219 @@
+"""The fitted form of ``[rates.NAME]``."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ipmstats.errors import LimitError, ModelError, listing
+from ipmstats.model.expression import Expression
+from ipmstats.model.factors import Factor
+from ipmstats.model.families import FAMILIES
+from ipmstats.model.formula import Formula, parse_formula, split_formula
+from ipmstats.model.keys import Section, as_number
+
+MAX_POINTS = 100
+MAX_CANDIDATES = 256
+
+_COMMON_KEYS = (
+    "formula", "family", "link", "data", "where", "outcome", "weights", "offset", "truncate", "fixed",
+    "method", "points", "candidates", "priors",
+)  # fmt: skip
+_FAMILY_KEYS = tuple(
+    dict.fromkeys(key for family in FAMILIES.values() for key in (*family.parameters[1:], *family.known))
+)
+
+
+@dataclass(frozen=True)
+class RegressionSpec:
+    """One fitted rate.
+
+    formulas: the right side for each parameter of the family, ``mu`` first.
+    known: an expression for each parameter that is data, such as ``trials``.
+    content: the keys as they were written, without ``candidates``.
+    """
+
+    name: str
+    family: str
+    link: str
+    response: Expression
+    formulas: Mapping[str, Formula]
+    known: Mapping[str, Expression]
+    data: str | None
+    where: Expression | None
+    outcome: str | None
+    weights: Expression | None
+    truncate: tuple[float, float] | None
+    fixed: Mapping[str, float]
+    method: str | None
+    points: int | None
+    priors: Mapping[str, Any]
+    place: str = field(compare=False)
+    content: Mapping[str, Any] = field(compare=False)
+    candidates: tuple[RegressionSpec, ...] = ()
+
+    @property
+    def formula(self) -> str:
+        return " ".join(self.content["formula"].split())
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """Every factor that is made of data, and so not of the fitted mean."""
+        found = (factor for formula in self.formulas.values() for factor in formula.factors)
+        return tuple(dict.fromkeys(factor for factor in found if "mu" not in factor.expression.names))
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """The names that a prediction needs."""
+        return frozenset(name for expression in self._inputs() for name in expression.names)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(random.group for random in self.formulas["mu"].random))
+
+    @property
+    def group_columns(self) -> dict[str, tuple[str, ...]]:
+        return {random.group: random.columns for random in self.formulas["mu"].random}
+
+    @property
+    def categorical(self) -> frozenset[str]:
+        """The columns that are in C() or are groups."""
+        coded = (factor.column for factor in self.factors if factor.kind == "C" and factor.column)
+        return frozenset(coded).union(*self.group_columns.values())
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Each column that fitting reads, with a place that uses it."""
+        places: dict[str, str] = {}
+        for expression in (self.response, *self._inputs(), self.weights, self.where):
+            for name in sorted(expression.names) if expression else ():
+                places.setdefault(name, expression.place)  # type: ignore[union-attr]
+        for columns in self.group_columns.values():
+            places |= {name: self.response.place for name in columns if name not in places}
+        return places
+
+    def _inputs(self) -> list[Expression]:
+        return [*(factor.expression for factor in self.factors), *self.known.values()]
+
+    def variant(self, overrides: object, place: str) -> RegressionSpec:
+        """This rate with some keys overridden. Text stands for a formula, whose left side may be left out."""
+        keys = Section(place, {"formula": overrides} if isinstance(overrides, str) else overrides)
+        if "candidates" in keys or keys.text("data", self.data) != self.data:
+            raise ModelError(
+                f"{place}: a candidate cannot have its own 'data' or 'candidates'. Remove the key."
+            )
+        content = dict(self.content)
+        if (family := keys.choice("family", FAMILIES, self.family)) != self.family:
+            # What belongs to the old family alone is not inherited.
+            info = FAMILIES[family]
+            foreign = set(_FAMILY_KEYS) - {*info.parameters, *info.known}
+            foreign |= set() if info.links == FAMILIES[self.family].links else {"link"}
+            content = {key: value for key, value in content.items() if key not in foreign}
+        if keys.text("method", None) == "laplace":
+            content.pop("points", None)
+        content |= keys.content
+        left, right = split_formula(keys.text("formula", self.formula), keys.at("formula"))
+        if not left:
+            content["formula"] = f"{self.response} ~ {right}"
+        return _parse(self.name, place, content)
+
+
+def parse_regression(name: str, content: Mapping[str, Any]) -> RegressionSpec:
+    keys = Section(f"rates.{name}", content)
+    spec = _parse(name, keys.place, keys.content)
+    listed = keys.items("candidates", ())
+    if len(listed) > MAX_CANDIDATES:
+        raise LimitError(f"{keys.at('candidates')}: more than {MAX_CANDIDATES} candidates. List fewer.")
+    places = (f"{keys.at('candidates')}[{number}]" for number in range(1, len(listed) + 1))
+    return replace(spec, candidates=tuple(map(spec.variant, listed, places)))
+
+
+def _parse(name: str, place: str, content: Mapping[str, Any]) -> RegressionSpec:
+    keys = Section(place, content, (*_COMMON_KEYS, *_FAMILY_KEYS))
+    family = keys.choice("family", FAMILIES)
+    info = FAMILIES[family]
+    for key in _FAMILY_KEYS:
+        if key in keys and key not in (own := (*info.parameters[1:], *info.known)):
+            keys.fail(key, f"the {family} family has no {key}. Besides its mean it has: {listing(own)}.")
+    response, mean = parse_formula(keys.text("formula"), keys.at("formula"))
+    if response is None or not response.names:
+        keys.fail("formula", 'put the response column on the left of the ~, as in "survived ~ size".')
+    if offset := keys.expression("offset", None):
+        mean = replace(mean, offsets=(*mean.offsets, Factor("offset", offset, (), f"offset({offset})")))
+    if "mu" in mean.names:
+        keys.fail("formula", "'mu' stands for the fitted mean. Derive that column under another name.")
+    method, points = _approximation(keys)
+    return RegressionSpec(
+        name=name,
+        family=family,
+        link=keys.choice("link", info.links, info.links[0]),
+        response=response,
+        formulas={"mu": mean}
+        | {parameter: _other_formula(keys, parameter) for parameter in info.parameters[1:]},
+        known={parameter: keys.expression(parameter) for parameter in info.known},
+        data=keys.text("data", None),
+        where=keys.expression("where", None),
+        outcome=keys.text("outcome", None),
+        weights=keys.expression("weights", None),
+        truncate=_bounds(keys, family),
+        fixed=dict(_fixed(keys.section("fixed"))),
+        method=method,
+        points=points,
+        priors=copy.deepcopy(dict(keys.section("priors").content)),
+        place=place,
+        content=copy.deepcopy({key: value for key, value in keys.content.items() if key != "candidates"}),
+    )
+
+
+def _other_formula(keys: Section, parameter: str) -> Formula:
+    text = keys.content.get(parameter, "~ 1")
+    if not isinstance(text, str):
+        keys.fail(
+            parameter,
+            f'expected a formula, as in "~ size", not {text!r}. To hold it at a value, write '
+            f'fixed = {{ "{parameter}.Intercept" = ... }}, on the scale of its link.',
+        )
+    left, formula = parse_formula(text, keys.at(parameter))
+    if left is not None:
+        keys.fail(parameter, f'this formula has no left side. Write "~ {formula}".')
+    if formula.random:
+        keys.fail(parameter, "random terms belong in 'formula' alone. Use fixed effects here, as in C(year).")
+    for term in (*formula.terms, *((offset,) for offset in formula.offsets)):
+        tied = any("mu" in factor.expression.names for factor in term)
+        if tied and (len(term) > 1 or term[0].kind != "value" or term[0].column != "mu"):
+            keys.fail(
+                parameter, 'the fitted mean can only be a term by itself, as in "~ mu" or "~ mu + age".'
+            )
+    return formula
+
+
+def _approximation(keys: Section) -> tuple[str | None, int | None]:
+    method = keys.choice("method", ("laplace", "quadrature"), None)
+    points = keys.integer("points", None, least=1)
+    if points is not None and method == "laplace":
+        keys.fail("points", 'only method = "quadrature" has points. Remove one of the two keys.')
+    if points is not None and points > MAX_POINTS:
+        raise LimitError(
+            f"{keys.at('points')}: at most {MAX_POINTS} points are allowed; 25 are seldom too few."
+        )
+    return "quadrature" if points is not None else method, points
+
+
+def _bounds(keys: Section, family: str) -> tuple[float, float] | None:
+    if "truncate" not in keys:
+        return (0.0, math.inf) if family == "truncated_normal" else None
+    bounds = [as_number(bound, keys.at("truncate"), infinite=True) for bound in keys.items("truncate")]
+    if len(bounds) != 2 or bounds[0] >= bounds[1]:
+        keys.fail("truncate", "give a lower and a higher bound, as in [0, inf].")
+    return bounds[0], bounds[1]
+
+
+def _fixed(keys: Section) -> Iterator[tuple[str, float]]:
+    for key, value in keys.content.items():
+        if isinstance(value, Mapping):  # TOML reads an unquoted sigma.size as a table.
+            yield from ((f"{key}.{name}", number) for name, number in _fixed(keys.section(key)))
+        else:
+            yield str(key), keys.number(key)
