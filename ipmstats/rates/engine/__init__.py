@@ -1,0 +1,1 @@
+"""The maximum-likelihood engine: arrays in, small frozen records out."""
