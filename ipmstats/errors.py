@@ -101,17 +101,21 @@ def collect(*, forward: bool = False) -> Iterator[list[Notice]]:
         yield notices
     finally:
         _collector.reset(token)
-        for notice in notices if forward else ():
-            warn(notice.code, notice.message)
+        if forward:
+            repeat(notices)
+
+
+def repeat(notices: Iterable[Notice]) -> None:
+    """Give warnings that were collected earlier."""
+    for notice in notices:
+        warn(notice.code, notice.message)
 
 
 def _callers_level() -> int:
     """The stack level, seen from ``warn``, of the first frame outside the package."""
     level = 1
     frame: FrameType | None = sys._getframe(1)
-    while frame and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "contextlib"
-    ):
+    while frame and (frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "contextlib"):
         level, frame = level + 1, frame.f_back
     return level
 
@@ -123,10 +127,10 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words[:most]) + rest if words else "none"
 
 
-def suggest(name: object, known: Iterable[object], kind: str = "names") -> str:
+def suggest(name: object, known: Iterable[object], kind: str = "names", most: int = 24) -> str:
     """The remedy for an unknown name: the nearest known one, and the choices."""
     choices = [str(choice) for choice in known]
     folded = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     guess = f"Did you mean '{folded[near[0]]}'? " if near else ""
-    return f"{guess}Known {kind}: {listing(choices, 24)}."
+    return f"{guess}Known {kind}: {listing(choices, most)}."

@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -31,6 +32,14 @@ def models_dir(data_dir):
     if not folder.is_dir():
         pytest.skip("needs the reference model files, in 'models' beside the field data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def reference_fit(models_dir, data_dir):
+    """A function that gives the fit of a reference model by its name, fitting each only once."""
+    import ipmstats as ipm
+
+    return functools.cache(lambda name: ipm.Model.from_file(models_dir / f"{name}.toml", data_dir=data_dir).fit())
 
 
 def pytest_sessionfinish(session):

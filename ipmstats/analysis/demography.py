@@ -1,0 +1,125 @@
+"""A structure, a parameter vector and an environment: all that any analysis needs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ipmstats.analysis.eigen import roughly_dominant
+from ipmstats.analysis.environments.base import Environment, Years
+from ipmstats.analysis.environments.choose import one_year
+from ipmstats.analysis.equilibrium import Steady, find_equilibrium
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.analysis.resident import Resident, follow_resident
+from ipmstats.analysis.run import Course, Run
+from ipmstats.errors import AnalysisError
+from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.conditions import Conditions
+from ipmstats.kernels.structure import Structure
+from ipmstats.results import DEFAULT_SEED, Array, Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Demography:
+    """Each result is found when first asked for, and kept. ``dataclasses.replace`` gives a fresh one.
+
+    scaled: factors on rates, as in ``Conditions``.
+    length: the years of a long run, or None for the environment's default.
+    origin: for a draw of the parameters, the demography of the estimate. Searches may start from its results,
+        which they keep in its ``memo``.
+    """
+
+    structure: Structure
+    parameters: Array
+    environment: Environment
+    scaled: Mapping[str, float] = field(default_factory=dict)
+    seed: int = DEFAULT_SEED
+    length: int | None = None
+    origin: Demography | None = None
+
+    @functools.cached_property
+    def memo(self) -> dict[Any, Any]:
+        return {}
+
+    @property
+    def density_dependent(self) -> bool:
+        return self.structure.links.density_dependent
+
+    @functools.cached_property
+    def constant(self) -> bool:
+        """Whether one kernel holds in every year: nothing varies, and numbers do not cycle."""
+        if self.environment.varies or not self.density_dependent:
+            return not self.environment.varies
+        try:
+            return self.equilibrium.attracts
+        except AnalysisError as error:
+            if error.code != "no-equilibrium":
+                raise
+            return False
+
+    @functools.cached_property
+    def types(self) -> tuple[Conditions, Array]:
+        """The year types and their chances, without totals."""
+        conditions, chances = self.environment.types(self.parameters)
+        return replace(conditions, scaled=self.scaled), chances
+
+    @functools.cached_property
+    def years(self) -> Years:
+        years = self.environment.draw(self.parameters, self.length, self.seed)
+        return replace(years, conditions=replace(years.conditions, scaled=self.scaled)) if self.scaled else years
+
+    def in_year(self, year: str) -> Demography:
+        """With one year type as a constant environment."""
+        position = self.structure.vital.year_position(year, "year")
+        return replace(self, environment=one_year(self.types[0], position), origin=None)
+
+    @functools.cached_property
+    def equilibrium(self) -> Steady:
+        conditions, chances = self.types
+        assert self.density_dependent and not self.environment.varies
+        return find_equilibrium(self.structure, self.parameters, conditions.take(np.flatnonzero(chances)))
+
+    @functools.cached_property
+    def resident(self) -> Resident:
+        return follow_resident(self.structure, self.parameters, self.years, history=True)
+
+    @functools.cached_property
+    def mean_kernel(self) -> FixedKernel:
+        """Under density dependence, at the equilibrium or else at the totals' long-run means."""
+        conditions, chances = self.types
+        if self.density_dependent:
+            if self.constant:
+                return self.equilibrium.kernel
+            means = self.years.weights @ self.resident.totals
+            conditions = conditions.with_values(dict(zip(self.structure.description.totals, means, strict=True)))
+        return FixedKernel(Kernels(self.structure, self.parameters, conditions), chances)
+
+    @functools.cached_property
+    def run(self) -> Run:
+        """The long run of the population or, under density dependence, of a rare copy of the resident."""
+        if self.density_dependent:
+            return self.resident.run
+        course, mean = Course(self.structure, self.parameters, self.years), self.mean_kernel
+        if self.years.conditions is self.environment.types(self.parameters)[0] and not self.scaled:
+            course = replace(course, built=mean.kernels)
+        return Run.of(course, roughly_dominant(mean.operator), roughly_dominant(mean.operator, transpose=True))
+
+    @functools.cached_property
+    def total_series(self) -> Array:
+        """(years, totals) over the long run. Without density dependence they are per individual."""
+        if self.density_dependent:
+            return self.resident.totals
+        return np.concatenate([stretch.totals for stretch in self.run.stretches(count=True)])
+
+    def total_means(self) -> dict[str, Estimate]:
+        names = self.structure.description.totals
+        if not self.constant:
+            return {name: self.years.mean(series) for name, series in zip(names, self.total_series.T, strict=True)}
+        kernel = self.mean_kernel
+        population = self.equilibrium.population if self.density_dependent else kernel.stable_structure
+        by_row = np.broadcast_to(kernel.kernels.all_total_weights @ population, (len(kernel.chances), len(names)))
+        return {name: Estimate(float(mean)) for name, mean in zip(names, kernel.chances @ by_row, strict=True)}

@@ -1,0 +1,137 @@
+"""The dominant eigenvalue of a non-negative operator, and sums over a lifetime."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from ipmstats.errors import AnalysisError
+from ipmstats.kernels.operator import Operator
+from ipmstats.results import Array
+
+TOLERANCE = 1e-12
+_ACCEPTED_RESIDUAL = 1e-8
+_SMALL = 600  # Up to this many cells, dense linear algebra is quick.
+_LONGEST_LIFE = 1e12
+
+
+def dominant(operator: Operator, *, transpose: bool = False) -> tuple[float, Array]:
+    """The spectral radius, and its non-negative eigenvector with sum 1.
+
+    Power iteration does nearly always. Adding a multiple of the identity damps a structure that cycles,
+    and a direct method takes over where convergence is slow.
+    """
+    vector = np.ones(operator.size)
+    for shift, most in ((0.0, 60), (0.3, 600 if operator.size <= _SMALL else 3000)):
+        growth, vector, residual = operator.iterate(
+            vector, transpose=transpose, shift=shift, tolerance=TOLERANCE, most=most
+        )
+        if residual < TOLERANCE:
+            return float(growth), vector
+    return _direct(functools.partial(operator.apply, transpose=transpose), vector)
+
+
+def roughly_dominant(operator: Operator, *, transpose: bool = False) -> Array:
+    """A positive vector near the dominant eigenvector, as a starting structure or a weighting."""
+    start = np.ones(operator.size)
+    vector = operator.iterate(start, transpose=transpose, shift=0.3, tolerance=1e-4, most=300)[1]
+    return vector + 1e-9 / operator.size
+
+
+def dominant_of(apply: Callable[[Array], Array], size: int) -> tuple[float, Array]:
+    """As ``dominant``, for any non-negative linear function of the last axis of an array."""
+    vector = np.full(size, 1 / size)
+    for _ in range(60):
+        image = apply(vector)
+        growth = float(image.sum())
+        if growth <= 0:
+            return 0.0, vector
+        vector, before = image / growth, vector
+        if np.abs(vector - before).sum() < TOLERANCE:
+            return growth, vector
+    return _direct(apply, vector + before)
+
+
+def _direct(apply: Callable[[Array], Array], start: Array) -> tuple[float, Array]:
+    size = len(start)
+    if size <= 4 * _SMALL:
+        values, vectors = scipy.linalg.eig(apply(np.eye(size)).T)
+    else:
+        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+        try:
+            linear = LinearOperator((size, size), matvec=lambda x: apply(x.ravel()), dtype=float)
+            values, vectors = eigs(linear, k=1, which="LR", v0=start, ncv=60, tol=TOLERANCE, maxiter=300)
+        except ArpackError:
+            values, vectors = np.empty(0), np.empty((size, 0))
+    # Of a repeated eigenvalue's vectors, not all are of one sign.
+    for k in np.flatnonzero(values.real >= (1 - 1e-6) * values.real.max(initial=0.0)):
+        vector = np.abs(vectors[:, k]) / np.abs(vectors[:, k]).sum()
+        image = apply(vector)
+        growth = float(image.sum())
+        leads = growth >= (1 - _ACCEPTED_RESIDUAL) * values.real.max()
+        if leads and np.abs(image - growth * vector).sum() <= _ACCEPTED_RESIDUAL * growth:
+            return growth, vector
+    raise AnalysisError(
+        "The kernel has no clear dominant eigenvalue: parts of the state space grow at nearly the same rate "
+        "and hardly mix. Look for states that are never left or never reached.",
+        code="no-convergence",
+    )
+
+
+class Lifetime:
+    """Sums over all future years of survival: (I - P)^-1 x = x + P x + P^2 x + ..."""
+
+    def __init__(self, survival: Operator) -> None:
+        self.survival = survival
+        self._inverse: Array | None = None
+        if survival.size <= _SMALL:
+            self._invert()
+
+    def total(self, x: Array, *, transpose: bool = False) -> Array:
+        """For each vector on the last axis of x."""
+        if self._inverse is None:
+            total, term = np.array(x, dtype=float), x
+            for _ in range(3000):
+                term = self.survival.apply(term, transpose=transpose)
+                total += term
+                if np.all(np.abs(term).sum(axis=-1) <= 1e-15 * np.abs(total).sum(axis=-1)):
+                    return total
+            if self.survival.size > 8 * _SMALL:
+                return np.apply_along_axis(self._by_krylov, -1, x, transpose)
+            self._invert()
+        assert self._inverse is not None
+        return x @ (self._inverse if transpose else self._inverse.T)
+
+    def _invert(self) -> None:
+        try:
+            inverse = np.linalg.inv(np.eye(self.survival.size) - self.survival.dense())
+        except np.linalg.LinAlgError:
+            raise _immortal() from None
+        lifespans = inverse.sum(axis=0)
+        if not (lifespans.min() > 0.5 and lifespans.max() < _LONGEST_LIFE):
+            raise _immortal()
+        self._inverse = np.maximum(inverse, 0.0)
+
+    def _by_krylov(self, x: Array, transpose: bool) -> Array:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        def dying(y: Array) -> Array:
+            return y - self.survival.apply(y, transpose=transpose)
+
+        linear = LinearOperator((len(x), len(x)), matvec=dying, dtype=float)
+        total, status = gmres(linear, x, rtol=1e-10, restart=100, maxiter=30)
+        if status or (x.min() >= 0 and total.min() < -1e-8 * total.max()):
+            raise _immortal()
+        return total
+
+
+def _immortal() -> AnalysisError:
+    return AnalysisError(
+        "Individuals in some states never die, so sums over a lifetime, such as R0, are infinite. "
+        "Add an age state with a last age, cap survival below 1, or narrow the mesh.",
+        code="immortal",
+    )

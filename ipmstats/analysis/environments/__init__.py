@@ -1,0 +1,1 @@
+"""How years follow each other."""

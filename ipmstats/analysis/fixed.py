@@ -1,0 +1,93 @@
+"""One kernel that stays the same every year: a year type's, or the mean over them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipmstats.analysis.eigen import Lifetime, dominant, dominant_of
+from ipmstats.errors import AnalysisError
+from ipmstats.kernels.adjoint import Adjoint
+from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.operator import Operator
+from ipmstats.results import Array
+
+
+@dataclass(frozen=True, eq=False)
+class FixedKernel:
+    """The mean of ``kernels`` over their rows, by ``chances``."""
+
+    kernels: Kernels
+    chances: Array
+
+    @functools.cached_property
+    def operator(self) -> Operator:
+        return self.kernels.factors.operator(self._weights)
+
+    @property
+    def _weights(self) -> Array:
+        return np.outer(self.chances, np.ones(len(self.kernels.structure.paths)))
+
+    @property
+    def survival(self) -> Operator:
+        return self.operator.only(~self.kernels.structure.births)
+
+    @property
+    def births(self) -> Operator:
+        return self.operator.only(self.kernels.structure.births)
+
+    @functools.cached_property
+    def _right(self) -> tuple[float, Array]:
+        return dominant(self.operator)
+
+    @property
+    def growth_rate(self) -> float:
+        return self._right[0]
+
+    @property
+    def stable_structure(self) -> Array:
+        """w, with sum 1."""
+        return self._right[1]
+
+    @functools.cached_property
+    def reproductive_value(self) -> Array:
+        """v, with v . w = 1."""
+        value = dominant(self.operator, transpose=True)[1]
+        overlap = value @ self.stable_structure
+        if self.growth_rate == 0 or overlap < 1e-9 * value.max() / len(value):
+            raise AnalysisError(
+                f"Reproductive value and elasticities are undefined: lambda is {self.growth_rate:.4g}, and the "
+                "stable structure has no future of its own. Check that some individuals can reproduce.",
+                code="undefined",
+            )
+        return value / overlap
+
+    @functools.cached_property
+    def lifetime(self) -> Lifetime:
+        return Lifetime(self.survival)
+
+    @functools.cached_property
+    def next_generation(self) -> tuple[float, Array]:
+        """R0 and the newborns' states from generation to generation: the dominant pair of F (I - P)^-1."""
+        births = self.births
+        return dominant_of(lambda newborn: births.apply(self.lifetime.total(newborn)), births.size)
+
+    def adjoint(self, owners: Collection[str], value: Array, structure: Array) -> Adjoint:
+        """The derivatives of value . K structure."""
+        adjoint = Adjoint(self.kernels, owners)
+        rows = np.arange(len(self.chances))
+        adjoint.add(rows, self._weights, None, np.array([structure]), np.array([value]))
+        return adjoint
+
+    def growth_adjoint(self, owners: Collection[str]) -> Adjoint:
+        """The derivatives of log lambda: d log lambda = v . dK w / lambda."""
+        return self.adjoint(owners, self.reproductive_value / self.growth_rate, self.stable_structure)
+
+    def path_elasticities(self) -> Array:
+        """v . K_path w / lambda for each path."""
+        masks = np.eye(len(self.kernels.structure.paths))
+        arrivals = [self.operator.only(mask).apply(self.stable_structure) for mask in masks]
+        return np.array(arrivals) @ self.reproductive_value / self.growth_rate

@@ -1,0 +1,99 @@
+"""The headline metrics: growth rates, elasticities by path, and numbers under density dependence."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.errors import AnalysisError, LimitError, warn
+from ipmstats.model.keys import as_number
+from ipmstats.results import Estimate
+
+MAX_YEARS = 10_000_000
+
+
+def growth_rate(demography: Demography) -> Estimate:
+    """Lambda: the dominant eigenvalue of the mean kernel."""
+    return Estimate(demography.mean_kernel.growth_rate)
+
+
+def net_reproductive_rate(demography: Demography) -> Estimate:
+    """R0: the dominant eigenvalue of F (I - P)^-1 for the mean kernel (Ellner & Rees 2006, appendix B)."""
+    return Estimate(demography.mean_kernel.next_generation[0])
+
+
+def stochastic_growth_rate(demography: Demography, *, precision: float | None = None) -> Estimate:
+    """Lambda_s = exp(lim log(N_t) / t). With ``precision``, the run lengthens until its error is below that."""
+    if demography.constant:
+        warn("constant-environment", "The environment does not vary, so lambda_s is the deterministic lambda.")
+        return Estimate(demography.mean_kernel.growth_rate, 0.0)
+    if demography.run.dies_out:
+        warn(
+            "extinct",
+            "Some run of years leaves no survivors and no offspring, so extinction is certain and lambda_s is 0.",
+        )
+    log_rate = demography.run.log_growth_rate()
+    rate = math.exp(log_rate.estimate)
+    error = rate * (log_rate.mc_se or 0.0)
+    if precision is None or error <= (precision := as_number(precision, "precision")):
+        return Estimate(rate, error)
+    needed = 1.3 * len(demography.years) * (error / precision) ** 2 if precision > 0 else math.inf
+    if needed > MAX_YEARS:
+        raise LimitError(
+            f"precision: an error of {precision:g} would take {needed:,.0f} years, past the limit of {MAX_YEARS:,}. "
+            f"Ask for {error * math.sqrt(1.5 * len(demography.years) / MAX_YEARS):.1g} or more."
+        )
+    return stochastic_growth_rate(replace(demography, length=math.ceil(needed)), precision=precision)
+
+
+def elasticity(demography: Demography) -> dict[str, Estimate]:
+    """The proportional effect on growth of a proportional change in each path, and in all births together."""
+    structure = demography.structure
+    names = [*structure.description.paths, "births"]
+    parts = np.column_stack([np.eye(len(structure.paths)), structure.births])
+    if demography.constant:
+        return dict(
+            zip(
+                names,
+                map(Estimate, (demography.mean_kernel.path_elasticities() @ parts).tolist()),
+                strict=True,
+            )
+        )
+    terms = demography.run.path_terms() @ parts
+    return dict(zip(names, map(demography.run.mean_of_terms, terms.T), strict=True))
+
+
+def population(demography: Demography) -> Estimate:
+    """The number of individuals, in all stages: at the equilibrium, or else its long-run mean."""
+    if not demography.density_dependent:
+        raise AnalysisError(
+            "population: nothing limits this population, so it has no long-run size. Use a total from [totals] "
+            "in a rate, or ask for lambda.",
+            code="not-density-dependent",
+        )
+    try:
+        if demography.constant:
+            return Estimate(float(demography.equilibrium.population.sum()))
+        if not demography.environment.varies:
+            warn(
+                "cycles",
+                "Numbers cycle or fluctuate and do not settle, so 'population' is their long-run mean.",
+            )
+        return demography.years.mean(np.exp(demography.resident.log_sizes[:-1]))
+    except AnalysisError as error:
+        if error.code != "extinct":
+            raise
+        warn("extinct", f"{error} Its long-run size is 0.")
+        return Estimate(0.0)
+
+
+METRICS = {
+    "lambda": growth_rate,
+    "R0": net_reproductive_rate,
+    "lambda_s": stochastic_growth_rate,
+    "elasticity": elasticity,
+    "population": population,
+}

@@ -1,0 +1,278 @@
+"""A population followed through a sequence of years, forward and then backward.
+
+Growth is measured in total reproductive value, r_t = log(v . n_{t+1} / v . n_t), which changes of structure
+hardly disturb. Any positive v gives the same long-run mean. The backward pass differentiates the estimate
+sum_t weight_t r_t exactly, on the same years (Tuljapurkar 1990; Ellner & Rees 2007).
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ipmstats.analysis.environments.base import Years
+from ipmstats.errors import AnalysisError
+from ipmstats.kernels import loops
+from ipmstats.kernels.adjoint import Adjoint, taped_steps
+from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.structure import Structure
+from ipmstats.results import Array, Estimate
+
+# Memory stays bounded because a run is taken in stretches of about this many numbers.
+_STRETCH_NUMBERS = 6_000_000
+_MOST_SHARED_ROWS = 1_000
+_NO_CODE, _NO_CONSTANTS = np.empty((0, 2), dtype=np.int64), np.empty((1, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The kernels that one type of individual meets in each year.
+
+    totals: (years, totals) of the resident population, where density acts.
+    built: the kernels of the years' conditions, if they are at hand.
+    """
+
+    structure: Structure
+    parameters: Array
+    years: Years
+    totals: Array | None = None
+    built: Kernels | None = None
+
+    @functools.cached_property
+    def shared(self) -> Kernels | None:
+        """One set of kernels for the whole run, where years repeat and density only scales the paths."""
+        structure, conditions = self.structure, self.years.conditions
+        if conditions.rows > min(_MOST_SHARED_ROWS, len(self.years) // 2) or self._rebuilt_by_density:
+            return None
+        return self.built or Kernels(structure, self.parameters, conditions, split=True)
+
+    @property
+    def _rebuilt_by_density(self) -> bool:
+        return self.structure.links.density_dependent and self.structure.split is None
+
+    def kernels(self, span: slice) -> tuple[Kernels, Array]:
+        """Kernels for these years, and each year's row in them."""
+        if self.shared is not None:
+            return self.shared, self.years.rows[span]
+        conditions = self.years.conditions.take(self.years.rows[span])
+        if self._rebuilt_by_density:
+            assert self.totals is not None
+            conditions = conditions.with_values(
+                dict(zip(self.structure.description.totals, self.totals[span].T, strict=True))
+            )
+        return Kernels(self.structure, self.parameters, conditions, split=True), np.arange(conditions.rows)
+
+    def totals_in(self, span: slice) -> Array | None:
+        return None if self.totals is None else self.totals[span]
+
+    def spans(self) -> list[slice]:
+        structure = self.structure
+        per_year = 2 * structure.space.size + taped_steps(structure, structure.description.rates)[1]
+        if self.shared is None:
+            per_year += 4 * structure.numbers_per_row
+        length = max(_STRETCH_NUMBERS // per_year, 1)
+        return [slice(start, min(start + length, len(self.years))) for start in range(0, len(self.years), length)]
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Some consecutive years of a run.
+
+    structures: (years + 1, cells), each with sum 1; the first is that at the start of the first year.
+    growth: in numbers. worth: the mean value of an individual after each year.
+    totals: (years, totals), where they were asked for.
+    """
+
+    span: slice
+    kernels: Kernels
+    rows: Array
+    scales: Array
+    structures: Array
+    growth: Array
+    worth: Array
+    totals: Array
+
+    @property
+    def end(self) -> Array:
+        return self.structures[len(self.rows) % len(self.structures)]
+
+
+def project(
+    kernels: Kernels,
+    rows: Array,
+    scales: Array,
+    start: Array,
+    value: Array,
+    span: slice,
+    *,
+    history: bool = True,
+    count: bool = False,
+    log_size: float | None = None,
+) -> Stretch:
+    """One forward pass. With ``count`` it records the totals per individual.
+
+    With ``log_size`` the population is a resident of that size, whose own totals set the scales.
+    """
+    factors, cells = kernels.factors, len(start)
+    structures = np.empty((len(rows) + 1 if history else 2, cells))
+    structures[0] = start
+    weights = kernels.all_total_weights if count or log_size is not None else np.empty((1, 0, cells))
+    growth, worth, totals = np.empty(len(rows)), np.empty(len(rows)), np.empty((len(rows), weights.shape[1]))
+    code, constants = _NO_CODE, _NO_CONSTANTS
+    if log_size is not None and kernels.split:
+        code, constants = kernels.split.code, kernels.density_constants
+    loops.forward(
+        *factors.arguments, rows, scales, structures, growth, value, worth, weights, totals,
+        code, constants, float(log_size or 0.0), np.empty(factors.program.work),
+    )  # fmt: skip
+    return Stretch(span, kernels, rows, scales, structures, growth, worth, totals)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A stretch after the backward pass.
+
+    values: (years, cells), if kept. values[t] . K_t structures[t] is year t's term in the derivative of the
+        growth rate, so values[t] is the reproductive value after year t, scaled by that year's weight.
+    by_path: (years, paths), that term's parts.
+    """
+
+    stretch: Stretch
+    values: Array
+    by_path: Array
+    adjoint: Adjoint
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """growth, worth: as in a stretch, for all years. starts: the structure at the start of each span."""
+
+    course: Course
+    value: Array
+    growth: Array
+    worth: Array
+    starts: Sequence[Array]
+    kept: Sequence[Stretch] = field(default=())
+
+    @classmethod
+    def of(cls, course: Course, start: Array, value: Array, *, history: bool = False) -> Run:
+        """Follow a population that is too rare to affect any totals. ``history`` saves a pass if one will follow."""
+
+        def advance(span: slice, structure: Array, keep: bool) -> Stretch:
+            kernels, rows = course.kernels(span)
+            scales = kernels.scales(rows, course.totals_in(span))
+            kernels.check_scales(rows, scales)
+            return project(kernels, rows, scales, structure, value, span, history=keep)
+
+        return cls.gather(course, start / start.sum(), value, advance, history)
+
+    @classmethod
+    def gather(
+        cls,
+        course: Course,
+        start: Array,
+        value: Array,
+        advance: Callable[[slice, Array, bool], Stretch],
+        history: bool,
+    ) -> Run:
+        spans = course.spans()
+        keep = history and len(spans) <= 2
+        growth, worth, starts, kept = np.empty(len(course.years)), np.empty(len(course.years)), [], []
+        for span in spans:
+            starts.append(start)
+            stretch = advance(span, start, keep)
+            growth[span], worth[span], start = stretch.growth, stretch.worth, stretch.end.copy()
+            if keep:
+                kept.append(stretch)
+        return cls(course, value, growth, worth, starts, kept)
+
+    @property
+    def years(self) -> Years:
+        return self.course.years
+
+    @property
+    def dies_out(self) -> bool:
+        """Whether some year leaves nobody at all."""
+        return not self.growth.min() > 1e-300
+
+    @functools.cached_property
+    def log_growth(self) -> Array:
+        """r_t for each year."""
+        self._require_survivors()
+        return np.log(self.growth) + np.diff(np.log(self._worths))
+
+    @property
+    def _worths(self) -> Array:
+        return np.concatenate([[self.value @ self.starts[0]], self.worth])
+
+    def log_growth_rate(self) -> Estimate:
+        return Estimate(-np.inf, 0.0) if self.dies_out else self.years.mean(self.log_growth)
+
+    def _require_survivors(self) -> None:
+        if self.dies_out:
+            raise AnalysisError(
+                "The population is certain to die out: some run of years leaves no survivors and no offspring.",
+                code="extinct",
+            )
+
+    def stretches(self, *, reverse: bool = False, count: bool = False) -> Iterator[Stretch]:
+        """Each stretch with its history, projected again from its start unless it was kept."""
+        spans = list(enumerate(self.course.spans()))
+        for position, span in reversed(spans) if reverse else spans:
+            if self.kept and not count:
+                yield self.kept[position]
+                continue
+            kernels, rows = self.course.kernels(span)
+            scales = kernels.scales(rows, self.course.totals_in(span))
+            yield project(kernels, rows, scales, self.starts[position], self.value, span, count=count)
+
+    def backward(
+        self, owners: Collection[str] = (), *, weights: Array | None = None, keep_values: bool = False
+    ) -> Iterator[Sweep]:
+        """The stretches, last first, with the derivatives of sum_t weights[t] r_t.
+
+        Stretches that share kernels share one adjoint, which is complete once the last of them has come.
+        With equal ``weights`` the values are true reproductive values, away from the run's end.
+        """
+        self._require_survivors()
+        weights = self.years.weights if weights is None else weights
+        injected = -np.diff(weights, prepend=0.0, append=0.0) / self._worths
+        carried = injected[-1] * self.value
+        adjoint = None
+        for stretch in self.stretches(reverse=True):
+            if adjoint is None or adjoint.kernels is not stretch.kernels:
+                adjoint = Adjoint(stretch.kernels, owners)
+            values = np.empty((len(stretch.rows) if keep_values else 1, len(carried)))
+            by_path = adjoint.add(
+                stretch.rows,
+                stretch.scales,
+                self.course.totals_in(stretch.span),
+                stretch.structures,
+                values,
+                (stretch.growth, injected[stretch.span], self.value, carried),
+            )
+            yield Sweep(stretch, values, by_path, adjoint)
+
+    def adjoints(self, owners: Collection[str]) -> Iterator[Adjoint]:
+        """Each adjoint of the backward pass, once complete. What they give adds up."""
+        for sweep in self.backward(owners):
+            if self.course.shared is None or sweep.stretch.span.start == 0:
+                yield sweep.adjoint
+
+    def gradient(self, positions: Sequence[int]) -> Array:
+        """The derivative of the log growth rate by these parameters, with the totals held as they are."""
+        owners = {self.course.structure.vital.layout.owners[position] for position in positions}
+        return sum((adjoint.by_parameters(positions) for adjoint in self.adjoints(owners)), np.zeros(len(positions)))
+
+    def mean_of_terms(self, terms: Array) -> Estimate:
+        """The sum of one term of a derivative for each year, with its Monte Carlo error."""
+        weights = self.years.weights
+        per_year = np.divide(terms, weights, out=np.zeros(len(terms)), where=weights != 0)
+        return Estimate(float(terms.sum()), self.years.mean(per_year).mc_se)
+
+    def path_terms(self) -> Array:
+        """(years, paths): the terms of each path's stochastic elasticity."""
+        return np.concatenate([sweep.by_path for sweep in self.backward()][::-1])

@@ -1,0 +1,73 @@
+"""The public ``Fit``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.api.comparing import ComparingMethods
+from ipmstats.api.deterministic import DeterministicMethods
+from ipmstats.api.drawing import DrawingMethods
+from ipmstats.api.evolution import EvolutionMethods
+from ipmstats.api.individuals import IndividualsMethods
+from ipmstats.api.model import rate_in_words
+from ipmstats.api.stochastic import StochasticMethods
+from ipmstats.errors import ModelError, suggest
+from ipmstats.kernels.scope import rate_at
+from ipmstats.rates.fitting import RateFit
+from ipmstats.results import Block, level_label
+
+
+class Fit(
+    DeterministicMethods,
+    StochasticMethods,
+    EvolutionMethods,
+    IndividualsMethods,
+    DrawingMethods,
+    ComparingMethods,
+):
+    """A model with its rates fitted: a fixed structure and one named parameter vector. ``Model.fit`` makes one."""
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each rate that came from data, with n, k, the log-likelihood and AIC."""
+        rows = {
+            name: {"model": rate_in_words(self._fitted.description.rates[name]), "n": rate.n}
+            | ({"k": rate.k, "loglik": rate.loglik, "aic": rate.aic} if isinstance(rate, RateFit) else {})
+            for name, rate in self._fitted.rates.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=["model", "n", "k", "loglik", "aic"])
+        return table.rename_axis("rate")
+
+    def predict(self, rate: str, /, *, year: object = None, **values: Any) -> pd.Series:
+        """A rate's mean at every combination of the states, covariates and totals given, as the kernel sees it.
+
+        "growth.sigma" gives one parameter of a distribution. Without ``year``, the mean over year types.
+        """
+        vital = self._fitted.vital
+        known = [
+            *vital.description.rates,
+            *(f"{r}.{p}" for r, family in vital.families.items() for p in family.parameters),
+        ]
+        if rate not in known:
+            raise ModelError(f"There is no rate '{rate}'. {suggest(rate, known, 'rates')}")
+        demography = self._demography()
+        conditions, chances = (demography if year is None else demography.in_year(level_label(year))).types
+        axes = {name: np.atleast_1d(value) for name, value in values.items()}
+        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)) if axes else pd.RangeIndex(1)
+        points = {name: index.get_level_values(name).to_numpy() for name in axes}
+        by_row = rate_at(vital, self._vector, conditions, rate, points)
+        mean = chances @ np.broadcast_to(by_row, (len(chances), len(index)))
+        return pd.Series(mean, index.get_level_values(0) if len(axes) == 1 else index, name=rate)
+
+    def _blocks(self) -> Sequence[Block]:
+        blocks: list[Block] = [f"Fit: {self.model.name}"]
+        if self._fitted.rates:
+            blocks.append(self.summary())
+        changes = [f"{name} x {factor:g}" if factor else f"{name} = {term:g}" for name, factor, term in self._edits]
+        changes += [f"{name} x {factor:g}" for name, factor in self._scaled.items()]
+        if changes:
+            blocks.append(f"What-if: {', '.join(changes)}")
+        return [*blocks, *(f"Warning {notice}" for notice in self.warnings)]

@@ -1,0 +1,200 @@
+"""From a model and its data to fitted rates, a structure and a parameter vector."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ipmstats.analysis.environments.base import Environment
+from ipmstats.analysis.environments.choose import choose_environment
+from ipmstats.census.load import load_census
+from ipmstats.census.table import Census, Table
+from ipmstats.errors import DataError, Notice, collect
+from ipmstats.kernels.meshes import choose_meshes
+from ipmstats.kernels.space import Mesh
+from ipmstats.kernels.structure import Structure
+from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.description import Description
+from ipmstats.model.links import Links
+from ipmstats.model.rates import Aggregate
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.states import Trait, next_names
+from ipmstats.rates.estimates import EstimateFit, fit_estimate
+from ipmstats.rates.fitting import RateFit, fit_regression
+from ipmstats.results import Array, level_label
+
+if TYPE_CHECKING:
+    from ipmstats.api.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where the tables come from: files in ``folder``, unless ``frames`` has them."""
+
+    folder: Path | None
+    frames: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """All that one fitting gives. It is shared by every draw and every what-if of a ``Fit``.
+
+    source and census are None for a fit that was loaded without its data.
+    fitted_years: the years in the rows of each rate that uses the year.
+    observed: the least and greatest value of each trait in the data.
+    notices: the warnings of reading ("" is their key) and of each rate.
+    meshes: if given, used in place of a fresh choice.
+    """
+
+    model: Model
+    source: Source | None
+    census: Census | None
+    rates: Mapping[str, RateFit | EstimateFit]
+    fitted_years: Mapping[str, tuple[str, ...]]
+    observed: Mapping[str, tuple[float, float]]
+    notices: Mapping[str, tuple[Notice, ...]]
+    meshes: Mapping[str, Mesh] | None = None
+    variants: dict[str, Fitted] = field(default_factory=dict)
+
+    @property
+    def description(self) -> Description:
+        return self.model._links.description
+
+    @functools.cached_property
+    def _vital(self) -> tuple[VitalRates, list[Notice]]:
+        regressions = {name: rate._regression for name, rate in self.rates.items() if isinstance(rate, RateFit)}
+        with collect() as notices:
+            return VitalRates(self.model._links, regressions, self.fitted_years), notices
+
+    @property
+    def vital(self) -> VitalRates:
+        return self._vital[0]
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        return tuple(dict.fromkeys([*(n for notices in self.notices.values() for n in notices), *self._vital[1]]))
+
+    @functools.cached_property
+    def estimate(self) -> Array:
+        return self.vital.layout.vector({name: rate._values for name, rate in self.rates.items()})
+
+    @functools.cached_property
+    def compiled(self) -> tuple[Structure, Environment, list[Notice]]:
+        """Made when first needed, since rates can be fitted and compared before a kernel is possible."""
+        with collect() as notices:
+            environment = choose_environment(self.vital)
+            meshes = self.meshes
+            if meshes is None:
+                meshes = choose_meshes(self.vital, self.estimate, *environment.types(self.estimate), self.observed)
+            return Structure(self.vital, meshes), environment, notices
+
+    def table(self, rate: str) -> Table:
+        return self.require_census().tables[self.description.table_of(self.description.estimated[rate])]
+
+    def require_census(self) -> Census:
+        if self.census is None:
+            raise DataError("This needs the census, which a loaded fit does not hold. Fit the model again.")
+        return self.census
+
+    def without_data(self) -> Fitted:
+        """Enough to evaluate metrics, and small enough to send to a worker."""
+        return replace(self, source=None, census=None, meshes=self.compiled[0].space.meshes, variants={})
+
+
+def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None) -> Fitted:
+    """Fit each rate that ``earlier`` has not fitted in just the same way."""
+    description = model._links.description
+    reused = {
+        name for name in description.estimated if earlier and _recipe(earlier.model, name) == _recipe(model, name)
+    }
+    before = earlier or Fitted(model, None, None, {}, {}, {}, {})
+    census, notices = before.census, {key: n for key, n in before.notices.items() if key in reused or not key}
+    rates = {name: before.rates[name] for name in reused}
+    years = {name: before.fitted_years[name] for name in reused & before.fitted_years.keys()}
+    if description.estimated.keys() - reused:
+        if source is None:
+            before.require_census()
+        assert source is not None
+        with collect() as found:
+            census = read_tables(description, source)
+        notices[""] = tuple(found)
+    for name, spec in description.estimated.items():
+        if name not in reused:
+            assert census is not None
+            table = census.tables[description.table_of(spec)]
+            with collect() as found:
+                if isinstance(spec, Aggregate):
+                    rates[name] = fit_estimate(name, spec.estimate, table, spec.where)
+                else:
+                    rates[name] = rate = fit_regression(spec, table, keep_effects=kept_effects(model._links, spec))
+                    if model._links.follows_year(name):
+                        years[name] = _years_of(rate, table, str(description.environment.by))
+            notices[name] = tuple(found)
+    observed = _observed(description, census) if census else before.observed
+    ordered = {name: rates[name] for name in description.estimated}
+    return Fitted(model, source, census, ordered, years, observed, notices)
+
+
+def read_tables(description: Description, source: Source, *others: RegressionSpec) -> Census:
+    """The census, with every column that the rates and ``others`` use typed strictly."""
+    used: dict[str, dict[str, str]] = {name: {} for name in description.tables}
+    categorical: set[str] = set()
+    for spec in (*description.estimated.values(), *others):
+        if isinstance(spec, Aggregate):
+            columns = {name: part.place for part in (spec.where, spec.estimate) if part for name in part.names}
+        else:
+            columns = dict(spec.columns)
+            categorical |= spec.categorical
+        used[description.table_of(spec)] = columns | used[description.table_of(spec)]
+    return load_census(
+        description.tables, folder=source.folder, frames=source.frames, used=used, categorical=categorical
+    )
+
+
+def kept_effects(links: Links, spec: RegressionSpec) -> tuple[str, ...]:
+    """The groups whose conditional modes the kernel needs: the year, and those held at a level."""
+    return tuple(group for group in spec.groups if links.kinds.get(group) in ("environment", "covariates"))
+
+
+def _recipe(model: Model, name: str) -> object:
+    """All that decides how a rate is fitted."""
+    description = model._links.description
+    spec = description.estimated.get(name)
+    if spec is None:
+        return None
+    kept = kept_effects(model._links, spec) if isinstance(spec, RegressionSpec) else ()
+    keys = {key: value for key, value in description.document["rates"][name].items() if key != "candidates"}
+    return (
+        keys,
+        description.document.get("data"),
+        kept,
+        model._links.follows_year(name) and description.environment.by,
+    )
+
+
+def _years_of(rate: RateFit, table: Table, by: str) -> tuple[str, ...]:
+    levels = rate._regression.levels(by)
+    if levels is None and by not in table.columns:
+        raise DataError(f"environment.by: table '{table.name}' has no column '{by}'. Derive it under 'columns'.")
+    return tuple(levels if levels is not None else map(level_label, np.unique(table.columns[by][rate._rows])))
+
+
+def _observed(description: Description, census: Census) -> dict[str, tuple[float, float]]:
+    ranges = {}
+    for name, state in description.states.items():
+        columns = [np.empty(0)]
+        for table in census.tables.values():
+            spec = description.tables[table.name]
+            # Beside a derived state, a raw 'next' column is on another scale.
+            rescaled = name in spec.columns and spec.layout == "transitions"
+            wanted = [name, *(alias for alias in next_names(name) if alias in spec.columns or not rescaled)]
+            columns += [table.columns[c] for c in wanted if c in table.columns and table.columns[c].dtype == float]
+        values = np.concatenate(columns)
+        if isinstance(state, Trait) and np.isfinite(values).any():
+            ranges[name] = (float(np.nanmin(values)), float(np.nanmax(values)))
+    return ranges

@@ -1,0 +1,180 @@
+"""Derivatives of a sum of terms value . K structure: by each factor of the kernels, then by what made it.
+
+One backward pass gives the derivative by every entry of every factor, exactly. What lies before the factors
+is small and works element by element, so central differences carry the derivative on to any parameter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ipmstats.kernels import loops
+from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.discretise import arrival
+from ipmstats.kernels.structure import Piece, Structure
+from ipmstats.results import Array
+
+_STEP = 1e-6
+_NOTHING = np.empty(0)
+
+
+def moved_by(structure: Structure, owners: Iterable[str]) -> frozenset[str]:
+    """Rates and parameters, with the latent states whose spread they set."""
+    return frozenset(name for owner in owners for name in (owner, *structure.links.latents.get(owner, {}).values()))
+
+
+def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, int]:
+    """The offset on the tape of each step whose transition rests on an owner, or -1; and the tape's length."""
+    moved, offsets, length = moved_by(structure, owners), [], 0
+    for step in structure.program.steps:
+        rate = structure.description.paths[step.path].next.get(step.state)
+        wanted = rate is not None and not moved.isdisjoint(structure.links.closure([rate]))
+        offsets.append(length if wanted else -1)
+        length += wanted * step.shape[0] * step.shape[1] * (step.shape[2] + step.shape[3])
+    return np.array(offsets, dtype=np.int64), length
+
+
+class Adjoint:
+    """Gathers derivatives over one or more passes through the same kernels.
+
+    owners: the rates and parameters by which derivatives will be asked for.
+    factors: the derivative by each entry of the rates, and of the transitions that rest on an owner.
+    """
+
+    def __init__(self, kernels: Kernels, owners: Collection[str]) -> None:
+        self.kernels = kernels
+        self.factors = kernels.factors.zeros()
+        self._taped, self._tape_length = taped_steps(kernels.structure, owners)
+        self._by_scale: list[tuple[Array, Array | None, Array]] = []
+        self._by_piece: dict[Piece, dict[str, Array]] = {}
+
+    def add(
+        self,
+        rows: Array,
+        scales: Array,
+        totals: Array | None,
+        structures: Array,
+        values: Array,
+        recursion: tuple[Array, Array, Array, Array] | None = None,
+    ) -> Array:
+        """Add the terms values[t] . K_t structures[t], and give each one's part by path, as (years, paths).
+
+        ``recursion`` is the growth, injected, value and carried of ``loops.backward``, which then makes the values.
+        """
+        factors = self.kernels.factors
+        flows, tape = np.empty_like(scales), np.empty((len(rows), self._tape_length))
+        recursion = recursion or (_NOTHING, _NOTHING, _NOTHING, np.zeros(factors.program.size))
+        loops.backward(
+            *factors.arguments, rows, scales, structures, values, *recursion,
+            flows, self.factors.data, self._taped, tape, np.zeros(factors.program.work),
+        )  # fmt: skip
+        for step in np.flatnonzero(self._taped >= 0):
+            self._read_tape(int(step), rows, tape)
+        if self.kernels.split:
+            self._by_scale.append((rows, totals, flows))
+        self._by_piece.clear()
+        return flows * scales
+
+    def _read_tape(self, step: int, rows: Array, tape: Array) -> None:
+        b, m, i, j = self.kernels.structure.program.steps[step].shape
+        start, out = self._taped[step], self.factors.transitions(step)
+        line = tape[:, start : start + b * m * (i + j)]
+        for row in np.unique(rows) if len(out) > 1 else [0]:
+            part = line[rows == row] if len(out) > 1 else line
+            before = part[:, : b * m * i].reshape(-1, b, m, i).transpose(1, 0, 2, 3).reshape(b, -1, i)
+            after = part[:, b * m * i :].reshape(-1, b, m, j).transpose(1, 0, 2, 3).reshape(b, -1, j)
+            out[row] += before.transpose(0, 2, 1) @ after
+
+    def by_distribution(self, step: int, piece: Piece) -> dict[str, Array]:
+        """The derivative by each parameter of a transition's distribution, at each point of its grid."""
+        if piece not in self._by_piece:
+            kernels = self.kernels
+            distribution = kernels.distribution(piece)
+            by_chance = kernels.on_grid(step, self.factors.transitions(step))
+
+            def total(name: str, value: Array) -> Array:
+                moved = distribution._replace(parameters={**distribution.parameters, name: value})
+                return piece.weight * np.einsum("...j,...j->...", by_chance, arrival(moved, piece.bins))
+
+            self._by_piece[piece] = {}
+            for name in distribution.family.parameters:
+                centre = np.asarray(distribution.parameters[name])
+                h = _STEP * (np.abs(centre) + 1e-3)
+                up, down = total(name, centre + h), total(name, centre - h)
+                slope = (up - down) / (2 * h)
+                if not np.isfinite(slope).all():  # At the edge of the parameter's range.
+                    here = total(name, centre)
+                    slope = np.where(np.isfinite(slope), slope, np.where(np.isfinite(up), up - here, here - down) / h)
+                self._by_piece[piece][name] = slope
+        return self._by_piece[piece]
+
+    def by_parameters(self, positions: Sequence[int]) -> Array:
+        """The derivative by each of these entries of the parameter vector."""
+        kernels = self.kernels
+        slopes = np.zeros(len(positions))
+        for k, position in enumerate(positions):
+            owner = kernels.structure.vital.layout.owners[position]
+
+            def moved(h: float, position: int = position, owner: str = owner) -> Kernels:
+                parameters = kernels.parameters.copy()
+                parameters[position] += h
+                return kernels.changed(owner, parameters, kernels.conditions)
+
+            slopes[k] = self._slope(owner, moved, _STEP * max(1.0, abs(kernels.parameters[position])))
+        return slopes
+
+    def by_scaling(self, name: str) -> float:
+        """The derivative by the log of a factor on a rate ("survival") or one of its parameters ("growth.mu")."""
+        kernels, owner = self.kernels, name.partition(".")[0]
+        scaled = kernels.conditions.scaled
+
+        def moved(h: float) -> Kernels:
+            conditions = replace(kernels.conditions, scaled={**scaled, name: scaled.get(name, 1.0) * (1 + h)})
+            return kernels.changed(owner, kernels.parameters, conditions)
+
+        return self._slope(owner, moved, _STEP)
+
+    def _inputs(self, owner: str) -> list[tuple[Array, Callable[[Kernels], Array]]]:
+        """Each array that rests on the owner: the derivative by it, and how to get it from other kernels."""
+        structure = self.kernels.structure
+        moved = moved_by(structure, [owner])
+        inputs: list[tuple[Array, Callable[[Kernels], Array]]] = []
+        for position, path in enumerate(structure.paths):
+            if not moved.isdisjoint(structure.links.closure(path.rate.names)):
+                inputs.append((self.factors.rates(position), lambda k, p=position: k.path_rate(p)))  # type: ignore[misc]
+        for step, pieces in enumerate(structure.pieces):
+            for piece in pieces:
+                if not moved.isdisjoint(structure.links.closure([piece.rate])):
+                    assert self._taped[step] >= 0, "the adjoint was not made for this owner"
+                    for name, slope in self.by_distribution(step, piece).items():
+                        inputs.append((slope, lambda k, p=piece, n=name: k.distribution(p).parameters[n]))  # type: ignore[misc]
+        split = self.kernels.split
+        if split and any(owner in name.split() or not moved.isdisjoint(structure.links.closure([name]))
+                         for _, constant in split.constants for name in constant.names):  # fmt: skip
+            for rows, totals, flows in self._by_scale:
+                inputs.append((flows, lambda k, r=rows, t=totals: k.scales(r, t)))  # type: ignore[misc]
+        return inputs
+
+    def _slope(self, owner: str, moved: Callable[[float], Kernels], h: float) -> float:
+        """A central difference, with a step that shrinks until the curvature over it is negligible."""
+        inputs = [(slope, get, get(self.kernels)) for slope, get in self._inputs(owner)]
+        if not inputs:
+            return 0.0
+        size = sum(np.abs(slope * centre).sum() for slope, _, centre in inputs)
+
+        def change(kernels: Kernels) -> float:
+            return float(sum((slope * (get(kernels) - centre)).sum() for slope, get, centre in inputs))
+
+        with np.errstate(all="ignore"):
+            for _ in range(4):
+                up, down = change(moved(h)), change(moved(-h))
+                if abs(up + down) <= 1e-8 * size + 1e-6 * abs(up - down):
+                    return (up - down) / (2 * h)
+                h /= 100
+            # A kink, or the edge of the parameter's range: take the sides that exist.
+            h *= 100**4
+            sides = np.array([change(moved(h)), -change(moved(-h))]) / h
+            return float(sides[np.isfinite(sides)].mean()) if np.isfinite(sides).any() else np.nan

@@ -1,0 +1,228 @@
+"""The one kernel builder: a structure, a parameter vector and conditions give the factors of the kernels."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from ipmstats.errors import ModelError
+from ipmstats.kernels import loops
+from ipmstats.kernels.conditions import Conditions
+from ipmstats.kernels.discretise import arrival
+from ipmstats.kernels.operator import Factors
+from ipmstats.kernels.scope import Distribution, Grid, Scope
+from ipmstats.kernels.structure import Piece, Structure
+from ipmstats.results import Array
+
+_ROUNDING = 1e-9
+
+
+class Kernels:
+    """A kernel for each row of the conditions. Nothing is computed until it is asked for.
+
+    A density-dependent model needs its totals among the conditions, unless ``split`` is set. The rates then
+    lack their density factors, which ``scales`` gives for any totals.
+    """
+
+    def __init__(self, structure: Structure, parameters: Array, conditions: Conditions, *, split: bool = False) -> None:
+        self.structure, self.parameters, self.conditions = structure, parameters, conditions
+        self.split = structure.split if split else None
+        self._scopes: dict[Grid, Scope] = {}
+
+    def scope(self, grid: Grid) -> Scope:
+        if grid not in self._scopes:
+            self._scopes[grid] = Scope(self.structure.vital, grid, self.parameters, self.conditions)
+        return self._scopes[grid]
+
+    def changed(self, owner: str, parameters: Array, conditions: Conditions) -> Kernels:
+        """These kernels after a change to one rate, parameter or total, reusing what does not rest on it."""
+        other = Kernels(self.structure, parameters, conditions, split=self.split is not None)
+        other._scopes = {grid: scope.changed(owner, parameters, conditions) for grid, scope in self._scopes.items()}
+        return other
+
+    @functools.cached_property
+    def factors(self) -> Factors:
+        structure = self.structure
+        structure.check_size(self.conditions.rows)
+        rates = [self.path_rate(path) for path in range(len(structure.paths))]
+        self._check_rates(rates, not self.split)
+        transitions = [self._transition(step) for step in range(len(structure.pieces))]
+        return Factors.pack(structure.program, rates + transitions)
+
+    def path_rate(self, position: int) -> Array:
+        """(rows or 1, cells of the source stage), unchecked."""
+        path = self.structure.paths[position]
+        expression = self.split.by_state[path.name] if self.split else path.rate
+        rate = self.scope(self.structure.grids[position]).evaluate(expression, path.name)
+        totals = [
+            self.conditions.values[name] for name in self.structure.description.totals if name in self.conditions.values
+        ]
+        rate = self.over_stage(rate, path.source)
+        if totals and not np.isfinite(rate).all():
+            # A share of an empty total, such as recruits / seeds in a year without seeds, is nobody's.
+            rate = np.where(~np.isfinite(rate) & (np.array(totals) == 0).any(axis=0)[:, None], 0.0, rate)
+        return rate
+
+    def over_stage(self, value: Array, stage: str) -> Array:
+        """A value on a stage's grid, written out as (rows or 1, cells)."""
+        shape = self.structure.space.blocks[stage].shape + (1,) * len(self.structure.arriving)
+        out = np.empty((len(value) if np.ndim(value) > len(shape) else 1, *shape))
+        out[...] = value
+        return out.reshape(len(out), -1)
+
+    def distribution(self, piece: Piece) -> Distribution:
+        return self.scope(piece.grid).distribution(piece.rate)
+
+    def arrange(self, step: int, chances: Array) -> Array:
+        """Chances on a path's grid, with the bins last, as (rows or 1, b, i, j)."""
+        plan = self.structure.program.steps[step]
+        order, shape = self._arrangement(step)
+        chances = chances.reshape((1,) * (len(shape) + 2 - chances.ndim) + chances.shape)
+        chances = np.broadcast_to(chances, (len(chances), *shape, plan.shape[3]))
+        return chances.transpose(order).reshape(len(chances), plan.shape[0], *plan.shape[2:])
+
+    def on_grid(self, step: int, arranged: Array) -> Array:
+        """The inverse of ``arrange``."""
+        order, shape = self._arrangement(step)
+        whole = (len(arranged), *shape, arranged.shape[-1])
+        return arranged.reshape([whole[axis] for axis in order]).transpose(np.argsort(order))
+
+    def _arrangement(self, step: int) -> tuple[list[int], list[int]]:
+        structure = self.structure
+        plan = structure.program.steps[step]
+        axes = structure.axes(structure.description.paths[plan.path].source)
+        order = [1 + axes.index(axis) for axis in (*plan.axes, *(a for a in axes if a not in plan.axes))]
+        shape = [len(structure.space.points[axis.state]) if axis in plan.axes else 1 for axis in axes]
+        return [0, *order, len(axes) + 1], shape
+
+    def _transition(self, step: int) -> Array:
+        structure = self.structure
+        plan = structure.program.steps[step]
+        if not structure.pieces[step]:
+            return structure.space.newborn[plan.state].reshape(1, 1, 1, -1)
+        total = None
+        for piece in structure.pieces[step]:
+            distribution = self.distribution(piece)
+            problem = distribution.family.invalid(distribution.parameters)
+            chances = None if problem else arrival(distribution, piece.bins)
+            if chances is None or not np.isfinite(chances.sum()):
+                raise ModelError(
+                    f"rates.{piece.rate}: on the mesh of path '{plan.path}', "
+                    f"{problem or 'the distribution is not finite'}. Check its expressions, or narrow the "
+                    "states' limits to where it is defined.",
+                    code="bad-rate",
+                )
+            chances = chances if piece.weight == 1 else piece.weight * chances
+            total = chances if total is None else total + chances
+        assert total is not None
+        return self.arrange(step, total)
+
+    def total_weights(self, total: str) -> Array:
+        """(rows or 1, all cells): what one individual adds to a total."""
+        structure = self.structure
+        expression = structure.description.totals[total]
+        parts = {
+            stage: self.over_stage(self.scope(grid).evaluate(expression, total), stage)
+            for stage, grid in structure.stage_grids.items()
+            if structure.links.counts_in(total, stage)
+        }
+        weights = np.zeros((max(map(len, parts.values())), structure.space.size))
+        for stage, part in parts.items():
+            weights[:, structure.space.blocks[stage].cells] = part
+            if not np.isfinite(part).all():
+                where = self._locate(stage, part, ~np.isfinite(part))
+                raise ModelError(f"totals.{total}: this is {where}. Make it finite for every state.", code="bad-rate")
+        return weights
+
+    @functools.cached_property
+    def all_total_weights(self) -> Array:
+        """(rows or 1, totals, all cells)."""
+        weights = [self.total_weights(total) for total in self.structure.description.totals]
+        if not weights:
+            return np.empty((1, 0, self.structure.space.size))
+        return np.stack(np.broadcast_arrays(*weights), axis=1)
+
+    def with_totals_of(self, population: Array) -> Kernels:
+        """The kernels of a single row, at the totals that this population gives."""
+        kernels = self
+        for total in self.structure.links.total_order:
+            conditions = kernels.conditions.with_values({total: kernels.total_weights(total) @ population})
+            kernels = kernels.changed(total, self.parameters, conditions)
+        return kernels
+
+    @functools.cached_property
+    def density_constants(self) -> Array:
+        """(rows, constants) for the instructions of the split."""
+        assert self.split is not None
+        positions = list(self.structure.description.paths)
+        constants = np.empty((self.conditions.rows, len(self.split.constants)))
+        for column, (path, expression) in enumerate(self.split.constants):
+            constants[:, column] = (
+                self.scope(self.structure.grids[positions.index(path)]).evaluate(expression, path).ravel()
+            )
+        return constants
+
+    def scales(self, rows: Array, totals: Array | None) -> Array:
+        """(years, paths): the density factor of each path in each year, given that year's totals."""
+        scales = np.ones((len(rows), len(self.structure.paths)))
+        if self.split:
+            assert totals is not None
+            loops.scales_at(self.split.code, self.density_constants, rows, totals, scales)
+        return scales
+
+    def check_scales(self, rows: Array, scales: Array) -> None:
+        """Check the whole rates in the years in which each density factor is worst."""
+        if not self.split:
+            return
+        wrong = ~(np.isfinite(scales) & (scales >= 0)).all(axis=1)
+        years = set(np.flatnonzero(wrong)[:1])
+        for path in np.flatnonzero(~self.structure.births):
+            if (scales[:, path] != 1).any():
+                order = np.argsort(-scales[:, path])
+                years.update(order[np.unique(rows[order], return_index=True)[1]])
+        for year in years:
+            rates = [self.factors.rates(path) for path in range(self.factors.paths)]
+            whole = [rate[[rows[year] % len(rate)]] * scale for rate, scale in zip(rates, scales[year], strict=True)]
+            row = self.conditions.take(rows[[year]])
+            Kernels(self.structure, self.parameters, row)._check_rates(whole, True)
+
+    def _check_rates(self, rates: list[Array], whole: bool) -> None:
+        """Unless they are ``whole``, the rates of density-dependent paths may yet be scaled down."""
+        structure = self.structure
+        for path, rate in zip(structure.paths, rates, strict=True):
+            if not (rate.min() >= 0 and rate.max() < np.inf):
+                where = self._locate(path.source, rate, ~(np.isfinite(rate) & (rate >= 0)))
+                raise ModelError(
+                    f"paths.{path.name}.rate: {path.rate} is {where}. A rate must be finite and not negative: "
+                    "bound it, as in max(0, ...), or narrow the states' limits to where it is defined.",
+                    code="bad-rate",
+                )
+        for stage in structure.space.blocks:
+            leaving = {
+                path.name: rate
+                for path, rate in zip(structure.paths, rates, strict=True)
+                if path.source == stage and not path.birth
+                if whole or (self.split and self.split.by_state[path.name] is path.rate)
+            }
+            survival = functools.reduce(np.add, leaving.values(), np.zeros((1, 1)))
+            if survival.max() > 1 + _ROUNDING:
+                where = self._locate(stage, survival, survival == survival.max())
+                raise ModelError(
+                    f"paths.{' + paths.'.join(leaving)}: the chance of surviving is {where}. Survival paths from "
+                    'one state must sum to 1 or less. If a path makes new individuals, give it kind = "birth".',
+                    code="bad-rate",
+                )
+
+    def _locate(self, stage: str, values: Array, wrong: Array) -> str:
+        """The first wrong value, and where it is."""
+        structure = self.structure
+        row, cell = np.argwhere(wrong)[0]
+        block = structure.space.blocks[stage]
+        states = structure.cells(self.parameters).iloc[block.offset + cell]
+        place = [f"{state} = {states[state]:.4g}" for state in block.states]
+        if len(structure.space.blocks) > 1 or not place:
+            place.insert(0, f"stage '{stage}'")
+        if structure.vital.years and len(values) == self.conditions.rows:
+            place.append(f"year {structure.vital.years[self.conditions.years[row]]}")
+        return f"{values[row, cell]:.6g} at {', '.join(place)}"

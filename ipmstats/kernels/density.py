@@ -1,0 +1,116 @@
+"""Splitting a density-dependent path into a part that depends on state and a part that depends on totals.
+
+Most density dependence multiplies a path by one number a year. The kernels are then built once, and a
+compiled loop finds that number. Any other kind is right too, but its kernels are rebuilt every year.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipmstats.kernels import loops
+from ipmstats.kernels.scope import FACTOR
+from ipmstats.model.expression import Expression, Node
+from ipmstats.model.links import MAX_TREE, Links
+from ipmstats.model.rates import Value
+from ipmstats.results import Array
+
+_ONE = Node("number", value=1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """by_state: each path's rate without its density factors.
+    code: instructions that give those factors. constants: the parts of them that use no total, by path.
+    """
+
+    by_state: Mapping[str, Expression]
+    code: Array
+    constants: tuple[tuple[str, Expression], ...]
+
+
+class _Inseparable(Exception):
+    pass
+
+
+def split_density(links: Links) -> Split | None:
+    """None where density acts in some other way than as a factor on paths."""
+    model = links.description
+    transitions = [rate for path in model.paths.values() for rate in path.next.values()]
+    if any(not links.needs[name].isdisjoint(model.totals) for name in (*model.totals, *transitions)):
+        return None
+    splitter = _Splitter(links)
+    try:
+        by_state = {name: splitter.add(position, name) for position, name in enumerate(model.paths)}
+    except _Inseparable:
+        return None
+    return Split(by_state, np.array(splitter.code, dtype=np.int64).reshape(-1, 2), tuple(splitter.constants))
+
+
+class _Splitter:
+    def __init__(self, links: Links) -> None:
+        self.links, self.model = links, links.description
+        self.code: list[tuple[int, int]] = []
+        self.constants: list[tuple[str, Expression]] = []
+        self.written_out = 0
+
+    def add(self, position: int, name: str) -> Expression:
+        rate = self.model.paths[name].rate
+        if not self._uses(rate.tree, self.model.totals):
+            return rate
+        if self.model.environment.by in rate.names:
+            raise _Inseparable
+        by_state = by_density = _ONE
+        for operation, factor in _factors(rate.tree.rewrite(self._write_out), "*"):
+            if not self._uses(factor, self.model.totals):
+                by_state = Node(operation, (by_state, factor))
+            elif not self._uses(factor, self.model.states):
+                by_density = Node(operation, (by_density, factor))
+            else:
+                raise _Inseparable
+        self._emit(by_density, name)
+        self.code.append((loops.STORE, position))
+        return rate.with_tree(by_state)
+
+    def _uses(self, node: Node, names: Mapping[str, object]) -> bool:
+        return not self.links.closure(node.names()).isdisjoint(names)
+
+    def _write_out(self, node: Node) -> Node | None:
+        """A rate that uses a total, replaced by its definition."""
+        if node.operation != "name" or node.value not in self.model.rates or not self._uses(node, self.model.totals):
+            return None
+        rate = self.model.rates[node.value]
+        self.written_out += 1
+        if not isinstance(rate, Value) or not isinstance(rate.value, Expression):
+            raise _Inseparable
+        if self.links.follows_year(rate.name) or self.written_out > MAX_TREE:
+            raise _Inseparable
+        return Node("*", (rate.value.tree.rewrite(self._write_out), Node("name", value=FACTOR + rate.name)))
+
+    def _emit(self, node: Node, path: str) -> None:
+        if not self._uses(node, self.model.totals):
+            self.code.append((loops.CONSTANT, len(self.constants)))
+            self.constants.append((path, self.model.paths[path].rate.with_tree(node)))
+        elif node.operation == "name":
+            self.code.append((loops.TOTAL, list(self.model.totals).index(node.value)))
+        elif node.operation not in loops.INSTRUCTIONS:
+            raise _Inseparable
+        elif len(node.arguments) > 2:
+            self._emit(functools.reduce(lambda a, b: Node(node.operation, (a, b)), node.arguments), path)
+        else:
+            for argument in node.arguments:
+                self._emit(argument, path)
+            self.code.append((loops.INSTRUCTIONS[node.operation], 0))
+
+
+def _factors(node: Node, operation: str) -> Iterator[tuple[str, Node]]:
+    """The factors of a product, each with '*' or '/'."""
+    if node.operation not in ("*", "/"):
+        yield operation, node
+        return
+    yield from _factors(node.arguments[0], operation)
+    yield from _factors(node.arguments[1], "*" if operation == node.operation else "/")

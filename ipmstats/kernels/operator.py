@@ -1,0 +1,131 @@
+"""Kernels as arrays of factors, and the linear operators that they make."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ipmstats.errors import LimitError
+from ipmstats.kernels import loops
+from ipmstats.kernels.program import Program
+from ipmstats.results import Array
+
+MAX_DENSE_CELLS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The factors of a kernel for each row of some conditions, packed for the compiled loops.
+
+    A factor that is the same in all rows is stored once.
+    """
+
+    program: Program
+    data: Array
+    slots: Array
+
+    @classmethod
+    def pack(cls, program: Program, arrays: Sequence[Array]) -> Factors:
+        """From each path's rates (rows or 1, cells) and then each step's transitions (rows or 1, b, i, j)."""
+        offsets = np.cumsum([0, *(array.size for array in arrays[:-1])])
+        strides = [array[0].size if len(array) > 1 else 0 for array in arrays]
+        slots = np.column_stack([offsets, strides]).astype(np.int64)
+        return cls(program, np.concatenate([array.ravel() for array in arrays]), slots)
+
+    @property
+    def arguments(self) -> tuple[loops.Tables, Array, Array]:
+        return self.program.tables, self.data, self.slots
+
+    @property
+    def paths(self) -> int:
+        return len(self.program.tables.paths)
+
+    def rates(self, path: int) -> Array:
+        """(rows or 1, cells of the source stage), as a view."""
+        return self._slot(path).reshape(-1, self.program.tables.paths[path, 1])
+
+    def transitions(self, step: int) -> Array:
+        """(rows or 1, b, i, j), as a view."""
+        b, _, i, j = self.program.steps[step].shape
+        return self._slot(self.paths + step).reshape(-1, b, i, j)
+
+    def _slot(self, slot: int) -> Array:
+        return self.data[self.slots[slot, 0] : self.slots[slot + 1, 0] if slot + 1 < len(self.slots) else None]
+
+    def zeros(self) -> Factors:
+        return replace(self, data=np.zeros_like(self.data))
+
+    def operator(self, weights: Array) -> Operator:
+        """The sum of ``weights[row, path]`` times each path's kernel.
+
+        Where the sum over rows has the form of a single row it is taken now, so a mean kernel is no slower
+        to apply than a year's.
+        """
+        weights = np.array(weights, dtype=float, order="C")
+        if np.count_nonzero(weights.any(axis=1)) <= 1:
+            return Operator(self, weights)
+        tables = self.program.tables
+        rates = [self.rates(path) for path in range(self.paths)]
+        transitions = [self.transitions(step) for step in range(len(tables.steps))]
+        for path, (_, size, first, end, start) in enumerate(tables.paths):
+            weighted = weights[:, path, None] * rates[path]
+            if all(len(transitions[step]) == 1 for step in range(first, end)):
+                rates[path] = weighted.sum(axis=0, keepdims=True)
+            elif end == first + 1 and tables.steps[first, 1] == 1 and tables.steps[first, 4] == start:
+                by_source = weighted.reshape(transitions[first].shape[:3])
+                transitions[first] = np.einsum("rbi,rbij->bij", by_source, transitions[first])[None]
+                rates[path] = np.ones((1, size))
+            else:
+                continue
+            weights[:, path] = np.arange(len(weights)) == 0
+        return Operator(Factors.pack(self.program, rates + transitions), weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """One kernel. It acts on the last axis of its argument, and is never formed unless asked."""
+
+    factors: Factors
+    weights: Array
+
+    @property
+    def size(self) -> int:
+        return self.factors.program.size
+
+    def only(self, paths: Array) -> Operator:
+        """The kernel with each path multiplied by its entry: a mask picks out some paths."""
+        return Operator(self.factors, self.weights * paths)
+
+    def apply(self, x: Array, *, transpose: bool = False) -> Array:
+        vectors = np.array(x, dtype=float, order="C").reshape(-1, self.size)
+        out = np.empty_like(vectors)
+        loops.apply(*self.factors.arguments, self.weights, transpose, vectors, out, self._work())
+        return out.reshape(np.shape(x))
+
+    def iterate(
+        self, x: Array, *, transpose: bool, shift: float, tolerance: float, most: int
+    ) -> tuple[float, Array, float]:
+        """Power iteration from x: the growth, the vector with sum 1, and its relative residual."""
+        vector = (x / x.sum()).reshape(1, -1)
+        growth, residual = loops.power_iterate(
+            *self.factors.arguments, self.weights, transpose, vector, self._work(), shift, tolerance, most
+        )
+        return growth, vector[0], residual
+
+    def dense(self) -> Array:
+        """The matrix, with a column for each cell now and a row for each cell next year."""
+        if self.size > MAX_DENSE_CELLS:
+            raise LimitError(
+                f"The dense matrix of {self.size:,} cells would take {self.size**2 * 8e-9:,.1f} GB, and the limit "
+                f"is {MAX_DENSE_CELLS:,} cells. The analyses do not need it; to see it, use a coarser mesh."
+            )
+        matrix = np.empty((self.size, self.size))
+        for start in range(0, self.size, 256):
+            count = min(256, self.size - start)
+            matrix[:, start : start + count] = self.apply(np.eye(count, self.size, start)).T
+        return matrix
+
+    def _work(self) -> Array:
+        return np.zeros(self.factors.program.work)

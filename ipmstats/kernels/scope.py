@@ -1,0 +1,295 @@
+"""The value of every name in a model, at given states, for one parameter vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ipmstats.errors import IpmError, ModelError, suggest
+from ipmstats.kernels.conditions import Conditions
+from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.links import STAGE
+from ipmstats.model.operations import is_text
+from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
+from ipmstats.model.states import Covariates, Latent
+from ipmstats.rates.families.base import Family
+from ipmstats.results import Array, level_label
+
+FACTOR = "`factor "  # With a rate's name after it, the factor by which the conditions scale that rate.
+_MOST_CACHED_ROWS = 256
+_MOST_CACHED_DESIGNS = 2_000
+
+
+class Distribution(NamedTuple):
+    family: Family
+    parameters: Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where rates are evaluated: a mesh, or a list of individuals.
+
+    points: each state's values (standard scores for a latent one), and any next values. The arrays have
+        ``ndim`` axes and broadcast against each other. Axis 0 has length 1: it is for the rows of the conditions.
+    """
+
+    stage: str
+    points: Mapping[str, Array]
+    ndim: int
+    covariates: Covariates
+    designs: dict[Any, Any] = field(default_factory=dict)
+
+
+class Scope(Mapping[str, Any]):
+    """Evaluates a name when it is first asked for, and only over the axes that it depends on."""
+
+    def __init__(self, vital: VitalRates, grid: Grid, parameters: Array, conditions: Conditions) -> None:
+        self.vital, self.grid, self.parameters, self.conditions = vital, grid, parameters, conditions
+        self._model = vital.description
+        self._values: dict[str, Any] = {}
+        self._distributions: dict[str, Distribution] = {}
+        self._pinned: int | None = None  # The one year that all rows take, while a held rate is averaged.
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.vital.links.kinds)
+
+    def __len__(self) -> int:
+        return len(self.vital.links.kinds)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            if name == self._model.environment.by:
+                return self._by_row(self.vital.year_values[self._years()])
+            pinned, self._pinned = self._pinned, None
+            self._values[name] = self._find(name)
+            self._pinned = pinned
+        return self._values[name]
+
+    def changed(self, owner: str, parameters: Array, conditions: Conditions) -> Scope:
+        """This scope after a change to one rate or parameter. What does not rest on it is kept."""
+        scope = Scope(self.vital, self.grid, parameters, conditions)
+        links = self.vital.links
+        moved = {owner, *links.latents.get(owner, {}).values()}
+
+        def still(name: str) -> bool:
+            return name not in moved and moved.isdisjoint(links.needs.get(name, ())) and not name.startswith(FACTOR)
+
+        scope._values = {name: value for name, value in self._values.items() if still(name)}
+        scope._distributions = {name: value for name, value in self._distributions.items() if still(name)}
+        return scope
+
+    def evaluate(self, formula: Formula, owner: str) -> Array:
+        """An expression that belongs to the rate, path or total ``owner``."""
+        if owner in self.conditions.held and self._model.environment.by in formula.names:
+            return self._over_years(lambda: {"": self._run(formula, self)})[""]
+        return self._run(formula, self)
+
+    def distribution(self, rate: str) -> Distribution:
+        """The distribution of a fitted or given rate."""
+        if rate not in self._distributions:
+            spec = self._model.rates[rate]
+            with np.errstate(all="ignore"):
+                parameters = self._given(spec) if isinstance(spec, Given) else self._fitted(rate)
+            if self.conditions.scaled or self.conditions.shifted:
+                parameters = {name: self._nudge(f"{rate}.{name}", value) for name, value in parameters.items()}
+            self._distributions[rate] = Distribution(self.vital.families[rate], parameters)
+        return self._distributions[rate]
+
+    def _find(self, name: str) -> Any:
+        model, conditions = self._model, self.conditions
+        if name in model.rates:
+            return self._nudge(name, self._mean(name))
+        if isinstance(state := model.states.get(name), Latent):
+            return self.grid.points[name] * latent_sd(self.vital, state, self.parameters)
+        if name in self.grid.points:
+            return self.grid.points[name]
+        if name in conditions.values:
+            return self._by_row(conditions.values[name])
+        if name in model.parameters:
+            return self.parameters[self.vital.layout.positions[name]]
+        if name in model.yearly:
+            values = self.parameters[self.vital.year_positions[name]]
+            return conditions.chances @ values if name in conditions.held else self._by_row(values[conditions.years])
+        if name in self.grid.covariates or name in model.covariates:
+            return {**model.covariates, **self.grid.covariates}[name]
+        if name == STAGE:
+            return self.grid.stage
+        if name.startswith(FACTOR):
+            return conditions.scaled.get(name.removeprefix(FACTOR), 1.0)
+        users = [rate for rate, needs in self.vital.links.needs.items() if name in needs and rate in model.rates]
+        raise ModelError(
+            f"{f'rates.{users[0]}' if users else 'covariates'}: '{name}' has no value in the kernel. Make it a "
+            f"state, hold it at a value with [covariates] {name} = ..., or, if it is the year, add [environment] "
+            f'by = "{name}". {suggest(name, model.states, "states")}',
+            code="no-value",
+        )
+
+    def _nudge(self, name: str, value: Array) -> Array:
+        scaled, shifted = self.conditions.scaled, self.conditions.shifted
+        return value * scaled.get(name, 1.0) + shifted.get(name, 0.0) if name in scaled or name in shifted else value
+
+    def _mean(self, name: str) -> Any:
+        rate = self._model.rates[name]
+        if isinstance(rate, Value):
+            return self.evaluate(rate.value, name)
+        if isinstance(rate, Aggregate):
+            return self.parameters[self.vital.layout.positions[name]]
+        if isinstance(rate, Average):
+            return sum(weight * self[part] for part, weight in rate.weights.items())
+        family, parameters = self.distribution(name)
+        with np.errstate(all="ignore"):
+            return family.mean(parameters)
+
+    def _given(self, rate: Given) -> dict[str, Array]:
+        def parameters() -> dict[str, Array]:
+            mu = self._run(rate.parameters["mu"], self)
+            rest = {name: formula for name, formula in rate.parameters.items() if name != "mu"}
+            return {"mu": mu} | {
+                name: self._run(formula, {n: mu if n == "mu" else self[n] for n in formula.names})
+                for name, formula in rest.items()
+            }
+
+        return self._over_years(parameters) if self._is_held(rate.name) else parameters()
+
+    def _fitted(self, name: str) -> dict[str, Array]:
+        regression = self.vital.regressions[name]
+        values = self.parameters[self.vital.layout.slices[name]]
+        design = None
+
+        def predictors() -> dict[str, Array]:
+            nonlocal design
+            design = self._design(name)
+            return regression.linear_predictors(design, values, self._effects(name, values))
+
+        linear = self._over_years(predictors) if self._is_held(name) else predictors()
+        return regression.parameters(design, linear)
+
+    def _is_held(self, rate: str) -> bool:
+        return rate in self.conditions.held and self.vital.links.follows_year(rate)
+
+    def _design(self, name: str) -> Any:
+        inputs = self.vital.links.inputs[name]
+        key = self._design_key(name)
+        if key in self.grid.designs:
+            return self.grid.designs[key]
+        values = {variable: self._full(expression.evaluate(self)) for variable, expression in inputs.items()}
+        design = self.vital.regressions[name].design(values)
+        if key is not None and len(self.grid.designs) < _MOST_CACHED_DESIGNS:
+            self.grid.designs[key] = design
+        return design
+
+    def _design_key(self, name: str) -> Any:
+        """A design can be kept if it rests on nothing but the grid and the year."""
+        model, kinds = self._model, self.vital.links.kinds
+        by_year = False
+        for expression in self.vital.links.inputs[name].values():
+            for used in expression.names:
+                if used == model.environment.by:
+                    by_year = True
+                elif kinds.get(used) not in ("states", "covariates", STAGE) or isinstance(
+                    model.states.get(used), Latent
+                ):
+                    return None
+        if not by_year:
+            return name
+        return (name, self._years().tobytes()) if len(self._years()) <= _MOST_CACHED_ROWS else None
+
+    def _effects(self, name: str, values: Array) -> dict[str, Array]:
+        """The random effects of a fitted rate. Groups that are absent count as 0."""
+        regression, effects = self.vital.regressions[name], {}
+        for group in regression.spec.groups:
+            if group in self.vital.links.latents[name]:
+                scores = self.grid.points[self.vital.links.latents[name][group]]
+                effects[group] = scores[..., None] * np.sqrt(regression.effect_covariance(values, group)[0, 0])
+            elif group == self._model.environment.by:
+                if name not in self.conditions.effects:
+                    modes = regression.effects(values, group)
+                    effects[group] = self._by_row(modes[self.vital.year_positions[name][self._years()]])
+                elif name not in self.conditions.held:
+                    effects[group] = self._by_row(self.conditions.effects[name])
+            elif group in self.grid.covariates or group in self._model.covariates:
+                level, levels = level_label(self[group]), list(regression.levels(group) or ())
+                if level not in levels:
+                    raise ModelError(
+                        f"covariates.{group}: '{name}' was not fitted for {level}. {suggest(level, levels, 'levels')}"
+                    )
+                effects[group] = self._by_row(regression.effects(values, group)[[levels.index(level)]])
+        return effects
+
+    def _years(self) -> Array:
+        return self.conditions.years if self._pinned is None else np.array([self._pinned])
+
+    def _over_years(self, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+        mean: dict[str, Any] = {}
+        for year in np.flatnonzero(self.conditions.chances):
+            self._pinned = int(year)
+            for name, value in compute().items():
+                mean[name] = mean.get(name, 0.0) + self.conditions.chances[year] * value
+        self._pinned = None
+        return mean
+
+    def _by_row(self, values: Array) -> Array:
+        return values.reshape(values.shape[:1] + (1,) * (self.grid.ndim - 1) + values.shape[1:])
+
+    def _full(self, value: Array) -> Array:
+        return value.reshape((1,) * (self.grid.ndim - value.ndim) + value.shape)
+
+    def _run(self, formula: Formula, values: Mapping[str, Any]) -> Array:
+        if not isinstance(formula, Function):
+            result = formula.evaluate(values)
+            if result.dtype == object:
+                raise ModelError(f"{formula.place}: this gives text, and a number is needed.")
+            return result
+        shape = np.broadcast_shapes(*(np.shape(values[name]) for name in formula.names))
+        try:
+            with np.errstate(all="ignore"):
+                return np.broadcast_to(np.asarray(formula.evaluate(values), dtype=float), shape)
+        except IpmError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"{formula.place}: the function failed with {error!r}. It is given arrays, and must work "
+                "element by element: use numpy.where in place of 'if'."
+            ) from error
+
+
+def latent_sd(vital: VitalRates, state: Latent, parameters: Array) -> float:
+    """The SD of a latent state. Where it drives several fitted rates, that of the first."""
+    layout = vital.layout
+    if state.sd is None:
+        rate, group = vital.latent_rates[state.name][0]
+        return float(np.sqrt(vital.regressions[rate].effect_covariance(parameters[layout.slices[rate]], group)[0, 0]))
+    return float(state.sd.evaluate({name: parameters[layout.positions[name]] for name in state.sd.names}))
+
+
+def shifted_grid(grid: Grid, state: str, offset: float) -> Grid:
+    """The grid with one trait moved within its bins."""
+    return replace(grid, points={**grid.points, state: grid.points[state] + offset}, designs={})
+
+
+def rate_at(
+    vital: VitalRates, parameters: Array, conditions: Conditions, rate: str, points: Mapping[str, Array]
+) -> Array:
+    """(rows or 1, points): a rate's mean, or a parameter such as "growth.sigma", at a list of points.
+
+    ``points`` has a value for each state, covariate and total that the rate needs. A latent state is in its own
+    units, and is 0 unless given.
+    """
+    model, (name, _, part) = vital.description, rate.partition(".")
+    needs = vital.links.needs[name]
+    for given in points:
+        if given not in needs and given not in model.states:
+            usable = sorted(needs - model.rates.keys() - model.parameters.keys() - model.yearly.keys())
+            raise ModelError(f"'{name}' does not depend on '{given}'. {suggest(given, usable)}")
+    values = {key: np.asarray(x, dtype=object if is_text(x) else float)[None] for key, x in points.items()}
+    for key, state in model.states.items():
+        if isinstance(state, Latent):
+            values[key] = values.get(key, np.zeros((1, 1))) / (latent_sd(vital, state, parameters) or 1.0)
+    for key in sorted(needs - values.keys()):
+        if vital.links.kinds.get(key) in ("states", "totals"):
+            raise ModelError(f"'{name}' depends on '{key}', so give its values, as in {key}=[...].")
+    scope = Scope(vital, Grid(next(iter(model.stages)), values, 2, {}), parameters, conditions)
+    return np.atleast_2d(scope.distribution(name).parameters[part] if part else scope[name])

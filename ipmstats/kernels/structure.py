@@ -1,0 +1,140 @@
+"""The fixed structure of a model: all about its kernels that does not depend on the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ipmstats.errors import LimitError
+from ipmstats.kernels.density import split_density
+from ipmstats.kernels.discretise import Bins
+from ipmstats.kernels.program import Axis, Program, Step
+from ipmstats.kernels.scope import Grid, latent_sd, shifted_grid
+from ipmstats.kernels.space import Mesh, StateSpace
+from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.paths import Path
+from ipmstats.model.states import Covariates, Latent
+from ipmstats.results import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_FACTOR_NUMBERS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One term of a transition: a rate of a mixture, from one starting point within the bins."""
+
+    weight: float
+    rate: str
+    grid: Grid
+    bins: Bins
+
+
+class Structure:
+    """grids: where each path's rate is evaluated. stage_grids: where the totals are.
+    pieces: the terms of each step's transition; none where the step draws a latent state.
+    births: a mask over the paths.
+    split: how density scales the paths, if that is all that it does.
+    """
+
+    def __init__(self, vital: VitalRates, meshes: Mapping[str, Mesh]) -> None:
+        self.vital = vital
+        self.links = links = vital.links
+        self.description = model = vital.description
+        self.space = StateSpace(model, meshes)
+        self.paths = tuple(model.paths.values())
+        self.births = np.array([path.birth for path in self.paths])
+        self.arriving = sorted({links.next_states[name] for name in links.used & links.next_states.keys()})
+        self._grids: dict[object, Grid] = {}
+        self.grids = [self._grid(path.source, path.covariates) for path in self.paths]
+        self.stage_grids = {name: self._grid(name, stage.covariates) for name, stage in model.stages.items()}
+        self.program = Program(model, self.space, {path.name: self._draws(path) for path in self.paths})
+        sizes = [math.prod(step.shape) // step.shape[1] for step in self.program.steps]
+        self.numbers_per_row = sum(sizes) + sum(self.space.blocks[path.source].size for path in self.paths)
+        self.check_size(max(len(vital.years), 1))
+        self.pieces = [self._pieces(step) for step in self.program.steps]
+        self.split = split_density(links) if links.density_dependent else None
+
+    def check_size(self, rows: int) -> None:
+        if rows * self.numbers_per_row > MAX_FACTOR_NUMBERS:
+            raise LimitError(
+                f"states: the kernels of {rows:,} year types would hold {rows * self.numbers_per_row:,} numbers, "
+                f"past the limit of {MAX_FACTOR_NUMBERS:,}. Use fewer points, or let each transition depend on "
+                "fewer states."
+            )
+
+    def axes(self, stage: str) -> list[Axis]:
+        """The axes of a stage's grid, after the first."""
+        now = [Axis(state) for state in self.space.blocks[stage].states]
+        return now + [Axis(state, True) for state in self.arriving]
+
+    def cells(self, parameters: Array) -> pd.DataFrame:
+        """A row for each cell, with its stage and states. A latent state is in its own units."""
+        points = dict(self.space.points)
+        for name, state in self.description.states.items():
+            if isinstance(state, Latent):
+                points[name] = points[name] * latent_sd(self.vital, state, parameters)
+        return self.space.cells(points)
+
+    def _grid(self, stage: str, covariates: Covariates) -> Grid:
+        key = (stage, tuple(sorted(covariates.items())))
+        if key not in self._grids:
+            axes = self.axes(stage)
+            points = {}
+            for axis in axes:
+                aliases = [alias for alias, state in self.links.next_states.items() if state == axis.state]
+                shape = [1, *(-1 if other == axis else 1 for other in axes)]
+                for name in aliases if axis.arriving else [axis.state]:
+                    points[name] = self.space.points[axis.state].reshape(shape)
+            self._grids[key] = Grid(stage, points, 1 + len(axes), covariates)
+        return self._grids[key]
+
+    def _draws(self, path: Path) -> dict[str, frozenset[Axis]]:
+        links, traits = self.links, {}
+        for state in links.next_order[path.name]:
+            names = set(links.needs[path.next[state]])
+            for _, part in links.parts(path.next[state]):
+                if transform := self.vital.transforms.get((part.name, state)):
+                    names |= transform.response.names - {transform.column}
+                    links.check_stage(path, transform.response.place, frozenset(names), path.next)
+            traits[state] = frozenset(
+                Axis(name) if name in self.description.states else Axis(links.next_states[name], True)
+                for name in names
+                if links.kinds.get(name) == "states"
+            )
+        target = self.space.blocks[path.target].states
+        latents = {
+            state: frozenset[Axis]() for state in target if state in self.space.newborn and state not in path.kept
+        }
+        # Latent states are drawn last where that keeps the arrays small, and first where it keeps them in order.
+        return traits | latents if any(traits.values()) else latents | traits
+
+    def _pieces(self, step: Step) -> list[Piece]:
+        path = self.description.paths[step.path]
+        if step.state not in path.next:
+            return []
+        mesh, grid = self.space.meshes[step.state], self._grid(path.source, path.covariates)
+        starts = [(1.0, grid)]
+        if mesh.nodes > 1 and Axis(step.state) in step.axes:
+            nodes, weights = np.polynomial.legendre.leggauss(mesh.nodes)
+            starts = [
+                (weight / 2, shifted_grid(grid, step.state, node * mesh.width / 2))
+                for node, weight in zip(nodes, weights, strict=True)
+            ]
+        return [
+            Piece(
+                share * weight,
+                part.name,
+                start,
+                Bins.on_scale(mesh, self.vital.transforms.get((part.name, step.state)), start.points),
+            )
+            for share, part in self.links.parts(path.next[step.state])
+            for weight, start in starts
+            if share > 0
+        ]

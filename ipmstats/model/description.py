@@ -1,0 +1,112 @@
+"""The whole model description. Files and Python both arrive here, and meet the same checks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ipmstats.errors import ModelError, suggest
+from ipmstats.model.document import plain
+from ipmstats.model.environment import EnvironmentSpec, parse_environment
+from ipmstats.model.evolution import EvolutionSpec, parse_evolution
+from ipmstats.model.expression import Expression
+from ipmstats.model.keys import Section
+from ipmstats.model.paths import Path, check_reached, parse_path
+from ipmstats.model.rates import Aggregate, Rate, parse_rate
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.states import Covariates, Stage, State, parse_covariates, parse_stages, parse_state
+from ipmstats.model.tables import TableSpec, parse_table
+
+FORMAT = 1
+SECTIONS = (
+    "data", "states", "stages", "environment", "parameters", "covariates", "rates", "paths", "totals",
+    "metrics", "evolution",
+)  # fmt: skip
+ONLY_TABLE = "census"
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    document: Mapping[str, Any]
+    name: str
+    tables: Mapping[str, TableSpec]
+    states: Mapping[str, State]
+    stages: Mapping[str, Stage]
+    environment: EnvironmentSpec
+    parameters: Mapping[str, float]
+    yearly: Mapping[str, Mapping[str, float]]  # Parameters that are tables by year.
+    covariates: Covariates
+    rates: Mapping[str, Rate]
+    paths: Mapping[str, Path]
+    totals: Mapping[str, Expression]
+    metrics: Mapping[str, Expression]
+    evolution: EvolutionSpec | None
+
+    @property
+    def estimated(self) -> dict[str, RegressionSpec | Aggregate]:
+        """The rates that come from data."""
+        return {name: rate for name, rate in self.rates.items() if isinstance(rate, (RegressionSpec, Aggregate))}
+
+    def table_of(self, rate: RegressionSpec | Aggregate) -> str:
+        if rate.data is None and len(self.tables) > 1:
+            raise ModelError(
+                f"rates.{rate.name}.data: there are several tables, so name one of {', '.join(self.tables)}."
+            )
+        if rate.data is not None and rate.data not in self.tables:
+            raise ModelError(
+                f"rates.{rate.name}.data: there is no table '{rate.data}'. {suggest(rate.data, self.tables, 'tables')}"
+            )
+        return rate.data or next(iter(self.tables))
+
+
+def describe(document: Mapping[str, Any]) -> Description:
+    """Check each section by itself. ``Links`` checks how they refer to each other."""
+    document = plain(document)
+    version = Section("", document).integer("format", FORMAT)
+    if version != FORMAT:
+        raise ModelError(f"format: this version of ipmstats reads format {FORMAT}, not {version}. Upgrade it.")
+    keys = Section("", document, ("format", "name", *SECTIONS))
+
+    def entries(section: str) -> Any:
+        return keys.section(section).content.items()
+
+    def expressions(section: str) -> dict[str, Expression]:
+        return {name: keys.section(section).expression(name) for name, _ in entries(section)}
+
+    states = {name: parse_state(name, content) for name, content in entries("states")}
+    stages = parse_stages(keys.section("stages"), states)
+    rates = {name: parse_rate(name, content) for name, content in entries("rates")}
+    paths = {name: parse_path(name, content, stages, states) for name, content in entries("paths")}
+    check_reached(stages, paths)
+    given = keys.section("parameters")
+    yearly = {name: given.section(name) for name, value in entries("parameters") if isinstance(value, Mapping)}
+    description = Description(
+        document={"format": FORMAT, **document},
+        name=keys.text("name", "Unnamed model"),
+        tables={name: parse_table(name, content) for name, content in _tables(keys, rates).items()},
+        states=states,
+        stages=stages,
+        environment=parse_environment(document.get("environment", {})),
+        parameters={name: given.number(name) for name in given.content if name not in yearly},
+        yearly={name: {year: table.number(year) for year in table.content} for name, table in yearly.items()},
+        covariates=parse_covariates(keys.section("covariates")),
+        rates=rates,
+        paths=paths,
+        totals=expressions("totals"),
+        metrics=expressions("metrics"),
+        evolution=parse_evolution(document["evolution"]) if "evolution" in keys else None,
+    )
+    for rate in description.estimated.values():
+        description.table_of(rate)
+    return description
+
+
+def _tables(keys: Section, rates: Mapping[str, Rate]) -> Mapping[str, Any]:
+    """The declared tables. With none, those that the rates name are plain tables of transitions."""
+    data = keys.section("data")
+    for name, content in data.content.items():
+        if not isinstance(content, Mapping):
+            data.fail(name, "each table needs a name. Head its keys with [data.NAME], as in [data.plants].")
+    named = [rate.data or ONLY_TABLE for rate in rates.values() if isinstance(rate, (RegressionSpec, Aggregate))]
+    return data.content or {name: {} for name in named}

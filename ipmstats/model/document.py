@@ -1,0 +1,63 @@
+"""A model as plain data: read from a file, copied, and merged with changes."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ipmstats.errors import LimitError, ModelError
+from ipmstats.results import level_label
+
+MAX_FILE_BYTES = 10_000_000
+MAX_NESTING = 20
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ModelError(f"{path}: the model file cannot be read ({reason}). Check the path.") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise LimitError(f"{path}: past the limit of {MAX_FILE_BYTES:,} bytes for a model file. Is it a census?")
+    try:
+        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        document = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError:
+        raise ModelError(f"{path}: this is not UTF-8 text. Save the model file as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise ModelError(
+            f"{path}: this is not valid TOML: {error}. Text needs straight quotes. "
+            "If this is a census, 'ipmstats init' writes a model file for it."
+        ) from None
+    if not document:
+        raise ModelError(f"{path}: the model file is empty. 'ipmstats init CENSUS' writes one to start from.")
+    return document
+
+
+def plain(content: Any, depth: int = 0) -> Any:
+    """A deep copy in dicts and lists, with text keys and no entry that is None."""
+    if depth > MAX_NESTING:
+        raise LimitError(f"The model is nested more than {MAX_NESTING} levels deep. Check its brackets.")
+    if isinstance(content, Mapping) or hasattr(content, "to_dict"):
+        return {level_label(k): plain(v, depth + 1) for k, v in content.items() if v is not None}
+    if isinstance(content, (np.ndarray, np.generic)):
+        return plain(content.tolist(), depth + 1)
+    if isinstance(content, (list, tuple, range)):
+        return [plain(item, depth + 1) for item in content]
+    return str(content) if isinstance(content, Path) else content
+
+
+def merged(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """``content`` with ``changes`` laid over it, table by table. A change to None removes the key."""
+    result = dict(content)
+    for key, change in changes.items():
+        name = level_label(key)
+        old = result.get(name)
+        result[name] = merged(old, change) if isinstance(old, Mapping) and isinstance(change, Mapping) else change
+    return plain(result)

@@ -1,0 +1,251 @@
+"""How the parts of a model refer to each other: what each name is, and what each rate depends on."""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+
+from ipmstats.errors import LimitError, ModelError, listing, suggest
+from ipmstats.model.description import Description
+from ipmstats.model.expression import Expression, Node
+from ipmstats.model.families import FAMILIES
+from ipmstats.model.paths import Path
+from ipmstats.model.rates import Average, Formula, Given, Rate, Value
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.states import Latent, Trait, next_names
+
+STAGE = "stage"
+MAX_CHAIN = 40
+MAX_TREE = 5_000
+
+
+class Links:
+    """Checks every reference in a description, and answers questions about them.
+
+    kinds: the section that declares each name.
+    needs: for each rate, total and latent state, every name that it rests on. A total ends the search.
+    inputs: for each fitted rate, each variable of its formula as an expression of the model's names.
+    latents: for each fitted rate, the latent state that stands for each of its groups.
+    """
+
+    def __init__(self, description: Description) -> None:
+        self.description = description
+        self.next_states = {
+            alias: state.name
+            for state in description.states.values()
+            if isinstance(state, Trait)
+            for alias in next_names(state.name)
+        }
+        self.kinds = self._declare()
+        self.latents = self._tie_latents()
+        self.inputs = {
+            rate.name: {variable: self._formula_input(rate, variable) for variable in rate.variables}
+            for rate in description.rates.values()
+            if isinstance(rate, RegressionSpec)
+        }
+        self.needs: dict[str, frozenset[str]] = {}
+        self.total_order = self._trace()
+        self.next_order = {name: self._check_path(path) for name, path in description.paths.items()}
+        self.path_needs = {
+            name: self.closure([*path.rate.names, *path.next.values()]) for name, path in description.paths.items()
+        }
+        self.in_kernel: frozenset[str] = frozenset().union(*self.path_needs.values())
+        self.used = self.in_kernel.union(*(self.needs[total] for total in description.totals))
+        self.density_dependent = not self.in_kernel.isdisjoint(description.totals)
+        self._check_totals()
+
+    def closure(self, names: Iterable[str]) -> frozenset[str]:
+        """The names, and all that they rest on."""
+        names = frozenset(names)
+        return names.union(*(self.needs.get(name, ()) for name in names if self.kinds.get(name) != "totals"))
+
+    def follows_year(self, rate: str) -> bool:
+        """Whether a rate itself, and not only something that it uses, refers to the year."""
+        return self.description.environment.by in self._direct[rate]
+
+    def _declare(self) -> dict[str, str]:
+        model = self.description
+        places = [*model.stages.values(), *model.paths.values()]
+        local = [name for place in places for name in place.covariates]  # type: ignore[attr-defined]
+        sections: dict[str, Iterable[str]] = {
+            "states": [*model.states, *(alias for alias in self.next_states if alias not in model.states)],
+            "parameters": [*model.parameters, *model.yearly],
+            "covariates": dict.fromkeys([*model.covariates, *local]),
+            "environment": [*filter(None, [model.environment.by]), *model.environment.covariates],
+            "rates": model.rates,
+            "totals": model.totals,
+        }
+        kinds: dict[str, str] = {}
+        for section, names in sections.items():
+            for name in names:
+                if name in kinds:
+                    raise ModelError(f"{section}.{name}: [{kinds[name]}] has this name too. Rename one of them.")
+                if not name or (section in ("rates", "parameters") and set(name) & set(".[]`")):
+                    raise ModelError(f"{section}.{name}: make the name of letters, digits and underscores.")
+                kinds[name] = section
+        if model.yearly and model.environment.by is None:
+            raise ModelError(
+                f"parameters.{next(iter(model.yearly))}: a table by year needs year types. "
+                'Add [environment] with by = "year".'
+            )
+        return {STAGE: STAGE} | kinds
+
+    def _tie_latents(self) -> dict[str, dict[str, str]]:
+        fitted = {name: rate for name, rate in self.description.rates.items() if isinstance(rate, RegressionSpec)}
+        latents: dict[str, dict[str, str]] = {name: {} for name in fitted}
+        for state in self.description.states.values():
+            if not isinstance(state, Latent) or state.group is None:
+                continue
+            able = [name for name, rate in fitted.items() if state.group in rate.groups]
+            if not able or state.group == self.description.environment.by:
+                raise ModelError(
+                    f"states.{state.name}.group: no fitted rate has an individual intercept by '{state.group}'. "
+                    f"Add (1 | {state.group}) to a formula, or give 'sd'."
+                )
+            for name in state.rates or able:
+                if name not in able or state.group in latents[name]:
+                    raise ModelError(
+                        f"states.{state.name}.rates: '{name}' has no intercept by '{state.group}' that is free "
+                        f"for this state. Give each latent state its own 'rates', from: {listing(able)}."
+                    )
+                latents[name][state.group] = state.name
+        return latents
+
+    def expand(self, rate: RegressionSpec, expression: Expression, stop: Collection[str]) -> Expression:
+        """An expression of a rate's table, with derived columns other than ``stop`` written out."""
+        columns = self.description.tables[self.description.table_of(rate)].columns
+        for name in reversed(list(columns)):
+            if name in expression.names and name not in stop:
+                expression = expression.substitute({name: columns[name].tree})
+                if any(count > MAX_TREE for count, _ in enumerate(expression.tree.walk())):
+                    raise LimitError(f"{columns[name].place}: too many derived columns rest on each other.")
+        return expression
+
+    def _formula_input(self, rate: RegressionSpec, variable: str) -> Expression:
+        itself = Expression(Node("name", value=variable), variable, f"rates.{rate.name}.formula")
+        if variable in self.description.rates and not isinstance(self.description.rates[variable], Value):
+            raise ModelError(
+                f"{itself.place}: the column '{variable}' has the name of a rate, whose mean cannot stand in "
+                f"for it. Rename the rate, and give the column a value under [covariates] or on each path."
+            )
+        written_out = self.expand(rate, itself, self.kinds)
+        return written_out if written_out.names <= self.kinds.keys() else itself
+
+    def _known(self, formula: Formula, also: Collection[str] = ()) -> frozenset[str]:
+        names = formula.names - set(also)
+        for name in sorted(names - self.kinds.keys()):
+            known = [other for other in self.kinds if other not in self.next_states]
+            raise ModelError(
+                f"{formula.place}: '{name}' is not a state, parameter, covariate, rate or total. {suggest(name, known)}"
+            )
+        return names
+
+    def _uses(self, rate: Rate) -> Iterator[str]:
+        if isinstance(rate, Value):
+            yield from self._known(rate.value)
+        elif isinstance(rate, Given):
+            for name, formula in rate.parameters.items():
+                yield from self._known(formula, () if name == "mu" else ["mu"])
+        elif isinstance(rate, Average):
+            for name in rate.weights:
+                yield self._rate(name, f"rates.{rate.name}.average").name
+        elif isinstance(rate, RegressionSpec):
+            for expression in self.inputs[rate.name].values():
+                yield from expression.names
+            yield from self.latents[rate.name].values()
+            yield from (group for group in rate.groups if self.kinds.get(group) in ("environment", "covariates"))
+
+    def _rate(self, name: str, place: str) -> Rate:
+        rates = self.description.rates
+        if name not in rates:
+            raise ModelError(f"{place}: there is no rate '{name}'. {suggest(name, rates, 'rates')}")
+        return rates[name]
+
+    def _trace(self) -> tuple[str, ...]:
+        model = self.description
+        self._direct = {name: frozenset(self._uses(rate)) for name, rate in model.rates.items()}
+        self._direct |= {name: self._known(total) for name, total in model.totals.items()}
+        for state in model.states.values():
+            if isinstance(state, Latent) and state.sd is not None:
+                self._direct[state.name] = self._known(state.sd)
+                if not state.sd.names <= model.parameters.keys():
+                    raise ModelError(f"{state.sd.place}: use only numbers, and parameters that do not vary by year.")
+        order = _in_order(self._direct, lambda names: f"{self.kinds[names[0]]}.{names[0]}")
+        depth: dict[str, int] = {}
+        for name in order:
+            self.needs[name] = self.closure(self._direct[name])
+            depth[name] = 1 + max((depth.get(other, 0) for other in self._direct[name]), default=0)
+            if depth[name] > MAX_CHAIN:
+                raise LimitError(f"rates.{name}: rests on a chain of more than {MAX_CHAIN} rates. Merge some.")
+        return tuple(name for name in order if name in model.totals)
+
+    def parts(self, rate: str) -> list[tuple[float, Rate]]:
+        """The rates that a transition mixes, with their weights: itself, unless it is an average."""
+        spec = self.description.rates[rate]
+        if not isinstance(spec, Average):
+            return [(1.0, spec)]
+        return [(weight * share, part) for name, weight in spec.weights.items() for share, part in self.parts(name)]
+
+    def _check_path(self, path: Path) -> tuple[str, ...]:
+        """The traits that the path draws, each after those whose next value it uses."""
+        model = self.description
+        self.check_stage(path, path.rate.place, self.closure(self._known(path.rate)), ())
+        after = {}
+        for state, rate in path.next.items():
+            place = f"paths.{path.name}.next.{state}"
+            self._rate(rate, place)
+            whole = getattr(model.states[state], "whole", False)
+            for _, part in self.parts(rate):
+                if not isinstance(part, (Given, RegressionSpec)):
+                    raise ModelError(f"{place}: '{part.name}' has no distribution. Name a rate with a 'family'.")
+                if not whole and FAMILIES[part.family].support != "continuous":
+                    raise ModelError(
+                        f"{place}: '{part.name}' is {part.family}, which gives whole numbers. "
+                        f'Use a continuous family, or give the state type = "count".'
+                    )
+            self.check_stage(path, place, self.needs[rate], path.next)
+            after[state] = {self.next_states[name] for name in self.needs[rate] if name in self.next_states}
+        return _in_order(after, lambda _: f"paths.{path.name}.next")
+
+    def check_stage(self, path: Path, place: str, names: frozenset[str], drawn: Collection[str]) -> None:
+        model = self.description
+        for name in sorted(names):
+            users = listing(sorted(n for n in names if name in self._direct.get(n, ())) or ["it"])
+            if name in model.states:
+                if name not in model.stages[path.source].states:
+                    raise ModelError(
+                        f"{place}: {users} uses the state '{name}', which stage '{path.source}' lacks. "
+                        "Add the state to the stage, or use a rate without it."
+                    )
+            elif name in self.next_states and self.next_states[name] not in drawn:
+                raise ModelError(
+                    f"{place}: {users} uses '{name}'. Only the distribution of another trait on the same path "
+                    "may use a next value, and only one that the path draws."
+                )
+
+    def _check_totals(self) -> None:
+        model = self.description
+        for name in model.totals:
+            if not self.needs[name].isdisjoint(self.next_states.keys() - model.states.keys()):
+                raise ModelError(f"totals.{name}: a total is of the current year, and cannot use a next value.")
+            if not any(self.counts_in(name, stage) for stage in model.stages):
+                raise ModelError(f"totals.{name}: no stage has all the states that it uses. Split the total.")
+        for metric in model.metrics.values():
+            for name in sorted(metric.names - model.totals.keys() - model.parameters.keys()):
+                raise ModelError(f"{metric.place}: '{name}' is not a total. {suggest(name, model.totals, 'totals')}")
+
+    def counts_in(self, total: str, stage: str) -> bool:
+        """A total is summed over the stages that have every state that it uses."""
+        return self.needs[total] & self.description.states.keys() <= set(self.description.stages[stage].states)
+
+
+def _in_order(uses: Mapping[str, Collection[str]], place: Callable[[list[str]], str]) -> tuple[str, ...]:
+    try:
+        order = graphlib.TopologicalSorter({name: sorted(used) for name, used in uses.items()}).static_order()
+        return tuple(name for name in order if name in uses)
+    except graphlib.CycleError as error:
+        circle = error.args[1][::-1]
+        raise ModelError(
+            f"{place(circle)}: these refer to each other in a circle: {' -> '.join(circle)}. "
+            "Rewrite one of them without the next."
+        ) from None

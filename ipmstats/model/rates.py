@@ -1,0 +1,146 @@
+"""The forms of ``[rates.NAME]``."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from ipmstats.errors import ModelError, suggest
+from ipmstats.model.expression import Expression
+from ipmstats.model.families import FAMILIES
+from ipmstats.model.keys import Section, as_number
+from ipmstats.model.regression import RegressionSpec, parse_regression
+
+
+@dataclass(frozen=True)
+class Function:
+    """The user's own function, in place of an expression. Its arguments name what it needs."""
+
+    function: Callable[..., Any]
+    names: frozenset[str]
+    place: str
+
+    @classmethod
+    def wrap(cls, function: Callable[..., Any], place: str) -> Function:
+        try:
+            arguments = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            arguments = None
+        if arguments is None or any(a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments):
+            raise ModelError(
+                f"{place}: the function's arguments must be named after the states, parameters and rates "
+                "that it needs, as in lambda size, slope: slope * size."
+            )
+        return cls(function, frozenset(a.name for a in arguments if a.default is a.empty), place)
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        return self.function(**{name: values[name] for name in self.names})
+
+    def __str__(self) -> str:
+        return f"{getattr(self.function, '__name__', 'function')}({', '.join(sorted(self.names))})"
+
+
+Formula: TypeAlias = Expression | Function
+
+
+@dataclass(frozen=True)
+class Value:
+    name: str
+    value: Formula
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """The ``estimate`` form: sums and means of a table."""
+
+    name: str
+    estimate: Expression
+    data: str | None
+    where: Expression | None
+
+
+@dataclass(frozen=True)
+class Given:
+    """A distribution whose parameters are expressions. Each may use ``mu``, but for ``mu`` itself."""
+
+    name: str
+    family: str
+    parameters: Mapping[str, Formula]
+    truncate: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Average:
+    """A weighted mixture of other rates."""
+
+    name: str
+    weights: Mapping[str, float]
+
+
+Rate: TypeAlias = RegressionSpec | Aggregate | Value | Given | Average
+
+_FORMS = ("formula", "estimate", "value", "average", "mu")
+
+
+def parse_rate(name: str, content: object) -> Rate:
+    place = f"rates.{name}"
+    if callable(content):
+        content = {"value": content}
+    keys = Section(place, content)
+    if "formula" in keys:
+        return parse_regression(name, keys.content)
+    if "estimate" in keys:
+        keys = Section(place, content, ("estimate", "data", "where"))
+        return Aggregate(
+            name,
+            keys.expression("estimate", aggregates=True),
+            keys.text("data", None),
+            keys.expression("where", None),
+        )
+    if "value" in keys:
+        return Value(name, _formula(Section(place, content, ("value",)), "value"))
+    if "average" in keys:
+        return _parse_average(name, Section(place, content, ("average",)).section("average"))
+    if "mu" in keys:
+        return _parse_given(name, keys)
+    for key in keys.content:
+        if key not in ("family", "data", "where", "sigma", "truncate", "candidates"):
+            keys.fail(key, f"unknown key. {suggest(key, (*_FORMS, 'family'), 'keys')}")
+    raise ModelError(
+        f"{place}: say what the rate is, with 'formula' and 'family' (fitted), 'estimate' (from sums and "
+        "means), 'value' (an expression), or 'family' and 'mu' (a given distribution)."
+    )
+
+
+def _formula(keys: Section, key: str) -> Formula:
+    content = keys.content.get(key)
+    return Function.wrap(content, keys.at(key)) if callable(content) else keys.expression(key)
+
+
+def _parse_average(name: str, keys: Section) -> Average:
+    weights = {rate: keys.number(rate) for rate in keys.content}
+    if not weights or min(weights.values()) < 0 or abs(sum(weights.values()) - 1) > 1e-6:
+        raise ModelError(
+            f"{keys.place}: give each rate a weight of 0 or more, summing to 1, as in {{ a = 0.6, b = 0.4 }}."
+        )
+    return Average(name, weights)
+
+
+def _parse_given(name: str, keys: Section) -> Given:
+    family = Section(keys.place, keys.content).choice("family", FAMILIES) if "family" in keys else None
+    if family is None:
+        Section(keys.place, keys.content, {"family", "truncate"}.union(*(f.parameters for f in FAMILIES.values())))
+        keys.fail("family", f"a given distribution needs this key, with one of {', '.join(FAMILIES)}.")
+    parameters = (*FAMILIES[family].parameters, *FAMILIES[family].known)
+    keys = Section(keys.place, keys.content, ("family", "truncate", *parameters))
+    bounds = keys.items("truncate", None)
+    if bounds is not None:
+        bounds = tuple(as_number(bound, keys.at("truncate"), infinite=True) for bound in bounds)
+        if len(bounds) != 2 or bounds[0] >= bounds[1]:
+            keys.fail("truncate", "give a lower and a higher bound, as in [0, inf].")
+    elif family == "truncated_normal":
+        bounds = (0.0, math.inf)
+    return Given(name, family, {parameter: _formula(keys, parameter) for parameter in parameters}, bounds)
