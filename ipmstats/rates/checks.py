@@ -1,0 +1,161 @@
+"""Checks of a fitted rate against its own rows. Random effects are at their conditional modes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ipmstats.errors import AnalysisError, ModelError, suggest
+from ipmstats.model.keys import as_integer
+from ipmstats.model.operations import is_missing, is_text
+from ipmstats.rates.bases import label_levels
+from ipmstats.results import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ipmstats.rates.ratefit import RateFit
+
+SIMULATIONS = 399
+# A column of whole numbers with no more values than this, such as the year, is not binned.
+_MOST_LEVELS = 50
+
+
+def quantile_residuals(fit: RateFit, seed: int) -> Array:
+    """The normal quantile of F(y), or of a uniform draw from F(y - 1) to F(y) (Dunn and Smyth 1996)."""
+    from scipy.special import ndtri
+
+    family, y, p = fit._regression.family, fit._solved.sample.problem.response, fit._solved.row_parameters()
+    below, above = family.cdf(y, p), family.sf(y, p)
+    if family.support != "continuous":
+        u = np.random.default_rng(as_integer(seed, "seed", least=0)).random(len(y))
+        below = u * below + (1 - u) * family.cdf(y - 1, p)
+        above = u * above + (1 - u) * family.sf(y - 1, p)
+    # The smaller tail is the accurate one.
+    depth = ndtri(np.maximum(np.minimum(below, above), np.finfo(float).tiny))
+    return np.where(below < above, depth, -depth)
+
+
+def residuals(fit: RateFit, seed: int) -> pd.DataFrame:
+    import pandas as pd
+
+    sample, spec = fit._solved.sample, fit._regression.spec
+    table = sample.rows.table
+    names = sorted(spec.variables.union(spec.categorical, [table.time] if table.time else []))
+    results = {
+        "observed": sample.problem.response,
+        "fitted": fit._regression.family.mean(fit._solved.row_parameters()),
+        "residual": quantile_residuals(fit, seed),
+    }
+    index = pd.Index(table.rows[sample.rows.positions], name="row")
+    return pd.DataFrame(sample.rows.columns(names) | results, index=index, copy=True)
+
+
+class _Classes:
+    """The fitted rows, sorted into the levels of a column or into bins of about equal numbers."""
+
+    def __init__(self, fit: RateFit, by: str | None, bins: int) -> None:
+        import pandas as pd
+
+        sample = fit._solved.sample
+        bins = min(as_integer(bins, "bins", least=1), fit.n)
+        if by is None:
+            x = fit._regression.family.mean(fit._solved.row_parameters())
+        elif by in sample.rows.table.columns:
+            x = sample.rows.columns([by])[by]
+        else:
+            known = suggest(by, sample.rows.table.columns, "columns")
+            raise ModelError(f"by: {sample.rows.table.source} has no column '{by}'. {known}")
+        present = ~is_missing(x)
+        x = x[present]
+        if is_text(x) or by in fit._regression.spec.categorical or _has_few_values(x, bins):
+            labels, codes = label_levels(x)
+        else:
+            edges = np.unique(np.quantile(x, np.linspace(0, 1, bins + 1)[:-1]))
+            codes = np.unique(np.searchsorted(edges, x, side="right"), return_inverse=True)[1]
+            labels = tuple(f"{x[codes == c].min():.4g} to {x[codes == c].max():.4g}" for c in range(codes.max() + 1))
+        self.codes = np.full(fit.n, len(labels))
+        self.codes[present] = codes
+        self.index = pd.Index([*labels, *([] if present.all() else ["missing"])], name=by or "fitted")
+        self._weights = sample.weights
+        self.sizes = np.bincount(self.codes, self._weights)
+        self.columns = {"n": np.bincount(self.codes)}
+        if not is_text(x):
+            placed = np.full(fit.n, np.nan)
+            placed[present] = x
+            self.columns["centre"] = self.means(placed)
+
+    def means(self, x: Array) -> Array:
+        return np.bincount(self.codes, self._weights * x) / self.sizes
+
+
+def _has_few_values(x: Array, bins: int) -> bool:
+    distinct = np.unique(x)
+    return len(distinct) <= bins or (len(distinct) <= _MOST_LEVELS and bool((distinct % 1 == 0).all()))
+
+
+def calibration(fit: RateFit, by: str | None, bins: int) -> pd.DataFrame:
+    """``se`` is that of the observed mean, if the fit is right."""
+    import pandas as pd
+
+    classes, family, p = _Classes(fit, by, bins), fit._regression.family, fit._solved.row_parameters()
+    observed, expected = classes.means(fit._solved.sample.problem.response), classes.means(family.mean(p))
+    se = np.sqrt(classes.means(family.variance(p)) / classes.sizes)
+    with np.errstate(all="ignore"):
+        columns = {"observed": observed, "expected": expected, "se": se, "z": (observed - expected) / se}
+    return pd.DataFrame(classes.columns | columns, index=classes.index)
+
+
+def counts(fit: RateFit, seed: int) -> pd.DataFrame:
+    """``p`` is the share of simulated data sets with a value at least as high as the observed one."""
+    import pandas as pd
+
+    family = fit._regression.family
+    if family.support != "count":
+        raise AnalysisError(
+            f"rates.{fit.name}: overdispersion and excess zeros are checked for counts, and this is {fit.family}. "
+            "Use check_calibration(), or check_shape() for a continuous rate."
+        )
+    p, weights = fit._solved.row_parameters(), fit._solved.sample.weights
+    mean, variance = family.mean(p), np.maximum(family.variance(p), np.finfo(float).tiny)
+
+    def statistics(y: Array) -> list[float]:
+        return [np.average((y - mean) ** 2 / variance, weights=weights), weights @ (y == 0)]
+
+    rng = np.random.default_rng(as_integer(seed, "seed", least=0))
+    observed = np.array(statistics(fit._solved.sample.problem.response))
+    simulated = np.array([statistics(family.sample(rng, p)) for _ in range(SIMULATIONS)])
+    columns = {
+        "observed": observed,
+        "expected": [1.0, weights @ family.cdf(np.zeros(fit.n), p)],
+        "p": (1 + (simulated >= observed).sum(axis=0)) / (1 + SIMULATIONS),
+    }
+    return pd.DataFrame(columns, index=["dispersion", "zeros"])
+
+
+def shape(fit: RateFit, by: str | None, bins: int) -> pd.DataFrame:
+    """If the fit is right, the SD of the residuals is 1 and their skew and excess kurtosis are 0.
+
+    For n normal values the three have standard errors near sqrt(1 / 2n), sqrt(6 / n) and sqrt(24 / n).
+    """
+    import pandas as pd
+
+    if fit._regression.family.support != "continuous":
+        raise AnalysisError(
+            f"rates.{fit.name}: spread, skew and tails are checked for continuous rates, and this is {fit.family}. "
+            "Use check_calibration(), or check_counts() for counts."
+        )
+    classes, r = _Classes(fit, by, bins), quantile_residuals(fit, 0)
+    centred = r - classes.means(r)[classes.codes]
+    second, third, fourth = (classes.means(centred**power) for power in (2, 3, 4))
+    with np.errstate(all="ignore"):
+        columns = {
+            "sd": np.sqrt(second),
+            "sd_se": np.sqrt(0.5 / classes.sizes),
+            "skew": third / second**1.5,
+            "skew_se": np.sqrt(6 / classes.sizes),
+            "excess_kurtosis": fourth / second**2 - 3,
+            "excess_kurtosis_se": np.sqrt(24 / classes.sizes),
+        }
+    return pd.DataFrame(classes.columns | columns, index=classes.index)

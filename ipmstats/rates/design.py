@@ -1,0 +1,104 @@
+"""Design matrices, for the rows of a table or for any grid. This is the only module that imports patsy."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ipmstats.errors import LimitError
+from ipmstats.model.factors import Factor
+from ipmstats.model.formula import Term
+from ipmstats.rates.bases import Basis
+from ipmstats.results import Array
+
+MAX_COEFFICIENTS = 1000
+
+
+@dataclass(frozen=True)
+class Design:
+    """Named columns, with the term of each.
+
+    products: what is multiplied to give each run of columns; a basis, and whether all its levels are coded.
+    """
+
+    names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    products: tuple[tuple[tuple[Basis, bool], ...], ...]
+
+    @classmethod
+    def build(cls, terms: Sequence[Term], bases: Mapping[Factor, Basis], place: str) -> Design:
+        """Main effects come before interactions, and otherwise terms keep their order."""
+        ordered = sorted(terms, key=len)
+        categorical = {factor for term in terms for factor in term if bases[factor].levels is not None}
+        names: list[str] = []
+        owners: list[Term] = []
+        products = []
+        for term, codings in zip(ordered, _codings(ordered, categorical, place), strict=True):
+            for coding in codings:
+                product = tuple((bases[factor], full) for factor, full in coding)
+                parts = [[b.factor.label + suffix for suffix in b.suffixes(full)] for b, full in product]
+                count = math.prod(map(len, parts))
+                if len(names) + count > MAX_COEFFICIENTS:
+                    raise _too_wide(place)
+                names += [":".join(reversed(name)) or "Intercept" for name in itertools.product(*parts[::-1])]
+                owners += [term] * count
+                products.append(product)
+        return cls(tuple(names), tuple(owners), tuple(products))
+
+    def matrix(self, values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Array:
+        """The columns on a last axis. The others are ``shape`` broadcast with the values that are used."""
+        runs = [
+            functools.reduce(_interact, (basis.columns(values, full) for basis, full in product), np.ones(1))
+            for product in self.products
+        ]
+        shape = np.broadcast_shapes(shape, *(run.shape[:-1] for run in runs))
+        runs = [np.broadcast_to(run, (*shape, run.shape[-1])) for run in runs]
+        return np.concatenate(runs, axis=-1) if runs else np.zeros((*shape, 0))
+
+
+def _too_wide(place: str) -> LimitError:
+    return LimitError(
+        f"{place}: more than {MAX_COEFFICIENTS:,} coefficients. Fit a column with many levels as a random "
+        "effect, as in (1 | plant), and leave C() off one that is continuous."
+    )
+
+
+def _interact(left: Array, right: Array) -> Array:
+    """Every product of a column of each, with the left one changing fastest."""
+    product = right[..., :, None] * left[..., None, :]
+    return product.reshape(*product.shape[:-2], left.shape[-1] * right.shape[-1])
+
+
+def _codings(
+    terms: Sequence[Term], categorical: Collection[Factor], place: str
+) -> list[list[list[tuple[Factor, bool]]]]:
+    """For each term, the products that code it with no redundant column.
+
+    patsy works this out from stand-ins for the factors, so it never sees the user's text.
+    """
+    if not categorical:
+        return [[[(factor, False) for factor in term]] for term in terms]
+    if any(2 ** sum(factor in categorical for factor in term) > MAX_COEFFICIENTS for term in terms):
+        raise _too_wide(place)
+    import patsy
+
+    factors = dict.fromkeys(factor for term in terms for factor in term)
+    stand_ins = {factor: patsy.LookupFactor(f"x{i}") for i, factor in enumerate(factors)}
+    originals = {stand_in: factor for factor, stand_in in stand_ins.items()}
+    data = {s.name(): np.array(["a", "b"] if f in categorical else [0.0, 1.0]) for f, s in stand_ins.items()}
+    theirs = [patsy.Term([stand_ins[factor] for factor in term]) for term in terms]
+    (info,) = patsy.design_matrix_builders([theirs], lambda: iter([data]), patsy.EvalEnvironment([]))
+
+    def is_full(product: Any, stand_in: Any) -> bool:
+        return stand_in in product.contrast_matrices and product.contrast_matrices[stand_in].matrix.shape[1] == 2
+
+    return [
+        [[(originals[s], is_full(product, s)) for s in product.factors] for product in info.term_codings[term]]
+        for term in theirs
+    ]

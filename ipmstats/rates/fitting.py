@@ -1,0 +1,136 @@
+"""Fitting one rate to a table, and saying what went wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ipmstats.errors import DataError, ModelError, collect, listing, warn
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.rates.bases import label_levels
+from ipmstats.rates.engine.problem import Solution
+from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.regression import Regression
+from ipmstats.rates.rows import Rows, complete_rows
+from ipmstats.rates.sample import Sample
+from ipmstats.rates.solved import Solved
+from ipmstats.results import Array
+
+if TYPE_CHECKING:
+    from ipmstats.census.table import Table
+
+
+def fit_regression(spec: RegressionSpec, table: Table, *, keep_effects: Collection[str] = ()) -> RateFit:
+    """Fit by maximum likelihood. The conditional modes of the groups in ``keep_effects`` become parameters."""
+    with collect(forward=True) as notices:
+        fit = fit_rows(spec, complete_rows(spec, table), keep_effects=keep_effects)
+    return replace(fit, warnings=tuple(notices))
+
+
+def fit_rows(spec: RegressionSpec, rows: Rows, *, keep_effects: Collection[str] = ()) -> RateFit:
+    """The same, on rows that are known to be complete."""
+    regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects)
+    sample = Sample.build(regression, rows)
+    _check_groups(regression, sample)
+    solved = Solved.fit(regression, sample)
+    solution = solved.engine.solution
+    with collect(forward=True) as notices:
+        _warn_of_faults(regression, sample, solution)
+    return RateFit(
+        name=spec.name,
+        n=len(rows),
+        k=int(solution.k),
+        loglik=float(solution.loglik),
+        warnings=tuple(notices),
+        _regression=regression,
+        _values=sample.vector(regression, solution),
+        _source=solved,
+    )
+
+
+def _check_groups(regression: Regression, sample: Sample) -> None:
+    spec = regression.spec
+    if spec.method == "quadrature" and sum(len(part.design.names) for part in regression.random) > 1:
+        raise ModelError(
+            f"{spec.place}.method: quadrature needs one scalar random effect, such as (1 | year). "
+            'Use method = "laplace", without points, for several terms or for slopes.'
+        )
+    for group, levels in sample.levels.items():
+        if len(levels) == 1:
+            raise DataError(
+                f"{spec.response.place}: {group} has one level, {levels[0]}, in the fitted rows, so its "
+                "variance cannot be estimated. Remove the random term."
+            )
+        if len(levels) == sample.weights.sum() == len(sample.rows) and spec.family in (
+            "normal",
+            "lognormal",
+            "bernoulli",
+        ):
+            raise DataError(
+                f"{spec.response.place}: each level of {group} has one row, so in the {spec.family} family its "
+                "variance cannot be told from that of the rows. Remove the random term."
+            )
+
+
+def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) -> None:
+    place = regression.spec.place
+
+    def named(flags: Array) -> list[str]:
+        return [regression.parameter_names[position] for position in np.flatnonzero(flags)]
+
+    if not solution.converged:
+        warn(
+            "no-convergence",
+            f"{place}: the search for the maximum likelihood of {regression.spec.formula} stopped short, so its "
+            "estimates are not to be trusted. Try fewer terms, a simpler family, or standardize() on covariates.",
+        )
+    if separated := named(solution.separated):
+        warn("separation", f"{place}: {_separation(regression, sample, separated)}")
+    if redundant := named(solution.redundant):
+        others = named(solution.aliased & ~solution.redundant)
+        cause = f"cannot be told apart from {listing(others)}" if others else "has no rows to estimate it"
+        warn(
+            "collinearity",
+            f"{place}: {listing(redundant)} {cause}, so it is left out and not counted in k. Predictions hold "
+            "only for combinations like those that were fitted. Remove a term, or merge levels.",
+        )
+    for name in named(solution.boundary):
+        if name.startswith("sd("):
+            problem = "is estimated as 0: the levels differ no more than chance would have them, and all get"
+            problem += " the same value. Remove the term, or accept it as the fit without it"
+        else:
+            problem = "makes the covariance of the effects singular: the data cannot tell them all apart."
+            problem += " Try uncorrelated effects, as in (size || year), or fewer slopes"
+        warn("zero-variance", f"{place}: {name} {problem}.")
+
+
+def _separation(regression: Regression, sample: Sample, names: list[str]) -> str:
+    spec, y = regression.spec, sample.problem.response
+    if all(name.split(".")[0] in spec.formulas for name in names):
+        return (
+            f"the likelihood is greatest as {listing(names)} goes to infinity, so it stops at a large value with "
+            "no useful standard error. The data do not need this parameter: try the simpler family or formula."
+        )
+    share = y / np.maximum(sample.problem.known.get("trials", 1.0), 1)
+    extremes = [share.min(), *([1.0] if spec.family in ("bernoulli", "binomial") else [])]
+    found = []
+    for factor, basis in regression.bases.items():
+        if basis.levels is None or factor.column is None or len(basis.levels) < 2:
+            continue
+        labels, codes = label_levels(sample.rows.columns([factor.column])[factor.column])
+        for extreme in dict.fromkeys(extremes):
+            if (alike := np.flatnonzero(np.bincount(codes, share != extreme) == 0)).size:
+                found.append(f"always {extreme:g} where {factor.column} is {listing(labels[i] for i in alike)}")
+    if found:
+        cause = f"{spec.response} is {' and '.join(found)}"
+        remedy = "Try a random effect, as in (1 | year), or merge levels"
+    else:
+        cause = f"{spec.response} is predicted perfectly in some or all rows"
+        remedy = "Try fewer terms, give a coefficient under 'fixed', or use a posterior with priors"
+    return (
+        f"{cause}, so {listing(names, 6)} has no finite estimate. The fit stops where the rate is all but at "
+        f"its limit; kernels are finite, but those standard errors and normal draws mean nothing. {remedy}."
+    )

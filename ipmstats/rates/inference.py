@@ -1,0 +1,169 @@
+"""Intervals and tests for a fitted rate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ipmstats.errors import AnalysisError, FitError, ModelError
+from ipmstats.model.formula import Term, term_label
+from ipmstats.rates.engine import fitted
+from ipmstats.rates.engine.problem import Solution
+from ipmstats.rates.scales import same_observations
+from ipmstats.rates.summary import wald_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ipmstats.rates.ratefit import RateFit
+
+# Families that are another one with a parameter held, or at a limit.
+_WITHIN = {
+    "poisson": ("negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial"),
+    "negative_binomial": ("zero_inflated_negative_binomial",),
+    "zero_inflated_poisson": ("zero_inflated_negative_binomial",),
+    "zero_truncated_poisson": ("zero_truncated_negative_binomial",),
+    "normal": ("student_t", "sinh_arcsinh"),
+}
+
+
+def intervals(fit: RateFit, level: float) -> pd.DataFrame:
+    table = wald_table(fit, level)[["estimate", "lower", "upper"]].assign(method="wald")
+    for part in fit._regression.random:
+        for position in range(part.sds.start, part.sds.stop):
+            bounds = fit._solved.engine.profile_interval(position, level)
+            table.loc[table.index[position], ["lower", "upper", "method"]] = [*bounds, "profile"]
+    return table
+
+
+def likelihood_ratio(first: RateFit, second: RateFit) -> pd.Series:
+    """2 (l1 - l0) against chi-square on the difference in k, which is conservative for a variance at 0."""
+    import pandas as pd
+    from scipy.special import chdtrc
+
+    place = f"rates.{first.name}"
+    if not isinstance(second, type(first)):
+        raise ModelError(f"{place}: expected another fitted rate, such as other.rates['{first.name}'].")
+    small, large = sorted((first, second), key=lambda fit: fit.k)
+    a, b = small._solved.sample, large._solved.sample
+    if not (same_observations(a, b) and np.array_equal(a.problem.response, b.problem.response)):
+        raise AnalysisError(
+            f"{place}: the two fits differ in their rows ({small.n:,} and {large.n:,}), weights or response. "
+            "Give both the same 'where' and left side, or compare them as candidates."
+        )
+    if small.k == large.k or not _is_nested(small, large):
+        raise AnalysisError(
+            f"{place}: neither fit is a special case of the other, so the likelihood ratio has no known "
+            "distribution. Compare them by AIC."
+        )
+    statistic, df = max(2 * (large.loglik - small.loglik), 0.0), large.k - small.k
+    return pd.Series({"chi_square": statistic, "df": df, "p": chdtrc(df, statistic)}, name=first.name)
+
+
+def _is_nested(small: RateFit, large: RateFit) -> bool:
+    """Whether all that the small fit can predict, the large one can."""
+    inner, outer = small._regression.spec, large._regression.spec
+    if outer.family not in (inner.family, *_WITHIN.get(inner.family, ())):
+        return False
+    if (inner.link, inner.truncate) != (outer.link, outer.truncate):
+        return False
+    if not all(
+        set(small._regression.effect_terms(group)) <= set(large._regression.effect_terms(group))
+        for group in inner.groups
+    ):
+        return False
+    correlations = [{n for n in fit._regression.parameter_names if n.startswith("cor(")} for fit in (small, large)]
+    if len(correlations[0]) > len(correlations[1]):
+        return False
+    wide = dict(zip(outer.formulas, large._solved.sample.problem.predictors, strict=True))
+    for name, narrow in zip(inner.formulas, small._solved.sample.problem.predictors, strict=True):
+        if narrow.by_mu is not None and wide[name].by_mu is None:
+            return False
+        (free, given), (wide_free, wide_given) = _free_and_given(narrow), _free_and_given(wide[name])
+        targets = np.column_stack([free, given - wide_given])
+        basis = wide_free / np.maximum(np.linalg.norm(wide_free, axis=0), 1e-300)
+        left = targets - basis @ np.linalg.lstsq(basis, targets)[0]
+        if (np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(targets, axis=0)).any():
+            return False
+    return True
+
+
+def _free_and_given(predictor: Any) -> tuple[Any, Any]:
+    """The columns that are estimated, and what the fixed coefficients and the offset add."""
+    held = list(predictor.fixed)
+    given = predictor.design[:, held] @ np.array(list(predictor.fixed.values()))
+    return np.delete(predictor.design, held, axis=1), given + (0 if predictor.offset is None else predictor.offset)
+
+
+def _is_least_squares(fit: RateFit) -> bool:
+    spec = fit._regression.spec
+    if spec.family not in ("normal", "lognormal") or spec.link != "identity" or spec.truncate or spec.groups:
+        return False
+    sigma = fit._solved.sample.problem.predictors[1]
+    return spec.formulas["sigma"].terms == ((),) and not sigma.fixed and sigma.offset is None
+
+
+def sequential_tests(fit: RateFit) -> pd.DataFrame:
+    """Terms enter as in R's anova. F is over the residual mean square of the full model."""
+    import pandas as pd
+    from scipy.special import chdtrc, fdtrc
+
+    problem, full = fit._solved.sample.problem, fit._solved.engine.solution
+    mean, owners = problem.predictors[0], fit._regression.linear["mu"].design.terms
+    terms = [term for term in dict.fromkeys(owners) if term]
+
+    def without(later: list[Term]) -> Solution:
+        zeros = {column: 0.0 for column, term in enumerate(owners) if term in later}
+        predictors = (replace(mean, fixed=zeros | dict(mean.fixed)), *problem.predictors[1:])
+        solution = fitted.fit(replace(problem, predictors=predictors)).solution
+        if not solution.converged:
+            raise FitError(
+                f"rates.{fit.name}: the fit without {term_label(later[0])} did not converge, so the terms "
+                "cannot be tested in turn. Compare chosen candidates instead.",
+                code="no-convergence",
+            )
+        return solution
+
+    steps = [*(without(terms[first:]) for first in range(len(terms))), full]
+    df, loglik = np.diff([step.k for step in steps]), np.array([step.loglik for step in steps])
+    tested = np.where(df > 0, df, math.nan)
+    if _is_least_squares(fit):
+        size = fit._source.record.size
+        squares = np.exp(2 * (full.loglik - loglik) / size)  # Residual sums of squares, over the full model's.
+        residual_df = size - (full.k - 1)
+        statistic = -np.diff(squares) / tested * residual_df
+        columns = {"df": df, "residual_df": residual_df, "F": statistic, "p": fdtrc(tested, residual_df, statistic)}
+    else:
+        statistic = np.maximum(2 * np.diff(loglik), 0)
+        columns = {"df": df, "chi_square": statistic, "p": chdtrc(tested, statistic)}
+    return pd.DataFrame(columns, index=pd.Index(map(term_label, terms), name="term"))
+
+
+def to_statsmodels(fit: RateFit) -> Any:
+    spec, problem = fit._regression.spec, fit._solved.sample.problem
+    least_squares = spec.family == "normal" and _is_least_squares(fit)
+    glm = spec.family in ("bernoulli", "binomial", "poisson") and not (spec.groups or spec.truncate)
+    if not (least_squares or glm):
+        raise AnalysisError(
+            f"rates.{fit.name}: statsmodels fits the same model only for bernoulli, binomial, poisson and "
+            "constant-variance normal rates with no random effects or truncation. Use summary() instead."
+        )
+    import pandas as pd
+    import statsmodels.api as sm
+
+    mean = problem.predictors[0]
+    free, given = _free_and_given(mean)
+    names = [name for j, name in enumerate(fit._regression.linear["mu"].design.names) if j not in mean.fixed]
+    design, y = pd.DataFrame(free, columns=names), pd.Series(problem.response, name=str(spec.response))
+    if least_squares and problem.weights is None:
+        return sm.OLS(y - given, design).fit()
+    links = sm.families.links
+    link = {"logit": links.Logit, "probit": links.Probit, "cloglog": links.CLogLog, "log": links.Log,
+            "identity": links.Identity, "sqrt": links.Sqrt}[spec.link]()  # fmt: skip
+    family = {"normal": sm.families.Gaussian, "poisson": sm.families.Poisson}.get(spec.family, sm.families.Binomial)
+    if spec.family == "binomial":
+        y = pd.DataFrame({y.name: y, "failures": problem.known["trials"] - y})
+    return sm.GLM(y, design, family(link), offset=given, freq_weights=problem.weights).fit(tol=1e-10)

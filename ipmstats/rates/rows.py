@@ -1,0 +1,116 @@
+"""Which rows of a table a rate uses, and why it leaves out the others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ipmstats.errors import DataError, ModelError, listing, suggest, warn
+from ipmstats.model.expression import Expression
+from ipmstats.model.operations import is_missing, is_text
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.rates.bases import aggregates_of, evaluate
+from ipmstats.results import Array
+
+if TYPE_CHECKING:
+    from ipmstats.census.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Positions in a table, with the number of other rows that went for each reason."""
+
+    table: Table
+    positions: Array
+    dropped: Mapping[str, int]
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def columns(self, names: Iterable[str]) -> dict[str, Array]:
+        return {name: self.table.columns[name][self.positions] for name in names}
+
+    def numbers(self, expression: Expression) -> Array:
+        x = expression.evaluate(self.columns(expression.names))
+        if is_text(x):
+            x = np.broadcast_to(x, len(self))
+            raise DataError(
+                f"{expression.place}: {expression} is text, such as {listing(dict.fromkeys(filter(None, x)), 3)}, "
+                "and numbers are needed. Make it a comparison, as in status == 'alive'."
+            )
+        return np.broadcast_to(x, len(self))
+
+    def without(self, gone: Array, reason: str) -> Rows:
+        gone = np.broadcast_to(gone, len(self))
+        if not gone.any():
+            return self
+        count = self.dropped.get(reason, 0) + int(gone.sum())
+        return Rows(self.table, self.positions[~gone], {**self.dropped, reason: count})
+
+    def locate(self, marked: Array) -> str:
+        """The first of the marked rows as its file has it, and how many more there are."""
+        others = int(marked.sum()) - 1
+        first = self.table.rows[self.positions[np.argmax(marked)]]
+        return f"row {first} of {self.table.source}" + (f" (and {others:,} more)" if others else "")
+
+    def require_some(self, place: str) -> Rows:
+        if not len(self):
+            raise DataError(
+                f"{place}: no row of {self.table.source} is left to use ({in_words(self.dropped)}). "
+                "Check 'where' and the gaps in those columns.",
+                code="no-rows",
+            )
+        return self
+
+
+def in_words(dropped: Mapping[str, int]) -> str:
+    return "; ".join(f"{count:,} where {reason}" for reason, count in dropped.items()) or "it is empty"
+
+
+def filtered_rows(table: Table, columns: Mapping[str, str], where: Expression | None) -> Rows:
+    """The rows that pass ``where``, once the table is seen to have the columns, given with their places."""
+    for name, place in columns.items():
+        if name not in table.columns:
+            raise ModelError(
+                f"{place}: {table.source} has no column '{name}'. {suggest(name, table.columns, 'columns')}"
+            )
+    rows = Rows(table, np.arange(table.size), {})
+    if where is None:
+        return rows
+    rows = rows.without(np.isnan(rows.numbers(where)), f"'{where}' cannot be told")
+    return rows.without(rows.numbers(where) == 0, f"'{where}' is false")
+
+
+def complete_rows(spec: RegressionSpec, table: Table) -> Rows:
+    """The rows with all that a regression needs. A row is counted under the first reason that it meets."""
+    rows = filtered_rows(table, spec.columns, spec.where)
+    needed = [(spec.response, str(spec.response)), *((f.expression, f.label) for f in spec.factors)]
+    needed += [(x, str(x)) for x in (*spec.known.values(), spec.weights) if x is not None]
+    for expression, label in needed:
+        columns = rows.columns(expression.names)
+        x = np.broadcast_to(evaluate(expression, columns, aggregates_of(expression, columns)), len(rows))
+        absent = is_missing(x) if is_text(x) else ~np.isfinite(x)
+        for name in sorted(expression.names):
+            gap = absent & is_missing(rows.columns([name])[name])
+            rows, absent = rows.without(gap, f"{name} is missing"), absent[~gap]
+        if absent.any():
+            warn(
+                "not-finite",
+                f"{expression.place}: {label} is not finite in {rows.locate(absent)}, though nothing is missing "
+                "there. Such rows are left out. If a size of 0 is a real size, use another transform.",
+            )
+            rows = rows.without(absent, f"{label} is not finite")
+    for names in spec.group_columns.values():
+        for name in names:
+            rows = rows.without(is_missing(rows.columns([name])[name]), f"{name} is missing")
+    if spec.weights is not None:
+        if (negative := rows.numbers(spec.weights) < 0).any():
+            raise DataError(
+                f"{spec.weights.place}: {spec.weights} is negative in {rows.locate(negative)}. "
+                "Give weights of 0 or more."
+            )
+        rows = rows.without(rows.numbers(spec.weights) == 0, "the weight is 0")
+    return rows.require_some(spec.place)

@@ -1,0 +1,130 @@
+"""A regression on some rows of a table, as the arrays that the engine takes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipmstats.errors import DataError, LimitError, ModelError, suggest
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.rates.bases import label_groups, level_positions
+from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
+from ipmstats.rates.regression import Regression
+from ipmstats.rates.rows import Rows
+from ipmstats.results import Array
+
+MAX_CELLS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """``levels`` has the labels of each group, in the order of the engine's codes."""
+
+    rows: Rows
+    problem: Problem
+    levels: Mapping[str, tuple[str, ...]]
+
+    @classmethod
+    def build(cls, regression: Regression, rows: Rows, copies: Mapping[str, Array] | None = None) -> Sample:
+        """Rows of one level that differ in ``copies[group]``, an entry for each table row, are two levels."""
+        spec, n = regression.spec, len(rows)
+        if n * regression.estimate_count > MAX_CELLS:
+            raise LimitError(
+                f"{spec.place}: {n:,} rows by {regression.estimate_count:,} parameters is over the limit of "
+                f"{MAX_CELLS:,} cells. Fit columns with many levels as random effects, as in (1 | plot)."
+            )
+
+        def tall(matrix: Array) -> Array:
+            return np.ascontiguousarray(np.broadcast_to(matrix, (n, *matrix.shape[1:])))
+
+        columns = rows.columns(spec.columns)
+        matrices, fixed = regression.design(columns), fixed_positions(regression)
+        predictors = []
+        for name, part in regression.linear.items():
+            first, width = part.coefficients.start, len(part.design.names)
+            predictors.append(
+                Predictor(
+                    tall(matrices.fixed[name]),
+                    tall(np.atleast_1d(matrices.offsets[name])) if part.offsets else None,
+                    {position - first: x for position, x in fixed.items() if 0 <= position - first < width},
+                    None if part.mu_column is None else tall(np.eye(width)[[part.mu_column]]),
+                )
+            )
+        levels, codes = {}, {}
+        for group, names in spec.group_columns.items():
+            levels[group], codes[group] = label_groups([columns[name] for name in names])
+            if copies and group in copies:
+                pairs = np.column_stack([codes[group], copies[group][rows.positions]])
+                distinct, inverse = np.unique(pairs, axis=0, return_inverse=True)
+                levels[group], codes[group] = tuple(levels[group][i] for i in distinct[:, 0]), inverse.ravel()
+        random = tuple(
+            RandomTerm(codes[part.group], len(levels[part.group]), tall(part.design.matrix(columns, (1,))))
+            for part in regression.random
+        )
+        problem = Problem(
+            regression.family,
+            np.array(rows.numbers(spec.response)),
+            tuple(predictors),
+            {name: np.array(rows.numbers(expression)) for name, expression in spec.known.items()},
+            None if spec.weights is None else np.array(rows.numbers(spec.weights)),
+            random,
+            spec.method or "auto",  # type: ignore[arg-type]
+            spec.points,
+        )
+        _check_response(spec, problem, rows)
+        return cls(rows, problem, levels)
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self.rows)) if self.problem.weights is None else self.problem.weights
+
+    def vector(self, regression: Regression, solution: Solution) -> Array:
+        """The solution in the order of ``parameter_names``. A level that was split takes its mean mode."""
+        pieces = [solution.values]
+        for part, modes in zip(regression.random, solution.modes, strict=True):
+            if part.modes is None:
+                continue
+            kept, here = regression.kept[part.group], self.levels[part.group]
+            if here != kept:
+                shares = level_positions(here, kept) == np.arange(len(kept))[:, None]
+                modes = shares @ modes / np.maximum(shares.sum(axis=1, keepdims=True), 1)
+            pieces.append(modes.ravel())
+        return np.concatenate(pieces)
+
+
+def fixed_positions(regression: Regression) -> dict[int, float]:
+    """The coefficients that the user fixed, by their place among the parameters."""
+    names = regression.parameter_names[: regression.coefficient_count]
+    positions = {name.replace(" ", ""): position for position, name in enumerate(names)}
+    for name in regression.spec.fixed:
+        if name.replace(" ", "") not in positions:
+            raise ModelError(
+                f"{regression.spec.place}.fixed: there is no coefficient '{name}'. "
+                f"{suggest(name, names, 'coefficients')}"
+            )
+    return {positions[name.replace(" ", "")]: value for name, value in regression.spec.fixed.items()}
+
+
+def _check_response(spec: RegressionSpec, problem: Problem, rows: Rows) -> None:
+    y = problem.response
+    wrong, allowed = problem.family.unsuitable(y, problem.known)
+    if not wrong.any():
+        return
+    value = float(y[np.argmax(wrong)])
+    if spec.truncate is not None and not spec.truncate[0] <= value <= spec.truncate[1]:
+        remedy = "Widen 'truncate'"
+    elif spec.family == "bernoulli":
+        remedy = f"Fit a comparison, such as {spec.response} > 0, or use the binomial family with 'trials'"
+    elif spec.family == "binomial":
+        remedy = "Give the number of successes, not their share, and check 'trials'"
+    elif problem.family.support == "count" and not value.is_integer():
+        remedy = "Fit the raw counts with an offset, or use a continuous family such as gamma"
+    else:
+        remedy = "Choose a family that allows it"
+    raise DataError(
+        f"{spec.response.place}: {spec.response} is {value:.10g} in {rows.locate(wrong)}, and the {spec.family} "
+        f"family takes only {allowed}. {remedy}; or correct such rows, or leave them out with 'where'.",
+        code="unsuitable-response",
+    )

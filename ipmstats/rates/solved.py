@@ -1,0 +1,161 @@
+"""What stands behind a fitted rate: its rows and the engine's fit of them, or a saved record of those."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ipmstats.errors import FitError, collect
+from ipmstats.rates.engine import fitted
+from ipmstats.rates.engine.problem import Problem, Solution
+from ipmstats.rates.regression import Regression
+from ipmstats.rates.rows import complete_rows
+from ipmstats.rates.sample import Sample
+from ipmstats.results import Array
+
+if TYPE_CHECKING:
+    from ipmstats.census.table import Table
+
+_FAILURES = {
+    "not-converged": ("no-convergence", "the search for the maximum likelihood did not converge."),
+    "no-rows": ("no-rows", "no row has a weight above 0."),
+    "no-spread": (
+        "no-spread",
+        "some responses are fitted exactly, so their spread would be 0 and the likelihood has no maximum. "
+        "Use fewer terms, above all in the formula for the spread, or give the rate as a distribution.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a summary needs besides the estimates.
+
+    size: the sum of the weights, which is the sample size in AICc and BIC.
+    notes: for each estimate, why it has no ordinary standard error, or "".
+    """
+
+    size: float
+    points: int
+    dropped: Mapping[str, int]
+    levels: Mapping[str, tuple[str, ...]]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """A fit that was reopened without its census. ``modes`` and ``mode_sds`` are (levels, q) by group."""
+
+    record: Record
+    covariance: Array
+    modes: Mapping[str, Array]
+    mode_sds: Mapping[str, Array]
+
+
+class Solved:
+    """The engine's fit of a sample, in the terms of its regression."""
+
+    def __init__(self, regression: Regression, sample: Sample, engine: fitted.Fitted) -> None:
+        self.regression, self.sample, self.engine = regression, sample, engine
+        self.kept_terms = [i for i, part in enumerate(regression.random) if part.modes is not None]
+        self._unit: tuple[Array | None, Array | None] = (None, None)
+        self._covariance: Array | None = None
+
+    @classmethod
+    def fit(cls, regression: Regression, sample: Sample) -> Solved:
+        engine = fitted.fit(sample.problem)
+        if engine.solution.status != "not-converged" or not np.isfinite(engine.solution.loglik):
+            _require_converged(regression, engine.solution)
+        return cls(regression, sample, engine)
+
+    @property
+    def record(self) -> Record:
+        solution, notes = self.engine.solution, [""] * self.regression.estimate_count
+        flagged = {
+            "separated": np.flatnonzero(solution.separated),
+            "at its bound": np.flatnonzero(solution.boundary),
+            "left out": np.flatnonzero(solution.redundant),
+            "fixed": [
+                part.coefficients.start + column
+                for part, predictor in zip(self.regression.linear.values(), self.sample.problem.predictors, strict=True)
+                for column in predictor.fixed
+            ],
+        }
+        for note, positions in flagged.items():
+            for position in positions:
+                notes[position] = note
+        size = float(self.sample.weights.sum())
+        return Record(size, int(solution.points), self.sample.rows.dropped, self.sample.levels, tuple(notes))
+
+    @property
+    def covariance(self) -> Array:
+        if self._covariance is None:
+            self._covariance = self.engine.covariance(self.kept_terms)
+        return self._covariance
+
+    @property
+    def modes(self) -> dict[str, Array]:
+        return self._by_group(list(self.engine.solution.modes))
+
+    @property
+    def mode_sds(self) -> dict[str, Array]:
+        covariances = map(self.engine.mode_covariance, range(len(self.regression.random)))
+        return self._by_group([np.sqrt(np.diagonal(c, axis1=1, axis2=2)) for c in covariances])
+
+    def _by_group(self, by_term: list[Array]) -> dict[str, Array]:
+        groups = [part.group for part in self.regression.random]
+        return {group: np.hstack([x for g, x in zip(groups, by_term, strict=True) if g == group]) for group in groups}
+
+    def row_parameters(self, modes: Mapping[str, Array] | None = None) -> dict[str, Array]:
+        """The family's parameters for each fitted row, with the conditional modes or with other effects."""
+        regression, rows = self.regression, self.sample.rows
+        modes = self.modes if modes is None else modes
+        terms = zip(regression.random, self.sample.problem.random, strict=True)
+        effects = {part.group: modes[part.group][term.codes] for part, term in terms}
+        design = regression.design(rows.columns(regression.spec.columns))
+        linear = regression.linear_predictors(design, self.engine.solution.values, effects)
+        return {name: np.broadcast_to(x, len(rows)) for name, x in regression.parameters(design, linear).items()}
+
+    def simulate(self, rng: np.random.Generator, new_effects: bool) -> Array:
+        modes: dict[str, Any] | None = None
+        if new_effects:
+            modes = {}
+            for group, levels in self.sample.levels.items():
+                covariance = self.regression.effect_covariance(self.engine.solution.values, group)
+                modes[group] = rng.multivariate_normal(np.zeros(len(covariance)), covariance, len(levels))
+        return self.regression.family.sample(rng, self.row_parameters(modes))
+
+    def refit(self, weights: Array, unit: Array | None) -> Solution:
+        positions = self.sample.rows.positions
+        last = self._unit
+        if unit is not last[0]:  # The engine keeps its bookkeeping for as long as it gets the same array.
+            last = self._unit = (unit, None if unit is None else unit[positions])
+        return _require_converged(self.regression, self.engine.refit(weights[positions], last[1]))
+
+    def refit_table(self, table: Table, copies: Mapping[str, Array] | None) -> Array:
+        with collect():  # The first fit has said which rows are left out.
+            sample = Sample.build(self.regression, complete_rows(self.regression.spec, table), copies)
+        return self.vector(self._solve(sample.problem), sample)
+
+    def refit_response(self, response: Array) -> Array:
+        return self.vector(self._solve(replace(self.sample.problem, response=response)))
+
+    def _solve(self, problem: Problem) -> Solution:
+        return _require_converged(self.regression, fitted.fit(problem, self.engine.solution.values).solution)
+
+    def vector(self, solution: Solution, sample: Sample | None = None, *, keep_aliased: bool = False) -> Array:
+        """A refit's parameters, with NaN for those that its rows no longer determine."""
+        values = (sample or self.sample).vector(self.regression, solution)
+        if not keep_aliased and solution.redundant.sum() > self.engine.solution.redundant.sum():
+            values[np.flatnonzero(solution.aliased)] = np.nan
+        return values
+
+
+def _require_converged(regression: Regression, solution: Solution) -> Solution:
+    if not solution.converged:
+        code, problem = _FAILURES[solution.status]
+        raise FitError(f"{regression.spec.place}: {problem}", code=code)
+    return solution

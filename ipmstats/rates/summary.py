@@ -1,0 +1,100 @@
+"""The table of a fitted rate's estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ipmstats.errors import ModelError
+from ipmstats.rates.rows import in_words
+from ipmstats.results import Block, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ipmstats.rates.ratefit import RateFit
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RateSummary(Result):
+    """A rate's estimates, with what was fitted and how well."""
+
+    _heading: tuple[str, ...]
+    _table: pd.DataFrame
+    _remarks: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def _blocks(self) -> Sequence[Block]:
+        return [*self._heading, self._table, *self._remarks]
+
+
+def critical_value(level: float) -> float:
+    """The z of a two-sided normal interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ModelError(f"level: expected a share between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf(0.5 + level / 2)
+
+
+def wald_table(fit: RateFit, level: float) -> pd.DataFrame:
+    """Intervals are on the log scale for SDs and on Fisher's z for correlations, and carried back."""
+    import pandas as pd
+    from scipy.special import ndtr
+
+    regression, notes = fit._regression, np.array(fit._source.record.notes, dtype=object)
+    count = regression.estimate_count
+    estimate = fit._values[:count].copy()
+    with np.errstate(all="ignore"):
+        se = np.where(notes == "", np.sqrt(np.diag(fit._covariance)[:count]), np.nan)
+        margin = np.outer([-1, 1], critical_value(level) * se)
+        bounds = estimate + margin
+        for part in regression.random:
+            sd, r = estimate[part.sds], estimate[part.correlations]
+            bounds[:, part.sds] = sd * np.exp(margin[:, part.sds] / sd)
+            bounds[:, part.correlations] = np.tanh(np.arctanh(r) + margin[:, part.correlations] / (1 - r**2))
+        z = np.where(np.arange(count) < regression.coefficient_count, estimate / se, np.nan)
+    columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * ndtr(-abs(z)), "lower": bounds[0], "upper": bounds[1]}
+    return pd.DataFrame(
+        columns | ({"note": notes} if any(notes) else {}), index=list(regression.parameter_names[:count])
+    )
+
+
+def summarise(fit: RateFit, level: float) -> RateSummary:
+    regression, record = fit._regression, fit._source.record
+    spec = regression.spec
+    model = [f"{spec.family} family", f"{spec.link} link"]
+    model += [f"{name} ~ {spec.formulas[name]}" for name in list(spec.formulas)[1:] if name in spec.content]
+    model += [f"{key} = {spec.content[key]}" for key in ("trials", "weights", "offset") if key in spec.content]
+    if spec.truncate is not None:
+        model.append(f"truncated to [{spec.truncate[0]:g}, {spec.truncate[1]:g}]")
+    heading = (
+        f"{fit.name}: {fit.formula} ({', '.join(model)})",
+        f"n {fit.n:,}   k {fit.k}   log-likelihood {fit.loglik:,.2f}   AIC {fit.aic:,.2f}   BIC {fit.bic:,.2f}",
+    )
+    remarks = [f"Maximum likelihood; lower and upper bound a {100 * level:g}% Wald interval."]
+    for name, part in list(regression.linear.items())[1:]:
+        remarks[0] += f" The {name} coefficients are on the scale of its link"
+        if part.design.names == ("Intercept",) and not part.offsets:
+            remarks[0] += f": {name} is {regression.family.natural(name, fit._values[part.coefficients])[0]:.6g}"
+        remarks[0] += "."
+    if spec.groups:
+        method = f"adaptive quadrature with {record.points} points" if record.points > 1 else "Laplace's method"
+        sentences = [f"Random effects are integrated out by {method}."]
+        for group in spec.groups:
+            use = (
+                "use their conditional modes"
+                if group in regression.kept
+                else "take their effects as 0 unless they are a latent state"
+            )
+            sentences.append(f"{group} has {len(record.levels[group]):,} levels; kernels {use}.")
+        remarks.append(" ".join(sentences))
+    if record.dropped:
+        remarks.append(f"Rows left out: {in_words(record.dropped)}.")
+    return RateSummary(heading, wald_table(fit, level), (*remarks, *map(str, fit.warnings)))
