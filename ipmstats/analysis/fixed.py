@@ -67,7 +67,16 @@ class FixedKernel:
 
     @functools.cached_property
     def lifetime(self) -> Lifetime:
+        self.require_split("R0, and all else that is summed over a lifetime,")
         return Lifetime(self.survival)
+
+    def require_split(self, result: str) -> None:
+        if any(path.unsplit for path in self.kernels.structure.paths):
+            raise AnalysisError(
+                f"{result} needs to know which entries are survival and which are births, and this model does not "
+                "say. Give them apart, as in Model.from_matrices(survival, births).",
+                code="unsplit",
+            )
 
     @functools.cached_property
     def next_generation(self) -> tuple[float, Array]:

@@ -123,7 +123,7 @@ class Model(Result):
         paths = pd.DataFrame.from_dict(
             {
                 name: {
-                    "kind": "birth" if path.birth else "survival",
+                    "kind": "unsplit" if path.unsplit else "birth" if path.birth else "survival",
                     **({"from": path.source, "to": path.target} if len(model.stages) > 1 else {}),
                     "rate": path.rate.text,
                     "next": ", ".join(f"{state}: {rate}" for state, rate in path.next.items()),

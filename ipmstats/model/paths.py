@@ -23,13 +23,15 @@ class Path:
     next: Mapping[str, str]
     kept: tuple[str, ...]
     covariates: Covariates
+    unsplit: bool = False  # Survival and births together. It is built as a birth path, and so has no upper bound.
 
 
 def parse_path(name: str, content: object, stages: Mapping[str, Stage], states: Mapping[str, State]) -> Path:
     keys = Section(f"paths.{name}", content, ("kind", "from", "to", "rate", "next", "covariates"))
     if name == "births":
         raise ModelError("paths.births: results use this name for all birth paths together. Choose another.")
-    birth = keys.choice("kind", ("survival", "birth")) == "birth"
+    kind = keys.choice("kind", ("survival", "birth", "unsplit"))
+    birth = kind != "survival"
     only = next(iter(stages)) if len(stages) == 1 else REQUIRED
     source, target = (keys.text(key, only) for key in ("from", "to"))
     for key, stage in (("from", source), ("to", target)):
@@ -64,7 +66,7 @@ def parse_path(name: str, content: object, stages: Mapping[str, Stage], states: 
         elif not birth and state in stages[source].states and state not in kept:
             kept.append(state)
     covariates = {**stages[source].covariates, **parse_covariates(keys.section("covariates"))}
-    return Path(name, birth, source, target, keys.expression("rate"), drawn, tuple(kept), covariates)
+    return Path(name, birth, source, target, keys.expression("rate"), drawn, tuple(kept), covariates, kind == "unsplit")
 
 
 def check_reached(stages: Mapping[str, Stage], paths: Mapping[str, Path]) -> None:

@@ -1,0 +1,1 @@
+"""What follows from one kernel that stays the same every year."""
