@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -55,26 +56,29 @@ def dominant_of(apply: Callable[[Array], Array], size: int) -> tuple[float, Arra
     return _direct(apply, vector + before)
 
 
-def _direct(apply: Callable[[Array], Array], start: Array) -> tuple[float, Array]:
+def _candidates(apply: Callable[[Array], Array], start: Array) -> Iterator[tuple[Array, Array]]:
+    """Leading eigenvalues and their vectors: by Arnoldi's method, then by the QR algorithm if that is affordable."""
     size = len(start)
-    if size <= 4 * _SMALL:
-        values, vectors = scipy.linalg.eig(apply(np.eye(size)).T)
-    else:
+    if size > _SMALL:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-        try:
-            linear = LinearOperator((size, size), matvec=lambda x: apply(x.ravel()), dtype=float)
-            values, vectors = eigs(linear, k=1, which="LR", v0=start, ncv=60, tol=TOLERANCE, maxiter=300)
-        except ArpackError:
-            values, vectors = np.empty(0), np.empty((size, 0))
-    # Of a repeated eigenvalue's vectors, not all are of one sign.
-    for k in np.flatnonzero(values.real >= (1 - 1e-6) * values.real.max(initial=0.0)):
-        vector = np.abs(vectors[:, k]) / np.abs(vectors[:, k]).sum()
-        image = apply(vector)
-        growth = float(image.sum())
-        leads = growth >= (1 - _ACCEPTED_RESIDUAL) * values.real.max()
-        if leads and np.abs(image - growth * vector).sum() <= _ACCEPTED_RESIDUAL * growth:
-            return growth, vector
+        linear = LinearOperator((size, size), matvec=lambda x: apply(x.ravel()), dtype=float)
+        with contextlib.suppress(ArpackError):
+            yield eigs(linear, k=1, which="LR", v0=start, ncv=80, tol=TOLERANCE, maxiter=200)
+    if size <= 4 * _SMALL:
+        yield scipy.linalg.eig(apply(np.eye(size)).T)
+
+
+def _direct(apply: Callable[[Array], Array], start: Array) -> tuple[float, Array]:
+    for values, vectors in _candidates(apply, start):
+        # Of a repeated eigenvalue's vectors, not all are of one sign.
+        for k in np.flatnonzero(values.real >= (1 - 1e-6) * values.real.max()):
+            vector = np.abs(vectors[:, k]) / np.abs(vectors[:, k]).sum()
+            image = apply(vector)
+            growth = float(image.sum())
+            leads = growth >= (1 - _ACCEPTED_RESIDUAL) * values.real.max()
+            if leads and np.abs(image - growth * vector).sum() <= _ACCEPTED_RESIDUAL * growth:
+                return growth, vector
     raise AnalysisError(
         "The kernel has no clear dominant eigenvalue: parts of the state space grow at nearly the same rate "
         "and hardly mix. Look for states that are never left or never reached.",

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ipmstats.analysis.environments.choose import one_year
 from ipmstats.api.comparing import ComparingMethods
 from ipmstats.api.deterministic import DeterministicMethods
 from ipmstats.api.drawing import DrawingMethods
 from ipmstats.api.evolution import EvolutionMethods
 from ipmstats.api.individuals import IndividualsMethods
 from ipmstats.api.model import rate_in_words
+from ipmstats.api.numerics import NumericsMethods
 from ipmstats.api.stochastic import StochasticMethods
 from ipmstats.errors import ModelError, suggest
 from ipmstats.kernels.scope import rate_at
@@ -28,6 +31,7 @@ class Fit(
     IndividualsMethods,
     DrawingMethods,
     ComparingMethods,
+    NumericsMethods,
 ):
     """A model with its rates fitted: a fixed structure and one named parameter vector. ``Model.fit`` makes one."""
 
@@ -53,8 +57,13 @@ class Fit(
         ]
         if rate not in known:
             raise ModelError(f"There is no rate '{rate}'. {suggest(rate, known, 'rates')}")
-        demography = self._demography()
-        conditions, chances = (demography if year is None else demography.in_year(level_label(year))).types
+        environment = self._fitted.environment
+        if self._year_counts is not None:
+            environment = environment.reweighted(self._year_counts)
+        if year is not None:
+            environment = one_year(environment.types(self._vector)[0], vital.year_position(level_label(year), "year"))
+        conditions, chances = environment.types(self._vector)
+        conditions = dataclasses.replace(conditions, scaled=self._scaled)
         axes = {name: np.atleast_1d(value) for name, value in values.items()}
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)) if axes else pd.RangeIndex(1)
         points = {name: index.get_level_values(name).to_numpy() for name in axes}

@@ -84,14 +84,19 @@ class Fitted:
         return self.vital.layout.vector({name: rate._values for name, rate in self.rates.items()})
 
     @functools.cached_property
+    def environment(self) -> Environment:
+        return choose_environment(self.vital)
+
+    @functools.cached_property
     def compiled(self) -> tuple[Structure, Environment, list[Notice]]:
         """Made when first needed, since rates can be fitted and compared before a kernel is possible."""
         with collect() as notices:
-            environment = choose_environment(self.vital)
             meshes = self.meshes
             if meshes is None:
-                meshes = choose_meshes(self.vital, self.estimate, *environment.types(self.estimate), self.observed)
-            return Structure(self.vital, meshes), environment, notices
+                meshes = choose_meshes(
+                    self.vital, self.estimate, self.environment.types(self.estimate)[0], self.observed
+                )
+            return Structure(self.vital, meshes), self.environment, notices
 
     def table(self, rate: str) -> Table:
         return self.require_census().tables[self.description.table_of(self.description.estimated[rate])]

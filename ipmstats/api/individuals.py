@@ -1,9 +1,69 @@
-"""The methods of ``Fit`` that simulate individuals."""
+"""The method of ``Fit`` that simulates individuals."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
 from ipmstats.api.core import FitCore
+from ipmstats.errors import LimitError, ModelError, collect
+from ipmstats.model.keys import Section, as_integer
+from ipmstats.results import DEFAULT_SEED, level_label
+
+MAX_YEARS = 10_000
 
 
 class IndividualsMethods(FitCore):
-    pass
+    def simulate(
+        self,
+        *,
+        individuals: int = 500,
+        years: int | None = None,
+        sequence: Sequence[object] | None = None,
+        start: str = "stable",
+        confined: bool = False,
+        first_year: int = 1,
+        seed: int = DEFAULT_SEED,
+    ) -> pd.DataFrame:
+        """A simulated census in long format, made by following each individual through the rates.
+
+        It spans ``years`` years (10 by default) drawn from the environment, or the year types in ``sequence``, and so
+        has one census more than that. ``start`` is "stable" or "recruits". Individuals may grow past the mesh unless
+        ``confined``, which applies its handling of eviction.
+
+        Each rate with a distribution is drawn and recorded as a column. Counted propagules each establish by chance.
+        Where the model gives only a mean number of offspring, the number is Poisson.
+        """
+        from ipmstats.analysis.individuals.population import at_stable_structure, draw_years, newborn
+        from ipmstats.analysis.individuals.survey import MAX_ROWS, survey
+        from ipmstats.analysis.individuals.year import Simulator
+
+        individuals, seed = as_integer(individuals, "individuals", least=1), as_integer(seed, "seed", least=0)
+        start = Section("", {"start": start}).choice("start", ("stable", "recruits"))
+        if sequence is not None and years not in (None, len(sequence)):
+            raise ModelError("years: the sequence sets the number of years, so give only one of them.")
+        years = as_integer(len(sequence) if sequence is not None else 10 if years is None else years, "years", least=1)
+        if individuals > MAX_ROWS or years > MAX_YEARS:
+            raise LimitError(
+                f"The simulator's limits are {MAX_ROWS:,} individuals and {MAX_YEARS:,} years. Ask for fewer."
+            )
+        with collect():  # The kernel gives no more than the starting structure, so its warnings do not apply.
+            demography = self._demography()
+        if sequence is None:
+            conditions, rows = draw_years(demography, years, 1, seed)
+            conditions = conditions.take(rows[0])
+        else:
+            positions = [demography.structure.vital.year_position(level_label(year), "sequence") for year in sequence]
+            any_year = demography.in_year(level_label(sequence[0])).types[0]
+            conditions = dataclasses.replace(any_year.take(np.zeros(years, dtype=int)), years=np.array(positions))
+        rng = np.random.default_rng([seed, 1])
+        simulator = Simulator(demography.structure, demography.parameters, rng, confined=confined)
+        groups = (
+            at_stable_structure(demography, individuals, rng)
+            if start == "stable"
+            else newborn(demography, individuals, simulator)
+        )
+        return survey(simulator, groups, conditions, as_integer(first_year, "first_year"))

@@ -65,7 +65,7 @@ class _Splitter:
         if self.model.environment.by in rate.names:
             raise _Inseparable
         by_state = by_density = _ONE
-        for operation, factor in _factors(rate.tree.rewrite(self._write_out), "*"):
+        for operation, factor in factors_of(rate.tree.rewrite(self._write_out)):
             if not self._uses(factor, self.model.totals):
                 by_state = Node(operation, (by_state, factor))
             elif not self._uses(factor, self.model.states):
@@ -107,10 +107,10 @@ class _Splitter:
             self.code.append((loops.INSTRUCTIONS[node.operation], 0))
 
 
-def _factors(node: Node, operation: str) -> Iterator[tuple[str, Node]]:
+def factors_of(node: Node, operation: str = "*") -> Iterator[tuple[str, Node]]:
     """The factors of a product, each with '*' or '/'."""
     if node.operation not in ("*", "/"):
         yield operation, node
         return
-    yield from _factors(node.arguments[0], operation)
-    yield from _factors(node.arguments[1], "*" if operation == node.operation else "/")
+    yield from factors_of(node.arguments[0], operation)
+    yield from factors_of(node.arguments[1], "*" if operation == node.operation else "/")

@@ -1,35 +1,203 @@
-"""Choosing the mesh of each trait."""
+"""Choosing what the model leaves open about each trait's mesh, from the data and the spread of its transitions."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
-from ipmstats.errors import ModelError
+import numpy as np
+
+from ipmstats.errors import LimitError, ModelError, warn
+from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
+from ipmstats.kernels.discretise import arrival, evicted
+from ipmstats.kernels.program import Axis
 from ipmstats.kernels.space import Mesh
+from ipmstats.kernels.spread import quantiles, spread
+from ipmstats.kernels.structure import Piece, Structure
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.states import Trait
+from ipmstats.model.states import MAX_POINTS, Trait
 from ipmstats.results import Array
+
+Limits = dict[str, tuple[float, float]]
+
+_TRIAL_POINTS, _TRIAL_ROWS = 24, 30
+# The tail left beyond the limits by newborns, and by the most extreme individuals, who are few.
+_TAIL, _EXTREME_TAIL = 1e-4, 0.01
+_BINS_PER_SD = 1.5
+_MOST_NODES = 200
 
 
 def choose_meshes(
-    vital: VitalRates,
-    parameters: Array,
-    conditions: Conditions,
-    chances: Array,
-    observed: Mapping[str, tuple[float, float]],
+    vital: VitalRates, parameters: Array, conditions: Conditions, observed: Mapping[str, tuple[float, float]]
 ) -> dict[str, Mesh]:
-    meshes = {}
-    for name, state in vital.description.states.items():
-        if not isinstance(state, Trait):
-            continue
-        if state.lower is None or state.upper is None:
-            raise ModelError(f"states.{name}: give 'lower' and 'upper'.")
-        if state.whole:
-            points = int(state.upper - state.lower + 1)
-            meshes[name] = Mesh(state.lower - 0.5, state.upper + 0.5, points, "cdf", state.eviction, whole=True)
-        else:
-            rule = state.rule or "midpoint"
-            nodes = 8 if rule == "bin_to_bin" else 1
-            meshes[name] = Mesh(state.lower, state.upper, state.points or 100, rule, state.eviction, nodes=nodes)
+    """Limits cover the data and where growth leads from it; bins resolve the narrowest transition.
+
+    The rule is the midpoint rule where that integrates every transition well; else ``cdf`` for a density with
+    corners, and ``bin_to_bin`` for one that is narrower than the bins.
+    """
+    chooser = _Chooser(vital, parameters, conditions)
+    traits = chooser.traits
+    meshes = chooser.meshes(chooser.limits(observed))
+    for name, trait in traits.items():
+        mesh = meshes[name]
+        if trait.whole and None in (trait.lower, trait.upper):
+            warn("mesh-chosen", f"states.{name}: chose lower = {mesh.centres[0]:g}, upper = {mesh.centres[-1]:g}.")
+        elif not trait.whole and None in (trait.lower, trait.upper, trait.points, trait.rule):
+            warn(
+                "mesh-chosen",
+                f"states.{name}: the mesh is lower = {mesh.lower:g}, upper = {mesh.upper:g}, points = {mesh.points}, "
+                f'rule = "{mesh.rule}", chosen in part from the data and the spread of growth. Write these in the '
+                "model to fix them.",
+            )
     return meshes
+
+
+class _Chooser:
+    def __init__(self, vital: VitalRates, parameters: Array, conditions: Conditions) -> None:
+        self.vital, self.parameters = vital, parameters
+        self.traits = {name: state for name, state in vital.description.states.items() if isinstance(state, Trait)}
+        rows = conditions.take(slice(None, None, math.ceil(conditions.rows / _TRIAL_ROWS)))
+        self.conditions = rows.with_values(dict.fromkeys(vital.description.totals, 1.0))  # A sparse population.
+
+    def trial(self, limits: Limits) -> Kernels:
+        meshes = {name: Mesh(*limits[name], _TRIAL_POINTS, "cdf", "truncate") for name in self.traits}
+        return self.kernels(meshes)
+
+    def kernels(self, meshes: Mapping[str, Mesh]) -> Kernels:
+        return Kernels(Structure(self.vital, meshes), self.parameters, self.conditions)
+
+    def pieces(self, kernels: Kernels, state: str) -> Iterator[tuple[int, Piece]]:
+        for step, plan in enumerate(kernels.structure.program.steps):
+            yield from ((step, piece) for piece in kernels.structure.pieces[step] if plan.state == state)
+
+    def limits(self, observed: Mapping[str, tuple[float, float]]) -> Limits:
+        traits = self.traits
+        if all(None not in (trait.lower, trait.upper) for trait in traits.values()):
+            return self.fixed(dict.fromkeys(traits, (0.0, 0.0)))
+        seen = {name: pair for name, pair in observed.items() if pair[0] < pair[1]}
+        unseen = {name for name, trait in traits.items() if name not in seen and None in (trait.lower, trait.upper)}
+        start = self.fixed({name: seen.get(name, (1.0, 2.0)) for name in traits})
+        newborn = self.reach(start, growing=False)
+        start = limits = self.fixed(
+            {name: newborn.get(name, start[name]) if name in unseen else start[name] for name in traits}
+        )
+        # Data get one year's growth beyond them. Without data, follow growth until it turns back.
+        for turn in range(100):
+            reach = self.reach(limits, growing=True)
+            wider = dict(limits)
+            for name in reach.keys() & (traits if turn == 0 else unseen):
+                (lower, upper), (low, high) = limits[name], reach[name]
+                pad, most = (0.0, math.inf) if name in unseen else (0.05 * (upper - lower), 0.5 * (upper - lower))
+                wider[name] = (lower - min(max(lower - low, pad), most), upper + min(max(high - upper, pad), most))
+            wider, limits = limits, self.fixed(wider)
+            if turn and all(np.ptp(limits[name]) < 1.005 * np.ptp(wider[name]) for name in unseen):
+                break
+        else:
+            raise _no_limits(sorted(unseen)[0], "growth never turns back")
+        rounded = self.fixed({name: _rounded(*pair) for name, pair in limits.items()})
+        positive = {
+            name: (max(low, 0.0) if start[name][0] >= 0 else low, high) for name, (low, high) in rounded.items()
+        }
+        return next(filter(self.valid, (rounded, self.fixed(positive))), start)
+
+    def fixed(self, limits: Limits) -> Limits:
+        """With the limits that the model gives."""
+        result = {}
+        for name, trait in self.traits.items():
+            low, high = limits[name]
+            lower, upper = low if trait.lower is None else trait.lower, high if trait.upper is None else trait.upper
+            if lower >= upper:
+                lower, upper = (upper - (high - low), upper) if trait.lower is None else (lower, lower + (high - low))
+            result[name] = (lower, upper)
+        return result
+
+    def reach(self, limits: Limits, *, growing: bool) -> Limits:
+        """How far transitions reach from within the limits. Unless ``growing``, only those that start the trait."""
+        kernels, reach = self.trial(limits), {}
+        for name in self.traits:
+            lows, highs = [], []
+            for step, piece in self.pieces(kernels, name):
+                follows = Axis(name) in kernels.structure.program.steps[step].axes
+                low, high = quantiles(kernels, step, piece, _EXTREME_TAIL if follows else _TAIL)
+                if (growing or not follows) and np.isfinite(low + high).any():
+                    lows.append(np.nanmin(low))
+                    highs.append(np.nanmax(high))
+            if lows and max(highs) - min(lows) > 1e12:
+                raise _no_limits(name, "growth never turns back")
+            if lows and min(lows) < max(highs):
+                reach[name] = (float(min(lows)), float(max(highs)))
+        return reach
+
+    def valid(self, limits: Limits) -> bool:
+        """Whether every rate is defined out to the limits, as one with log(size) is not below 0."""
+        try:
+            return bool(self.kernels(self.with_points(limits, {})).factors)
+        except ModelError as error:
+            if error.code == "no-value":
+                raise
+            return False
+
+    def with_points(self, limits: Limits, narrowest: Mapping[str, float]) -> dict[str, Mesh]:
+        least, most = (100, 400) if len(self.traits) == 1 else (40, 100) if len(self.traits) == 2 else (16, 30)
+        meshes = {}
+        for name, trait in self.traits.items():
+            lower, upper = limits[name]
+            if trait.whole:
+                lower, upper = math.floor(lower) - 0.5, math.ceil(upper) + 0.5
+                if trait.lower is None:
+                    lower = max(lower, -0.5)
+                if upper - lower > MAX_POINTS:
+                    raise LimitError(f"states.{name}: more than {MAX_POINTS:,} whole numbers. Make it continuous.")
+                meshes[name] = Mesh(lower, upper, round(upper - lower), "cdf", trait.eviction, whole=True)
+            else:
+                wanted = 10 * math.ceil(min(_BINS_PER_SD * (upper - lower) / narrowest.get(name, math.inf), most) / 10)
+                meshes[name] = Mesh(
+                    lower, upper, trait.points or max(wanted, least), trait.rule or "midpoint", trait.eviction
+                )
+        return meshes
+
+    def meshes(self, limits: Limits) -> dict[str, Mesh]:
+        undecided = [
+            name
+            for name, trait in self.traits.items()
+            if not trait.whole and (trait.points is None or trait.rule in (None, "bin_to_bin"))
+        ]
+        if not undecided:
+            return self.with_points(limits, {})
+        trial, narrowest = self.trial(limits), {}
+        for name in undecided:
+            spreads = np.concatenate([[np.inf], *(spread(trial, *pair).ravel() for pair in self.pieces(trial, name))])
+            narrowest[name] = max(float(np.nanmin(spreads)), 1e-300)
+        meshes = self.with_points(limits, narrowest)
+        for name in undecided:
+            mesh = meshes[name]
+            if self.traits[name].rule is None and narrowest[name] < 0.8 * mesh.width:
+                mesh = replace(mesh, rule="bin_to_bin")
+            elif self.traits[name].rule is None and not self.smooth({**trial.structure.space.meshes, name: mesh}, name):
+                mesh = replace(mesh, rule="cdf")
+            if mesh.rule == "bin_to_bin":
+                mesh = replace(mesh, nodes=4 + math.floor(min(4 * mesh.width / narrowest[name], _MOST_NODES)))
+            meshes[name] = mesh
+        return meshes
+
+    def smooth(self, meshes: dict[str, Mesh], name: str) -> bool:
+        """Whether the midpoint rule gives each transition its true chance of falling on the mesh."""
+        kernels = self.kernels({**meshes, name: replace(meshes[name], eviction="none")})
+        for _, piece in self.pieces(kernels, name):
+            distribution = kernels.distribution(piece)
+            total = arrival(distribution, piece.bins).sum(axis=-1) + sum(evicted(distribution, piece.bins))
+            if np.any(np.abs(total - 1) > 3e-3):
+                return False
+        return True
+
+
+def _rounded(lower: float, upper: float) -> tuple[float, float]:
+    digits = 1 - math.floor(math.log10(upper - lower))
+    unit = 10.0**-digits
+    return round(math.floor(lower / unit) * unit, digits), round(math.ceil(upper / unit) * unit, digits)
+
+
+def _no_limits(name: str, reason: str) -> ModelError:
+    return ModelError(f"states.{name}: no limits can be chosen, since {reason}. Give 'lower' and 'upper'.")

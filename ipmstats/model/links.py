@@ -168,7 +168,7 @@ class Links:
         for state in model.states.values():
             if isinstance(state, Latent) and state.sd is not None:
                 self._direct[state.name] = self._known(state.sd)
-                if not state.sd.names <= model.parameters.keys():
+                if not state.sd.names <= model.parameters.keys() or state.sd.tree.operation == "text":
                     raise ModelError(f"{state.sd.place}: use only numbers, and parameters that do not vary by year.")
         order = _in_order(self._direct, lambda names: f"{self.kinds[names[0]]}.{names[0]}")
         depth: dict[str, int] = {}
@@ -233,6 +233,8 @@ class Links:
         for metric in model.metrics.values():
             for name in sorted(metric.names - model.totals.keys() - model.parameters.keys()):
                 raise ModelError(f"{metric.place}: '{name}' is not a total. {suggest(name, model.totals, 'totals')}")
+            if metric.names.isdisjoint(model.totals):
+                raise ModelError(f"{metric.place}: a metric is an expression of totals, and this uses none of them.")
 
     def counts_in(self, total: str, stage: str) -> bool:
         """A total is summed over the stages that have every state that it uses."""

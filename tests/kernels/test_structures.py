@@ -204,8 +204,8 @@ def test_two_traits_where_one_follows_the_others_next_value_and_offspring_resemb
         "z": SIZE,
         "w": {"type": "continuous", "lower": -1, "upper": 1, "points": 5, "rule": "midpoint"},
     }
-    sections = perennial().to_dict() | {"states": {name: states[name] for name in order}}
-    model = ipm.Model(**sections).replace(
+    model = perennial(
+        states=states,
         rates={
             "growth": {"mu": "g0 + g1 * z + w", "sigma": 0.5},
             "change": {"family": "normal", "mu": "0.5 * w + 0.2 * (z_next - z)", "sigma": 0.4},
@@ -213,6 +213,7 @@ def test_two_traits_where_one_follows_the_others_next_value_and_offspring_resemb
         },
         paths={"stay": {"next": {"w": "change"}}, "recruit": {"next": {"w": "inherit"}}},
     )
+    model = ipm.Model(**model.to_dict() | {"states": {name: states[name] for name in order}})
     expected = np.zeros((25, 5, 25, 5))
     for i, j in np.ndindex(25, 5):
         size = normal_columns(Z, MU[i] + w[j], 0.5)

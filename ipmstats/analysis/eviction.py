@@ -1,0 +1,98 @@
+"""Eviction: growth and births that fall beyond the mesh, and what that does to lambda."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.spread import eviction
+from ipmstats.kernels.structure import Structure
+from ipmstats.model.states import EVICTIONS
+from ipmstats.results import Array, Block, Plottable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Loss(NamedTuple):
+    """For one path and trait, by cell of the source stage.
+
+    below, above: the chances of falling off the mesh. flow: the numbers that take the path at the stable structure.
+    """
+
+    path: str
+    state: str
+    cells: slice
+    below: Array
+    above: Array
+    flow: Array
+
+
+def losses(kernel: FixedKernel) -> Iterator[Loss]:
+    kernels = kernel.kernels
+    structure = kernels.structure
+    for step, plan in enumerate(structure.program.steps):
+        if structure.pieces[step]:
+            path = list(structure.description.paths).index(plan.path)
+            cells = structure.space.blocks[structure.paths[path].source].cells
+            weights = kernel.chances[:, None] * (kernels.factors.rates(path) + 1e-300)
+            below, above = ((weights * side).sum(axis=0) / weights.sum(axis=0) for side in eviction(kernels, step))
+            yield Loss(plan.path, plan.state, cells, below, above, weights.sum(axis=0) * kernel.stable_structure[cells])
+
+
+def growth_by_handling(kernel: FixedKernel) -> dict[str, float]:
+    """Lambda under each way of handling eviction."""
+    kernels, rates = kernel.kernels, {}
+    meshes = kernels.structure.space.meshes
+    for handling in EVICTIONS:
+        other = {name: replace(mesh, eviction=handling) for name, mesh in meshes.items()}
+        rebuilt = Kernels(Structure(kernels.structure.vital, other), kernels.parameters, kernels.conditions)
+        rates[handling] = (kernel if other == meshes else FixedKernel(rebuilt, kernel.chances)).growth_rate
+    return rates
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Eviction(Plottable):
+    """by_size: for each path, trait and current value of it, the chance of falling below and above the mesh.
+    shares: the same over all who take the path at the stable structure.
+    growth_rates: lambda of the mean kernel under each handling.
+    """
+
+    by_size: pd.DataFrame
+    shares: pd.DataFrame
+    growth_rates: pd.Series
+
+    def _blocks(self) -> Sequence[Block]:
+        return [
+            "Eviction",
+            "Shares that fall off the mesh, at the stable structure and from the worst size:",
+            self.shares,
+            "Lambda when they are spread over the mesh (truncate), put in its end bins (clamp), or lost (none):",
+            self.growth_rates.to_frame().T,
+        ]
+
+
+def report_eviction(kernel: FixedKernel) -> Eviction:
+    import pandas as pd
+
+    cells = kernel.kernels.structure.cells(kernel.kernels.parameters)
+    by_size, shares = [], []
+    for loss in losses(kernel):
+        weight = loss.flow + 1e-200
+        rows = pd.DataFrame({"value": cells[loss.state].to_numpy()[loss.cells], "weight": weight})
+        sums = rows.assign(below=weight * loss.below, above=weight * loss.above).groupby("value", dropna=False).sum()
+        table = sums[["below", "above"]].div(sums["weight"], axis="index")
+        by_size += [(loss.path, loss.state, *row) for row in table.itertuples()]
+        shares.append(
+            (loss.path, loss.state, *(sums[["below", "above"]].sum() / weight.sum()), table.sum(axis=1).max())
+        )
+    return Eviction(
+        pd.DataFrame(by_size, columns=["path", "state", "value", "below", "above"]),
+        pd.DataFrame(shares, columns=["path", "state", "below", "above", "worst"]).set_index(["path", "state"]),
+        pd.Series(growth_by_handling(kernel), name="lambda", dtype=np.float64),
+    )

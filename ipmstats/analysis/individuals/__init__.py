@@ -1,0 +1,1 @@
+"""The simulator of individuals. It follows the rates, and uses no kernel."""

@@ -1,0 +1,83 @@
+"""Which rates an individual draws, and how those draws enter its paths.
+
+A path's rate is an expected number. Putting an individual's own draws in place of the means keeps that
+expectation only where the rate is linear in each of them, so elsewhere the mean stays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ipmstats.kernels.density import factors_of
+from ipmstats.kernels.scope import FACTOR
+from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.expression import Expression, Node
+from ipmstats.model.links import MAX_TREE
+from ipmstats.model.paths import Path
+from ipmstats.model.rates import Value
+
+DRAWN = "`drawn "  # With a rate's name after it, an individual's own draw of that rate.
+_MOST_DRAWS = 6
+
+
+@dataclass(frozen=True)
+class Chance:
+    """A path's rate in terms of draws.
+
+    factors: the factors of ``rate`` that hold a draw. rest: the product of the others.
+    counted: whether a draw is a count of propagules, and not just a yes or a no.
+    """
+
+    rate: Expression
+    draws: frozenset[str]
+    factors: Expression
+    rest: Expression
+    counted: bool
+
+
+def recorded_rates(vital: VitalRates, paths: list[Path]) -> list[str]:
+    """The rates with a distribution that these paths' rates rest on."""
+    used = vital.links.closure(name for path in paths for name in path.rate.names)
+    return [name for name in vital.description.rates if name in used and name in vital.families]
+
+
+def chance_of(vital: VitalRates, path: Path) -> Chance:
+    supports = ("binary", "count") if path.birth else ("binary",)
+    able = {name for name, family in vital.families.items() if family.support in supports}
+    budget = iter(range(MAX_TREE))
+
+    def write_out(node: Node) -> Node | None:
+        rate = vital.description.rates.get(node.value) if node.operation == "name" else None
+        if not isinstance(rate, Value) or not isinstance(rate.value, Expression) or vital.links.follows_year(rate.name):
+            return None
+        if able.isdisjoint(vital.links.needs[rate.name]) or next(budget, None) is None:
+            return None
+        return Node("*", (rate.value.tree.rewrite(write_out), Node("name", value=FACTOR + rate.name)))
+
+    tree = path.rate.tree.rewrite(write_out)
+    draws = frozenset(sorted((able & tree.names()) - set(_nonlinear(tree)))[:_MOST_DRAWS])
+    tree = path.rate.with_tree(tree).substitute({name: Node("name", value=DRAWN + name) for name in draws}).tree
+    drawn = rest = Node("number", value=1.0)
+    for operation, factor in factors_of(tree):
+        if any(name.startswith(DRAWN) for name in factor.names()):
+            drawn = Node(operation, (drawn, factor))
+        else:
+            rest = Node(operation, (rest, factor))
+    counted = any(vital.families[name].support == "count" for name in draws)
+    return Chance(path.rate.with_tree(tree), draws, path.rate.with_tree(drawn), path.rate.with_tree(rest), counted)
+
+
+def _nonlinear(node: Node) -> Iterator[str]:
+    """The names in which a tree may not be linear."""
+    parts = node.arguments
+    if node.operation == "*":
+        yield from parts[0].names() & parts[1].names()
+    elif node.operation == "/":
+        yield from parts[1].names()
+    elif node.operation == "where":
+        yield from parts[0].names()
+    elif parts and node.operation not in ("+", "-", "negative", "I"):
+        yield from node.names()
+    for part in parts:
+        yield from _nonlinear(part)

@@ -1,0 +1,60 @@
+"""Where the transitions of a kernel fall, and how that suits the mesh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.discretise import evicted
+from ipmstats.kernels.structure import Piece
+from ipmstats.kernels.transforms import to_trait
+from ipmstats.results import Array
+
+_ONE_SD = 0.158655
+
+
+def quantiles(kernels: Kernels, step: int, piece: Piece, tail: float) -> tuple[Array, Array]:
+    """The values of the trait that cut off this much of each tail, on the path's grid."""
+    family, parameters = kernels.distribution(piece)
+    transform = kernels.structure.vital.transforms.get((piece.rate, kernels.structure.program.steps[step].state))
+    with np.errstate(all="ignore"):
+        a, b = (
+            to_trait(transform, family.quantile(np.array(q), parameters), piece.grid.points, piece.bins.mesh)
+            for q in (tail, 1 - tail)
+        )
+    return np.minimum(a, b), np.maximum(a, b)
+
+
+def spread(kernels: Kernels, step: int, piece: Piece) -> Array:
+    """Half the width of the middle 68%: the SD, for a normal distribution."""
+    low, high = quantiles(kernels, step, piece, _ONE_SD)
+    return (high - low) / 2
+
+
+def eviction(kernels: Kernels, step: int) -> tuple[Array, Array]:
+    """(rows or 1, cells of the source stage): the chances that a step falls below and above the mesh."""
+    below, above = (
+        sum(
+            piece.weight * evicted(kernels.distribution(piece), piece.bins)[side]
+            for piece in kernels.structure.pieces[step]
+        )
+        for side in (0, 1)
+    )
+    return by_source(kernels, step, np.asarray(below)), by_source(kernels, step, np.asarray(above))
+
+
+def by_source(kernels: Kernels, step: int, value: Array) -> Array:
+    """A value on a path's grid, averaged over the next values of the traits drawn before this step."""
+    structure = kernels.structure
+    steps = structure.program.steps
+    source = structure.description.paths[steps[step].path].source
+    axes = structure.axes(source)
+    value = value.reshape((1,) * (len(axes) + 1 - value.ndim) + value.shape)
+    for earlier in reversed(range(step)):
+        arriving = (steps[earlier].state, True)
+        if steps[earlier].path == steps[step].path and arriving in axes:
+            axis = 1 + axes.index(arriving)  # type: ignore[arg-type]
+            if value.shape[axis] > 1:
+                chances = kernels.on_grid(earlier, kernels.factors.transitions(earlier)).swapaxes(axis, -1)[..., 0]
+                value = (value * chances).sum(axis=axis, keepdims=True)
+    return kernels.over_stage(value, source)

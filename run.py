@@ -1,0 +1,45 @@
+"""Set up a fresh clone and run it, with nothing but Python.
+
+python3 run.py test [pytest options]    the tests
+python3 run.py demo                     the demo; any other ipmstats command works too
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def install(extras: str) -> None:
+    """Install the package into .venv, unless this version of its requirements is there."""
+    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + extras.encode()).hexdigest()
+    mark = ENVIRONMENT / f"installed-{digest[:16]}"
+    if mark.exists():
+        return
+    print(f"Installing ipmstats{extras} into {ENVIRONMENT}. This happens once.", file=sys.stderr)
+    venv.create(ENVIRONMENT, with_pip=True)
+    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extras}"]):
+        sys.exit("The installation failed. pip says why above.")
+    mark.touch()
+
+
+def main(arguments: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("ipmstats needs Python 3.11 or later.")
+    if not arguments:
+        sys.exit(__doc__)
+    if arguments[0] == "test":
+        install("[test]")
+        return subprocess.call([PYTHON, "-m", "pytest", "-q", "-n", "auto", *arguments[1:]], cwd=ROOT)
+    install("")
+    return subprocess.call([PYTHON, "-m", "ipmstats", *arguments])
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
