@@ -1,0 +1,290 @@
+"""Choosing among regressions for one rate, and among whole models, by AIC."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ipmstats.errors import AnalysisError, FitError, IpmError, LimitError, ModelError, collect, listing, warn
+from ipmstats.model.regression import MAX_CANDIDATES, RegressionSpec
+from ipmstats.rates.fitting import fit_rows
+from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.rows import Rows, complete_rows
+from ipmstats.rates.scales import log_jacobian, same_observations
+from ipmstats.rates.submodels import submodel_formulas
+from ipmstats.results import Array, Block, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ipmstats.census.table import Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Result):
+    """The candidates for a rate, best first, all fitted to the same ``n`` rows.
+
+    ``dropped`` is the number of rows that some candidates could have used and others could not.
+    """
+
+    name: str
+    n: int
+    dropped: int
+    table: pd.DataFrame
+    _response: str
+    _specs: tuple[RegressionSpec, ...]
+    _fits: tuple[RateFit | None, ...]  # None for a candidate that failed.
+    _jacobians: tuple[Array | None, ...]  # Weighted, for each fitted row; None on the rate's own scale.
+
+    @property
+    def _contents(self) -> tuple[dict[str, Any], ...]:
+        """Each candidate's keys, as a model file would have them."""
+        return tuple(copy.deepcopy(dict(spec.content)) for spec in self._specs)
+
+    def _refit(
+        self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False
+    ) -> tuple[list[Array | None], Array]:
+        """Each candidate's parameters and AIC for a resample; None and NaN for one that fails."""
+        values: list[Array | None] = [None] * len(self._fits)
+        aic = np.full(len(self._fits), np.nan)
+        for i, (fit, jacobian) in enumerate(zip(self._fits, self._jacobians, strict=True)):
+            if fit is None:
+                continue
+            try:
+                values[i], loglik, k = fit._refit_with_loglik(weights, unit, keep_aliased=keep_aliased)
+            except FitError:
+                continue
+            aic[i] = 2 * k - 2 * (loglik + (0.0 if jacobian is None else weights[fit._rows] @ jacobian))
+        if np.isnan(aic).all():
+            raise FitError(f"rates.{self.name}: no candidate could be fitted to this resample.", code="no-convergence")
+        return values, aic
+
+    def _blocks(self) -> Sequence[Block]:
+        shown = self.table.drop(columns="problem")
+        for column in ("loglik", "aic", "aicc", "bic", "delta", "weight"):
+            digits = 3 if column == "weight" else 2
+            shown[column] = ["" if np.isnan(x) else f"{x:.{digits}f}" for x in self.table[column]]
+        shown["k"] = ["" if fit is None else fit.k for fit in self._fits]
+        blocks: list[Block] = [f"{self.name}: {len(shown)} candidate(s) by AIC, on the same {self.n:,} rows", shown]
+        if self.dropped:
+            blocks.append(f"{self.dropped:,} rows were dropped because only some candidates could use them.")
+        if any(jacobian is not None for jacobian in self._jacobians):
+            blocks.append(f"Every likelihood is that of {self._response}, through the Jacobian of each transform.")
+        return [*blocks, *(f"{i} failed. {problem}" for i, problem in self.table["problem"].items() if problem)]
+
+
+def akaike_weights(aic: Array) -> Array:
+    """exp(-delta / 2), scaled to sum to 1; 0 where the AIC is NaN."""
+    likelihoods = np.nan_to_num(np.exp((np.nanmin(aic) - aic) / 2))
+    return likelihoods / likelihoods.sum()
+
+
+@dataclass
+class _Entry:
+    """A candidate on its way through a comparison."""
+
+    spec: RegressionSpec
+    rows: Array | None = None
+    fit: RateFit | None = None
+    jacobian: Array | None = None
+    error: IpmError | None = None
+
+
+def compare_rate(
+    spec: RegressionSpec,
+    table: Table,
+    *,
+    candidates: Sequence[Mapping[str, Any] | str] | None = None,
+    submodels: bool = False,
+    keep_effects: Collection[str] = (),
+) -> Comparison:
+    """Compare a rate with ``candidates`` and its ``submodels``; with neither, with those in its model file.
+
+    Likelihoods are given on the scale of the rate's own response.
+    """
+    entries = [_Entry(each) for each in _specs(spec, candidates, submodels)]
+    with collect():  # Each candidate's warnings go in the table.
+        own = complete_rows(spec, table)
+        for entry in entries:
+            try:
+                entry.rows = _usable_rows(entry.spec, spec, own)
+            except IpmError as error:
+                entry.error = error
+        rows = _fit_on_shared_rows(entries, spec, own, keep_effects)
+    living = [entry.rows for entry in entries if entry.error is None and entry.rows is not None]
+    if not living:
+        raise entries[0].error or FitError(f"{spec.place}: no candidate could be fitted.")
+    if dropped := len(np.unique(np.concatenate([own.positions, *living]))) - len(rows):
+        warn(
+            "rows-dropped",
+            f"{spec.place}: the candidates are compared on the {len(rows):,} rows that all can use; {dropped:,} "
+            "others were dropped. Their AICs therefore differ from those of the same regressions fitted alone.",
+        )
+    for entry in entries:
+        if entry.error is not None:
+            warn("candidate-failed", f"The candidate {entry.spec.formula} gets no weight. {entry.error}")
+    frame = _tabulate(entries)
+    entries = [entries[i] for i in frame.index]
+    return Comparison(
+        spec.name,
+        len(rows),
+        dropped,
+        frame.reset_index(drop=True),
+        str(spec.response),
+        tuple(entry.spec for entry in entries),
+        tuple(entry.fit for entry in entries),
+        tuple(entry.jacobian for entry in entries),
+    )
+
+
+def _specs(spec: RegressionSpec, candidates: object, submodels: bool) -> list[RegressionSpec]:
+    """The rate and then its rivals, each once: a repeat would take twice its share of the weight."""
+    if candidates is None:
+        rivals = [] if submodels else list(spec.candidates)
+    elif isinstance(candidates, (list, tuple)):
+        if len(candidates) > MAX_CANDIDATES:
+            raise LimitError(f"candidates: more than {MAX_CANDIDATES}. List fewer.")
+        rivals = [spec.variant(each, f"{spec.place}.candidates[{i}]") for i, each in enumerate(candidates, 1)]
+    else:
+        raise ModelError(f'candidates: expected a list, such as ["~ size", {{"sigma": "~ size"}}], not {candidates!r}.')
+    rivals += [spec.variant(formula, spec.place) for formula in (submodel_formulas(spec) if submodels else ())]
+    distinct: list[RegressionSpec] = []
+    seen = []
+    for each in (replace(spec, candidates=()), *rivals):
+        terms = {p: (set(map(frozenset, f.terms)), set(f.offsets), set(f.random)) for p, f in each.formulas.items()}
+        if (key := (terms, replace(each, formulas={}, priors={}))) not in seen:
+            seen.append(key)
+            distinct.append(each)
+    return distinct
+
+
+def _usable_rows(spec: RegressionSpec, reference: RegressionSpec, own: Rows) -> Array:
+    """A candidate's complete rows, once it is known to describe the same observations as the rate."""
+    if spec.weights != reference.weights:
+        raise AnalysisError(
+            f"{spec.place}: likelihoods with different weights cannot be compared. Give all the same weights.",
+            code="not-comparable",
+        )
+    rows = complete_rows(spec, own.table)
+    shared = Rows(own.table, np.intersect1d(rows.positions, own.positions), {"the rate itself has no use for them": len(rows)})
+    log_jacobian(spec, reference, shared.require_some(spec.place))
+    # To drop the outcomes that a transform cannot take would favour that transform.
+    columns = own.columns(spec.response.names)
+    impossible = ~np.isfinite(own.numbers(spec.response)) & np.all([x == x for x in columns.values()], axis=0)
+    if impossible.any():
+        raise AnalysisError(
+            f"{spec.place}: {spec.response} is not finite in {own.locate(impossible)}, so this candidate cannot "
+            "describe all the outcomes. Use another transform, or leave such rows out with the rate's 'where'.",
+            code="not-comparable",
+        )
+    return rows.positions
+
+
+def _fit_on_shared_rows(
+    entries: list[_Entry], reference: RegressionSpec, own: Rows, keep_effects: Collection[str]
+) -> Rows:
+    """Fit each entry. If one that fails had cost the others rows, they get them back."""
+    fitted: Rows | None = None
+    while True:
+        living = [entry for entry in entries if entry.error is None and entry.rows is not None]
+        shared = np.ones(len(own), dtype=bool)
+        for entry in living:
+            shared &= np.isin(own.positions, np.asarray(entry.rows))
+        rows = own.without(~shared, "another candidate could not use them").require_some(reference.place)
+        if fitted is not None and len(rows) == len(fitted):
+            return rows
+        fitted = rows
+        for entry in living:
+            try:
+                entry.fit = fit_rows(entry.spec, rows, keep_effects=keep_effects)
+                for notice in entry.fit.warnings:
+                    if notice.code == "no-convergence":
+                        raise FitError(notice.message, code=notice.code)
+                jacobian = log_jacobian(entry.spec, reference, rows) * entry.fit._solved.sample.weights
+                entry.jacobian = jacobian if jacobian.any() else None
+            except IpmError as error:
+                entry.fit, entry.jacobian, entry.error = None, None, error
+
+
+def _tabulate(entries: list[_Entry]) -> pd.DataFrame:
+    import pandas as pd
+
+    keys = dict.fromkeys(key for entry in entries for key in entry.spec.content if key not in ("formula", "family"))
+    differing = [key for key in keys if len({repr(entry.spec.content.get(key)) for entry in entries}) > 1]
+    records = []
+    for entry in entries:
+        spec, fit = entry.spec, entry.fit
+        record: dict[str, Any] = {"formula": spec.formula, "family": spec.family}
+        record |= {key: str(spec.content.get(key, "")) for key in differing}
+        if fit is not None:
+            shift = 0.0 if entry.jacobian is None else float(entry.jacobian.sum())
+            record |= {"k": fit.k, "loglik": fit.loglik + shift}
+            record |= {name: getattr(fit, name) - 2 * shift for name in ("aic", "aicc", "bic")}
+        records.append(record)
+    frame = pd.DataFrame(records, columns=["formula", "family", *differing, "k", "loglik", "aic", "aicc", "bic"])
+    frame["delta"] = frame["aic"] - frame["aic"].min()
+    frame["weight"] = akaike_weights(frame["aic"].to_numpy())
+    codes = [", ".join(dict.fromkeys(n.code for n in entry.fit.warnings)) if entry.fit else "" for entry in entries]
+    if any(codes):
+        frame["warnings"] = codes
+    frame["problem"] = [str(entry.error or "") for entry in entries]
+    return frame.sort_values("aic", kind="stable")
+
+
+class Score(NamedTuple):
+    k: int
+    loglik: float
+    aic: float
+
+
+def summed_aic(fits: Collection[RateFit], like: Collection[RateFit] | None = None) -> Score:
+    """The sums over a model's regressions.
+
+    With ``like``, another model's, the two must describe the same outcomes in the same rows, one for one,
+    and the likelihood is given on the scales of that model's responses.
+    """
+    k, loglik = sum(fit.k for fit in fits), sum(fit.loglik for fit in fits)
+    if like is not None:
+        unmatched, strangers = list(like), []
+        for fit in fits:
+            shifts = ((other, _shift(fit, other)) for other in unmatched)
+            other, shift = next((pair for pair in shifts if pair[1] is not None), (None, None))
+            if other is None or shift is None:
+                strangers.append(fit)
+            else:
+                unmatched.remove(other)
+                loglik += shift
+        if strangers or unmatched:
+            ours, theirs = (
+                listing(f"{fit.name} ({fit._regression.spec.response}, {fit.n:,} rows)" for fit in each)
+                for each in (strangers, unmatched)
+            )
+            raise AnalysisError(
+                "The models' AICs cannot be compared, as they do not describe the same data. Only one has: "
+                f"{ours}. Only the other has: {theirs}. Give both the same responses and, with 'where', the same rows.",
+                code="not-comparable",
+            )
+    return Score(k, loglik, 2 * k - 2 * loglik)
+
+
+def _shift(fit: RateFit, other: RateFit) -> float | None:
+    """What puts a fit's log-likelihood on the scale of another's; None if their outcomes are not the same."""
+    ours, theirs, reference = fit._solved.sample, other._solved.sample, other._regression.spec
+    discrete = {sample.problem.family.support != "continuous" for sample in (ours, theirs)}
+    if len(discrete) > 1 or not same_observations(ours, theirs):
+        return None
+    if np.array_equal(ours.problem.response, theirs.problem.response):
+        return 0.0
+    # Each model derives its own columns, so one name need not mean one thing.
+    if not reference.response.names <= ours.rows.table.columns.keys():
+        return None
+    try:
+        if np.array_equal(ours.rows.numbers(reference.response), theirs.problem.response):
+            return float(ours.weights @ log_jacobian(fit._regression.spec, reference, ours.rows))
+    except IpmError:
+        pass
+    return None
