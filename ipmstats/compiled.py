@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,3 +20,18 @@ def compiled(function: F) -> F:
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
         return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+@intrinsic
+def _borrowed(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        view.meminfo = view.meminfo.type(None)
+        return view._getvalue()
+
+    return array(array), generate
+
+
+# In compiled code, a view of an array that the caller keeps alive. Slicing it counts no references, which takes
+# atomic operations that cost as much as the arithmetic of a small kernel. Never use it on an array made locally.
+borrowed = cast(Callable[[Any], Any], _borrowed)

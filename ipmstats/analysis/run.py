@@ -126,7 +126,7 @@ def project(
         code, constants = kernels.split.code, kernels.density_constants
     loops.forward(
         *factors.arguments, rows, scales, structures, growth, value, worth, weights, totals,
-        code, constants, float(log_size or 0.0), np.empty(factors.program.work),
+        code, constants, float(log_size or 0.0), np.zeros(factors.program.work),
     )  # fmt: skip
     return Stretch(span, kernels, rows, scales, structures, growth, worth, totals)
 

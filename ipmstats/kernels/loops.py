@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ipmstats.compiled import compiled
+from ipmstats.compiled import borrowed, compiled
 from ipmstats.kernels.program import Tables
 from ipmstats.results import Array
 
@@ -17,6 +17,12 @@ from ipmstats.results import Array
 TOTAL, CONSTANT, STORE = 0, 1, 2
 INSTRUCTIONS = {"+": 3, "-": 4, "*": 5, "/": 6, "**": 7, "min": 8, "max": 9}
 INSTRUCTIONS |= {"negative": 10, "exp": 11, "log": 12, "sqrt": 13, "logistic": 14, "log1p": 15}
+
+
+@compiled
+def _borrow(tables: Tables, data: Array, slots: Array, work: Array) -> tuple[Tables, Array, Array, Array]:
+    plan = Tables(borrowed(tables.paths), borrowed(tables.steps), borrowed(tables.maps), borrowed(tables.runs))
+    return plan, borrowed(data), borrowed(slots), borrowed(work)
 
 
 @compiled
@@ -98,8 +104,9 @@ def _gather(tables: Tables, entry: int, source: Array, out: Array) -> None:
 
 
 @compiled
-def _multiply(b: int, m: int, i: int, j: int, x: Array, matrix: Array, y: Array, transpose: bool) -> None:
-    """y = x @ matrix for each of b blocks or, transposed, x = y @ matrix.T."""
+def _multiply(steps: Array, step: int, x: Array, matrix: Array, y: Array, transpose: bool) -> None:
+    """y = x @ matrix for each block of a step or, transposed, x = y @ matrix.T."""
+    b, m, i, j = steps[step, 6], steps[step, 7], steps[step, 2], steps[step, 3]
     for block in range(b):
         left, right = x[block * m * i : (block + 1) * m * i], y[block * m * j : (block + 1) * m * j]
         part = matrix[block * i * j : (block + 1) * i * j]
@@ -140,9 +147,14 @@ def _push(
         _factor(data, slots, path, row, size),
         n[offset : offset + size],
     )
-    for k in range(size):
-        leaving[k] = scale * rate[k] * source[k]
-    for step in range(paths[path, 2], end):
+    first = paths[path, 2]
+    if first < end and steps[first, 0] * steps[first, 1] * steps[first, 2] == 1:
+        here = steps[first, 4]  # Arrivals owe nothing to where they came from, so only their number counts.
+        work[here] = scale * _dot(rate, source)
+    else:
+        for k in range(size):
+            leaving[k] = scale * rate[k] * source[k]
+    for step in range(first, end):
         b, m, i, j = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
         x = work[steps[step, 4] : steps[step, 4] + b * m * i]
         if steps[step, 4] != here:
@@ -150,7 +162,7 @@ def _push(
             _scatter(tables, path + step, work[here:], x)
         here = steps[step, 5]
         if len(out) or step + 1 < end:
-            _multiply(b, m, i, j, x, _factor(data, slots, len(paths) + step, row, b * i * j), work[here:], False)
+            _multiply(steps, step, x, _factor(data, slots, len(paths) + step, row, b * i * j), work[here:], False)
     if len(out):
         _scatter(tables, path + end, work[here:], out)
 
@@ -165,13 +177,11 @@ def _pull(tables: Tables, data: Array, slots: Array, path: int, row: int, value:
     first, end, start = paths[path, 2], paths[path, 3], paths[path, 4]
     _gather(tables, path + end, work[steps[end - 1, 5] if end > first else start :], value)
     for step in range(end - 1, first - 1, -1):
-        b, m, i, j = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
+        b, i, j = steps[step, 0], steps[step, 2], steps[step, 3]
         x, before = work[steps[step, 4] :], steps[step - 1, 5] if step > first else start
         _multiply(
-            b,
-            m,
-            i,
-            j,
+            steps,
+            step,
             x,
             _factor(data, slots, len(paths) + step, row, b * i * j),
             work[steps[step, 5] :],
@@ -193,6 +203,8 @@ def apply(
     work: Array,
 ) -> None:
     """For each row of ``x``: out = K x or K'x, where K sums ``weights[row, path]`` times each path's kernel."""
+    tables, data, slots, work = _borrow(tables, data, slots, work)
+    x, out = borrowed(x), borrowed(out)
     for vector in range(len(x)):
         result = out[vector]
         _clear(result)
@@ -314,6 +326,8 @@ def forward(
     ``totals``, by ``weights``. Without ``code`` the totals are per individual. With it they are of a
     population that starts at ``log_size``, and they set that year's ``scales``.
     """
+    tables, data, slots, work = _borrow(tables, data, slots, work)
+    structures, value, weights = borrowed(structures), borrowed(value), borrowed(weights)
     stack = np.empty(len(code))
     for t in range(len(rows)):
         row, now, then = rows[t], structures[t % len(structures)], structures[(t + 1) % len(structures)]
@@ -326,13 +340,13 @@ def forward(
         for path in range(scales.shape[1]):
             _push(tables, data, slots, path, row, scales[t, path], now, then, work)
         growth[t] = _sum(then)
-        if growth[t] > 1e-300:
-            inverse = 1 / growth[t]
-            for k in range(len(then)):
-                then[k] *= inverse
+        inverse, mean = 1 / growth[t] if growth[t] > 1e-300 else 1.0, 0.0
+        for k in range(len(then)):
+            then[k] *= inverse
+            mean += value[k] * then[k]
+        worth[t] = mean
         if len(code):
             log_size += np.log(growth[t])
-        worth[t] = _dot(value, then)
 
 
 @compiled
@@ -362,7 +376,10 @@ def backward(
     to ``adjoint``, which is laid out as ``data``. For each step with an offset in ``taped``, ``tape[t]`` gets
     its input and the value of its output, from which the derivative by its transition is one matrix product.
     """
-    pushed, steps = np.empty(len(work)), tables.steps
+    tables, data, slots, work = _borrow(tables, data, slots, work)
+    structures, values, value = borrowed(structures), borrowed(values), borrowed(value)
+    carried, adjoint, tape = borrowed(carried), borrowed(adjoint), borrowed(tape)
+    pushed, steps = np.zeros(len(work)), tables.steps
     for t in range(len(rows) - 1, -1, -1):
         row, now, after = rows[t], structures[t % len(structures)], values[t % len(values)]
         if len(growth):
@@ -375,10 +392,10 @@ def backward(
             source, before = now[offset : offset + size], carried[offset : offset + size]
             flow = 0.0
             for k in range(size):
-                each = source[k] * expected[k]
-                flow += rate[k] * each
-                by_rate[k] += scale * each
-                before[k] += scale * rate[k] * expected[k]
+                each = rate[k] * expected[k]
+                flow += each * source[k]
+                before[k] += scale * each
+            _add_product(by_rate, scale, source, expected)
             flows[t, path] = flow
             ready = False
             for step in range(tables.paths[path, 2], tables.paths[path, 3]):

@@ -48,7 +48,7 @@ class Step:
 
 class Tables(NamedTuple):
     paths: Array  # A row for each path: source offset, size, first step, end step, work offset.
-    steps: Array  # b, m, i, j, work offset of in, work offset of out.
+    steps: Array  # b, m, i, j, work offsets of in and out, and how many of b and m are worth computing.
     maps: Array  # First run, end run. Path p's map before step s is row p + s; its last is p + end step.
     runs: Array  # From, to, length, stride of to.
 
@@ -69,7 +69,7 @@ class Program:
         ends = np.cumsum([len(runs) for runs in self._runs])
         self.tables = Tables(
             np.array(paths, dtype=np.int64),
-            np.array(self._steps, dtype=np.int64).reshape(-1, 6),
+            np.array(self._steps, dtype=np.int64).reshape(-1, 8),
             np.column_stack([np.concatenate([[0], ends[:-1]]), ends]).astype(np.int64),
             np.concatenate(self._runs),
         )
@@ -99,7 +99,9 @@ class Program:
             live = [*b, *m, Axis(state, True)]
             out = self._reserve(path, self._count(live))
             self.steps.append(Step(path.name, state, (*b, *i), shape))
-            self._steps.append((*shape, here, out))
+            self._steps.append(
+                (*shape, here, out, self._living(model, b, ageing), self._living(model, m, () if b else ageing))
+            )
             here = out
         self._runs.append(_runs(self._arrivals(model, space, path, live, ageing)))
         return source.offset, source.size, first_step, len(self.steps), start
@@ -129,6 +131,13 @@ class Program:
             if axis in live:
                 places += classes.reshape([-1 if other == axis else 1 for other in live])
         return places
+
+    def _living(self, model: Description, axes: Sequence[Axis], ageing: Sequence[str]) -> int:
+        """How many entries come before those of the last age, who will be dropped anyway."""
+        count = self._count(axes)
+        if axes and axes[0].state in ageing and not getattr(model.states[axes[0].state], "absorbing", False):
+            return count - count // self._lengths[axes[0].state] or count
+        return count
 
     def _count(self, axes: Sequence[Axis]) -> int:
         return math.prod(self._lengths[axis.state] for axis in axes)
