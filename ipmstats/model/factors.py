@@ -106,9 +106,7 @@ def _options(kind: str, arguments: list[str], place: str) -> dict[str, Any]:
         named = _NAMED.fullmatch(argument)
         name = named[1] if named else allowed[position] if position < len(allowed) else None
         if name not in allowed or name in given:
-            raise ValueError(
-                f"{kind}() takes a value{''.join(f', {option}=' for option in allowed)} and no more"
-            )
+            raise ValueError(f"{kind}() takes a value{''.join(f', {option}=' for option in allowed)} and no more")
         given[name] = (named[2] if named else argument).strip()
     if kind == "C":
         return _contrast(given["contrast"], place) if given else {}

@@ -155,14 +155,10 @@ class _Parser:
                 total = _Sum(self._distinct(total.terms + part.terms), intercept, extras)
             else:
                 if part.extras:
-                    self.fail(
-                        "a random term or an offset cannot be subtracted. Write offset(-x) for the latter"
-                    )
+                    self.fail("a random term or an offset cannot be subtracted. Write offset(-x) for the latter")
                 gone = set(map(frozenset, part.terms))
                 intercept = total.intercept if part.intercept is None else not part.intercept
-                total = _Sum(
-                    tuple(t for t in total.terms if frozenset(t) not in gone), intercept, total.extras
-                )
+                total = _Sum(tuple(t for t in total.terms if frozenset(t) not in gone), intercept, total.extras)
             if not (sign := self._take("+", "-") or ""):
                 return total
             if sign == "+" and self._take("-"):
@@ -203,18 +199,14 @@ class _Parser:
         if self._take("("):
             self.depth += 1
             if self.depth > MAX_BRACKETS:
-                raise LimitError(
-                    f"{self.place}: more than {MAX_BRACKETS} brackets deep. Write it more simply."
-                )
+                raise LimitError(f"{self.place}: more than {MAX_BRACKETS} brackets deep. Write it more simply.")
             inner = self._sum()
             if bar := self._take("|", "||"):
                 inner = self._random(inner, self._sum(), correlated=bar == "|")
             self.depth -= 1
             return inner if self._take(")") else self.fail("a bracket is not closed, or a + is missing")
         if not _WORD.match(self.tokens[-1]):
-            self.fail(
-                f"a term is missing {f'before {self.tokens[-1]!r}' if self.tokens[-1] else 'at the end'}"
-            )
+            self.fail(f"a term is missing {f'before {self.tokens[-1]!r}' if self.tokens[-1] else 'at the end'}")
         token = self.tokens.pop()
         if token in ("0", "1"):
             return _Sum(intercept=token == "1")
@@ -226,11 +218,7 @@ class _Parser:
         if effects.extras or not terms:
             self.fail("the left of | must be 1 or slopes, as in (1 | year) or (size | year)")
         factors = [factor for term in groups.terms for factor in term]
-        if (
-            groups != _Sum(groups.terms)
-            or not factors
-            or any(f.kind != "value" or not f.column for f in factors)
-        ):
+        if groups != _Sum(groups.terms) or not factors or any(f.kind != "value" or not f.column for f in factors):
             self.fail("the right of | must be columns, as in (1 | year), (1 | plot/id) or (1 | plot:year)")
         blocks = [terms] if correlated else [(term,) for term in terms]
         columns = [tuple(str(factor.column) for factor in term) for term in groups.terms]

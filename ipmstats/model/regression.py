@@ -102,9 +102,7 @@ class RegressionSpec:
         """This rate with some keys overridden. Text stands for a formula, whose left side may be left out."""
         keys = Section(place, {"formula": overrides} if isinstance(overrides, str) else overrides)
         if "candidates" in keys or keys.text("data", self.data) != self.data:
-            raise ModelError(
-                f"{place}: a candidate cannot have its own 'data' or 'candidates'. Remove the key."
-            )
+            raise ModelError(f"{place}: a candidate cannot have its own 'data' or 'candidates'. Remove the key.")
         content = dict(self.content)
         if (family := keys.choice("family", FAMILIES, self.family)) != self.family:
             # What belongs to the old family alone is not inherited.
@@ -151,8 +149,7 @@ def _parse(name: str, place: str, content: Mapping[str, Any]) -> RegressionSpec:
         family=family,
         link=keys.choice("link", info.links, info.links[0]),
         response=response,
-        formulas={"mu": mean}
-        | {parameter: _other_formula(keys, parameter) for parameter in info.parameters[1:]},
+        formulas={"mu": mean} | {parameter: _other_formula(keys, parameter) for parameter in info.parameters[1:]},
         known={parameter: keys.expression(parameter) for parameter in info.known},
         data=keys.text("data", None),
         where=keys.expression("where", None),
@@ -184,9 +181,7 @@ def _other_formula(keys: Section, parameter: str) -> Formula:
     for term in (*formula.terms, *((offset,) for offset in formula.offsets)):
         tied = any("mu" in factor.expression.names for factor in term)
         if tied and (len(term) > 1 or term[0].kind != "value" or term[0].column != "mu"):
-            keys.fail(
-                parameter, 'the fitted mean can only be a term by itself, as in "~ mu" or "~ mu + age".'
-            )
+            keys.fail(parameter, 'the fitted mean can only be a term by itself, as in "~ mu" or "~ mu + age".')
     return formula
 
 
@@ -196,9 +191,7 @@ def _approximation(keys: Section) -> tuple[str | None, int | None]:
     if points is not None and method == "laplace":
         keys.fail("points", 'only method = "quadrature" has points. Remove one of the two keys.')
     if points is not None and points > MAX_POINTS:
-        raise LimitError(
-            f"{keys.at('points')}: at most {MAX_POINTS} points are allowed; 25 are seldom too few."
-        )
+        raise LimitError(f"{keys.at('points')}: at most {MAX_POINTS} points are allowed; 25 are seldom too few.")
     return "quadrature" if points is not None else method, points
 
 

@@ -204,7 +204,7 @@ def _spline(x: Array, knots: Sequence[float], degree: int, *, natural: bool) -> 
     ends = [knots[0], knots[-1]]
     padded = np.r_[[ends[0]] * degree, knots, [ends[1]] * degree]
     splines = BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)
-    inside = np.clip(x, *ends)
+    inside = np.clip(x, knots[0], knots[-1])
     columns = splines(inside) + (x - inside)[..., None] * splines(inside, nu=1)
     if natural:  # Keep the combinations that have no curvature at either end.
         columns = columns @ np.linalg.qr(splines(ends, nu=2).T, mode="complete")[0][:, 2:]

@@ -22,6 +22,11 @@ SIMULATIONS = 399
 _MOST_LEVELS = 50
 
 
+def _generator(seed: int) -> np.random.Generator:
+    """A stream of its own: with that of data simulated from the same seed, residuals would follow the covariates."""
+    return np.random.default_rng([as_integer(seed, "seed", least=0), *b"checks"])
+
+
 def quantile_residuals(fit: RateFit, seed: int) -> Array:
     """The normal quantile of F(y), or of a uniform draw from F(y - 1) to F(y) (Dunn and Smyth 1996)."""
     from scipy.special import ndtri
@@ -29,7 +34,7 @@ def quantile_residuals(fit: RateFit, seed: int) -> Array:
     family, y, p = fit._regression.family, fit._solved.sample.problem.response, fit._solved.row_parameters()
     below, above = family.cdf(y, p), family.sf(y, p)
     if family.support != "continuous":
-        u = np.random.default_rng(as_integer(seed, "seed", least=0)).random(len(y))
+        u = _generator(seed).random(len(y))
         below = u * below + (1 - u) * family.cdf(y - 1, p)
         above = u * above + (1 - u) * family.sf(y - 1, p)
     # The smaller tail is the accurate one.
@@ -123,7 +128,7 @@ def counts(fit: RateFit, seed: int) -> pd.DataFrame:
     def statistics(y: Array) -> list[float]:
         return [np.average((y - mean) ** 2 / variance, weights=weights), weights @ (y == 0)]
 
-    rng = np.random.default_rng(as_integer(seed, "seed", least=0))
+    rng = _generator(seed)
     observed = np.array(statistics(fit._solved.sample.problem.response))
     simulated = np.array([statistics(family.sample(rng, p)) for _ in range(SIMULATIONS)])
     columns = {

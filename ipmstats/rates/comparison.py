@@ -170,7 +170,9 @@ def _usable_rows(spec: RegressionSpec, reference: RegressionSpec, own: Rows) -> 
             code="not-comparable",
         )
     rows = complete_rows(spec, own.table)
-    shared = Rows(own.table, np.intersect1d(rows.positions, own.positions), {"the rate itself has no use for them": len(rows)})
+    shared = Rows(
+        own.table, np.intersect1d(rows.positions, own.positions), {"the rate itself has no use for them": len(rows)}
+    )
     log_jacobian(spec, reference, shared.require_some(spec.place))
     # To drop the outcomes that a transform cannot take would favour that transform.
     columns = own.columns(spec.response.names)

@@ -108,8 +108,8 @@ class EstimateFit(Result):
     def _normal_draws(self, rng: np.random.Generator, n: int) -> Array:
         """By the Bayesian bootstrap of the rows, which keeps a ratio of counts positive."""
         size = self._sums.terms.shape[-1]
-        weights = (rng.exponential(size=size) for _ in range(n))
-        return np.array([self._refit(w / w.mean()) for w in weights]).reshape(n, 1)
+        weights = (size * rng.dirichlet(np.ones(size)) for _ in range(n))
+        return np.array([self._refit(w) for w in weights]).reshape(n, 1)
 
     def _to_json(self) -> dict[str, Any]:
         return {"n": self.n, "value": self.value, "dropped": self.dropped, "parts": dict(self._parts)}
@@ -150,8 +150,9 @@ def fit_estimate(name: str, expression: Expression, table: Table, where: Express
         parts[label] = [float(np.nansum(x)) / (1 if kind == "sum" else count), count]
     sums = _Sums(outer, {stand_in: kind for stand_in, (kind, _) in aggregates.items()}, terms, rows.positions)
     if not math.isfinite(value := sums.value(np.ones(table.size))):
+        found = listing(f"{x:g}" for x, _ in parts.values())
         raise DataError(
-            f"{place}: {expression} is {value}, as its sums and means are {listing(f'{x:g}' for x, _ in parts.values())}. "
+            f"{place}: {expression} is {value}, as its sums and means are {found}. "
             "Check the columns and 'where', or give the rate as a 'value'.",
             code="not-finite",
         )

@@ -74,7 +74,7 @@ class Solved:
     @property
     def record(self) -> Record:
         solution, notes = self.engine.solution, [""] * self.regression.estimate_count
-        flagged = {
+        flagged: dict[str, Any] = {
             "separated": np.flatnonzero(solution.separated),
             "at its bound": np.flatnonzero(solution.boundary),
             "left out": np.flatnonzero(solution.redundant),
