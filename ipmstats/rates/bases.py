@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ipmstats.errors import DataError, ModelError, suggest
+from ipmstats.errors import DataError, ModelError, listing, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.factors import Factor
 from ipmstats.model.operations import is_missing, is_text
@@ -149,6 +150,12 @@ def _constants(factor: Factor, x: Array) -> dict[str, Any]:
         fail("is not finite in some of the fitted rows. Derive it under 'columns'.")
     if factor.kind == "C" or is_text(x):
         levels = label_levels(x)[0]
+        words = [level for level in levels if not re.fullmatch(r"[-+]?[\d.]*\d([eE][-+]?\d+)?", level)]
+        if factor.kind == "value" and len(levels) > 2 * len(words) > 0:
+            fail(
+                f"is mostly numbers, but also has {listing(map(repr, words), 3)}. Correct those values, "
+                f"or write C({factor.text}) if it is meant as categories."
+            )
         if (reference := options.get("reference", levels[0])) not in levels:
             fail(f"has no rows with the reference level. {suggest(reference, levels, 'levels')}")
         return {"levels": list(levels)}

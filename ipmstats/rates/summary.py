@@ -85,7 +85,9 @@ def summarise(fit: RateFit, level: float) -> RateSummary:
             remarks[0] += f": {name} is {regression.family.natural(name, fit._values[part.coefficients])[0]:.6g}"
         remarks[0] += "."
     if spec.groups:
-        method = f"adaptive quadrature with {record.points} points" if record.points > 1 else "Laplace's method"
+        scalar = sum(len(part.design.names) for part in regression.random) == 1
+        method = "adaptive quadrature" if scalar and spec.method != "laplace" else "Laplace's method"
+        method += f" with {record.points} points" if record.points > 1 else ""
         sentences = [f"Random effects are integrated out by {method}."]
         for group in spec.groups:
             use = (

@@ -119,3 +119,8 @@ def test_levels_are_in_numerical_order():
 def test_terms_that_the_rows_cannot_bear(terms, error, message):
     with pytest.raises(error, match=message):
         learn(terms)
+
+
+def test_numbers_with_a_slip_among_them_do_not_become_categories():
+    with pytest.raises(DataError, match=r"height is mostly numbers, but also has '12\+3'"):
+        learn("height", {"height": np.array(["1.5", "2", "7", "12+3"], dtype=object)})

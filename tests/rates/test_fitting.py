@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy import optimize, stats
 from ipmstats.census.load import load_census
 from ipmstats.errors import AnalysisError, DataError, FitError, IpmWarning, ModelError
 from ipmstats.model.tables import parse_table
+from ipmstats.rates.engine import fitted
 from ipmstats.rates.fitting import fit_regression
 from ipmstats.rates.ratefit import RateFit
 from tests.rates.regressions import COLUMNS, PLANTS, fit, mean_at, messages, spec_of, table_of
@@ -238,3 +240,18 @@ def test_a_reopened_fit_has_its_summary_but_no_rows():
     pd.testing.assert_frame_equal(again.effects("year"), rate.effects("year"))
     with pytest.raises(AnalysisError, match="reopened without its census"):
         again.residuals()
+
+
+def test_a_search_that_stops_short_is_named(monkeypatch):
+    real = fitted.fit
+
+    def stopped(problem, start=None):
+        result = real(problem, start)
+        result.solution = replace(result.solution, status="not-converged")
+        return result
+
+    monkeypatch.setattr(fitted, "fit", stopped)
+    rate = fit(PLANTS, "seeds ~ size", "poisson")
+    assert "rates.rate: the search for the maximum likelihood of seeds ~ size" in messages(rate)["no-convergence"]
+    with pytest.raises(FitError, match="did not converge"):
+        rate._refit_table(PLANTS)

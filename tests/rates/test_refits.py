@@ -19,7 +19,7 @@ RESAMPLE = table_of(**{name: x[ROWS] for name, x in COLUMNS.items()} | {"plant":
     ("formula", "family", "keys"),
     [
         ("survived ~ size + C(year)", "bernoulli", {"where": "age > 1"}),
-        ("survived ~ size + (1 | year)", "bernoulli", {}),
+        ("survived ~ size + (1 | year)", "bernoulli", {"method": "laplace"}),
         ("survived ~ size + (1 | plant)", "bernoulli", {"points": 15, "where": "age > 1"}),
         ("survived ~ size + (1 | year) + (1 | plant)", "bernoulli", {}),
         ("size_next ~ size + (1 | year)", "normal", {"sigma": "~ size"}),
@@ -117,3 +117,10 @@ def test_an_estimate_is_resampled():
 def test_bad_estimates(text, error, message):
     with pytest.raises(error, match=rf"rates\.share\.estimate: .*{message}"):
         estimate(text)
+
+
+def test_a_refit_with_the_points_that_the_first_fit_chose():
+    rate, fresh = (
+        fit(table, "survived ~ size + (1 | year)", "bernoulli", keep=["year"]) for table in (PLANTS, RESAMPLE)
+    )
+    np.testing.assert_allclose(rate._refit(WEIGHTS, PLANT), fresh._values, atol=1e-4)
