@@ -1,0 +1,144 @@
+"""Identical rows merged into one, so that a resample is only a new set of weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm
+from ipmstats.rates.families import get_family
+from ipmstats.results import Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Distinct rows, with what one sample or resample has of each."""
+
+    problem: Problem  # Of its arrays, the response and the weights are superseded by those below.
+    response: Array
+    weights: Array
+    # Normal rows merge whatever their responses: ``response`` is then their mean, and this their variance.
+    spread: Array | None = None
+    # For each random term, how many times each level was drawn; None if once each.
+    copies: tuple[Array, ...] | None = None
+
+    def present(self) -> Rows:
+        """Without the rows of weight 0."""
+        kept = np.flatnonzero(self.weights)
+        if kept.size == self.weights.size:
+            return self
+        spread = None if self.spread is None else self.spread[kept]
+        return Rows(_take(self.problem, kept), self.response[kept], self.weights[kept], spread, self.copies)
+
+
+class Merger:
+    """Finds the distinct rows of a problem once, and sums any weights over them."""
+
+    def __init__(self, problem: Problem) -> None:
+        response = np.asarray(problem.response, dtype=float)
+        normal = type(problem.family) is type(get_family("normal"))
+        first, self._index = _distinct([*_columns(problem), *([] if normal else [response])], response.size)
+        if problem.random:  # Sums by level are quickest over neighbours.
+            order = np.argsort(problem.random[0].codes[first], kind="stable")
+            first, self._index = first[order], np.argsort(order)[self._index]
+        self._distinct = _take(problem, first)
+        self._case_weights = problem.weights
+        # Sums of squares about a member of the row lose no digits to a large mean.
+        self._deviation = response - response[first][self._index] if normal else None
+        self._nesting: tuple[Array, list[tuple[Array, Array]]] | None = None
+
+    def rows(self, weights: Array | None = None, unit: Array | None = None) -> Rows:
+        """The sample in which each original row is drawn ``weights`` times, as part of its ``unit``."""
+        problem, index = self._distinct, self._index
+        copies = None if weights is None or unit is None else self._copies(weights, unit)
+        weights = np.ones(index.size) if weights is None else np.asarray(weights, dtype=float)
+        if self._case_weights is not None:
+            weights = weights * self._case_weights
+        total = np.bincount(index, weights)
+        if self._deviation is None:
+            return Rows(problem, problem.response, total, None, copies)
+        share = 1 / np.where(total > 0, total, 1.0)
+        moment = weights * self._deviation
+        shift = np.bincount(index, moment) * share
+        moment *= self._deviation
+        spread = np.maximum(np.bincount(index, moment) * share - shift * shift, 0.0)
+        return Rows(problem, problem.response + shift, total, spread, copies)
+
+    def _copies(self, weights: Array, unit: Array) -> tuple[Array, ...] | None:
+        terms = self._distinct.random
+        if self._nesting is None or self._nesting[0] is not unit:
+            self._nesting = unit, [_nested(term.codes[self._index], term.levels, unit) for term in terms]
+        nested = self._nesting[1]
+        if not any(levels.size for levels, _ in nested):
+            return None
+        copies = tuple(np.ones(term.levels) for term in terms)
+        for count, (levels, rows) in zip(copies, nested, strict=True):
+            count[levels] = np.where(weights[rows] > 0, weights[rows], 1.0)
+        return copies
+
+
+def _nested(codes: Array, levels: int, unit: Array) -> tuple[Array, Array]:
+    """The levels that lie within one unit, and a row of each.
+
+    A factor is nested if most of its levels are. Thus one plant recorded in two plots does not make
+    plants crossed with plots, nor does a year with one plant make that year part of the plant.
+    """
+    row = np.full(levels, -1)
+    row[codes] = np.arange(codes.size)
+    within = row >= 0
+    occupied = within.sum()
+    within[codes[unit != unit[row[codes]]]] = False
+    nested = np.flatnonzero(within & (2 * within.sum() > occupied))
+    return nested, row[nested]
+
+
+def _columns(problem: Problem) -> Iterator[Array]:
+    """Everything but the response that tells one row from another."""
+    yield from problem.known.values()
+    for predictor in problem.predictors:
+        yield from predictor.design.T
+        if predictor.by_mu is not None:
+            yield from predictor.by_mu.T
+        if predictor.offset is not None:
+            yield predictor.offset
+    for term in problem.random:
+        yield term.codes
+        yield from term.design.T
+
+
+def _distinct(columns: list[Array], n: int) -> tuple[Array, Array]:
+    """One row of each kind, and the kind of each row."""
+    columns = [column for column in columns if n and (column != column[0]).any()]
+    key = np.zeros(n, dtype=np.uint64)
+    for column in columns:
+        key ^= (column + 0.0).astype(float, copy=False).view(np.uint64)
+        for _ in range(2):
+            key ^= key >> np.uint64(31)
+            key *= np.uint64(0x9E3779B97F4A7C15)
+    kinds, index = np.unique(key, return_inverse=True)
+    first = np.empty(kinds.size, dtype=np.intp)
+    first[index] = np.arange(n)
+    if all((column[first][index] == column).all() for column in columns):
+        return first, index
+    return np.arange(n), np.arange(n)  # Two different rows share a hash.
+
+
+def _take(problem: Problem, rows: Array) -> Problem:
+    def cut(array: Array) -> Array:
+        return np.asarray(array[rows], dtype=float)
+
+    def optional(array: Array | None) -> Array | None:
+        return None if array is None else cut(array)
+
+    return replace(
+        problem,
+        response=cut(problem.response),
+        weights=None,
+        known={name: cut(column) for name, column in problem.known.items()},
+        predictors=tuple(
+            Predictor(cut(p.design), optional(p.offset), dict(p.fixed), optional(p.by_mu)) for p in problem.predictors
+        ),
+        random=tuple(RandomTerm(t.codes[rows].astype(np.intp), t.levels, cut(t.design)) for t in problem.random),
+    )
