@@ -1,0 +1,35 @@
+"""The names of the families, and the keys that each takes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class FamilyInfo(NamedTuple):
+    """links: those allowed for ``mu``, the default first. known: parameters that are data, and are not estimated."""
+
+    parameters: tuple[str, ...]
+    support: str
+    links: tuple[str, ...]
+    known: tuple[str, ...] = ()
+
+
+_CHANCE, _LOG, _IDENTITY = ("logit", "probit", "cloglog"), ("log",), ("identity",)
+
+FAMILIES = {
+    "bernoulli": FamilyInfo(("mu",), "binary", _CHANCE),
+    "binomial": FamilyInfo(("mu",), "count", _CHANCE, ("trials",)),
+    "poisson": FamilyInfo(("mu",), "count", _LOG),
+    "negative_binomial": FamilyInfo(("mu", "theta"), "count", _LOG),
+    "zero_truncated_poisson": FamilyInfo(("mu",), "count", _LOG),
+    "zero_truncated_negative_binomial": FamilyInfo(("mu", "theta"), "count", _LOG),
+    "zero_inflated_poisson": FamilyInfo(("mu", "zero"), "count", _LOG),
+    "zero_inflated_negative_binomial": FamilyInfo(("mu", "theta", "zero"), "count", _LOG),
+    "normal": FamilyInfo(("mu", "sigma"), "continuous", _IDENTITY),
+    "truncated_normal": FamilyInfo(("mu", "sigma"), "continuous", _IDENTITY),
+    "lognormal": FamilyInfo(("mu", "sigma"), "continuous", _IDENTITY),
+    "gamma": FamilyInfo(("mu", "sigma"), "continuous", _LOG),
+    "beta": FamilyInfo(("mu", "phi"), "continuous", ("logit",)),
+    "student_t": FamilyInfo(("mu", "sigma", "nu"), "continuous", _IDENTITY),
+    "sinh_arcsinh": FamilyInfo(("mu", "sigma", "skew", "tail"), "continuous", _IDENTITY),
+}

@@ -1,0 +1,111 @@
+"""Chances: one trial, or a known number of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ipmstats.rates.families import jets
+from ipmstats.rates.families.base import Derivatives, Parameters
+from ipmstats.rates.families.common import Counted, tail_of_counts, times, whole
+from ipmstats.results import Array
+
+
+class Binomial(Counted):
+    """P(y) = C(trials, y) mu^y (1 - mu)^(trials - y). The mean is trials * mu."""
+
+    name, closed = "binomial", ("mu",)
+
+    def __init__(self, link: str) -> None:
+        self.links = {"mu": link}
+
+    def _trials(self, p: Mapping[str, Any]) -> Any:
+        return p["trials"]
+
+    def _log_ways(self, y: Array, p: Mapping[str, Any]) -> Any:
+        return -np.log1p(p["trials"]) - special.betaln(y + 1, p["trials"] - y + 1)
+
+    def natural(self, parameter: str, eta: Any) -> Any:
+        if self.links["mu"] == "cloglog":
+            return -np.expm1(-np.exp(np.minimum(eta, 100.0)))
+        return special.expit(eta) if self.links["mu"] == "logit" else special.ndtr(eta)
+
+    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+        return self._log_ways(y, p) + times(y, np.log(p["mu"])) + times(self._trials(p) - y, np.log1p(-p["mu"]))
+
+    def _of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+        """From the predictor itself, since the chance may round to 0 or 1."""
+        if self.links["mu"] == "cloglog":
+            failure = -jets.exp(eta[0])
+            success = jets.log_complement(failure)
+        else:
+            success, failure = jets.log_normal_cdf(eta[0]), jets.log_normal_cdf(-eta[0])
+        return self._log_ways(y, known) + y * success + (self._trials(known) - y) * failure
+
+    def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
+        if self.links["mu"] != "logit":
+            return super().derivatives(y, eta, known)
+        x, trials = np.broadcast_arrays(eta[0], y)[0], self._trials(known)
+        odds = np.exp(-np.abs(x))
+        likely = 1 / (1 + odds)
+        unlikely = odds * likely
+        excess = y - trials * (x > 0)  # Over the likelier outcome, so that nothing cancels in the tails.
+        value = excess * x - trials * np.log1p(odds) + self._log_ways(y, known)
+        first = excess + trials * np.where(x > 0, unlikely, -unlikely)
+        return Derivatives(value, first[None], (-trials * likely * unlikely)[None, None])
+
+    def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
+        if self.links["mu"] != "logit":
+            return super().third(y, eta, known)
+        x = np.broadcast_arrays(eta[0], y)[0]
+        odds = np.exp(-np.abs(x))
+        return (self._trials(known) * np.sign(x) * odds * (1 - odds) / (1 + odds) ** 3)[None]
+
+    def cdf(self, y: Array, p: Parameters) -> Array:
+        k, trials = whole(y), self._trials(p)
+        return tail_of_counts(y, np.where(k < trials, special.betainc(trials - k, k + 1, 1 - p["mu"]), 1.0), 0.0)
+
+    def sf(self, y: Array, p: Parameters) -> Array:
+        k, trials = whole(y), self._trials(p)
+        return tail_of_counts(y, np.where(k < trials, special.betainc(k + 1, trials - k, p["mu"]), 0.0), 1.0)
+
+    def mean(self, p: Parameters) -> Array:
+        return self._trials(p) * p["mu"]
+
+    def variance(self, p: Parameters) -> Array:
+        return self.mean(p) * (1 - p["mu"])
+
+    def sample(self, rng: np.random.Generator, p: Parameters) -> Array:
+        return np.asarray(rng.binomial(np.asarray(self._trials(p)).astype(np.int64), p["mu"]), dtype=float)
+
+    def invalid(self, p: Parameters) -> str | None:
+        return "trials must be 0 or more" if not np.all(self._trials(p) >= 0) else super().invalid(p)
+
+    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+        trials = self._trials(known)
+        wrong = super().unsuitable(y, known)[0] | (y > trials) | (trials != np.floor(trials))
+        return wrong, "whole numbers from 0 to a whole number of trials"
+
+    def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
+        chance = (y + 0.5) / (self._trials(known) + 1)
+        if self.links["mu"] == "cloglog":
+            return [np.log(-np.log1p(-chance))]
+        return [special.logit(chance) if self.links["mu"] == "logit" else special.ndtri(chance)]
+
+
+class Bernoulli(Binomial):
+    """P(1) = mu."""
+
+    name, support = "bernoulli", "binary"
+
+    def _trials(self, p: Mapping[str, Any]) -> Any:
+        return 1.0
+
+    def _log_ways(self, y: Array, p: Mapping[str, Any]) -> Any:
+        return 0.0
+
+    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+        return (y != 0) & (y != 1), "0 or 1, or false or true"

@@ -1,0 +1,129 @@
+"""What most families share: links, checks, and derivatives that follow from the log-density."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ipmstats.rates.families import jets
+from ipmstats.rates.families.base import Derivatives, Family, Parameters
+from ipmstats.results import Array
+
+# Past this, a parameter with a log link is at its limit, and its powers would overflow.
+_LARGEST_LOG = 100.0
+# What each link allows of a given parameter.
+_RANGES = {"identity": "must be finite", "log": "must be above 0", "logit": "must lie between 0 and 1"}
+
+
+class Stated(Family):
+    """A family that states ``links`` and ``_log_density``, in the arithmetic of ``jets``.
+
+    closed: the parameters that may be given at the ends of their range, such as a mean count of 0.
+    """
+
+    links: Mapping[str, str]
+    closed: tuple[str, ...] = ()
+
+    @property
+    def parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self.links)
+
+    @abstractmethod
+    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+        """For y within the support."""
+
+    def natural(self, parameter: str, eta: Any) -> Any:
+        link = self.links[parameter]
+        if link == "identity":
+            return eta
+        return jets.exp(eta if link == "log" else jets.log_logistic(eta))
+
+    def log_density(self, y: Array, p: Parameters) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.unsuitable(np.asarray(y), p)[0], -np.inf, self._log_density(y, p))
+
+    def sample(self, rng: np.random.Generator, p: Parameters) -> Array:
+        return self.quantile(rng.uniform(1e-16, 1, np.broadcast_shapes(*map(np.shape, p.values()))), p)
+
+    def invalid(self, p: Parameters) -> str | None:
+        for name, link in self.links.items():
+            least, most = np.min(p[name], initial=np.inf), np.max(p[name], initial=-np.inf)
+            low, high = -np.inf if link == "identity" else 0.0, np.inf if link in ("identity", "log") else 1.0
+            if name in self.closed:
+                if not (least >= low and most <= high and most < np.inf):
+                    return f"{name} {'must be 0 or more' if link == 'log' else _RANGES['logit']}"
+            elif not (least > low and most < high):
+                return f"{name} {_RANGES[link]}"
+        return None
+
+    def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
+        shape = np.broadcast_shapes(np.shape(y), *map(np.shape, eta))
+        bounded = [
+            x if link == "identity" else np.clip(x, -_LARGEST_LOG, _LARGEST_LOG)
+            for x, link in zip(eta, self.links.values(), strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            jet = self._of_predictors(y, jets.Jet.variables(bounded, shape), known)
+        count = len(eta)
+        first, second = np.empty((count, *shape)), np.empty((count, count, *shape))
+        first[...], second[...] = jet.first, jet.second
+        return Derivatives(jet.value, first, second)
+
+    def _of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+        natural = {name: self.natural(name, x) for name, x in zip(self.links, eta, strict=True)}
+        return self._log_density(y, {**natural, **known})
+
+    def scales(self, eta: Sequence[Array]) -> list[Any]:
+        """The size of a telling change in each predictor: sigma for a location, and else 1."""
+        return [np.exp(eta[1]) if self.links["mu"] == "identity" else 1.0] + [1.0] * (len(eta) - 1)
+
+    def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
+        """By symmetry it is the derivative of ``second[0]`` by the first predictor: one central difference."""
+        step = 1e-4 * self.scales(eta)[0]
+        up, down = (self.derivatives(y, [eta[0] + h, *eta[1:]], known).second[0] for h in (step, -step))
+        return (up - down) / (2 * step)
+
+
+class Counted(Stated):
+    """A family on the whole numbers."""
+
+    support = "count"
+
+    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+        return (y < 0) | (y != np.floor(y)) | np.isinf(y), "whole numbers, 0 or more"
+
+    def quantile(self, q: Array, p: Parameters) -> Array:
+        """By doubling, and then bisection."""
+        shape = np.broadcast_shapes(np.shape(q), *map(np.shape, p.values()))
+        low, high = np.full(shape, -1.0), np.ones(shape)
+        while (short := (self.cdf(high, p) < q) & (high < 2.0**50)).any():
+            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+        while (high - low > 1).any():
+            middle = np.ceil((low + high) / 2)
+            enough = ~(self.cdf(middle, p) < q)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return high
+
+
+def tail_of_counts(y: Array, within: Array, below: float) -> Array:
+    """A cdf or sf that was computed at ``whole(y)``, made right below 0 and at infinity."""
+    return np.where(y < 0, below, np.where(np.isposinf(y), 1 - below, within))
+
+
+def whole(y: Array) -> Array:
+    return np.floor(np.clip(y, 0, 1e15))
+
+
+def times(count: Any, log_chance: Any) -> Any:
+    """count * log_chance, which is 0 for a count of 0 even if the chance is."""
+    return jets.where(count == 0, 0.0, count * log_chance)
+
+
+def spread_of(y: Array, weights: Array) -> float:
+    return float(np.sqrt(np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))) or 1.0
+
+
+LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))

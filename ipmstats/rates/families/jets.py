@@ -1,0 +1,116 @@
+"""Arithmetic that carries first and second derivatives, so that a family states its log-density only once.
+
+Each function takes a ``Jet`` or a plain array.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ipmstats.results import Array
+
+
+class Jet:
+    """value (...), first (K, ...) and second (K, K, ...) derivatives by K variables."""
+
+    __array_ufunc__ = None  # So that array * jet comes here.
+
+    def __init__(self, value: Array, first: Array, second: Array) -> None:
+        self.value, self.first, self.second = value, first, second
+
+    @classmethod
+    def variables(cls, values: Sequence[Array], shape: tuple[int, ...]) -> list[Jet]:
+        count, ones = len(values), (1,) * len(shape)
+        second = np.zeros((count, count, *ones))
+        units = np.eye(count).reshape(count, count, *ones)
+        return [cls(np.broadcast_to(x, shape), unit, second) for x, unit in zip(values, units, strict=True)]
+
+    def through(self, value: Array, slope: Any, curvature: Any) -> Jet:
+        """The chain rule, for a function with this value, slope and curvature."""
+        return Jet(value, slope * self.first, slope * self.second + curvature * (self.first[:, None] * self.first))
+
+    def __add__(self, other: Any) -> Jet:
+        if isinstance(other, Jet):
+            return Jet(self.value + other.value, self.first + other.first, self.second + other.second)
+        return Jet(self.value + other, self.first, self.second)
+
+    def __mul__(self, other: Any) -> Jet:
+        if not isinstance(other, Jet):
+            return Jet(self.value * other, self.first * other, self.second * other)
+        cross = self.first[:, None] * other.first
+        return Jet(
+            self.value * other.value,
+            self.first * other.value + other.first * self.value,
+            self.second * other.value + other.second * self.value + cross + cross.swapaxes(0, 1),
+        )
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Jet:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Jet:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Jet:
+        return -self + other
+
+    def __truediv__(self, other: Any) -> Jet:
+        return self * (1 / other)
+
+    def __rtruediv__(self, other: Any) -> Jet:
+        inverse = 1 / self.value
+        return self.through(inverse, -(inverse**2), 2 * inverse**3) * other
+
+
+def _function(value: Callable[[Any], Any], derivatives: Callable[[Any, Any], tuple[Any, Any]]) -> Callable[[Any], Any]:
+    def apply(x: Any) -> Any:
+        if not isinstance(x, Jet):
+            return value(x)
+        y = value(x.value)
+        return x.through(y, *derivatives(x.value, y))
+
+    return apply
+
+
+def _inverse_mills(x: Array, log_cdf: Array) -> tuple[Array, Array]:
+    ratio = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+    return ratio, -ratio * (x + ratio)
+
+
+def _odds(x: Array, y: Array) -> tuple[Array, Array]:
+    odds = np.exp(x - y)
+    return -odds, -odds * (1 + odds)
+
+
+exp = _function(np.exp, lambda x, y: (y, y))
+log = _function(np.log, lambda x, y: (1 / x, -1 / x**2))
+log1p = _function(np.log1p, lambda x, y: (1 / (1 + x), -1 / (1 + x) ** 2))
+sinh = _function(np.sinh, lambda x, y: (np.cosh(x), y))
+arcsinh = _function(np.arcsinh, lambda x, y: ((1 + x * x) ** -0.5, -x * (1 + x * x) ** -1.5))
+log_gamma = _function(special.gammaln, lambda x, y: (special.digamma(x), special.zeta(2, x)))
+log_normal_cdf = _function(special.log_ndtr, _inverse_mills)
+log_logistic = _function(special.log_expit, lambda x, y: (special.expit(-x), -special.expit(x) * special.expit(-x)))
+# log(1 - exp(x)), for x below 0.
+log_complement = _function(lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))), _odds)
+
+
+def plain(x: Any) -> Array:
+    return x.value if isinstance(x, Jet) else x
+
+
+def where(condition: Array, a: Any, b: Any) -> Any:
+    if not isinstance(a, Jet) and not isinstance(b, Jet):
+        return np.where(condition, a, b)
+    parts = [(x.value, x.first, x.second) if isinstance(x, Jet) else (x, 0.0, 0.0) for x in (a, b)]
+    return Jet(*(np.where(condition, x, y) for x, y in zip(*parts, strict=True)))
+
+
+def log_rising(x: Any, y: Any) -> Any:
+    """log(Gamma(x + y) / Gamma(x) / x^y), which falls to 0 as x grows. Stirling's series keeps its digits there."""
+    stirling = (x + y - 0.5) * log1p(y / x) - y + (1 / (x + y) - 1 / x) / 12
+    return where(plain(x) > 1e3, stirling, log_gamma(x + y) - log_gamma(x) - y * log(x))

@@ -1,0 +1,121 @@
+"""Any continuous family, cut to an interval."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ipmstats.errors import ModelError
+from ipmstats.rates.families import jets
+from ipmstats.rates.families.base import Derivatives, Family, Parameters
+from ipmstats.rates.families.continuous import Continuous
+from ipmstats.results import Array
+
+# Tanh-sinh nodes and weights on (0, 1). They integrate a quantile function although it is unbounded.
+_T = np.linspace(-3.1, 3.1, 51)
+_NODES = special.expit(np.pi * np.sinh(_T))
+_WEIGHTS = np.cosh(_T) * _NODES * _NODES[::-1] / (np.cosh(_T) * _NODES * _NODES[::-1]).sum()
+_STEP = 0.02
+
+
+class Truncated(Continuous):
+    """f(y) / P(lower <= Y <= upper). The parameters are those of the whole distribution f."""
+
+    def __init__(self, whole: Family, lower: float, upper: float) -> None:
+        if not isinstance(whole, Continuous):
+            raise ModelError(
+                f"truncate: only a continuous family can be truncated, and {whole.name} is not one. "
+                "For counts without zeros, use a zero_truncated family."
+            )
+        self.whole, self.lower, self.upper = whole, lower, upper
+        self.name, self.links = f"truncated_{whole.name}", whole.links
+
+    def _log_mass(self, low: Any, high: Any, p: Parameters) -> Array:
+        """log P(low < Y <= high), from the nearer tail."""
+        with np.errstate(all="ignore"):
+            (below_low, above_low), (below_high, above_high) = (
+                self.whole.log_tails(np.asarray(x), p) for x in (low, high)
+            )
+            upper = above_low < below_high
+            larger, smaller = np.where(upper, above_low, below_high), np.where(upper, above_high, below_low)
+            return np.where(smaller >= larger, -np.inf, larger + jets.log_complement(smaller - larger))
+
+    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+        return self.whole.log_density(y, p) - self._log_mass(self.lower, self.upper, p)
+
+    def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
+        """The cdf's derivatives by a shape have no closed form, so those of the mass are by Richardson's differences."""
+        value, first, second = self.whole.derivatives(y, eta, known)
+        scales, units = self.scales(eta), np.eye(len(eta))
+
+        def mass(move: Array) -> Array:
+            moved = (x + h * scale for x, h, scale in zip(eta, move, scales, strict=True))
+            return self._log_mass(
+                self.lower, self.upper, {n: self.natural(n, x) for n, x in zip(self.links, moved, strict=True)}
+            )
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            far_up, up, down, far_down = (mass(k * _STEP * direction) for k in (1, 0.5, -0.5, -1))
+            slope = (8 * (up - down) - (far_up - far_down)) / (6 * _STEP)
+            return slope, (16 * (up + down) - (far_up + far_down) - 30 * centre) / (3 * _STEP**2)
+
+        with np.errstate(all="ignore"):
+            centre = mass(0 * units[0])
+            straight = [along(unit) for unit in units]
+            for k, (slope, curvature) in enumerate(straight):
+                first[k] -= slope / scales[k]
+                second[k, k] -= curvature / scales[k] ** 2
+            for j, k in itertools.combinations(range(len(eta)), 2):
+                cross = (along(units[j] + units[k])[1] - straight[j][1] - straight[k][1]) / (2 * scales[j] * scales[k])
+                second[j, k] -= cross
+                second[k, j] -= cross
+            return Derivatives(value - centre, first, second)
+
+    def cdf(self, y: Array, p: Parameters) -> Array:
+        return self._share(self.lower, np.clip(y, self.lower, self.upper), p)
+
+    def sf(self, y: Array, p: Parameters) -> Array:
+        return self._share(np.clip(y, self.lower, self.upper), self.upper, p)
+
+    def _share(self, low: Any, high: Any, p: Parameters) -> Array:
+        return np.exp(self._log_mass(low, high, p) - self._log_mass(self.lower, self.upper, p))
+
+    def _between(self, below: Array, above: Array, p: Parameters) -> Array:
+        """The y with these shares of the truncated distribution below and above it."""
+        mass = np.exp(self._log_mass(self.lower, self.upper, p))
+        under = self.whole.cdf(np.asarray(self.lower), p) + below * mass
+        over = self.whole.sf(np.asarray(self.upper), p) + above * mass
+        y = np.where(under < over, self.whole.quantile(under, p), self.whole.upper_quantile(over, p))
+        return np.where(mass > 1e-290, np.clip(y, self.lower, self.upper), np.nan)
+
+    def quantile(self, q: Array, p: Parameters) -> Array:
+        return self._between(q, 1 - q, p)
+
+    def upper_quantile(self, q: Array, p: Parameters) -> Array:
+        return self._between(1 - q, q, p)
+
+    def _at_nodes(self, p: Parameters) -> Array:
+        return self._between(_NODES, _NODES[::-1], {name: np.asarray(x)[..., None] for name, x in p.items()})
+
+    def mean(self, p: Parameters) -> Array:
+        return self._at_nodes(p) @ _WEIGHTS
+
+    def variance(self, p: Parameters) -> Array:
+        values = self._at_nodes(p)
+        return (values - (values @ _WEIGHTS)[..., None]) ** 2 @ _WEIGHTS
+
+    def invalid(self, p: Parameters) -> str | None:
+        if problem := self.whole.invalid(p):
+            return problem
+        return None if np.all(self._log_mass(self.lower, self.upper, p) > -np.inf) else "nothing lies within 'truncate'"
+
+    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+        wrong, phrase = self.whole.unsuitable(y, known)
+        return wrong | (y < self.lower) | (y > self.upper), f"{phrase} from {self.lower:g} to {self.upper:g}"
+
+    def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
+        return self.whole.start(y, weights, known)
