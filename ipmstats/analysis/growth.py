@@ -54,6 +54,8 @@ def elasticity(demography: Demography) -> dict[str, Estimate]:
     structure = demography.structure
     names = [*structure.description.paths, "births"]
     parts = np.column_stack([np.eye(len(structure.paths)), structure.births])
+    if any(path.unsplit for path in structure.paths):  # Which of them are births is not known.
+        names, parts = names[:-1], parts[:, :-1]
     if demography.constant:
         return dict(
             zip(

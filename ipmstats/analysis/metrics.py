@@ -24,8 +24,8 @@ from ipmstats.results import Estimate
 
 Metric: TypeAlias = Callable[..., Estimate | Mapping[str, Estimate]]
 
-_MODULES = ("growth",)
-_NAME = re.compile(r"(?P<name>[^.(]+)(?:\((?P<options>[^()]*)\))?(?:\.(?P<part>.+))?")
+_MODULES = ("growth", "deterministic.metrics")
+_NAME = re.compile(r"""(?P<name>[^.(]+)(?:\((?P<options>(?:"[^"]*"|'[^']*'|[^()"'])*)\))?(?:\.(?P<part>.+))?""")
 
 
 @functools.cache

@@ -43,7 +43,7 @@ def numbers_in_cells(fitted: Fitted, kernel: FixedKernel, start: Any) -> Array:
             states.columns = [STAGE]
         if not set(states.columns) <= {STAGE, *labels.names}:
             raise ModelError(f"start: name each level of the Series' index after one of {listing(labels.names)}.")
-        return _place(kernel, states, _numbers(start, "start"))
+        return _place(kernel, states, _numbers(start, "start"), complete=True)
     if isinstance(start, (list, tuple, np.ndarray)):
         numbers, margin = _numbers(start, "start"), labels.margin()
         if numbers.shape != (len(margin),) or not (np.isfinite(numbers).all() and numbers.min() >= 0 < numbers.sum()):
@@ -64,7 +64,7 @@ def _numbers(values: Any, where: str) -> Array:
         raise ModelError(f"{where}: expected numbers ({error}).") from None
 
 
-def _place(kernel: FixedKernel, frame: pd.DataFrame, counts: Array) -> Array:
+def _place(kernel: FixedKernel, frame: pd.DataFrame, counts: Array, *, complete: bool = False) -> Array:
     names = labels_of(kernel).names
     columns = {name: _numbers(frame[name], f"start.{name}") for name in names if name != STAGE and name in frame}
     if STAGE in names and STAGE in frame:
@@ -73,7 +73,7 @@ def _place(kernel: FixedKernel, frame: pd.DataFrame, counts: Array) -> Array:
         if len(kernel.stable_structure) == 1:
             return np.array([counts.sum()])
         raise ModelError(f"start: there is no column for any of {listing(names)}. Name the columns after the states.")
-    return place(kernel, columns, counts)
+    return place(kernel, columns, counts, complete=complete)
 
 
 def _observed(fitted: Fitted, kernel: FixedKernel) -> Array:

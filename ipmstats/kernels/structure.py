@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -60,6 +61,12 @@ class Structure:
         self.check_size(max(len(vital.years), 1))
         self.pieces = [self._pieces(step) for step in self.program.steps]
         self.split = split_density(links) if links.density_dependent else None
+
+    def with_program(self, program: Program) -> Structure:
+        """This structure under another model's plan, whose transitions rest on at least the same states."""
+        other = copy.copy(self)
+        other.program, other.pieces = program, [self._pieces(step) for step in program.steps]
+        return other
 
     def check_size(self, rows: int) -> None:
         if rows * self.numbers_per_row > MAX_FACTOR_NUMBERS:

@@ -67,10 +67,11 @@ def recruits(kernel: FixedKernel) -> Array:
     return newborn / newborn.sum()
 
 
-def place(kernel: FixedKernel, columns: Mapping[str, Array], counts: Array) -> Array:
+def place(kernel: FixedKernel, columns: Mapping[str, Array], counts: Array, *, complete: bool = False) -> Array:
     """``counts`` individuals at each row of ``columns``, which holds some of the states and perhaps the stage.
 
     What a row does not give is shared out as in the stable structure, among the cells that agree with the rest.
+    In ``complete`` columns, NaN is not unknown: it means a stage that lacks the state.
     """
     labels = labels_of(kernel)
     if not (np.isfinite(counts).all() and (counts >= 0).all() and counts.sum() > 0):
@@ -79,8 +80,9 @@ def place(kernel: FixedKernel, columns: Mapping[str, Array], counts: Array) -> A
     classes = np.column_stack([_classes(labels, name, columns[name], counts) for name in names])
     numbers = np.zeros(labels.structure.space.size)
     guessed: dict[str, float] = {}
-    for known in np.unique(classes >= 0, axis=0):
-        rows = ((classes >= 0) == known).all(axis=1) & (counts > 0)
+    patterns = (classes >= 0) | complete
+    for known in np.unique(patterns, axis=0):
+        rows = (patterns == known).all(axis=1) & (counts > 0)
         given = [name for name, has in zip(names, known, strict=True) if has]
         both = np.vstack([np.column_stack([labels.classes(name) for name in names]), classes[rows]]) * known
         codes = np.unique(both, axis=0, return_inverse=True)[1].ravel()

@@ -6,7 +6,7 @@ expectation only where the rate is linear in each of them, so elsewhere the mean
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from ipmstats.kernels.density import factors_of
@@ -42,16 +42,19 @@ def recorded_rates(vital: VitalRates, paths: list[Path]) -> list[str]:
     return [name for name in vital.description.rates if name in used and name in vital.families]
 
 
-def chance_of(vital: VitalRates, path: Path) -> Chance:
-    supports = ("binary", "count") if path.birth else ("binary",)
-    able = {name for name, family in vital.families.items() if family.support in supports}
+def chance_of(vital: VitalRates, path: Path, events: Collection[str] | None = None) -> Chance:
+    """``events`` are the rates that are a yes or a no: by default, those with a binary family."""
+    if events is None:
+        events = [name for name, family in vital.families.items() if family.support == "binary"]
+    counts = {name for name, family in vital.families.items() if family.support == "count" and path.birth}
+    able = counts.union(events)
     budget = iter(range(MAX_TREE))
 
     def write_out(node: Node) -> Node | None:
         rate = vital.description.rates.get(node.value) if node.operation == "name" else None
         if not isinstance(rate, Value) or not isinstance(rate.value, Expression) or vital.links.follows_year(rate.name):
             return None
-        if able.isdisjoint(vital.links.needs[rate.name]) or next(budget, None) is None:
+        if rate.name in able or able.isdisjoint(vital.links.needs[rate.name]) or next(budget, None) is None:
             return None
         return Node("*", (rate.value.tree.rewrite(write_out), Node("name", value=FACTOR + rate.name)))
 
@@ -64,7 +67,7 @@ def chance_of(vital: VitalRates, path: Path) -> Chance:
             drawn = Node(operation, (drawn, factor))
         else:
             rest = Node(operation, (rest, factor))
-    counted = any(vital.families[name].support == "count" for name in draws)
+    counted = not counts.difference(events).isdisjoint(draws)
     return Chance(path.rate.with_tree(tree), draws, path.rate.with_tree(drawn), path.rate.with_tree(rest), counted)
 
 

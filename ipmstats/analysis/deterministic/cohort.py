@@ -1,0 +1,189 @@
+"""The life of a cohort under one kernel, as a Markov chain with survival P and births F. N is (I - P)^-1.
+
+An individual has age 1 at its first census. Offspring are credited to the age at the census before they are counted.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipmstats.analysis.deterministic.factors import with_rates
+from ipmstats.analysis.deterministic.offspring import Offspring
+from ipmstats.analysis.deterministic.starts import labels_of, recruits
+from ipmstats.analysis.eigen import Lifetime
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest
+from ipmstats.kernels.operator import Operator
+from ipmstats.model.expression import Expression
+from ipmstats.model.links import STAGE
+from ipmstats.results import Array
+
+MAX_AGE = 100_000
+_NEVER = 1e-90  # The far tails of a transition are never quite 0.
+_POINTS_IN_A_BIN = 32
+
+
+@dataclass(frozen=True, eq=False)
+class First:
+    """The first time that something happens: its chance, the age given that it does, and the states, with sum 1."""
+
+    chance: float
+    mean: float
+    variance: float
+    states: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """``start`` has sum 1. ``events`` is as in ``Offspring``."""
+
+    kernel: FixedKernel
+    start: Array
+    events: Collection[str] | None = None
+
+    def __post_init__(self) -> None:
+        self.kernel.require_split("Life history")
+
+    @functools.cached_property
+    def offspring(self) -> Offspring:
+        return Offspring.of(self.kernel, self.events)
+
+    @functools.cached_property
+    def life_expectancy(self) -> Array:
+        """N' 1: from each cell, the censuses at which an individual is alive, this one included."""
+        return self.kernel.lifetime.total(np.ones(len(self.start)), transpose=True)
+
+    @functools.cached_property
+    def years_lived(self) -> Array:
+        """N c: the censuses spent in each cell."""
+        return self.kernel.lifetime.total(self.start)
+
+    def lifespan(self) -> dict[str, float]:
+        """The mean is 1' N c, and the mean square is 1' (2 N^2 - N) c."""
+        mean = float(self.years_lived.sum())
+        return _moments(mean, 2 * float(self.life_expectancy @ self.years_lived) - mean)
+
+    def lifetime_reproduction(self) -> dict[str, float]:
+        """The offspring of a life are this year's, X, and those to come, R'. So E R^2 = E X^2 + 2 E X R' + E R'^2."""
+        to_come = self.kernel.lifetime.total(fecundity(self.kernel), transpose=True)
+        square, together = self.offspring.spread()
+        by_year = square + 2 * together.apply(to_come, transpose=True)
+        return _moments(float(to_come @ self.start), float(by_year @ self.years_lived))
+
+    def life_table(self, ages: int | None) -> Array:
+        """(ages, 2): the share alive, and their offspring. By default, until fewer than 1 in 10,000 are left."""
+        if ages is not None and ages > MAX_AGE:
+            raise LimitError(f"ages: {ages:,} is past the limit of {MAX_AGE:,}. Ask for fewer.")
+        survival, each, alive, rows = self.kernel.survival, fecundity(self.kernel), self.start, []
+        for _ in range(ages or 1000):
+            rows.append((alive.sum(), each @ alive))
+            alive = survival.apply(alive)
+            if ages is None and alive.sum() < 1e-4:
+                break
+        return np.array(rows)
+
+    @functools.cached_property
+    def first_reproduction(self) -> First:
+        breeds, waiting = self.offspring.maturing()
+        return self._first(
+            breeds, waiting, "Age and state at first reproduction are undefined: nobody ever reproduces."
+        )
+
+    def first_reproduction_moments(self) -> dict[str, float]:
+        first, labels = self.first_reproduction, labels_of(self.kernel)
+        parts = {"chance": first.chance, "age.mean": first.mean, "age.variance": first.variance}
+        for trait in labels.structure.space.meshes:
+            if moments := labels.moments(first.states, trait):
+                name = f"state.{trait}" if trait == "age" else trait
+                parts |= {f"{name}.mean": moments[0], f"{name}.variance": moments[1]}
+        return parts
+
+    def passage(self, to: object) -> dict[str, float]:
+        """The chance of ever meeting a condition, and the years from the start until the first census that does."""
+        structure, factors = self.kernel.kernels.structure, self.kernel.kernels.factors
+        inside = share_meeting(self.kernel, to)
+        rates = {
+            k: factors.rates(k) * (1 - inside[structure.space.blocks[path.source].cells])
+            for k, path in enumerate(structure.paths)
+            if not path.birth
+        }
+        never = f"The passage time is undefined: nobody from this start ever reaches '{to}'."
+        first = self._first(inside, with_rates(self.kernel, rates), never)
+        return {"chance": first.chance, "mean": first.mean - 1, "variance": first.variance}
+
+    def _first(self, happens: Array, waiting: Operator, never: str) -> First:
+        """With M = (I - waiting)^-1, the sums over ages a of 1, a and a (a + 1) / 2 are h' M c, h' M^2 c and h' M^3 c."""
+        lifetime = Lifetime(waiting)
+        once = lifetime.total(self.start)
+        chance = float(happens @ once)
+        if not chance > _NEVER:
+            raise AnalysisError(never, code="undefined")
+        twice = lifetime.total(once)
+        mean = float(happens @ twice) / chance
+        moments = _moments(mean, 2 * float(happens @ lifetime.total(twice)) / chance - mean)
+        return First(chance, mean, moments["variance"], happens * once / chance)
+
+
+def _moments(mean: float, square: float) -> dict[str, float]:
+    return {"mean": mean, "variance": max(square - mean**2, 0.0)}
+
+
+def fecundity(kernel: FixedKernel) -> Array:
+    """F' 1: the mean number of offspring from each cell."""
+    return kernel.births.apply(np.ones(kernel.operator.size), transpose=True)
+
+
+def generation_times(kernel: FixedKernel) -> dict[str, float]:
+    """R0: log R0 / log lambda, the time in which the population grows by R0.
+    parental_age: lambda v' w / v' F w, the mean age of the parents of the newborn at the stable structure.
+    cohort: 1' F N^2 c / 1' F N c, the mean age at which a cohort of recruits has its offspring.
+    """
+    net, growth = kernel.next_generation[0], kernel.growth_rate
+    if not net > 0:
+        raise AnalysisError("Generation time is undefined: nobody ever reproduces, so R0 is 0.", code="undefined")
+    by_births = float(kernel.reproductive_value @ kernel.births.apply(kernel.stable_structure)) / growth
+    if not by_births > 1e-9:
+        raise AnalysisError(
+            "Generation time is undefined: lambda is set by individuals that survive and never replace themselves.",
+            code="undefined",
+        )
+    lived, each = kernel.lifetime.total(recruits(kernel)), fecundity(kernel)
+    return {
+        # At lambda = 1 the ratio is 0 / 0, and its limit is the parental age.
+        "R0": math.log(net) / math.log(growth) if abs(growth - 1) > 1e-7 else 1 / by_births,
+        "parental_age": 1 / by_births,
+        "cohort": float(each @ kernel.lifetime.total(lived) / (each @ lived)),
+    }
+
+
+def share_meeting(kernel: FixedKernel, condition: object) -> Array:
+    """The share of each cell that is in a stage, or meets a condition. A threshold may fall within a bin."""
+    labels = labels_of(kernel)
+    space = labels.structure.space
+    if not isinstance(condition, str):
+        raise ModelError(f"to: give a stage, or a condition in quotes such as 'size > 3', not {condition!r}.")
+    if condition in space.blocks:
+        return 1.0 * (labels.values(STAGE) == condition)
+    expression, known = Expression.parse(condition, "to"), [STAGE, *space.points]
+    for name in sorted(expression.names - set(known)):
+        raise ModelError(f"to: '{name}' is not a state or a stage. {suggest(name, [*known, *space.blocks])}")
+    for node in expression.tree.walk():
+        if node.operation == "text" and node.value not in space.blocks:
+            raise ModelError(f"to: there is no stage '{node.value}'. {suggest(node.value, space.blocks, 'stages')}")
+    centres = {name: labels.values(name) for name in expression.names}
+    traits = [name for name in sorted(centres) if name in space.meshes and not space.meshes[name].whole]
+    count, share = _POINTS_IN_A_BIN if traits else 1, np.zeros(space.size)
+    for point in range(count):
+        # A lattice: each trait takes every offset once, in an order of its own.
+        offsets = {name: (point * 13**k % count + 0.5) / count - 0.5 for k, name in enumerate(traits)}
+        moved = {name: centres[name] + offset * space.meshes[name].width for name, offset in offsets.items()}
+        met = expression.evaluate(centres | moved)
+        if met.dtype == object or not np.isin(met[~np.isnan(met)], (0, 1)).all():
+            raise ModelError(f"to: '{condition}' is not true or false. Write a comparison, such as 'size > 3'.")
+        share += np.nan_to_num(met) / count
+    return share

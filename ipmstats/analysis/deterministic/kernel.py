@@ -1,0 +1,187 @@
+"""The public ``Kernel``: one kernel's growth rate, eigenvectors, surfaces and sensitivities."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.analysis.deterministic import sensitivity, spectrum
+from ipmstats.analysis.deterministic.labels import Labels, Margin
+from ipmstats.analysis.deterministic.starts import labels_of
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.errors import ModelError, suggest
+from ipmstats.kernels.operator import Operator
+from ipmstats.model.keys import Section
+from ipmstats.results import Array, Block, Plottable
+
+_PATH = "path"
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class KernelPart(Plottable):
+    """Some paths of a kernel. Their elasticities are their part of the whole kernel's.
+
+    Wherever a method takes ``*by``, it gives a margin over those states, or "stage".
+    """
+
+    _kernel: FixedKernel
+    title: str
+    paths: tuple[str, ...]
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """What names a cell: "stage", if there are several, and each state."""
+        return self._labels.names
+
+    def matrix(self) -> pd.DataFrame:
+        """The dense matrix that projects numbers in cells, with columns for now and rows for next year."""
+        dense, margin = self._operator.dense(), self._labels.margin()
+        order = np.argsort(margin.codes)
+        if (np.diff(order) != 1).any():
+            dense = dense[np.ix_(order, order)]
+        return pd.DataFrame(dense, _as_next(margin.index), margin.index, copy=False)
+
+    def surface(self, of: str = "kernel", *, now: str | None = None, next: str | None = None) -> pd.DataFrame:
+        """The "kernel", "sensitivity" or "elasticity" from one state now (columns) to one next year (rows).
+
+        The kernel is per unit of the next state, and averaged over the parent's other states by the stable
+        structure. Sensitivity is v(next) w(now), and elasticity is summed over the other states; both are per unit
+        of each. Stages that lack the states are not shown. Either state may be "stage".
+        """
+        of = Section("", {"of": of}).choice("of", ("kernel", "sensitivity", "elasticity"))
+        now = now or next or self._labels.main
+        columns, rows = self._labels.margin([now]), self._labels.margin([next or now])
+        kernel = self._kernel
+        if of == "kernel":
+            values = self._between(columns, columns.shares(kernel.stable_structure), rows, np.ones(1))
+            values /= rows.widths[:, None]
+        elif of == "sensitivity":
+            value = rows.sum(kernel.reproductive_value * rows.shares(kernel.stable_structure))
+            values = np.outer(value, columns.sum(kernel.stable_structure) / columns.widths)
+        else:
+            values = self._between(columns, kernel.stable_structure, rows, kernel.reproductive_value)
+            values /= kernel.growth_rate * np.outer(rows.widths, columns.widths)
+        surface = pd.DataFrame(values, _as_next(rows.index), columns.index)
+        return surface.loc[surface.index.notna(), surface.columns.notna()]
+
+    def elasticity(self, *by: str, density: bool = False) -> pd.Series:
+        """v(y) K(y, x) w(x) / lambda, summed by "path" (the default), by the states x of this year, or by both.
+
+        The whole kernel's sum to 1 (Ellner & Rees 2006, equation 14). ``density`` gives them per unit of the states.
+        """
+        by = by or (_PATH,)
+        states = [name for name in by if name != _PATH]
+        if len(states) == len(by):
+            return self._labels.total(self._elasticities(self._operator), by, name="elasticity", density=density)
+        parts = {name: self._elasticities(self._only([name])) for name in self.paths}
+        if not states:
+            return pd.Series({name: part.sum() for name, part in parts.items()}, name="elasticity").rename_axis(_PATH)
+        margins = {k: self._labels.total(part, states, name="elasticity", density=density) for k, part in parts.items()}
+        return pd.concat(margins, names=[_PATH]).reorder_levels(by)
+
+    @functools.cached_property
+    def _labels(self) -> Labels:
+        return labels_of(self._kernel)
+
+    @functools.cached_property
+    def _operator(self) -> Operator:
+        return self._only(self.paths)
+
+    def _only(self, paths: Sequence[str]) -> Operator:
+        return self._kernel.operator.only(np.array([path.name in paths for path in self._labels.structure.paths]))
+
+    def _elasticities(self, operator: Operator) -> Array:
+        kernel = self._kernel
+        return operator.apply(kernel.reproductive_value, transpose=True) * kernel.stable_structure / kernel.growth_rate
+
+    def _between(self, columns: Margin, numbers: Array, rows: Margin, worth: Array) -> Array:
+        """The worth that ``numbers`` in each class of ``columns`` send to each class of ``rows``."""
+        batches = np.array_split(np.arange(len(columns)), 1 + len(columns) * len(numbers) // _NUMBERS_AT_ONCE)
+        sent = [
+            rows.sum(worth * self._operator.apply((columns.codes == batch[:, None]) * numbers))
+            for batch in batches
+            if len(batch)
+        ]
+        return np.concatenate(sent).T
+
+    def _blocks(self) -> Sequence[Block]:
+        return [self.title, self.elasticity().to_frame()]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Kernel(KernelPart):
+    """One kernel, as if it held every year. ``Fit.kernel`` makes one.
+
+    Wherever a method takes ``*by``, it gives a margin over those states, or "stage". With none it gives each cell.
+    """
+
+    @property
+    def growth_rate(self) -> float:
+        """Lambda, the dominant eigenvalue."""
+        return self._kernel.growth_rate
+
+    @functools.cached_property
+    def damping_ratio(self) -> float:
+        """Lambda over the modulus of the next eigenvalue: how fast the structure becomes stable."""
+        return spectrum.damping_ratio(self._kernel)
+
+    def path(self, *names: str) -> KernelPart:
+        """These paths alone. "births" stands for all birth paths, and "survival" for all others."""
+        paths = self._labels.structure.paths
+        kinds = {"survival": [p.name for p in paths if not p.birth], "births": [p.name for p in paths if p.birth]}
+        known = kinds | {name: [name] for name in self.paths}
+        for name in names or [""]:
+            if name not in known:
+                raise ModelError(f"There is no path '{name}'. {suggest(name, known, 'paths')}")
+            if name not in self.paths:
+                self._kernel.require_split(f"The part '{name}'")
+        chosen = tuple(path for path in self.paths if any(path in known[name] for name in names))
+        return KernelPart(self._kernel, f"{self.title}: {', '.join(names)}", chosen)
+
+    def stable_structure(self, *by: str, density: bool = False) -> pd.Series:
+        """w: the share of the population in each class, with sum 1. ``density`` gives it per unit of the states."""
+        return self._labels.total(self._kernel.stable_structure, by, name="stable_structure", density=density)
+
+    def reproductive_value(self, *by: str) -> pd.Series:
+        """v: the mean of each class at the stable structure, where the mean of all individuals is 1."""
+        kernel = self._kernel
+        return self._labels.average(kernel.reproductive_value, kernel.stable_structure, by, name="reproductive_value")
+
+    def rate_sensitivity(self, rate: str, *by: str, density: bool = False) -> pd.Series:
+        """The change in lambda for each unit added to a rate within each class. For a transition: "growth.mu"."""
+        return self._labels.total(sensitivity.rate_sensitivity(self._kernel, rate), by, name=rate, density=density)
+
+    def rate_elasticity(self, rate: str, *by: str, density: bool = False) -> pd.Series:
+        """The proportional change in lambda for a proportional change in a rate within each class."""
+        return self._labels.total(sensitivity.rate_elasticity(self._kernel, rate), by, name=rate, density=density)
+
+    def rate_effects(self) -> pd.DataFrame:
+        """The sensitivity and elasticity of lambda to each vital rate, changed in all states at once."""
+        kernel, names = self._kernel, sensitivity.kernel_rates(self._labels.structure.vital)
+        columns = {
+            "sensitivity": [sensitivity.rate_sensitivity(kernel, name).sum() for name in names],
+            "elasticity": [sensitivity.rate_elasticity(kernel, name).sum() for name in names],
+        }
+        return pd.DataFrame(columns, pd.Index(names, name="rate"))
+
+    def parameter_effects(self) -> pd.DataFrame:
+        """Each parameter's value, and the sensitivity and elasticity of lambda to it."""
+        values, slopes = self._labels.parameters, sensitivity.parameter_sensitivities(self._kernel)
+        return pd.DataFrame(
+            {"value": values, "sensitivity": slopes, "elasticity": values * slopes / self.growth_rate},
+            pd.Index(self._labels.structure.vital.layout.names, name="parameter"),
+        )
+
+    def _blocks(self) -> Sequence[Block]:
+        cells = f"{self._operator.size:,} cells, by {', '.join(self.states)}"
+        blocks: list[Block] = [self.title, f"Lambda is {self.growth_rate:.6g}. There are {cells}."]
+        return [*blocks, self.elasticity().to_frame()] if self.growth_rate > 0 else blocks
+
+
+def _as_next(index: pd.Index) -> pd.Index:
+    return index.set_names([f"{name}_next" for name in index.names])

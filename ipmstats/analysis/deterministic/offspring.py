@@ -1,0 +1,269 @@
+"""How one individual's offspring of a year vary, and how they go together with its own survival.
+
+A kernel holds only means. The rest follows from the rates, as in the simulator of individuals:
+
+- An *event* is a rate that stands for a yes or a no. It happens once to an individual, for all its paths, which is
+  how flowering can be both fertile and fatal. Events are independent, given the state.
+- A rate with a count family gives the number of propagules. Each then establishes by chance.
+- Where nothing is counted, the number of offspring is Poisson, given the events.
+
+The paths are linear in each such rate, so two well-chosen values of each give exact second moments.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import ChainMap
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ipmstats.analysis.deterministic.factors import with_rates
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.analysis.individuals.chance import DRAWN, chance_of
+from ipmstats.errors import AnalysisError, LimitError, ModelError, listing, suggest
+from ipmstats.kernels.density import factors_of
+from ipmstats.kernels.operator import Operator
+from ipmstats.kernels.scope import Grid
+from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.expression import Expression, Node
+from ipmstats.model.rates import Value
+from ipmstats.results import Array
+
+_MOST_DRAWS = 10
+_ROUNDING = 1e-9
+
+Draws: TypeAlias = Mapping[tuple[Grid, str], Any]
+
+
+def _conditions(vital: VitalRates, tree: Node) -> set[tuple[str, bool]]:
+    """Each name x that is a factor of a product, with True, and each for which 1 - x is, with False."""
+    found: set[tuple[str, bool]] = set()
+    trees = [tree]
+    while trees:
+        for operation, factor in factors_of(trees.pop()):
+            happens = not (factor.operation == "-" and factor.arguments[0] == Node("number", value=1.0))
+            node = factor if happens else factor.arguments[1]
+            if operation == "*" and node.operation == "name" and (node.value, happens) not in found:
+                found.add((node.value, happens))
+                rate = vital.description.rates.get(node.value)
+                if happens and isinstance(rate, Value) and isinstance(rate.value, Expression):
+                    trees.append(rate.value.tree)
+    return found
+
+
+def shared_events(vital: VitalRates, stage: str) -> frozenset[str]:
+    """The rates and parameters that are a factor, as x or 1 - x, of both a survival and a birth path from a stage."""
+    used: dict[bool, set[str]] = {True: set(), False: set()}
+    for path in vital.description.paths.values():
+        if path.source == stage:
+            used[path.birth] |= {name for name, _ in _conditions(vital, path.rate.tree)}
+    shared = {name for name in used[True] & used[False] if vital.links.kinds[name] in ("rates", "parameters")}
+    # A product of shared events is no event of its own.
+    return frozenset(name for name in shared if shared.isdisjoint(_parts(vital, name)))
+
+
+def _parts(vital: VitalRates, name: str) -> set[str]:
+    parts = {part for part, _ in _conditions(vital, Node("name", value=name))} - {name}
+    return {part for part in parts if vital.links.kinds[part] == "rates"}
+
+
+class StageYear:
+    """The outcomes of a year for the individuals of one stage. Arrays are (rows or 1, cells of the stage)."""
+
+    def __init__(self, kernel: FixedKernel, stage: str, events: Collection[str] | None) -> None:
+        self.kernels, self.stage = kernel.kernels, stage
+        self.structure = structure = self.kernels.structure
+        vital = structure.vital
+        self.paths = [k for k, path in enumerate(structure.paths) if path.source == stage]
+        self.births = [k for k in self.paths if structure.births[k]]
+        self.moves = [k for k in self.paths if not structure.births[k]]
+        binary = {name for name, family in vital.families.items() if family.support == "binary"}
+        candidates = binary | shared_events(vital, stage) if events is None else set(events)
+        able = {name for name in candidates if self._is_chance(name, insist=events is not None)}
+        self.chances = {k: chance_of(vital, structure.paths[k], able) for k in self.paths}
+        self.draws = sorted(
+            {(structure.grids[k], name) for k in self.paths for name in self.chances[k].draws}, key=lambda x: x[1]
+        )
+        self.events = able & {name for _, name in self.draws}
+        self.counts = {name for _, name in self.draws} - self.events
+        if len(self.draws) > _MOST_DRAWS:
+            raise LimitError(
+                f"The paths from stage '{stage}' rest on {len(self.draws)} events and counts, past the limit of "
+                f"{_MOST_DRAWS}. Name fewer in events=[...]."
+            )
+        # A path keeps its plain mean if its draws could make it an impossible one, as 1.1 * survival would.
+        self._plain: set[int] = set()
+        self._plain = self._impossible()
+        needed = [_conditions(vital, structure.paths[k].rate.tree) for k in self.moves]
+        surviving = set.intersection(*needed) if needed else set()
+        self.breeding = {
+            k: self.events
+            & self.chances[k].draws - {name for name, _ in _conditions(vital, structure.paths[k].rate.tree) & surviving}
+            for k in self.births
+        }
+
+    def spread(self) -> tuple[Array, dict[int, Array]]:
+        """E[X^2] for the number of offspring X, and for each survival path E[X, if the parent takes it]."""
+        square: Any = 0.0
+        together: dict[int, Any] = dict.fromkeys(self.moves, 0.0)
+        for weight, draws in self._outcomes(zeros=False):
+            means = {k: self._rate(k, draws) for k in self.births}
+            mean = sum(means.values())
+            square += weight * (mean**2 + sum(means[k] * self._dispersion(k) for k in self.births))
+            for k in self.moves:
+                together[k] += weight * mean * self._rate(k, draws)
+        return square, together
+
+    def maturing(self) -> tuple[Array, dict[int, Array]]:
+        """The chance of reproducing, and for each survival path the chance of taking it without reproducing."""
+        breeds: Any = 0.0
+        waits: dict[int, Any] = dict.fromkeys(self.moves, 0.0)
+        for weight, draws in self._outcomes(zeros=True):
+            barren = math.prod(self._barren(k, draws) for k in self.births)
+            breeds += weight * (1 - barren)
+            for k in self.moves:
+                waits[k] += weight * barren * self._rate(k, draws)
+        return breeds, waits
+
+    def sign_of_breeding(self, path: int) -> str:
+        if path in self._plain or not (self.breeding[path] or self.chances[path].counted):
+            return "an offspring at the next census"
+        counts = [f"{name} above 0" for name in sorted(self.counts & self.chances[path].draws)]
+        return " and ".join(sorted(self.breeding[path]) or counts)
+
+    def _barren(self, path: int, draws: Draws) -> Array:
+        if path in self._plain or not (self.breeding[path] or self.chances[path].counted):
+            rate = self._rate(path, draws)
+            return np.where(self._dispersion(path) == 0, rate == 0, np.exp(-rate))
+        if self.breeding[path]:  # To flower is to reproduce, even if no seed is set.
+            draws = {**draws, **{key: 1.0 for key in draws if key[1] in self.counts}}
+        return 1.0 * (self._rate(path, draws) <= 0)
+
+    def _outcomes(self, *, zeros: bool) -> Iterator[tuple[Array, Draws]]:
+        """Each combination of two values of each draw, with its chance.
+
+        The two values of a count keep its mean and its variance or, with ``zeros``, its chance of being 0.
+        """
+        pairs = [self._two_values(grid, name, zeros) for grid, name in self.draws]
+        for outcome in itertools.product(*pairs):
+            weight = math.prod((weight for weight, _ in outcome), start=np.ones(()))
+            yield self._spread_out(weight), dict(zip(self.draws, (value for _, value in outcome), strict=True))
+
+    def _two_values(self, grid: Grid, name: str, zeros: bool) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        scope = self.kernels.scope(grid)
+        mean = scope[name]
+        if name in self.events:
+            return (1 - mean, 0.0), (mean, 1.0)
+        family, parameters = scope.distribution(name)
+        if zeros:
+            positive = family.sf(np.zeros(()), parameters)
+        else:
+            square = mean**2 + family.variance(parameters) * scope.conditions.scaled.get(name, 1.0) ** 2
+            positive = mean**2 / np.maximum(square, 1e-300)
+        return (1 - positive, 0.0), (positive, mean / np.maximum(positive, 1e-300))
+
+    def _rate(self, path: int, draws: Draws) -> Array:
+        rates = self.kernels.factors.rates(path)
+        if path in self._plain or not self.chances[path].draws:
+            return rates
+        return np.where(rates > 0, self._evaluate(path, self.chances[path].rate, draws), 0.0)
+
+    def _evaluate(self, path: int, expression: Expression, draws: Draws) -> Array:
+        grid = self.structure.grids[path]
+        own = {DRAWN + name: value for (where, name), value in draws.items() if where is grid}
+        scope: Any = self.kernels.scope(grid)
+        return self._spread_out(expression.evaluate(ChainMap(own, scope)))
+
+    def _dispersion(self, path: int) -> Array:
+        """Variance over mean of a path's offspring, given the draws: 1 - p if propagules establish with chance p."""
+        chance = self.chances[path]
+        if path in self._plain or not chance.draws:
+            return np.ones((1, 1))
+        ones = dict.fromkeys(self.draws, 1.0)
+        made, rest = (self._evaluate(path, part, ones) for part in (chance.factors, chance.rest))
+        thinned = (made == np.rint(made)) & ((rest <= 1) if chance.counted else (rest == 1))
+        return np.where(thinned, 1 - rest, 1.0)
+
+    def _impossible(self) -> set[int]:
+        plain = {k for k in self.paths if self.structure.paths[k].name in self.kernels.conditions.held}
+        for weight, draws in self._outcomes(zeros=True):
+            rates = {k: np.where(weight > 0, self._rate(k, draws), 0.0) for k in self.paths}
+            plain |= {k for k in self.paths if not (np.isfinite(rates[k]) & (rates[k] >= -_ROUNDING)).all()}
+            if np.max(sum(rates[k] for k in self.moves)) > 1 + _ROUNDING or not plain.isdisjoint(self.moves):
+                plain.update(self.moves)
+        return plain
+
+    def _is_chance(self, name: str, *, insist: bool) -> bool:
+        structure = self.structure
+        users = [k for k in self.paths if name in structure.links.closure(structure.paths[k].rate.names)]
+        values = [self.kernels.scope(structure.grids[k])[name] for k in users]
+        within = all(np.all((value >= 0) & (value <= 1 + _ROUNDING)) for value in values)
+        if insist and not within:
+            raise ModelError(f"events: '{name}' is not between 0 and 1 in every state, so it is not a chance.")
+        return within
+
+    def _spread_out(self, value: Array) -> Array:
+        return self.kernels.over_stage(value, self.stage)
+
+
+@dataclass(frozen=True, eq=False)
+class Offspring:
+    """A ``StageYear`` for each stage that has births, joined into vectors and operators of the mean kernel."""
+
+    kernel: FixedKernel
+    stages: tuple[StageYear, ...]
+
+    @classmethod
+    def of(cls, kernel: FixedKernel, events: Collection[str] | None) -> Offspring:
+        structure = kernel.kernels.structure
+        links = structure.links
+        used = links.closure(name for path in structure.paths for name in path.rate.names)
+        known = sorted(name for name in used if links.kinds[name] in ("rates", "parameters"))
+        for name in events or ():
+            if name not in known:
+                raise ModelError(f"events: no path's rate uses '{name}'. {suggest(name, known)}")
+        fertile = dict.fromkeys(path.source for path in structure.paths if path.birth)
+        offspring = cls(kernel, tuple(StageYear(kernel, stage, events) for stage in fertile))
+        for name in set(events or ()).difference(*(stage.events for stage in offspring.stages)):
+            raise AnalysisError(
+                f"events: '{name}' cannot be an event, since no path from a fertile stage is in proportion to it "
+                "or to 1 minus it. Leave it out.",
+                code="undefined",
+            )
+        return offspring
+
+    def spread(self) -> tuple[Array, Operator]:
+        """E[X^2] in each cell, and the survival kernel with each move weighted by the X that goes with it."""
+        return self._joined([stage.spread() for stage in self.stages], {})
+
+    def maturing(self) -> tuple[Array, Operator]:
+        """The chance of reproducing in each cell, and the survival kernel of those that do not."""
+        factors, births = self.kernel.kernels.factors, self.kernel.kernels.structure.births
+        moves = {k: factors.rates(k) for k in np.flatnonzero(~births)}
+        return self._joined([stage.maturing() for stage in self.stages], moves)
+
+    def assumptions(self) -> str:
+        events = sorted({name for stage in self.stages for name in stage.events})
+        counts = sorted({name for stage in self.stages for name in stage.counts})
+        signs = sorted({stage.sign_of_breeding(path) for stage in self.stages for path in stage.births})
+        sentences = [
+            f"These happen or not, once a year for all of an individual's paths: {listing(events)}." if events else "",
+            f"These follow their own distributions: {listing(counts)}." if counts else "",
+            f"{'Otherwise, numbers' if events or counts else 'Numbers'} of offspring are Poisson, and independent of "
+            "the parent's fate.",
+            f"Reproducing means {', or '.join(signs)}." if signs else "",
+        ]
+        return " ".join(filter(None, sentences))
+
+    def _joined(self, parts: list[tuple[Array, dict[int, Array]]], moves: dict[int, Array]) -> tuple[Array, Operator]:
+        space, chances = self.kernel.kernels.structure.space, self.kernel.chances
+        vector = np.zeros(space.size)
+        for stage, (values, rates) in zip(self.stages, parts, strict=True):
+            block = space.blocks[stage.stage]
+            vector[block.cells] = chances @ np.broadcast_to(values, (len(chances), block.size))
+            moves = moves | rates
+        return vector, with_rates(self.kernel, moves)

@@ -1,0 +1,158 @@
+"""The public ``Projection`` and ``Equilibrium``."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.deterministic import dynamics
+from ipmstats.analysis.deterministic.labels import Labels
+from ipmstats.errors import AnalysisError, LimitError, warn
+from ipmstats.results import Array, Block, Plottable
+
+MAX_NUMBERS = 50_000_000
+_LONGEST_PERIOD = 128
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Projection(Plottable):
+    """Expected numbers from year 0, the start. ``Fit.project`` makes one."""
+
+    _demography: Demography
+    _numbers: Array
+    _totals: Array
+    title: str
+
+    @property
+    def population(self) -> pd.Series:
+        """The number of individuals, in all stages."""
+        return pd.Series(self._numbers.sum(axis=1), self._years, name="population")
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """Each of the model's ``[totals]``."""
+        return pd.DataFrame(self._totals, self._years, list(self._demography.structure.description.totals), copy=True)
+
+    @property
+    def transients(self) -> pd.Series:
+        """Reactivity, amplification, attenuation, inertia, distance and convergence time, over all future years."""
+        return pd.Series(self._transients, name="estimate").rename_axis("transient")
+
+    def numbers(self, *by: str, density: bool = False) -> pd.DataFrame:
+        """A row for each year, and a column for each class of these states or, with none, for each cell."""
+        margin = Labels(self._demography.structure, self._demography.parameters).margin(by)
+        return pd.DataFrame(margin.sum(self._numbers) / (margin.widths if density else 1.0), self._years, margin.index)
+
+    @functools.cached_property
+    def _transients(self) -> dict[str, float]:
+        return dynamics.transient_indices(self._demography, self._numbers[0])
+
+    @property
+    def _years(self) -> pd.Index:
+        return pd.RangeIndex(len(self._numbers), name="year")
+
+    def _blocks(self) -> Sequence[Block]:
+        shown = np.unique(np.linspace(0, len(self._numbers) - 1, 11).round().astype(int))
+        blocks: list[Block] = [self.title, pd.concat([self.population, self.totals], axis=1).iloc[shown]]
+        try:
+            return [*blocks, self.transients.to_frame()]
+        except AnalysisError:
+            return blocks
+
+
+def project(demography: Demography, start: Array, years: int, title: str) -> Projection:
+    if (years + 1) * len(start) > MAX_NUMBERS:
+        raise LimitError(
+            f"years: {years:,} years of {len(start):,} cells is past the limit of {MAX_NUMBERS:,} numbers. Ask for fewer."
+        )
+    numbers, totals = zip(*dynamics.course(demography, start, years), strict=True)
+    return Projection(demography, np.array(numbers), np.array(totals), title)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equilibrium(Plottable):
+    """Where births balance deaths under density dependence. ``Fit.equilibrium`` makes one.
+
+    outcome: "stable"; "cycles" or "fluctuates" around the equilibrium; "unstable", if numbers leave it for good;
+        or "extinct", if the only equilibrium is 0.
+    eigenvalue: that of greatest modulus of the Jacobian kernel. For an extinct population, lambda when rare.
+    period: the years in a cycle, or None.
+    extremes: the least and greatest number of individuals in the long run, or None if it is "unstable".
+    """
+
+    _labels: Labels
+    _numbers: Array
+    _totals: Array
+    outcome: str
+    eigenvalue: complex
+    period: int | None
+    extremes: tuple[float, float] | None
+
+    @property
+    def population(self) -> float:
+        """The number of individuals at the equilibrium, in all stages."""
+        return float(self._numbers.sum())
+
+    @property
+    def totals(self) -> pd.Series:
+        return pd.Series(self._totals, list(self._labels.structure.description.totals), name="total", copy=True)
+
+    def numbers(self, *by: str, density: bool = False) -> pd.Series:
+        """The numbers in each class of these states or, with none, in each cell."""
+        return self._labels.total(self._numbers, by, name="numbers", density=density)
+
+    def _verdict(self) -> str:
+        modulus = f"The Jacobian's dominant eigenvalue has modulus {abs(self.eigenvalue):.4g}"
+        if self.outcome == "extinct":
+            return f"The population dies out from any size. When it is rare, lambda is {abs(self.eigenvalue):.4g}."
+        if self.outcome == "stable":
+            return f"{modulus}, so the equilibrium is locally stable."
+        if self.extremes is None:
+            return f"{modulus}, so the equilibrium is unstable: numbers move away from it and do not return."
+        motion = f"cycle every {self.period} years" if self.period else "fluctuate with no short period"
+        between = f"between {self.extremes[0]:.6g} and {self.extremes[1]:.6g}"
+        return f"{modulus}, so the equilibrium is unstable. Numbers {motion}, {between}."
+
+    def _blocks(self) -> Sequence[Block]:
+        values = pd.concat([pd.Series({"population": self.population}), self.totals])
+        return [f"Equilibrium: {self.outcome}", values.to_frame("value"), self._verdict()]
+
+
+def equilibrium(demography: Demography) -> Equilibrium:
+    labels, names = Labels(demography.structure, demography.parameters), demography.structure.description.totals
+    try:
+        steady = dynamics.require_equilibrium(demography)
+    except AnalysisError as error:
+        if error.code != "extinct":
+            raise
+        rare = complex(dynamics.at_low_density(demography, 1e-12).growth_rate)
+        nobody = np.zeros(demography.structure.space.size)
+        result = Equilibrium(labels, nobody, np.zeros(len(names)), "extinct", rare, None, (0.0, 0.0))
+    else:
+        totals = steady.kernel.kernels.all_total_weights[0] @ steady.population
+        eigenvalue, size = dynamics.jacobian_eigenvalue(steady), float(steady.population.sum())
+        stable = abs(eigenvalue) < 1 - 1e-9
+        outcome, period, extremes = ("stable", None, (size, size)) if stable else _away(demography, steady.population)
+        result = Equilibrium(labels, steady.population, totals, outcome, eigenvalue, period, extremes)
+    if result.outcome != "stable":
+        warn({"fluctuates": "cycles"}.get(result.outcome, result.outcome), result._verdict())
+    return result
+
+
+def _away(demography: Demography, numbers: Array) -> tuple[str, int | None, tuple[float, float] | None]:
+    """What numbers do after they are nudged from an unstable equilibrium."""
+    start = numbers * (1 + 0.01 * np.random.default_rng(0).random(len(numbers)))
+    try:
+        sizes = np.array([now.sum() for now, _ in dynamics.course(demography, start, 3000)])[-4 * _LONGEST_PERIOD :]
+    except LimitError:
+        return "unstable", None, None
+    if np.ptp(sizes) <= 1e-9 * sizes.max() or not sizes.min() < numbers.sum() * 1e3 or sizes.max() < 1e-9 * start.sum():
+        return "unstable", None, None
+    repeats = (p for p in range(2, _LONGEST_PERIOD + 1) if np.abs(sizes[p:] - sizes[:-p]).max() < 1e-4 * np.ptp(sizes))
+    period = next(repeats, None)
+    return "cycles" if period else "fluctuates", period, (float(sizes.min()), float(sizes.max()))

@@ -1,0 +1,52 @@
+"""The public results of trying other values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ipmstats.results import Block, Estimate, Plottable, Result
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Plottable):
+    """Metrics at each of several values or levels. ``Fit.sweep`` and ``Fit.by_level`` make one."""
+
+    _name: str
+    _rows: Sequence[tuple[Any, Mapping[str, Estimate]]]
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each value, and a column for each metric. It is NaN where the metric does not exist."""
+        return self._table("estimate")
+
+    @property
+    def mc_se(self) -> pd.DataFrame:
+        """The Monte Carlo errors, for the metrics that were simulated."""
+        return self._table("mc_se").dropna(axis="columns", how="all")
+
+    def _table(self, field: str) -> pd.DataFrame:
+        rows = [{name: getattr(value, field) for name, value in row.items()} for _, row in self._rows]
+        index = pd.Index([value for value, _ in self._rows], name=self._name)
+        return pd.DataFrame(rows, index, dtype=float).rename_axis(columns="metric")
+
+    def _blocks(self) -> Sequence[Block]:
+        return [f"Metrics by {self._name}", self.estimates]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(Result):
+    """``value`` is the value, or the factor, that meets the target. ``fit`` is the what-if that has it."""
+
+    value: float
+    fit: Any
+    _sentence: str
+
+    def __float__(self) -> float:
+        return self.value
+
+    def _blocks(self) -> Sequence[Block]:
+        return [self._sentence]
