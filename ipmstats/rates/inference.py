@@ -161,8 +161,8 @@ def to_statsmodels(fit: RateFit) -> Any:
     if least_squares and problem.weights is None:
         return sm.OLS(y - given, design).fit()
     links = sm.families.links
-    link = {"logit": links.Logit, "probit": links.Probit, "cloglog": links.CLogLog, "log": links.Log,
-            "identity": links.Identity, "sqrt": links.Sqrt}[spec.link]()  # fmt: skip
+    chances = {"logit": links.Logit, "probit": links.Probit, "cloglog": links.CLogLog}
+    link = (chances | {"log": links.Log, "identity": links.Identity})[spec.link]()
     family = {"normal": sm.families.Gaussian, "poisson": sm.families.Poisson}.get(spec.family, sm.families.Binomial)
     if spec.family == "binomial":
         y = pd.DataFrame({y.name: y, "failures": problem.known["trials"] - y})
