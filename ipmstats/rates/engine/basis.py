@@ -60,10 +60,14 @@ def find_basis(rows: Rows, start: Array | None = None) -> Basis:
 
     unit = 1.0
     if family.support == "continuous":
-        residual = (targets[0] - location.fitted) ** 2 + (0.0 if rows.spread is None else rows.spread)
-        unit = float(np.sqrt(share @ residual)) or 1.0
+        residual = (targets[0] - location.fitted) ** 2
         if rows.spread is not None:
-            targets = [targets[0], np.full(share.size, np.log(unit))]
+            mean = family.natural("mu", location.fitted)
+            variance = float(share @ ((rows.response - mean) ** 2 + rows.spread))
+            targets = [targets[0], np.full(share.size, np.log(variance or 1.0) / 2)]
+            if np.array_equal(mean, location.fitted):
+                residual = residual + rows.spread
+        unit = float(np.sqrt(share @ residual)) or 1.0
     spans = [location._replace(axes=location.axes * unit, inverse=location.inverse / unit, rough=location.rough / unit)]
     for predictor, target, part in zip(problem.predictors[1:], targets[1:], columns[1:], strict=True):
         design = predictor.design

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from ipmstats.rates.engine.basis import Basis
 from ipmstats.rates.engine.newton import TOLERANCE, Point
@@ -34,6 +35,9 @@ class Conditional:
         self.tolerance = TOLERANCE * min(1.0, float(rows.weights.mean()))
         predictors = rows.problem.predictors
         self._tied = [k for k, predictor in enumerate(predictors) if predictor.by_mu is not None]
+        # Whether the log-density is quadratic in the first predictor, which makes Laplace exact.
+        identity = rows.problem.family.natural("mu", np.array([2.0]))[0] == 2.0
+        self.is_quadratic = rows.spread is not None and identity and not self._tied
         self.channels = [self._channel(k, p.design, p.offset) for k, p in enumerate(predictors)]
         self.channels += [self._channel(k, p.by_mu, None) for k, p in enumerate(predictors) if p.by_mu is not None]
 
@@ -48,11 +52,6 @@ class Conditional:
         other = object.__new__(Conditional)
         other.__dict__.update(self.__dict__, rows=rows)
         return other
-
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether the log-density is quadratic in the first predictor, which makes Laplace exact."""
-        return self.rows.spread is not None and not self._tied
 
     def predict(self, x: Array) -> list[Array]:
         """Each channel's value in each row."""
@@ -144,7 +143,8 @@ class Conditional:
     def flat_directions(self, x: Array, information: Array) -> Array:
         """(p, d): the directions in which some row's predictor has a standard error above 100."""
         scale = self.tolerance / TOLERANCE
-        if not np.isfinite(information).all():
+        # Most fits have no curvature as low as 0.1, which a factorisation shows quickest.
+        if not dpotrf(information - 0.1 * scale * np.eye(len(information)))[1] or not np.isfinite(information).all():
             return np.zeros((len(information), 0))
         curvature, axes = np.linalg.eigh(information / scale)
         weak = np.abs(curvature) < 0.1

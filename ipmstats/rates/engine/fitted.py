@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpotrf
 from ipmstats.errors import FitError, LimitError, ModelError
 from ipmstats.rates.engine import profile
 from ipmstats.rates.engine.conditional import Conditional
-from ipmstats.rates.engine.joint import JointNewton
+from ipmstats.rates.engine.least_squares import is_least_squares, least_squares
 from ipmstats.rates.engine.marginal import Marginal
 from ipmstats.rates.engine.newton import maximise
 from ipmstats.rates.engine.normal import NormalApproximation
@@ -80,16 +80,20 @@ class Fitted:
                 # Coefficients that ran away in the first fit would be a poor start.
                 start = None if self._summit.flat.size else self.solution.values
                 summit = _search(rows.present(), start)
+            elif summit.marginal is not None and summit.maximum.x[summit.marginal.split :].any():
+                summit = summit._replace(finer=self._summit.finer)
             return describe(summit)
 
     def _resume(self, rows: Rows) -> Summit | None:
         """Go on from the first fit in its own coordinates, if they still serve."""
         first, maximum = self._summit.marginal, self._summit.maximum
         conditional = self._conditional.reweighted(rows)
-        if not (self._is_regular and _has_full_rank(conditional, maximum.x)):
+        if not (self._is_regular and (rows.weights.all() or _has_full_rank(conditional, maximum.x))):
             return None
+        if self._is_least_squares:
+            return least_squares(conditional)
         if first is None:
-            return climb(conditional, maximum.x)
+            return climb(conditional, maximum.x, foresee=True)
         if self._joint is not None and (summit := self._joint(conditional)) is not None:
             return summit
         marginal = Marginal(Conditional(rows.present(), conditional.basis), first.components, first.points)
@@ -102,12 +106,18 @@ class Fitted:
         return Conditional(self._merger.rows(), self._summit.conditional.basis)
 
     @cached_property
-    def _joint(self) -> JointNewton | None:
+    def _joint(self) -> Callable[[Conditional], Summit | None] | None:
         marginal = self._summit.marginal
         tied = any(predictor.by_mu is not None for predictor in self._problem.predictors)
         if marginal is None or marginal.points > 1 or len(marginal.z) > 1 or tied:
             return None
+        from ipmstats.rates.engine.joint import JointNewton  # Only a refit should wait for numba.
+
         return JointNewton(self._conditional, marginal, self._summit)
+
+    @cached_property
+    def _is_least_squares(self) -> bool:
+        return is_least_squares(self._conditional)
 
     @cached_property
     def _is_regular(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -42,12 +43,15 @@ def maximise(
     x: Array,
     guess: Array | None = None,
     settled: Callable[[Array, Array], bool] | None = None,
+    *,
+    foresee: bool = False,
 ) -> Maximum:
     """Climb from x.
 
     Where the information is dear it is carried along by BFGS updates, from ``guess`` if there is one.
     That cannot tell a saddle from a maximum, so the true one has the last word, unless
-    ``settled(x, information)`` rules a saddle out.
+    ``settled(x, information)`` rules a saddle out. With ``foresee``, a last step that is bound to
+    end within the tolerance is taken on trust, which saves an evaluation.
     """
     point = objective.evaluate(x)
     if not _is_finite(point) or not x.size:
@@ -56,10 +60,13 @@ def maximise(
     age = 0 if guess is None else 1  # Updates since the information was exact.
     previous = np.inf
     for _ in range(_MOST_STEPS):
-        if not np.isfinite(information).all():
+        if not math.isfinite(np.vdot(information, information)):
             break
         step, positive, downward = _ascent(information, point.gradient)
         decrement = float(step @ point.gradient)
+        rate = decrement / previous
+        if foresee and downward is None and 0 < rate < 0.01 and rate * decrement < objective.tolerance:
+            return Maximum(point.x + step, point.value + decrement / 2, information, True)
         if decrement < objective.tolerance:
             if age and not (settled and settled(point.x, information)):
                 information, age = objective.information(point), 0
@@ -71,9 +78,9 @@ def maximise(
             full = False
         else:
             # Under separation each step cuts the decrement by only e, so longer ones are tried.
-            stretch = 4.0 if not age and decrement < 0.5 and 0.3 < decrement / previous < 0.45 else 1.0
+            stretch = 4.0 if not age and decrement < 0.5 and 0.3 < rate < 0.45 else 1.0
             trial, full = _line_search(objective, point, step, stretch)
-        previous = decrement
+        previous = decrement or np.inf
         if trial is None:
             if not age:  # Rounding error hides whatever rise is left.
                 return Maximum(point.x, point.value, information, decrement < 1e3 * objective.tolerance)
@@ -88,7 +95,7 @@ def maximise(
 
 
 def _is_finite(point: Point) -> bool:
-    return bool(np.isfinite(point.value + point.gradient.sum()))
+    return math.isfinite(point.value + point.gradient @ point.gradient)
 
 
 def _ascent(information: Array, gradient: Array) -> tuple[Array, Array, Array | None]:
@@ -104,7 +111,7 @@ def _ascent(information: Array, gradient: Array) -> tuple[Array, Array, Array | 
 
 def _line_search(objective: Objective, point: Point, step: Array, length: float) -> tuple[Point | None, bool]:
     """Backtrack to a point that meets Armijo's condition, and say whether the first try did."""
-    length = min(length, (4.0 + np.abs(point.x).max()) / np.abs(step).max())
+    length = min(length, (4.0 + math.sqrt(point.x @ point.x)) / math.sqrt(step @ step))
     rise = 1e-4 * float(step @ point.gradient)
     for attempt in range(30):
         trial = objective.evaluate(point.x + length * step)

@@ -31,7 +31,9 @@ class NormalApproximation:
         else:
             information = self._differentiate(marginal)
             entries = self._x[marginal.split :]
-            empty = ~marginal.components.factor(entries).any(axis=0)  # Columns of L that have vanished.
+            empty = (
+                np.count_nonzero(marginal.components.factor(entries), axis=0) == 0
+            )  # Columns of L that have vanished.
             free[marginal.split :] = ~empty[marginal.components.cells[1]]
         if not np.isfinite(information).all():
             raise _no_maximum()

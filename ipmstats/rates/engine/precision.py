@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrs
+from scipy.sparse import csr_array
 
 from ipmstats.errors import LimitError
 from ipmstats.rates.engine.problem import RandomTerm
@@ -66,8 +67,6 @@ class Layout:
         return np.bincount(self.columns.ravel(), (a * by_row).ravel(), self.size)
 
     def sparse(self, cells: Array) -> Any:
-        from scipy.sparse import csr_array
-
         return csr_array((cells, self.cell_other, self.starts), shape=(self.levels, self.dense))
 
 
@@ -87,7 +86,7 @@ class Precision:
             self.pivots, self._block_inverse = blocks.ravel(), 1 / blocks
         else:
             self.pivots = np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2).ravel() ** 2
-            self._block_inverse = np.linalg.inv(blocks)
+            self._block_inverse = np.asarray(np.linalg.inv(blocks), dtype=float)
         if not self.pivots.min() > 0:
             raise np.linalg.LinAlgError
         if not layout.rest:

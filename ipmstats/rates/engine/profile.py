@@ -39,10 +39,10 @@ class Profile:
 
     def __call__(self, sd: float) -> float:
         with np.errstate(all="ignore"):
-            maximum = search(self._rows, self._start, (self._term, sd)).maximum
-        if not maximum.converged:
+            summit = search(self._rows, self._start, (self._term, sd))
+        if not summit.maximum.converged:
             raise FitError(f"The fit with the SD held at {sd:.4g} did not converge.", code="not-converged")
-        return float(maximum.value)
+        return float(summit.maximum.value + summit.finer)
 
     def interval(self, level: float) -> tuple[float, float]:
         """Where the root of twice the fall in log-likelihood reaches the normal quantile."""
@@ -60,10 +60,8 @@ class Profile:
             return float(brentq(excess, inside, outside, xtol=1e-5 * max(inside, outside)))
 
         half = estimate / 2
-        if excess(half) > 0:
-            lower = crossing(estimate, half)
-        else:
-            lower = crossing(half, 0.0) if excess(0.0) > 0 else 0.0
+        inside, outside = (estimate, half) if excess(half) > 0 else (half, 0.0)
+        lower = crossing(inside, outside) if excess(outside) > 0 else 0.0
         inside, outside = estimate, max(1.5 * estimate, 0.05 * self._scale)
         while excess(outside) < 0:
             if outside > 1e3 * self._scale:

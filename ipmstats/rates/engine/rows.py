@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm
 from ipmstats.rates.families import get_family
@@ -38,33 +39,32 @@ class Merger:
 
     def __init__(self, problem: Problem) -> None:
         response = np.asarray(problem.response, dtype=float)
-        normal = type(problem.family) is type(get_family("normal"))
+        # The name alone could be that of a truncated normal.
+        normal = problem.family.name == "normal" and type(problem.family) is type(get_family("normal"))
         first, self._index = _distinct([*_columns(problem), *([] if normal else [response])], response.size)
         if problem.random:  # Sums by level are quickest over neighbours.
             order = np.argsort(problem.random[0].codes[first], kind="stable")
             first, self._index = first[order], np.argsort(order)[self._index]
         self._distinct = _take(problem, first)
-        self._case_weights = problem.weights
-        # Sums of squares about a member of the row lose no digits to a large mean.
-        self._deviation = response - response[first][self._index] if normal else None
+        # One product gives each distinct row's weight and, if normal, its sums of deviations and their squares.
+        # Deviations from a member of the row lose no digits to a large mean.
+        n, self._normal = response.size, normal
+        deviation = response - response[first][self._index]
+        cells = [np.ones(n) if problem.weights is None else np.asarray(problem.weights, dtype=float)]
+        cells += [cells[0] * deviation, cells[0] * deviation**2] if normal else []
+        self._sums = vstack([csr_array((c, (self._index, np.arange(n))), shape=(first.size, n)) for c in cells], "csr")
         self._nesting: tuple[Array, list[tuple[Array, Array]]] | None = None
 
     def rows(self, weights: Array | None = None, unit: Array | None = None) -> Rows:
         """The sample in which each original row is drawn ``weights`` times, as part of its ``unit``."""
-        problem, index = self._distinct, self._index
+        problem = self._distinct
         copies = None if weights is None or unit is None else self._copies(weights, unit)
-        weights = np.ones(index.size) if weights is None else np.asarray(weights, dtype=float)
-        if self._case_weights is not None:
-            weights = weights * self._case_weights
-        total = np.bincount(index, weights)
-        if self._deviation is None:
-            return Rows(problem, problem.response, total, None, copies)
-        share = 1 / np.where(total > 0, total, 1.0)
-        moment = weights * self._deviation
-        shift = np.bincount(index, moment) * share
-        moment *= self._deviation
-        spread = np.maximum(np.bincount(index, moment) * share - shift * shift, 0.0)
-        return Rows(problem, problem.response + shift, total, spread, copies)
+        sums = self._sums @ (np.ones(self._index.size) if weights is None else weights)
+        if not self._normal:
+            return Rows(problem, problem.response, sums, None, copies)
+        total, sums = sums[: problem.response.size], sums.reshape(3, -1)
+        shift, square = sums[1:] / np.maximum(total, 1e-300)
+        return Rows(problem, problem.response + shift, total, np.maximum(square - shift * shift, 0.0), copies)
 
     def _copies(self, weights: Array, unit: Array) -> tuple[Array, ...] | None:
         terms = self._distinct.random

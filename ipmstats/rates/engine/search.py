@@ -30,6 +30,7 @@ class Summit(NamedTuple):
     maximum: Maximum
     u: Array
     flat: Array  # (p, d): directions of separation
+    finer: float = 0.0  # What a finer rule of quadrature adds to the log-likelihood.
 
 
 def search(rows: Rows, start: Array | None = None, held_sd: tuple[int, float] | None = None) -> Summit:
@@ -61,15 +62,17 @@ def search(rows: Rows, start: Array | None = None, held_sd: tuple[int, float] | 
         x[marginal.held] = sd / components.scale[column, column]
 
     if _chooses_points(conditional):
-        return conclude(marginal, _with_enough_points(marginal, maximise(marginal, x, None, _trusted)))
+        maximum, finer = _with_enough_points(marginal, maximise(marginal, x, None, _trusted))
+        summit = conclude(marginal, maximum)
+        return summit._replace(finer=finer) if summit.maximum.x[marginal.split :].any() else summit
     if uses_quadrature(rows.problem) and rows.problem.points:
         marginal.points = rows.problem.points
     return conclude(marginal, maximise(marginal, x))
 
 
-def climb(conditional: Conditional, x: Array) -> Summit:
+def climb(conditional: Conditional, x: Array, *, foresee: bool = False) -> Summit:
     """The search where there are no random effects."""
-    maximum = maximise(conditional, x)
+    maximum = maximise(conditional, x, foresee=foresee)
     return Summit(conditional, None, maximum, np.empty(0), conditional.flat_directions(maximum.x, maximum.information))
 
 
@@ -102,16 +105,16 @@ def _rough_sds(marginal: Marginal, x: Array) -> tuple[Array, Array]:
     return sds[0], sds[1]
 
 
-def _with_enough_points(marginal: Marginal, maximum: Maximum) -> Maximum:
-    """Add points until more would not move the estimates. The log-likelihood is that of the finer rule."""
+def _with_enough_points(marginal: Marginal, maximum: Maximum) -> tuple[Maximum, float]:
+    """Add points until more would not move the estimates. Also gives what more would add to the log-likelihood."""
     while (mode := marginal.mode(maximum.x)) is not None:
         finer = min(max(25, 2 * marginal.points + 1), MOST_POINTS)
         reference = marginal.integrate(maximum.x, mode, finer)
         curvature, axes = np.linalg.eigh(np.nan_to_num(maximum.information))
         in_errors = axes / np.sqrt(np.maximum(np.abs(curvature), 1e-6))
         for points in (n for n in _LADDER if marginal.points <= n < finer):
-            error = marginal.integrate(maximum.x, mode, points).gradient - reference.gradient
-            if np.linalg.norm(error @ in_errors) < _SHIFT:
+            coarse = marginal.integrate(maximum.x, mode, points)
+            if np.linalg.norm((coarse.gradient - reference.gradient) @ in_errors) < _SHIFT:
                 break
         else:
             if finer == MOST_POINTS:
@@ -120,12 +123,12 @@ def _with_enough_points(marginal: Marginal, maximum: Maximum) -> Maximum:
         if points == marginal.points:
             checked = maximise(marginal, maximum.x, maximum.information, away_from_zero(marginal))
             if np.abs(checked.x - maximum.x).max() < 1e-3 or not checked.converged:
-                return checked._replace(value=reference.value)
+                return checked, reference.value - coarse.value
             maximum = checked
         else:
             marginal.points = points
             maximum = maximise(marginal, maximum.x, maximum.information, _trusted)
-    return maximum._replace(converged=False)
+    return maximum._replace(converged=False), 0.0
 
 
 def away_from_zero(marginal: Marginal) -> Callable[[Array, Array], bool]:
@@ -159,7 +162,7 @@ def conclude(marginal: Marginal, maximum: Maximum) -> Summit:
 
 def describe(summit: Summit) -> Solution:
     """The summit in the user's terms."""
-    conditional, marginal, maximum, u, flat = summit
+    conditional, marginal, maximum, u, flat, finer = summit
     basis = conditional.basis
     count, split = basis.axes.shape
     values = basis.held + basis.axes @ maximum.x[:split]
@@ -185,7 +188,7 @@ def describe(summit: Summit) -> Solution:
     return Solution(
         values=values,
         modes=modes,
-        loglik=float(maximum.value),
+        loglik=float(maximum.value + finer),
         k=maximum.x.size,
         status=status,
         points=0 if marginal is None else marginal.points,
