@@ -67,16 +67,11 @@ class FixedKernel:
 
     @functools.cached_property
     def lifetime(self) -> Lifetime:
-        self.require_split("R0, and all else that is summed over a lifetime,")
+        self.require_split("A sum over a lifetime, such as R0,")
         return Lifetime(self.survival)
 
     def require_split(self, result: str) -> None:
-        if any(path.unsplit for path in self.kernels.structure.paths):
-            raise AnalysisError(
-                f"{result} needs to know which entries are survival and which are births, and this model does not "
-                "say. Give them apart, as in Model.from_matrices(survival, births).",
-                code="unsplit",
-            )
+        self.kernels.structure.require_split(result)
 
     @functools.cached_property
     def next_generation(self) -> tuple[float, Array]:

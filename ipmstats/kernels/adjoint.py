@@ -143,6 +143,8 @@ class Adjoint:
         moved = moved_by(structure, [owner])
         inputs: list[tuple[Array, Callable[[Kernels], Array]]] = []
         for position, path in enumerate(structure.paths):
+            if moved.isdisjoint(structure.links.path_needs[path.name]):
+                continue
             if not moved.isdisjoint(structure.links.closure(path.rate.names)):
                 inputs.append((self.factors.rates(position), lambda k, p=position: k.path_rate(p)))  # type: ignore[misc]
         for step, pieces in enumerate(structure.pieces):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ipmstats.errors import LimitError
+from ipmstats.errors import AnalysisError, LimitError
 from ipmstats.kernels.density import split_density
 from ipmstats.kernels.discretise import Bins
 from ipmstats.kernels.program import Axis, Program, Step
@@ -67,6 +67,15 @@ class Structure:
         other = copy.copy(self)
         other.program, other.pieces = program, [self._pieces(step) for step in program.steps]
         return other
+
+    def require_split(self, result: str) -> None:
+        """Refuse a ``result`` that a matrix cannot give unless its births are known."""
+        if any(path.unsplit for path in self.paths):
+            raise AnalysisError(
+                f"{result} needs to know which entries are survival and which are births, and this model does not "
+                "say. Give them apart, as in Model.from_matrices(survival, births).",
+                code="unsplit",
+            )
 
     def check_size(self, rows: int) -> None:
         if rows * self.numbers_per_row > MAX_FACTOR_NUMBERS:

@@ -131,6 +131,6 @@ def _check(place: str, array: Array, names: list[str], *, survival: bool) -> Non
         )
     if survival and (sums := array.sum(axis=0)).max() > 1 + _ROUNDING:
         raise ModelError(
-            f"{place}: the column of '{names[sums.argmax()]}' sums to {sums.max():.10g}, and survival cannot be over 1. "
-            "Columns are stages now. Move any offspring to 'births', and rescale a column that was rounded up."
+            f"{place}: the column of '{names[sums.argmax()]}' sums to {sums.max():.10g}, and survival cannot be "
+            "over 1. Columns are stages now. Move any offspring to 'births', and rescale a column rounded up."
         )

@@ -117,7 +117,7 @@ class Cohort:
         return {"chance": first.chance, "mean": first.mean - 1, "variance": first.variance}
 
     def _first(self, happens: Array, waiting: Operator, never: str) -> First:
-        """With M = (I - waiting)^-1, the sums over ages a of 1, a and a (a + 1) / 2 are h' M c, h' M^2 c and h' M^3 c."""
+        """With M = (I - waiting)^-1, the sums over ages a of 1, a and a (a + 1) / 2 are h' M^k c for k = 1, 2, 3."""
         lifetime = Lifetime(waiting)
         once = lifetime.total(self.start)
         chance = float(happens @ once)

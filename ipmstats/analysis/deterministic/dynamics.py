@@ -23,7 +23,7 @@ _LONGEST_TRANSIENT = 5_000
 
 
 def kernel_for_starts(demography: Demography) -> FixedKernel:
-    """The kernel whose stable structure fills in a start: the mean one or, if density sets no level, one individual's."""
+    """The kernel whose stable structure fills in a start: the mean one or, with no equilibrium, that when rare."""
     try:
         return demography.mean_kernel
     except AnalysisError as error:

@@ -23,52 +23,17 @@ import numpy as np
 
 from ipmstats.analysis.deterministic.factors import with_rates
 from ipmstats.analysis.fixed import FixedKernel
-from ipmstats.analysis.individuals.chance import DRAWN, chance_of
+from ipmstats.analysis.individuals.chance import DRAWN, chance_of, requirements, shared_events
 from ipmstats.errors import AnalysisError, LimitError, ModelError, listing, suggest
-from ipmstats.kernels.density import factors_of
 from ipmstats.kernels.operator import Operator
 from ipmstats.kernels.scope import Grid
-from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.expression import Expression, Node
-from ipmstats.model.rates import Value
+from ipmstats.model.expression import Expression
 from ipmstats.results import Array
 
 _MOST_DRAWS = 10
 _ROUNDING = 1e-9
 
 Draws: TypeAlias = Mapping[tuple[Grid, str], Any]
-
-
-def _conditions(vital: VitalRates, tree: Node) -> set[tuple[str, bool]]:
-    """Each name x that is a factor of a product, with True, and each for which 1 - x is, with False."""
-    found: set[tuple[str, bool]] = set()
-    trees = [tree]
-    while trees:
-        for operation, factor in factors_of(trees.pop()):
-            happens = not (factor.operation == "-" and factor.arguments[0] == Node("number", value=1.0))
-            node = factor if happens else factor.arguments[1]
-            if operation == "*" and node.operation == "name" and (node.value, happens) not in found:
-                found.add((node.value, happens))
-                rate = vital.description.rates.get(node.value)
-                if happens and isinstance(rate, Value) and isinstance(rate.value, Expression):
-                    trees.append(rate.value.tree)
-    return found
-
-
-def shared_events(vital: VitalRates, stage: str) -> frozenset[str]:
-    """The rates and parameters that are a factor, as x or 1 - x, of both a survival and a birth path from a stage."""
-    used: dict[bool, set[str]] = {True: set(), False: set()}
-    for path in vital.description.paths.values():
-        if path.source == stage:
-            used[path.birth] |= {name for name, _ in _conditions(vital, path.rate.tree)}
-    shared = {name for name in used[True] & used[False] if vital.links.kinds[name] in ("rates", "parameters")}
-    # A product of shared events is no event of its own.
-    return frozenset(name for name in shared if shared.isdisjoint(_parts(vital, name)))
-
-
-def _parts(vital: VitalRates, name: str) -> set[str]:
-    parts = {part for part, _ in _conditions(vital, Node("name", value=name))} - {name}
-    return {part for part in parts if vital.links.kinds[part] == "rates"}
 
 
 class StageYear:
@@ -98,11 +63,12 @@ class StageYear:
         # A path keeps its plain mean if its draws could make it an impossible one, as 1.1 * survival would.
         self._plain: set[int] = set()
         self._plain = self._impossible()
-        needed = [_conditions(vital, structure.paths[k].rate.tree) for k in self.moves]
+        needed = [requirements(vital, structure.paths[k].rate.tree) for k in self.moves]
         surviving = set.intersection(*needed) if needed else set()
         self.breeding = {
             k: self.events
-            & self.chances[k].draws - {name for name, _ in _conditions(vital, structure.paths[k].rate.tree) & surviving}
+            & self.chances[k].draws
+            - {name for name, _ in requirements(vital, structure.paths[k].rate.tree) & surviving}
             for k in self.births
         }
 

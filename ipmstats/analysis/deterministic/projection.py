@@ -68,7 +68,8 @@ class Projection(Plottable):
 def project(demography: Demography, start: Array, years: int, title: str) -> Projection:
     if (years + 1) * len(start) > MAX_NUMBERS:
         raise LimitError(
-            f"years: {years:,} years of {len(start):,} cells is past the limit of {MAX_NUMBERS:,} numbers. Ask for fewer."
+            f"years: {years:,} years of {len(start):,} cells is past the limit of {MAX_NUMBERS:,} numbers. "
+            "Ask for fewer years."
         )
     numbers, totals = zip(*dynamics.course(demography, start, years), strict=True)
     return Projection(demography, np.array(numbers), np.array(totals), title)

@@ -105,7 +105,8 @@ def place(kernel: FixedKernel, columns: Mapping[str, Array], counts: Array, *, c
         warn(
             "start-filled-in",
             f"The start does not give {listing(f'{name} for {guessed[name]:,.6g}' for name in sorted(guessed))} of "
-            f"{counts.sum():,.6g} individuals. They are shared out as in the stable structure, given their other states.",
+            f"{counts.sum():,.6g} individuals. They are shared out as in the stable structure, "
+            "given their other states.",
         )
     return numbers
 

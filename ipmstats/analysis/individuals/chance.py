@@ -71,6 +71,39 @@ def chance_of(vital: VitalRates, path: Path, events: Collection[str] | None = No
     return Chance(path.rate.with_tree(tree), draws, path.rate.with_tree(drawn), path.rate.with_tree(rest), counted)
 
 
+def requirements(vital: VitalRates, tree: Node) -> set[tuple[str, bool]]:
+    """Each name x that is a factor of a product, with True, and each for which 1 - x is, with False."""
+    found: set[tuple[str, bool]] = set()
+    trees = [tree]
+    while trees:
+        for operation, factor in factors_of(trees.pop()):
+            happens = not (factor.operation == "-" and factor.arguments[0] == Node("number", value=1.0))
+            node = factor if happens else factor.arguments[1]
+            if operation == "*" and node.operation == "name" and (node.value, happens) not in found:
+                found.add((node.value, happens))
+                rate = vital.description.rates.get(node.value)
+                if happens and isinstance(rate, Value) and isinstance(rate.value, Expression):
+                    trees.append(rate.value.tree)
+    return found
+
+
+def shared_events(vital: VitalRates, stage: str) -> frozenset[str]:
+    """The rates and parameters that are a factor, as x or 1 - x, of both a survival and a birth path from a stage."""
+    used: dict[bool, set[str]] = {True: set(), False: set()}
+    for path in vital.description.paths.values():
+        if path.source == stage:
+            used[path.birth] |= {name for name, _ in requirements(vital, path.rate.tree)}
+    shared = {name for name in used[True] & used[False] if vital.links.kinds[name] in ("rates", "parameters")}
+    shared -= {name for name, family in vital.families.items() if family.support == "count"}
+    # A product of shared events is no event of its own.
+    return frozenset(name for name in shared if shared.isdisjoint(_parts(vital, name)))
+
+
+def _parts(vital: VitalRates, name: str) -> set[str]:
+    parts = {part for part, _ in requirements(vital, Node("name", value=name))} - {name}
+    return {part for part in parts if vital.links.kinds[part] == "rates"}
+
+
 def _nonlinear(node: Node) -> Iterator[str]:
     """The names in which a tree may not be linear."""
     parts = node.arguments

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ipmstats.analysis.individuals.chance import DRAWN, Chance, chance_of, recorded_rates
+from ipmstats.analysis.individuals.chance import DRAWN, Chance, chance_of, recorded_rates, shared_events
 from ipmstats.errors import LimitError, ModelError
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.scope import Grid, Scope
@@ -88,7 +88,10 @@ class Simulator:
     def __init__(self, structure: Structure, parameters: Array, rng: np.random.Generator, *, confined: bool) -> None:
         self.structure, self.parameters, self.rng, self.confined = structure, parameters, rng, confined
         self.vital, self.model = structure.vital, structure.description
-        self.chances = {path.name: chance_of(self.vital, path) for path in structure.paths}
+        structure.require_split("A simulation of individuals")
+        binary = {name for name, family in self.vital.families.items() if family.support == "binary"}
+        self.shared = {stage: shared_events(self.vital, stage) - binary for stage in self.model.stages}
+        self.chances = {p.name: chance_of(self.vital, p, binary | self.shared[p.source]) for p in structure.paths}
 
     def year(self, groups: Sequence[Group], conditions: Conditions) -> tuple[list[Group], list[Events]]:
         """Next year's individuals. ``conditions`` has a row for each population."""
@@ -123,6 +126,10 @@ class Simulator:
             alike = [path for path in paths if path.covariates == covariates]
             scope = self._scope(group, covariates, conditions)
             own = {name: self._draw(scope, name, count) for name in recorded_rates(self.vital, alike)}
+            for name in sorted(self.shared[group.stage] & {n for path in alike for n in self.chances[path.name].draws}):
+                chance = np.broadcast_to(scope[name], count)
+                # A shared factor that is no probability stays a plain number.
+                own[name] = (self.rng.random(count) < chance) * 1.0 if np.all((chance >= 0) & (chance <= 1)) else chance
             draws = own | draws
             values |= dict.fromkeys((path.name for path in alike), _Values(scope, own))
         fates = self._fates(group, [path for path in paths if not path.birth], values)

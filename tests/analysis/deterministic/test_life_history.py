@@ -163,7 +163,9 @@ def test_against_simulated_plants(fatal, counted, years):
     assert "Reproducing means flowering." in history.assumptions
 
 
-@pytest.mark.parametrize("model", [seed_bank(), flowering_model(False, True)], ids=["seed_bank", "counted"])
+@pytest.mark.parametrize(
+    "model", [seed_bank(), flowering_model(False, True), flowering_model(True, False)], ids=["bank", "counted", "fatal"]
+)
 def test_against_the_simulator(model):
     fit = model.replace(rates={"survival": {"value": "0.6 * logistic(s0 + s1 * z)"}}).fit().replace(scale={"f0": 1.5})
     census = fit.simulate(individuals=30_000, years=20, start="recruits", confined=True, seed=2)

@@ -35,6 +35,8 @@ def test_an_unsplit_matrix_has_no_elasticity_to_births():
     assert not {"R0", "elasticity.births"} & set(fit.evaluate())
     with pytest.raises(ipm.AnalysisError, match="The part 'births' needs to know"):
         fit.kernel().path("births")
+    with pytest.raises(ipm.AnalysisError, match="A simulation of individuals needs to know"):
+        fit.simulate()
 
 
 def test_yearly_matrices():

@@ -22,7 +22,7 @@ def start_of(fit, start, *by):
 def test_projection_and_transients_against_matrix_powers(name):
     fit = STRUCTURES[name]().fit()
     matrix = fit.kernel().matrix().to_numpy()
-    rate, w, v, _ = eigen(matrix)
+    rate, w, _, _ = eigen(matrix)
     course = [np.random.default_rng(1).random(len(w))]
     for _ in range(300):
         course.append(matrix @ course[-1])

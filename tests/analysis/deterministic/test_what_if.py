@@ -59,7 +59,7 @@ def test_models_written_differently():
     for name, other in others.items():
         assert fit.ltre(other).contributions[name] == pytest.approx(growth(other) - growth(fit), rel=1e-4)
         assert other.ltre(fit).contributions[name] == pytest.approx(growth(fit) - growth(other), rel=1e-4)
-        with pytest.raises(ipm.AnalysisError, match="more than their parameters' values.*by='rate'"):
+        with pytest.raises(ipm.AnalysisError, match=r"more than their parameters' values.*by='rate'"):
             fit.ltre(other, by="parameter")
     with pytest.raises(ipm.ModelError, match="same stages, states and paths"):
         fit.ltre(seed_bank().fit())
@@ -140,7 +140,7 @@ def test_sweep():
         found = fit.sweep("seeds", [0, 2], "lambda", "generation_time.cohort", scale=True).estimates
     assert found["lambda"].tolist() == pytest.approx([radius(survival), radius(survival + 2 * births)])
     assert found["generation_time.cohort"].isna().tolist() == [True, False]
-    with pytest.raises(ipm.ModelError, match="At scale of survival = 2: .*the chance of surviving"):
+    with pytest.raises(ipm.ModelError, match=r"At scale of survival = 2: .*the chance of surviving"):
         fit.sweep("survival", [2], scale=True)
     with pytest.raises(ipm.ModelError, match="Did you mean 'spread'"):
         fit.sweep("sprad", [1])
