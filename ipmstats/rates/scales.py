@@ -41,8 +41,8 @@ _SLOPES: dict[str, tuple[Callable[..., Array | float], ...]] = {
 
 def same_observations(a: Sample, b: Sample) -> bool:
     """Whether two samples are the same rows of their files, with the same weights."""
-    numbers = [sample.rows.table.rows[sample.rows.positions] for sample in (a, b)]
-    return np.array_equal(*numbers) and np.array_equal(a.weights, b.weights)
+    ours, theirs = [sample.rows.table.rows[sample.rows.positions] for sample in (a, b)]
+    return np.array_equal(ours, theirs) and np.array_equal(a.weights, b.weights)
 
 
 def log_jacobian(spec: RegressionSpec, reference: RegressionSpec, rows: Rows) -> Array:
