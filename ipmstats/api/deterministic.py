@@ -239,13 +239,14 @@ class DeterministicMethods(FitCore):
         except AnalysisError as error:
             if len(metrics) > 1:
                 # A function that fails still takes its name, so that the others keep their columns.
-                kept = [m if self._where_defined([m], place) else _undefined(m) for m in metrics]
-                return dict(self.evaluate(*filter(None, kept))) if any(kept) else {}
+                tried = [(metric, self._where_defined([metric], place)) for metric in metrics]
+                kept = [m if found else _undefined(m) for m, found in tried if found or callable(m)]
+                return dict(self.evaluate(*kept)) if kept else {}
             warn(error.code, f"At {place}: {error}")
             return {}
         except ModelError as error:
             raise ModelError(f"At {place}: {error}", code=error.code) from None
 
 
-def _undefined(metric: MetricLike) -> MetricLike | None:
-    return None if isinstance(metric, str) else functools.wraps(metric)(lambda _: math.nan)
+def _undefined(function: Any) -> MetricLike:
+    return functools.wraps(function)(lambda _: math.nan)

@@ -31,7 +31,8 @@ def matrix_document(survival: Any, births: Any, stages: Sequence[str] | None) ->
     names = _stage_names(stages, {place: by_year[part][year] for (part, year), place in places.items()}, arrays)
     for key, array in arrays.items():
         _check(places[key], array, names, survival=key[0] == "survival")
-    parameters, paths = {}, {}
+    parameters: dict[str, Any] = {}
+    paths: dict[str, Any] = {}
     for part, matrices in by_year.items():
         stack = np.array([arrays[part, year] for year in matrices])
         entries = np.argwhere(stack.any(axis=0).T)

@@ -217,7 +217,7 @@ class _RateLine:
         structure = self.structure
         for path, (expression, ends) in enumerate(self.paths):
             for name, (a, b) in ends.items():
-                if name in structure.description.rates or not np.array_equal(*np.broadcast_arrays(a, b)):
+                if name in structure.description.rates or (a != b).any():
                     rate = functools.partial(self._rate, expression, ends, t, name)
                     yield name.removeprefix(FACTOR), path, path, derivative(rate, STEP, f"'{name}'")
         names = list(structure.description.paths)
@@ -357,8 +357,8 @@ def _toward_year(kernels: Kernels, year: str) -> dict[str, Array]:
     directions = {}
     for name, members in groups.items():
         own, direction = values[members[year]] if year in members else 0.0, np.zeros(len(values))
-        if (base := bases.get(name)) is not None:
-            direction[base], own = own, 0.0
+        if (common := bases.get(name)) is not None:
+            direction[common], own = own, 0.0
         direction[list(members.values())] = own - values[list(members.values())]
         directions[name] = direction
     return directions

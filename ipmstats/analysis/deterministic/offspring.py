@@ -209,7 +209,7 @@ class Offspring:
     def maturing(self) -> tuple[Array, Operator]:
         """The chance of reproducing in each cell, and the survival kernel of those that do not."""
         factors, births = self.kernel.kernels.factors, self.kernel.kernels.structure.births
-        moves = {k: factors.rates(k) for k in np.flatnonzero(~births)}
+        moves = {k: factors.rates(k) for k in np.flatnonzero(~births).tolist()}
         return self._joined([stage.maturing() for stage in self.stages], moves)
 
     def assumptions(self) -> str:

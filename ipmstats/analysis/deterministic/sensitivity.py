@@ -80,7 +80,16 @@ def rate_sensitivity(kernel: FixedKernel, name: str) -> Array:
     def moved(h: float) -> Kernels:
         return kernels.changed(owner, kernels.parameters, replace(kernels.conditions, shifted={name: h}))
 
-    return by_cell(kernel, owner, moved, STEP * typical_size(kernels, name))
+    # A rate may span many orders of magnitude, so the step shrinks until that makes no difference.
+    step = STEP * typical_size(kernels, name)
+    slopes = by_cell(kernel, owner, moved, step)
+    for _ in range(4):
+        step /= 30
+        finer = by_cell(kernel, owner, moved, step)
+        if np.abs(finer - slopes).sum() <= 1e-6 * np.abs(finer).sum() + 1e-15 * kernel.growth_rate / step:
+            break
+        slopes = finer
+    return slopes
 
 
 def rate_elasticity(kernel: FixedKernel, name: str) -> Array:

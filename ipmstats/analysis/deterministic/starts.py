@@ -57,7 +57,7 @@ def recruits(kernel: FixedKernel) -> Array:
     kernel.require_split("The distribution of recruits")
     newborn = kernel.births.apply(kernel.stable_structure)
     if not newborn.sum() > 0:  # The birth paths still say where a recruit would start.
-        paths = np.flatnonzero(structure.births)
+        paths = np.flatnonzero(structure.births).tolist()
         alike = with_rates(kernel, {path: np.ones_like(kernel.kernels.factors.rates(path)) for path in paths})
         everyone = np.ones(len(newborn))
         newborn = kernel.births.apply(everyone)
@@ -91,7 +91,7 @@ def place(kernel: FixedKernel, columns: Mapping[str, Array], counts: Array, *, c
             row = np.flatnonzero(rows)[np.argmin(cells[of_row])]
             values = listing(f"{name} = {columns[name][row]}" for name in given)
             raise ModelError(f"start: no stage allows {values}. Leave out the states that a stage lacks.")
-        added = np.bincount(of_row, counts[rows], size)[of_cell]
+        added: Array = np.bincount(of_row, counts[rows], size)[of_cell]
         if (cells[of_row] > 1).any():
             weights = kernel.stable_structure
             weights = np.where(np.bincount(of_cell, weights)[of_cell] > 0, weights, 1.0)

@@ -157,6 +157,14 @@ def test_a_rate_at_the_end_of_its_range_has_a_sensitivity():
     np.testing.assert_allclose(kernel.rate_sensitivity("survival"), v @ moves * w, rtol=1e-6, atol=1e-10)
 
 
+def test_a_rate_that_spans_many_orders_of_magnitude():
+    model = perennial(rates={"seeds": {"value": "exp(3 * z - 5)"}}, paths={"recruit": {"rate": "0.05 * sqrt(seeds)"}})
+    kernel = model.fit().kernel()
+    _, w, v, _ = eigen(kernel.matrix())
+    recruit = v @ perennial_by_hand()[1][:, 0] / perennial_by_hand()[1][:, 0].sum()
+    np.testing.assert_allclose(kernel.rate_sensitivity("seeds"), recruit * w * 0.025 / np.exp(1.5 * Z - 2.5), rtol=1e-5)
+
+
 def test_metrics_of_the_eigenvectors():
     fit = seed_bank().fit()
     _, w, v, _ = eigen(fit.kernel().matrix())
