@@ -1,0 +1,114 @@
+"""Delimited text: its encoding, its separator and its rows."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import islice
+
+from ipmstats.census.sheet import HEADER_ROWS, Sheet, find_header, fold, from_rows
+from ipmstats.census.table import Log, show_rows
+from ipmstats.errors import DataError
+from ipmstats.model.tables import WHITESPACE, FileFormat
+
+_SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8-sig",
+}  # fmt: skip
+_CODE_PAGES = ("cp1252", "mac-roman", "cp1250", "cp1251", "cp850", "cp932", "gb18030")
+
+
+def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: Log) -> Sheet:
+    text, guessed = _decode(data, form.encoding, wanted, log.source)
+    text = re.sub(r"\r+\n?", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n").replace("\r", "\n")
+    separator = form.separator
+    if hint := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's own way to declare it.
+        separator, text = separator or hint[1], text[hint.end() - 1 :]
+    separator = separator or _find_separator(text[:200_000], form.header, wanted)
+    sheet = from_rows(_rows(text, separator, log.source), form.header, wanted, log)
+    short = [finding for finding in log.findings if finding.code == "short-rows"]
+    if short and separator == WHITESPACE:
+        raise DataError(
+            f"{log.source}, {show_rows(short[0].rows)}: a value is absent, and with spaces between columns there is "
+            "no telling which. Write NA for missing values; or, if spaces do not separate columns, set 'separator'."
+        )
+    return replace(sheet, separator=separator, guessed_encoding=guessed)
+
+
+def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: str) -> tuple[str, str | None]:
+    """The text, and the code page where that had to be guessed."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    start = data[:2_000]
+    if encoding is None and start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    guessed = None
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        if encoding is not None:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(
+                f"{source}, line {line}: this is not {encoding} text. Set 'encoding', or save the file as UTF-8."
+            ) from None
+        # No byte says which code page it is, but the right one spells the words that the model uses.
+        accented = [fold(word) for word in wanted if not word.isascii()]
+        samples = {page: data[:200_000].decode(page, "replace").casefold() for page in _CODE_PAGES}
+        hits = {page: sum(word in sample for word in accented) for page, sample in samples.items()}
+        page = max(hits, key=hits.__getitem__)
+        text, guessed = data.decode(page, "replace"), None if hits[page] else page
+    if "\0" in text:
+        raise DataError(f"{source}: this is not a text file, an Excel workbook, Parquet or R data. Save it as CSV.")
+    return text, guessed
+
+
+def _rows(text: str, separator: str, source: str) -> Iterator[list[str]]:
+    if separator == WHITESPACE:
+        lines = (line.replace("\t", " ").strip() for line in io.StringIO(text))
+        reader = csv.reader(lines, delimiter=" ", skipinitialspace=True, strict=True)
+    else:
+        if '" ' in text and separator != " ":
+            text = re.sub(rf'" +(?={re.escape(separator)}|\n|$)', '"', text)
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != " ", strict=True)
+    whole = 0
+    try:
+        for row in reader:
+            if reader.line_num > whole + 1 and sum(c.count(separator) for c in row if "\n" in c) >= max(
+                len(row) - 1, 2
+            ):
+                raise csv.Error  # Two stray quotes, such as ditto marks, have swallowed the rows between them.
+            whole = reader.line_num
+            yield row
+    except csv.Error:
+        raise DataError(
+            f'{source}, line {whole + 1}: a quotation mark (") does not close at the end of its cell, or the cell is '
+            "far too long. Remove the mark, or double it inside a quoted cell."
+        ) from None
+
+
+def _find_separator(text: str, header: int | None, wanted: Collection[str]) -> str:
+    """The separator that shows the wanted names, and that splits the header as it splits the rows below."""
+    folded = {fold(name) for name in wanted}
+
+    def merit(separator: str) -> tuple[int, float, int]:
+        rows: list[list[str]] = []
+        try:
+            rows.extend(islice(_rows(text, separator, ""), (header or 0) + HEADER_ROWS))
+        except DataError:
+            pass  # The sample may end inside quotes, and the rows before that still tell.
+        rows = [row for row in rows[(header or 1) - 1 :] if any(row)]
+        if not rows:
+            return 0, 0.0, 0
+        names, *body = rows[0 if header else find_header(rows, wanted) :]
+        lengths = Counter(map(len, body or [names]))
+        agreement = max(lengths[len(names)], 0.9 * lengths[len(names) + 1]) / lengths.total()
+        if len(names) == 1:
+            return len(folded & {fold(names[0])}), 0.0, 1
+        return len(folded.intersection(map(fold, names))), round(agreement, 1), len(names) * (separator != WHITESPACE)
+
+    return max(_SEPARATORS, key=merit)

@@ -1,0 +1,203 @@
+"""The commented model file that ``ipmstats init`` writes."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.census.guess import Guess, guess_census, quoted
+from ipmstats.census.load import load_census
+from ipmstats.errors import IpmError, collect, listing
+from ipmstats.model.tables import parse_table
+from ipmstats.results import Array, level_label
+
+SUPPLY = "SUPPLY"
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return (
+            "{ "
+            + ", ".join(
+                f"{key if key.isidentifier() and key.isascii() else _toml(key)} = {_toml(x)}"
+                for key, x in value.items()
+            )
+            + " }"
+        )
+    if isinstance(value, list):
+        return _toml(value[0]) if len(value) == 1 else f"[{', '.join(map(_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+class Draft:
+    """text: the model file. needs: what the user must supply before it can run."""
+
+    def __init__(self, census: Path, file: str) -> None:
+        self._lines: list[str] = []
+        self.needs: list[str] = []
+        self._guess = guess = guess_census(census)
+        self._note("A model drafted by 'ipmstats init'. Check each line under a GUESS, and fill in each SUPPLY.")
+        self._note("Then run 'ipmstats check' on this file, and 'ipmstats run' with --bootstrap 1000 --out results.")
+        self._note(f"The columns are: {listing(guess.columns, 60)}")
+        self._lines += ["format = 1", f"name = {_toml(census.stem)}"]
+        self._data(file)
+        self._years = self._census_years(census, guess)
+        self._section("states")
+        self._note("The package chooses the mesh. To fix it, add lower, upper and points.")
+        self._lines.append('size = { type = "continuous" }')
+        self._survival_and_growth()
+        births = self._reproduction()
+        self._section("paths.stay")
+        self._note('GUESS: reproduction is not fatal. If it is, write "survival * (1 - flowering)".')
+        self._keys(kind="survival", rate="survival", next={"size": "growth"})
+        self._section("paths.recruit")
+        self._note("GUESS: offspring are counted at the next census, whether or not the parent survives.")
+        self._keys(kind="birth", rate=births, next={"size": "recruit_size"})
+        self.text = "\n".join(self._lines) + "\n"
+
+    def _note(self, text: str) -> None:
+        self._lines.append("# " + "".join(letter if letter.isprintable() else " " for letter in text))
+
+    def _need(self, text: str) -> str:
+        self.needs.append(text)
+        self._note(f"{SUPPLY}: {text}")
+        return SUPPLY
+
+    def _section(self, name: str) -> None:
+        self._lines += ["", f"[{name}]"]
+
+    def _keys(self, **keys: Any) -> None:
+        self._lines += [f"{key} = {_toml(value)}" for key, value in keys.items() if value]
+
+    def _data(self, file: str) -> None:
+        guess = self._guess
+        self._section("data.plants")
+        self._keys(file=file)
+        rows = {"long": "individual and census", "wide": "individual, with columns for each year"}
+        self._note(f"GUESS: there is one row for each {rows.get(guess.table.get('layout', ''), 'transition')}.")
+        self._keys(**{key: value for key, value in guess.table.items() if key not in ("alive", "dead")})
+        if "dead" in guess.table:
+            self._note('GUESS: who is alive and who is dead. Others are unknown; lost = "dead" takes them as dead.')
+            self._keys(alive=guess.table.get("alive"), dead=guess.table["dead"])
+        elif "layout" in guess.table:
+            self._note(
+                "GUESS: a record means alive, and never being recorded again means dead. If not, add 'alive' and 'dead'."
+            )
+        if guess.dormant:
+            self._note(
+                f"'{guess.dormant}' may mark dormancy, which this draft treats as not being seen. See the recipes in the manual."
+            )
+        if guess.size is None:
+            self._keys(columns={"size": self._need("the column that measures size, in place of SUPPLY.")})
+            return
+        sizes = guess.columns[guess.size]
+        logged = (
+            sizes.dtype == float
+            and np.nanmin(sizes) >= 0
+            and pd.Series(sizes).skew() > 1
+            and np.mean(sizes == 0) < 0.05
+        )
+        self._note(f"GUESS: size is {'the log of ' * bool(logged)}'{guess.size}'.")
+        sources = {"size": guess.size, "size_next": None if "layout" in guess.table else guess.size_next}
+        derived = {name: f"log({quoted(x)})" if logged else quoted(x) for name, x in sources.items() if x}
+        self._keys(columns={name: value for name, value in derived.items() if name != value})
+
+    def _census_years(self, census: Path, guess: Guess) -> Array:
+        """The census years, by reading the table as the model will. That also shows what stops it."""
+        spec = parse_table("plants", {key: value for key, value in guess.table.items() if value})
+        used = dict.fromkeys(filter(None, [guess.size, guess.offspring]), "data.plants")
+        try:
+            with collect():
+                table = load_census(
+                    {"plants": spec}, folder=None, frames={"plants": census}, used={"plants": used}
+                ).tables["plants"]
+        except IpmError as error:
+            self._need(f"a remedy for this. {error}")
+            return np.empty(0)
+        guess.columns = table.columns
+        return np.empty(0) if spec.time is None else np.sort(pd.Series(table.columns[spec.time]).dropna().unique())
+
+    @property
+    def _time(self) -> str:
+        return self._guess.table.get("time") or "year"
+
+    def _survival_and_growth(self) -> None:
+        guess, time = self._guess, quoted(self._time)
+        transitions = len(self._years) - ("layout" in guess.table)
+        yearly = "" if transitions < 2 else f" + C({time})" if transitions < 5 else f" + (1 | {time})"
+        if yearly:
+            self._section("environment")
+            self._note(f"GUESS: survival and growth differ among the {transitions} years, which recur at random.")
+            self._keys(by=self._time)
+        self._section("rates.survival")
+        survived = guess.survived or self._need(
+            "a column that is 1 for those that survived to the next census, and 0 for deaths."
+        )
+        self._note("GUESS: the forms of this rate and those below. 'ipmstats compare' tests the candidates.")
+        self._keys(formula=f"{survived} ~ size{yearly}", family="bernoulli")
+        self._lines.append(f"candidates = [{_toml({'formula': f'~ size + I(size**2){yearly}'})}]")
+        self._section("rates.growth")
+        after = "size_next" if guess.size_next else self._need("the column with the size at the next census.")
+        self._keys(formula=f"{after} ~ size{yearly}", family="normal")
+        self._lines.append('candidates = [{ sigma = "~ size" }, { family = "student_t" }]')
+
+    def _reproduction(self) -> str:
+        """Write the rates of reproduction, and give the rate of the birth path."""
+        guess, long = self._guess, "layout" in self._guess.table
+        time, known = quoted(self._time), long and len(self._years) > 1
+        self._section("rates.recruit_size")
+        if guess.recruit:
+            self._note(f"GUESS: '{guess.recruit}' marks new recruits.")
+            recruit = f"{quoted(guess.recruit)} > 0"
+        elif long and np.any(guess.columns.get("first_seen", 0)):
+            self._note(
+                "GUESS: all that first appear after the first census are recruits. If some were only overlooked, say which are new."
+            )
+            recruit = "first_seen"
+        elif (
+            not long
+            and guess.size
+            and guess.size_next
+            and np.any(pd.isna(guess.columns[guess.size]) & pd.notna(guess.columns[guess.size_next]))
+        ):
+            self._note("GUESS: a row with a next size and no size is a recruit.")
+            recruit = "isna(size) and notna(size_next)"
+        else:
+            recruit = self._need(
+                "a test that picks out new recruits, such as age == 1. Or give family, mu and sigma in place of the formula."
+            )
+        self._keys(formula=f"{'size_next' if 'size_next' in recruit else 'size'} ~ 1", family="normal", where=recruit)
+        factors, made = [], "notna(size)"
+        flag = guess.flowering and quoted(guess.flowering)
+        if flag:
+            self._section("rates.flowering")
+            self._note(f"GUESS: '{guess.flowering}' marks those that reproduced.")
+            self._keys(formula=f"{flag} ~ size", family="bernoulli")
+            factors, made = ["flowering"], flag
+        if guess.offspring:
+            counts, made = guess.columns[guess.offspring], quoted(guess.offspring)
+            self._section("rates.fecundity")
+            self._note(f"GUESS: '{guess.offspring}' counts reproductive output.")
+            blank_is_none = not flag and np.mean(np.isnan(counts)) > 0.5
+            response = f"fillna({made}, 0)" if blank_is_none else made
+            if blank_is_none:
+                self._note("GUESS: a blank there means none.")
+            if np.nanmax(np.abs(counts - np.rint(counts))) > 0:
+                self._note("GUESS: its values are rounded, since they are not all whole numbers.")
+                response = f"round({response})"
+            self._keys(formula=f"{response} ~ size", family="poisson", where=flag and f"{flag} == 1")
+            self._lines.append('candidates = [{ family = "negative_binomial" }]')
+            factors.append("fecundity")
+        self._section("rates.establishment")
+        self._note(
+            f"GUESS: recruits for each {'unit of that output' if factors else 'individual, whatever its size'}, over all years."
+        )
+        if known:  # The first census's recruits come from output that was not counted, and the last's output has none.
+            first, last = level_label(self._years[0]), level_label(self._years[-1])
+            recruit, made = f"({recruit}) * ({time} > {first})", f"{made} * ({time} < {last})"
+        self._keys(estimate=f"sum({recruit}) / sum({made})")
+        return " * ".join([*factors, "establishment"])

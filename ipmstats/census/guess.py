@@ -1,0 +1,174 @@
+"""Guessing from a census file what its columns are. Every guess is the user's to check."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.census.files import read_file
+from ipmstats.census.sheet import Sheet, loose
+from ipmstats.census.values import Typist
+from ipmstats.census.wide import guess_measures, lengthen
+from ipmstats.errors import collect
+from ipmstats.model.tables import FileSpec, parse_table
+from ipmstats.results import Array
+
+# For each role, patterns for the words in a column's name, the likeliest first.
+_ROLES = {
+    "id": (r"(plant|individual|indiv|ind|animal|tree)_?(id|no|number)", "id", "genet|ramet|individual|indiv|plant|ind", r"tag\w*|plno"),
+    "plot": (r"(sub)?plot\w*|site|quad\w*|transect|patch|block|population",),
+    "time": ("year|yr|yeart", "census|date|time|season"),
+    "size": ("size|z|lst", r"\w*area|volume|\w*mass|weight|dbh", r"height|ht|length|diam\w*|width", "shoots|shts|stems|leaves"),
+    "alive": (r"surv\w*|alive|living",),
+    "dead": (r"dead|died?|death|mort\w*",),
+    "dormant": (r"dorm\w*",),
+    "offspring": (r"\w*seeds?|fec_seed", r"offspring|eggs|young|fruits?|pods|capsules|fec1", r"infl\w*|flowers|flow|fec\w*"),
+    "flowering": (r"flow\w*|fec0|fcode|repro\w*|bred",),
+    "recruit": (r"seedling|sdlg|recruit\w*|newborn",),
+}  # fmt: skip
+_LIVING, _DEAD = {"alive", "live", "living", "measured", "present", "ok"}, {"dead", "died"}
+
+
+def quoted(name: str) -> str:
+    """A column's name as an expression must write it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+@dataclass
+class Guess:
+    """table: the keys of ``[data]``. The other fields are columns, or None where nothing fitted."""
+
+    columns: Mapping[str, Array]
+    table: dict[str, Any] = field(default_factory=dict)
+    size: str | None = None
+    size_next: str | None = None
+    survived: str | None = None  # An expression.
+    offspring: str | None = None
+    flowering: str | None = None
+    recruit: str | None = None
+    dormant: str | None = None
+
+
+def _numeric(column: Array) -> bool:
+    return column.dtype == float and bool(np.isfinite(column).any())
+
+
+def _flag(column: Array) -> bool:
+    return _numeric(column) and set(np.unique(column[~np.isnan(column)])) <= {0, 1}
+
+
+def _measure(column: Array) -> bool:
+    return _numeric(column) and len(np.unique(column[~np.isnan(column)])) > 2
+
+
+def _count(column: Array) -> bool:
+    return _numeric(column) and not _flag(column) and np.nanmin(column) >= 0
+
+
+def _named(columns: Mapping[str, Array], role: str, suits: Callable[[Array], bool] = lambda _: True) -> list[str]:
+    found = (
+        name
+        for whole in (True, False)
+        for pattern in _ROLES[role]
+        for name in columns
+        if (re.fullmatch(pattern, loose(name)) if whole else re.search(f"(^|_)({pattern})($|_)", loose(name)))
+        if suits(columns[name]) and "`" not in name and not loose(name).endswith("next")
+    )
+    return list(dict.fromkeys(found))
+
+
+def _first(names: list[str]) -> str | None:
+    return names[0] if names else None
+
+
+def _typed(sheet: Sheet, spec: FileSpec) -> dict[str, Array]:
+    typist = Typist(sheet, spec)
+    named = reversed(list(zip(sheet.names, sheet.columns, strict=True)))  # The first of two alike is kept.
+    return dict(reversed([(name, typist.column(name, cells, strict=False)) for name, cells in named]))
+
+
+def guess_census(path: Path) -> Guess:
+    spec = FileSpec("data")
+    with collect():  # The model that is written will give these warnings.
+        sheet = read_file(path, spec)
+        columns, measures = _typed(sheet, spec), guess_measures(sheet.names)
+        wide = bool(measures) and not _named(columns, "time", lambda column: len(pd.unique(column)) > 1)[:1]
+        if wide:
+            keys = {"layout": "wide", "measures": measures}
+            columns = _typed(lengthen(sheet, parse_table("plants", keys), ())[0], spec)
+    guess = Guess(columns)
+    time = "year" if wide else _first(_named(columns, "time"))
+    ids = _identity({name: x for name, x in columns.items() if name not in measures}, time, 0 if wide else 0.2)
+    guess.flowering = _first(_named(columns, "flowering", _flag))
+    guess.offspring = _first(_named(columns, "offspring", _count))
+    guess.recruit = _first(_named(columns, "recruit", lambda x: _flag(x) or (_numeric(x) and np.isnan(x).mean() > 0.5)))
+    guess.dormant = _first(_named(columns, "dormant", _flag))
+    spoken_for = {*ids, time, guess.offspring, *_named(columns, "plot")}
+    free = {name: x for name, x in columns.items() if name not in spoken_for and (not wide or name in measures)}
+    sizes = (
+        _named(free, "size", _numeric)
+        or _named(free, "size")
+        or sorted((n for n in free if _measure(free[n]) and "`" not in n), key=lambda n: -len(np.unique(free[n])))[:1]
+    )
+    nexts = {
+        size: name
+        for size in sizes
+        for name in columns
+        if re.fullmatch(re.escape(loose(size)) + "_?(next|t?1|t_?plus_?1)", loose(name))
+    }
+    guess.size = _first(list(nexts) or sizes)
+    alive, dead = (_first(_named(columns, role, _flag)) for role in ("alive", "dead"))
+    if not wide and (nexts or not (ids and time)):
+        guess.table = {"id": ids, "time": time}
+        guess.size_next = nexts.get(str(guess.size))
+        guess.survived = quoted(alive) if alive else f"1 - {quoted(dead)}" if dead else None
+        return guess
+    guess.table = {"layout": "wide" if wide else "long", "id": ids, "time": None if wide else time}
+    guess.size_next, guess.survived = guess.size and f"{guess.size}_next", "survived"
+    guess.table |= _statuses(columns, guess.size, alive, dead, wide)
+    if wide:
+        used = " ".join(
+            str(x)
+            for x in (*guess.table.values(), guess.size, guess.offspring, guess.flowering, guess.recruit, guess.dormant)
+        )
+        guess.table["measures"] = {name: pattern for name, pattern in measures.items() if name in used}
+    return guess
+
+
+def _identity(columns: Mapping[str, Array], time: str | None, repeated: float) -> list[str]:
+    """The likeliest id, with a plot in front if need be, of which at most a share is ``repeated`` within a census."""
+    ids, plots = ([name for name in _named(columns, role) if name != time] for role in ("id", "plot"))
+    ids = [name for name in ids if name not in plots and pd.isna(columns[name]).mean() < 0.1]
+    choices = [[name] for name in ids[:3]] + [[plot, name] for name in ids[:3] for plot in plots[:3]]
+
+    def repeats(names: list[str]) -> int:
+        return int(pd.DataFrame({name: columns[name] for name in (*names, *filter(None, [time]))}).duplicated().sum())
+
+    best = min(choices, key=repeats, default=[])
+    return best if not best or repeats(best) <= repeated * len(columns[best[0]]) else []
+
+
+def _statuses(
+    columns: Mapping[str, Array], size: str | None, alive: str | None, dead: str | None, wide: bool
+) -> dict[str, str]:
+    for name, column in columns.items():
+        words = {word for word in pd.unique(column) if isinstance(word, str)} if column.dtype == object else set()
+        # Single letters are a status only under a heading that says so: A to L may as well be rows of a grid.
+        letters = ({"a", "l"}, {"d"}) if re.search("stat|fate|cond", loose(name)) else (set(), set())
+        known = (_LIVING | letters[0], _DEAD | letters[1])
+        living, gone = (sorted(word for word in words if word.casefold() in each) for each in known)
+        if living and gone and len(words) < 12 and "`" not in name:
+            return {"alive": f"{quoted(name)} in {living}", "dead": f"{quoted(name)} in {gone}"}
+    if alive:
+        return {"alive": f"{quoted(alive)} == 1", "dead": f"{quoted(alive)} == 0"}
+    if dead:
+        seen = {"alive": f"notna({quoted(size)}) and fillna({quoted(dead)}, 0) == 0"} if wide and size else {}
+        return seen | {"dead": f"{quoted(dead)} == 1"}
+    return {}

@@ -1,0 +1,279 @@
+"""From a row for each individual and census to a row for each transition."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.census.individuals import group_codes, single_visits
+from ipmstats.census.sheet import check_size
+from ipmstats.census.table import Table
+from ipmstats.census.times import check_intervals, consecutive
+from ipmstats.census.values import labels_of
+from ipmstats.errors import DataError, listing, warn
+from ipmstats.model.expression import Expression
+from ipmstats.model.operations import is_missing
+from ipmstats.model.tables import TableSpec
+from ipmstats.results import Array
+
+# Working columns. No expression can name them, and they never leave the reader.
+DAY, BLANK, CODED_DEAD, CODED_DORMANT, STATE, FATE = "`day", "`blank", "`dead", "`dormant", "`state", "`fate"
+UNKNOWN, ALIVE, DORMANT, DEAD = range(4)
+OTHER, DIED, LOST, UNVISITED = range(4)
+DEATH_WORDS = frozenset({"dead", "died", "death", "morta", "morto", "muerta", "muerto", "mort", "tot"})
+# Losses above this share of the recorded deaths could change survival noticeably.
+MANY_LOST = 0.05
+
+
+def holds(condition: Expression | None, table: Table) -> Array:
+    """1, 0 or NaN for each row."""
+    if condition is None:
+        return np.zeros(table.size)
+    values = np.broadcast_to(condition.evaluate(table.columns), table.size)
+    if values.dtype == object:
+        raise DataError(f"{condition.place}: \"{condition}\" is text. Write a condition, as in status == 'alive'.")
+    return np.where(np.isnan(values), np.nan, values != 0)
+
+
+def follow(table: Table, spec: TableSpec, used: Collection[str]) -> Table:
+    """The rows of living individuals, each with ``survived`` and the values of the next census."""
+    assert spec.time is not None
+    table = _placed(table, spec)
+    censuses = np.unique(table.columns[spec.time])
+    table = table.take(single_visits(table, spec))
+    table = table.with_columns({STATE: _states(table, spec)})
+    if spec.layout == "wide":
+        table = _without_blanks(table, spec)
+    _list_statuses(table, spec)
+    if not (table.columns[STATE] == ALIVE).any():
+        seen = listing(f"{status} ({count:,})" for status, _, count in table._log.statuses)
+        raise DataError(f"{spec.place}.alive: no row of {table.source} is alive. Its statuses are: {seen}.")
+    linked = consecutive(censuses, table.source, spec)
+    if spec.unseen == "dormant":
+        table = _with_unseen_dormant(table, spec, censuses)
+
+    who, state, log = _who(table), table.columns[STATE], table._log
+    census = np.searchsorted(censuses, table.columns[spec.time])
+    living = (state == ALIVE) | (state == DORMANT)
+    following = pd.Index(who * len(censuses) + census).get_indexer(who * len(censuses) + census + 1)
+    following[~linked[census]] = -1
+    last_alive = _extreme(np.maximum, who, census, living, -1)
+    # Over a skipped census only survivors would be known, which would bias survival upwards.
+    watched = linked[census]
+    gone = living & watched & (last_alive == census)
+    plot = group_codes([table.columns[spec.plot]]) if spec.plot else np.zeros(table.size, dtype=int)
+    surveyed = np.zeros((plot.max() + 1, len(censuses) + 1), dtype=bool)
+    surveyed[plot[state != UNKNOWN], census[state != UNKNOWN]] = True
+    searched = surveyed[plot, census + 1] if spec.plot else watched
+    watched = watched & searched
+    died = gone & searched & ((values_at(state, following) == DEAD) if spec.records_fate else True)
+    lost = gone & searched & ~died & (following >= 0)
+    survived = np.where(watched & (last_alive > census), 1.0, np.nan)
+    survived[died | (lost & (spec.lost == "dead"))] = 0
+
+    made = {}
+    if spec.has_dormancy:
+        made["dormant"] = np.where(living, state == DORMANT, np.nan)
+    if spec.recruits:
+        first = _extreme(np.minimum, who, census, living, len(censuses)) == census
+        # Where nobody looked a step earlier, a new individual may be of any age.
+        made["recruit"] = np.where(first & ~(surveyed[plot, census - 1] & linked[census - 1]), np.nan, first)
+    shown = {name: values for name, values in table.columns.items() if not name.startswith("`")} | made
+    made |= {f"{name}_next": values_at(values, following) for name, values in shown.items()} | {"survived": survived}
+    if DAY in table.columns:
+        made["interval_days"] = values_at(table.columns[DAY], following) - table.columns[DAY]
+        check_intervals(made["interval_days"][living], table.columns[spec.time][living], table.source, spec)
+
+    _check_histories(table, spec, census, following, used)
+    for name in made.keys() & table.columns.keys() & set(used):
+        own = table.columns[name]
+        if own.dtype != made[name].dtype or ((own != made[name]) & ~is_missing(own) & living).any():
+            warn(
+                "column-replaced",
+                f"{table.source}: the {spec.layout} layout works out '{name}' itself, and the file's different column "
+                "of that name is not used. To use it, copy it to another name under 'columns'.",
+            )
+    log.count("rows of the dead", (state == DEAD).sum())
+    log.count("rows neither alive nor dead", (state == UNKNOWN).sum())
+    fate = np.select([died, lost, gone], [DIED, LOST, UNVISITED], OTHER)
+    return table.with_columns(made | {FATE: fate}).take(living)
+
+
+def report_losses(table: Table, spec: TableSpec) -> None:
+    _, deaths, lost, unvisited = np.bincount(table.columns[FATE].astype(int), minlength=4)
+    table._log.count("deaths", deaths)
+    table._log.count("lost at the next census" + (", taken as dead" if spec.lost == "dead" else ""), lost)
+    table._log.count("never seen again, and not looked for at the next census", unvisited)
+    if spec.lost == "dead" or lost + unvisited <= MANY_LOST * deaths:
+        return
+    if lost:
+        remedy = f'To see the other assumption, add lost = "dead" to [{spec.place}] and compare the results.'
+        more = (
+            f" Another {unvisited:,} vanish with no record at the next census, and stay unknown." if unvisited else ""
+        )
+    else:
+        remedy = "None has a record at the next census. To count them as dead, give them one."
+        lost, more = unvisited, ""
+    warn(
+        "lost-individuals",
+        f"{table.source}: {lost:,} individuals go missing and are never seen again, against {deaths:,} recorded "
+        f"deaths. Their fate is left unknown, so survival is too high if they died. {remedy}{more}",
+    )
+
+
+def _who(table: Table) -> Array:
+    assert table.individuals is not None
+    return table.individuals
+
+
+def values_at(values: Array, positions: Array) -> Array:
+    """The values at these positions, with -1 for missing."""
+    return np.append(values, np.array(None if values.dtype == object else np.nan))[positions]
+
+
+def _extreme(pick: np.ufunc, who: Array, values: Array, among: Array, start: float) -> Array:
+    """For each row, the least or greatest of its individual's values in the rows ``among``."""
+    found = np.full(who.max(initial=0) + 1, start, dtype=float)
+    pick.at(found, who[among], values[among])
+    return found[who]
+
+
+def _placed(table: Table, spec: TableSpec) -> Table:
+    """The rows that have an id and a time."""
+    assert spec.time is not None
+    time = table.columns[spec.time]
+    if time.dtype == object:
+        raise DataError(
+            f"{table.source}, column '{spec.time}': {listing(map(repr, pd.unique(time[~is_missing(time)])), 4)} are "
+            "not years, census numbers or dates, so their order is unknown. Give each a number under 'recode'."
+        )
+    if spec.layout == "wide":
+        return table
+    unplaced = np.any([is_missing(table.columns[name]) for name in (*spec.id, spec.time)], axis=0)
+    if unplaced.all():
+        raise DataError(f"{table.source}: no row has both an id and a time. Check 'id' and 'time' in [{spec.place}].")
+    table._log.count("rows with no id or time, left out", unplaced.sum())
+    remedy = "These rows are left out. If a blank means 'as above', fill it in."
+    table._log.report("no-id", "the id or the time is missing", remedy, table.rows[unplaced])
+    return table.take(~unplaced) if unplaced.any() else table
+
+
+def _states(table: Table, spec: TableSpec) -> Array:
+    columns, nowhere = table.columns, np.zeros(table.size)
+    death = holds(spec.dead, table)
+    coded_dead = columns.get(CODED_DEAD, nowhere) == 1
+    dead = (death == 1) | coded_dead
+    dormant = (holds(spec.dormant, table) == 1) | (columns.get(CODED_DORMANT, nowhere) == 1)
+    if spec.alive is not None:
+        alive = (holds(spec.alive, table) == 1) & ~coded_dead
+    else:
+        alive = (death == 0) & ~dead & (columns.get(BLANK, nowhere) == 0)
+        if spec.dead_codes:
+            alive &= np.any([~is_missing(columns[name]) for name in spec.dead_codes], axis=0)
+    both = dead & (alive | dormant)
+    remedy = "They are taken as alive. Correct the rows, or write 'alive' and 'dead' so that only one can hold."
+    table._log.report("alive-and-dead", "both alive and dead", remedy, table.rows[both], table._ids(both))
+    return np.select([dormant, alive, dead], [DORMANT, ALIVE, DEAD], UNKNOWN)
+
+
+def _without_blanks(table: Table, spec: TableSpec) -> Table:
+    """A wide sheet has cells for every census, but an individual can be looked for only once it has been found."""
+    assert spec.time is not None
+    time, known = table.columns[spec.time], table.columns[STATE] != UNKNOWN
+    recorded = known | (table.columns[BLANK] == 0)
+    if spec.records_fate:
+        recorded |= time > _extreme(np.minimum, _who(table), time, known, np.inf)
+    table._log.count("blank censuses of an individual", (~recorded).sum())
+    return table.take(recorded)
+
+
+def _list_statuses(table: Table, spec: TableSpec) -> None:
+    """Count the rows by status code, and warn of codes that the model does not explain."""
+    state, log = table.columns[STATE].astype(int), table._log
+    names = sorted({name for condition in spec.conditions for name in condition.names})
+    if not spec.records_fate:
+        for name, values in table.columns.items():
+            if values.dtype == object and (
+                words := [w for w in pd.unique(values) if w and w.casefold() in DEATH_WORDS]
+            ):
+                problem = f"column '{name}' says '{words[0]}', but with no 'alive' and 'dead' every row means alive"
+                rows = table.rows[pd.Index(values, dtype=object).isin(words)]
+                log.report("unknown-status", problem, f"Add both keys to [{spec.place}].", rows)
+    if not names or not table.size:
+        return
+    # Of a measurement, only whether it is there can be a status.
+    shown = [
+        np.where(is_missing(x), np.array(None), "given") if x.dtype == float and len(pd.unique(x)) > 25 else x
+        for x in (table.columns[name] for name in names)
+    ]
+    _, first, counts = np.unique(group_codes([state, *shown]), return_index=True, return_counts=True)
+    for i, *words in sorted(
+        zip(range(len(first)), *(labels_of(x[first]) for x in shown), strict=True), key=lambda x: -counts[x[0]]
+    ):
+        status = " and ".join(f"{name} = {word}" for name, word in zip(names, words, strict=True) if word) or "blank"
+        log.statuses.append((status, ("unknown", "alive", "dormant", "dead")[state[first[i]]], int(counts[i])))
+    unknown = [f"{s} ({n:,} rows)" for s, meaning, n in log.statuses if meaning == "unknown" and s != "blank"]
+    if unknown:
+        warn(
+            "unknown-status",
+            f"{table.source}: neither alive nor dead, and so taken as unknown: {listing(unknown, 8)}. "
+            "If a code means one or the other, add it to 'alive' or 'dead'.",
+        )
+    words = [name for name in names if table.columns[name].dtype == object]
+    if spec.alive is None and words and len(living := [s for s, meaning, _ in log.statuses if meaning == "alive"]) > 1:
+        warn(
+            "unknown-status",
+            f"{table.source}: with no 'alive' key, all of these count as alive: {listing(living, 8)}. "
+            "If some mean 'not found', add 'alive'.",
+        )
+
+
+def _with_unseen_dormant(table: Table, spec: TableSpec, censuses: Array) -> Table:
+    """The table with an individual dormant at each census between two sightings, in a new row if need be."""
+    assert spec.time is not None
+    who, state = _who(table), table.columns[STATE]
+    census = np.searchsorted(censuses, table.columns[spec.time])
+    living = (state == ALIVE) | (state == DORMANT)
+    first, last = _extreme(np.minimum, who, census, living, np.inf), _extreme(np.maximum, who, census, living, -1)
+    between = (first < census) & (census < last) & (state == UNKNOWN)
+    order = np.lexsort((census, who))
+    inside = ((census >= first) & (census < last))[order]
+    gaps = np.where(inside, np.diff(census[order], append=0) - 1, 0)
+    check_size(table.source, table.size + gaps.sum(), len(table.columns))
+    before = np.repeat(order, gaps)
+    steps = np.arange(len(before)) - np.repeat(np.cumsum(gaps) - gaps, gaps) + 1
+    columns = {}
+    for name, values in table.columns.items():
+        # What never changes within an individual, such as its plot, holds while it is dormant too.
+        constant = group_codes([who, values]).max() + 1 == len(pd.unique(who))
+        columns[name] = np.append(values, values[before] if constant else values_at(values, np.full(len(before), -1)))
+    columns[spec.time][table.size :] = censuses[census[before] + steps]
+    columns[STATE] = np.append(np.where(between, DORMANT, state), np.full(len(before), DORMANT))
+    table._log.count("unseen between two sightings, taken as dormant", between.sum() + len(before))
+    rows = np.append(table.rows, table.rows[before])
+    return replace(table, columns=columns, rows=rows, individuals=np.append(who, who[before]))
+
+
+def _check_histories(table: Table, spec: TableSpec, census: Array, following: Array, used: Collection[str]) -> None:
+    who, state, log = _who(table), table.columns[STATE], table._log
+    living = (state == ALIVE) | (state == DORMANT)
+    risen = living & (census > _extreme(np.minimum, who, census, state == DEAD, np.inf))
+    risen &= census == _extreme(np.minimum, who, census, risen, np.inf)
+    remedy = "The death is taken as a mistake. If the tag was used again, give the newcomer another id."
+    log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table._ids(risen))
+    for name, values in table.columns.items():
+        if f"{name}_next" not in used or values.dtype == object or len(pd.unique(values)) <= 3:
+            continue
+        sized = (state == DEAD) & ~np.isnan(values)
+        remedy = f"It is used as '{name}_next'. To leave it out, give the rate where = \"survived == 1\"."
+        log.report(
+            "dead-with-size", f"dead, but with a value of '{name}'", remedy, table.rows[sized], table._ids(sized)
+        )
+        zero = living & (values == 0)
+        if not (values < 0).any() and not (values_at(values, following)[zero] > 0).any():
+            problem = f"'{name}' is 0 in living individuals that never grow again"
+            remedy = f"If 0 means dead, add dead_codes = {{ {name} = 0 }} to [{spec.place}]."
+            log.report("suspect-code", problem, remedy, table.rows[zero], table._ids(zero))

@@ -1,0 +1,140 @@
+"""Telling individuals apart, and finding those that are entered twice."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.census.table import Table, show_rows
+from ipmstats.census.values import labels_of
+from ipmstats.errors import DataError
+from ipmstats.model.operations import is_missing
+from ipmstats.model.tables import TableSpec
+from ipmstats.results import Array
+
+
+def group_codes(columns: Sequence[Array]) -> Array:
+    """A code for each combination of values, in order of appearance. Missing is a value like any other."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for values in columns:
+        own, distinct = pd.factorize(values)
+        codes = pd.factorize(codes * (len(distinct) + 1) + own + 1)[0]
+    return codes
+
+
+def repeats(codes: Array) -> Array:
+    return np.bincount(codes)[codes] > 1
+
+
+def identify(table: Table, spec: TableSpec) -> Table:
+    """The table with its individuals. A row with no id is an individual of its own."""
+    if not spec.id and spec.layout != "wide":
+        return table
+    parts = [table.columns[name] for name in spec.id]
+    nameless = np.any([is_missing(part) for part in parts], axis=0) if parts else np.ones(table.size, dtype=bool)
+    codes = group_codes([*parts, np.where(nameless, table.rows, 0)])
+    first = np.unique(codes, return_index=True)[1]
+    spelled = zip(table.rows[first], nameless[first], *(labels_of(part[first]) for part in parts), strict=True)
+    labels = [f"of row {row}" if blank else "/".join(words) for row, blank, *words in spelled]
+    if parts and spec.layout != "long":
+        rows = np.unique(table.rows[nameless])
+        table._log.report("no-id", "there is no id", "Each such row counts as an individual of its own.", rows)
+    return replace(table, individuals=codes, individual_labels=np.array(labels, dtype=object))
+
+
+def _composite_hint(table: Table, spec: TableSpec, visit: Array) -> str:
+    """Advice on the id, if some column of few values tells most of the repeated rows apart."""
+    excess = table.size - visit.max() - 1
+    options = []
+    for name, values in table.columns.items():
+        measured = name in spec.measures or name in spec.columns or name in (*spec.id, spec.time)
+        if not measured and not is_missing(values).any() and (values.dtype == object or (values % 1 == 0).all()):
+            if table.size - group_codes([visit, values]).max() - 1 <= excess / 10:
+                assert table.individuals is not None
+                options.append((group_codes([table.individuals, values]).max(), name))
+    # The best candidate splits the individuals least, as a plot does and a measurement does not.
+    names = ", ".join(f'"{name}"' for name in (min(options)[1] if options else "plot", *spec.id))
+    return f"If tags repeat across plots, use a composite id, as in id = [{names}]."
+
+
+def check_transitions(table: Table, spec: TableSpec) -> None:
+    """Warn of repeated ids and of deaths that did not last. The rows are used as they are."""
+    log, who = table._log, table.individuals
+    survival = next((x for name, x in table.columns.items() if name.casefold() in _SURVIVAL and x.dtype == float), None)
+    died = np.zeros(table.size, dtype=bool) if survival is None else survival == 0
+    for name, values in table.columns.items():
+        if name.casefold() in _NEXT_SIZES and values.dtype == float:
+            odd = died & (values > 0)
+            problem = f"dead, but with a value of '{name}'"
+            log.report("dead-with-size", problem, "The rows are used as they are.", table.rows[odd], table._ids(odd))
+    if who is None or spec.time is None:
+        return
+    time = table.columns[spec.time]
+    visit = group_codes([who, time])
+    if (twice := repeats(visit) & ~is_missing(time)).any():
+        shown = np.flatnonzero(twice)[np.argsort(visit[twice], kind="stable")]
+        log.report(
+            "duplicate-ids",
+            f"{len(shown) - len(np.unique(visit[twice])):,} rows repeat an id within a census",
+            f"Every row is used. {_composite_hint(table, spec, visit)}",
+            table.rows[shown],
+            table._ids(shown),
+        )
+    if survival is not None and time.dtype == float:
+        death = np.full(who.max() + 1, np.inf)
+        np.fmin.at(death, who[died], time[died])
+        risen = (survival == 1) & (time > death[who])
+        remedy = "The rows are used as they are. Was the tag used again?"
+        log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table._ids(risen))
+
+
+# A table of transitions declares no roles, so its checks go by the customary names.
+_SURVIVAL = ("survived", "surv", "survival")
+_NEXT_SIZES = ("size_next", "sizenext", "z_next", "z1")
+
+
+def single_visits(table: Table, spec: TableSpec) -> Array:
+    """Which rows to keep, so that each individual has at most one at each census."""
+    assert spec.time is not None and table.individuals is not None
+    log, visit = table._log, group_codes([table.individuals, table.columns[spec.time]])
+    twice, keep = np.flatnonzero(repeats(visit)), np.ones(table.size, dtype=bool)
+    if not len(twice):
+        return keep
+
+    def lines(positions: Array) -> tuple[Array, Array | None]:
+        """Each row of the file once, with those of one individual together."""
+        positions = positions[np.unique(table.rows[positions], return_index=True)[1]]
+        positions = positions[np.argsort(visit[positions], kind="stable")]
+        return table.rows[positions], table._ids(positions)
+
+    content = group_codes([values[twice] for values in table.columns.values()])
+    if spec.layout == "wide":  # A row of the sheet is a copy only if all of its censuses are.
+        line = pd.factorize(table.rows[twice])[0]
+        whole = group_codes(list(content.reshape(line.max() + 1, -1).T))
+        content = group_codes([content, whole[line]])
+    copies = pd.Series(content).duplicated().to_numpy()
+    keep[twice[copies]] = False
+    log.count("exact copies of a row, left out", copies.sum())
+    log.report("duplicate-ids", "exact copies of earlier rows are left out", "Delete them.", *lines(twice[copies]))
+    conflict = twice[~copies][repeats(visit[twice[~copies]])]
+    if not len(conflict):
+        return keep
+    problem = "an id has different rows for one census"
+    if spec.duplicates == "refuse":
+        raise DataError(
+            f"{table.source}, {show_rows(*lines(conflict), most=6)}: {problem}. {_composite_hint(table, spec, visit)} "
+            f'Otherwise correct the rows, or add duplicates = "first", "last" or "drop" to [{spec.place}].',
+            code="duplicate-ids",
+        )
+    before = keep.sum()
+    if spec.duplicates == "drop":
+        keep &= ~np.isin(table.individuals, table.individuals[conflict])
+    else:
+        keep[conflict[pd.Series(visit[conflict]).duplicated(keep=spec.duplicates).to_numpy()]] = False
+    log.count("rows of duplicated ids, left out", before - keep.sum())
+    done = "These individuals are left out." if spec.duplicates == "drop" else f"The {spec.duplicates} is used."
+    log.report("duplicate-ids", problem, done, *lines(conflict))
+    return keep

@@ -1,0 +1,183 @@
+"""From files and DataFrames to tidy tables."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.census import histories
+from ipmstats.census.files import read_sheet
+from ipmstats.census.individuals import check_transitions, group_codes, identify, repeats
+from ipmstats.census.needs import find_needs, respell_columns
+from ipmstats.census.sheet import Sheet, from_frame
+from ipmstats.census.table import Census, Log, Table, show_rows
+from ipmstats.census.times import census_of, read_days
+from ipmstats.census.values import Needs, Typist, is_coded, labels_of, note_not_finite
+from ipmstats.census.wide import lengthen
+from ipmstats.errors import DataError, listing, suggest
+from ipmstats.model.expression import Expression
+from ipmstats.model.operations import is_missing
+from ipmstats.model.tables import Join, TableSpec
+from ipmstats.results import Array
+
+
+def load_census(
+    specs: Mapping[str, TableSpec],
+    *,
+    folder: Path | None,
+    frames: Mapping[str, Any] | None = None,
+    used: Mapping[str, Mapping[str, str]] | None = None,
+    categorical: Collection[str] = (),
+    expressions: Mapping[str, Iterable[Expression]] | None = None,
+) -> Census:
+    """Read every table. ``frames`` has a DataFrame or a path to stand in for a table's file.
+
+    ``used[table][column]`` is the place in the model that uses a column: these must exist and are typed strictly.
+    ``categorical`` names those used as factors or groups. ``expressions[table]`` are the rates' expressions, with
+    whose words the table's are matched regardless of case.
+    """
+    tables = {}
+    for name, spec in specs.items():
+        columns = (used or {}).get(name, {})
+        needs = find_needs(spec, columns, categorical, (expressions or {}).get(name, ()))
+        sheet, log = _open(spec, (frames or {}).get(name), folder or Path(), needs)
+        tables[name] = tidy(sheet, spec, needs, columns, folder or Path(), log)
+    return Census(tables)
+
+
+def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], folder: Path, log: Log) -> Table:
+    log.counts = {"rows read": len(sheet.rows)} | log.counts
+    if spec.layout == "wide":
+        sheet = lengthen(sheet, spec)
+        log.count("rows, one for each individual and census", len(sheet.rows))
+    table = _typed(respell_columns(sheet, needs.strict), spec, needs, log)
+    for join in spec.joins:
+        table = _joined(table, join, spec, needs, folder)
+    _require(table, spec, needs.strict)
+    table = identify(_derived(table, spec), spec)
+    if spec.layout == "transitions":
+        if spec.dead_codes:
+            table = table.with_columns({"survived": _coded_survival(table, spec)})
+        check_transitions(table, spec)
+    else:
+        table = histories.follow(table, spec, used)
+    if spec.where is not None:
+        keep = histories.holds(spec.where, table) == 1
+        if not keep.any():
+            raise DataError(f'{spec.where.place}: no row of {table.source} meets "{spec.where}". Correct it.')
+        log.count("rows left out by 'where'", (~keep).sum())
+        table = table.take(keep)
+    if spec.layout != "transitions":
+        histories.report_losses(table, spec)
+    _require(table, spec, used)
+    return replace(table, columns={name: x for name, x in table.columns.items() if not name.startswith("`")})
+
+
+def _open(spec: TableSpec, given: Any, folder: Path, needs: Needs) -> tuple[Sheet, Log]:
+    if isinstance(given, pd.DataFrame):
+        log = Log(f"table '{spec.name}'")
+        return from_frame(given, log.source), log
+    if given is not None and not isinstance(given, (str, os.PathLike)):
+        raise DataError(f"{spec.place}: expected a pandas DataFrame or a path, not {type(given).__name__}.")
+    if given is None and spec.file is None:
+        raise DataError(f"{spec.place}: there are no data. Add a 'file' key, or pass a DataFrame to fit().")
+    path = folder / str(spec.file) if given is None else Path(given)
+    log = Log(path.name)
+    wanted = {*needs.strict, *(word for words in needs.words.values() for word in words if not word.isascii())}
+    return read_sheet(path, spec.format, wanted, log), log
+
+
+def _require(table: Table, spec: TableSpec, columns: Mapping[str, str]) -> None:
+    for name, place in columns.items():
+        if name not in table.columns:
+            known = [column for column in (*table.columns, *spec.columns) if column[:1] != "`" and column != name]
+            hint = ""
+            if name in spec.columns:
+                hint = " Columns are derived in order, so put it before those that use it."
+            elif name == "survived" or name.endswith("_next"):
+                hint = " With layout = \"long\" or \"wide\", rates and 'where' can use it, but 'columns' cannot."
+            raise DataError(f"{place}: {table.source} has no column '{name}'. {suggest(name, known, 'columns')}{hint}")
+
+
+def _typed(sheet: Sheet, spec: TableSpec, needs: Needs, log: Log) -> Table:
+    typist, columns = Typist(sheet, spec, spec.format.decimal, needs, log), {}
+    for name in sheet.columns:
+        days = read_days(typist.cells(name), sheet.rows, sheet.source, spec) if name == spec.time else None
+        if days is None:
+            columns[name.replace("`", "'")] = typist.column(name)
+        else:
+            columns |= {name: census_of(days, sheet.source, spec), histories.DAY: days}
+    for key, declared in ((histories.CODED_DEAD, spec.dead_codes), (histories.CODED_DORMANT, spec.dormant_codes)):
+        coded = [is_coded(c, declared[name])[c.codes] for name, c in sheet.columns.items() if name in declared]
+        if coded:
+            columns[key] = np.any(coded, axis=0)
+    if spec.layout == "wide":
+        columns[histories.BLANK] = np.all(
+            [is_missing(columns[name]) for name in spec.measures if name in columns], axis=0
+        )
+    return Table(spec.name, sheet.source, columns, sheet.rows, time=spec.time, _log=log)
+
+
+def _derived(table: Table, spec: TableSpec) -> Table:
+    columns = dict(table.columns)
+    for name, expression in spec.columns.items():
+        values = np.broadcast_to(expression.evaluate(columns), table.size)
+        if values.dtype != object:
+            given = np.all([np.ones(table.size), *(~is_missing(columns[x]) for x in expression.names)], axis=0)
+            note_not_finite(name, table.rows[np.isinf(values) | (np.isnan(values) & given)], table._log)
+            values = np.where(np.isinf(values), np.nan, values)
+        columns[name] = values
+    return table.with_columns(columns)
+
+
+def _coded_survival(table: Table, spec: TableSpec) -> Array:
+    """0 where a code for death stands, 1 where a value does."""
+    if "survived" in table.columns:
+        raise DataError(
+            f"{spec.place}.dead_codes: this key makes the column 'survived', which {table.source} has already. "
+            "List the codes under 'missing' instead."
+        )
+    measured = np.any([~is_missing(table.columns[name]) for name in spec.dead_codes], axis=0)
+    return np.where(table.columns[histories.CODED_DEAD] == 1, 0.0, np.where(measured, 1.0, np.nan))
+
+
+def _joined(table: Table, join: Join, spec: TableSpec, needs: Needs, folder: Path) -> Table:
+    """The table with the columns of another file, matched on the keys."""
+    _require(table, spec, dict.fromkeys(join.on, f"{join.place}.on"))
+    keys = dict.fromkeys(join.on.values(), f"{join.place}.on")
+    wanted = {name: place for name, place in needs.strict.items() if name not in table.columns} | keys
+    log = Log(Path(join.file).name)
+    sheet = respell_columns(read_sheet(folder / join.file, join.format, wanted, log), wanted)
+    typist = Typist(sheet, spec, join.format.decimal, Needs(wanted, needs.labels | set(keys), needs.words), log)
+    other = Table(spec.name, sheet.source, {name: typist.column(name) for name in sheet.columns}, sheet.rows)
+    _require(other, TableSpec(spec.name), keys)
+
+    labels = [np.append(labels_of(other.columns[b]), labels_of(table.columns[a])) for a, b in join.on.items()]
+    if spec.case == "ignore":
+        labels = [np.array([word and word.casefold() for word in words], dtype=object) for words in labels]
+    codes, keyed = group_codes(labels), ~np.any([is_missing(words[: other.size]) for words in labels], axis=0)
+    theirs, ours = codes[: other.size], codes[other.size :]
+    if (twice := repeats(theirs) & keyed).any():
+        raise DataError(
+            f"{other.source}, {show_rows(other.rows[twice])}: the same {listing(keys)} comes twice, so the join is "
+            f"ambiguous. Keep one row for each, or add a column to {join.place}.on."
+        )
+    lookup = np.full(codes.max() + 1, -1)
+    lookup[theirs[keyed]] = np.flatnonzero(keyed)
+    match = lookup[ours]
+    absent = listing(dict.fromkeys(zip(*(words[other.size :][match < 0] for words in labels), strict=True)), 5)
+    problem = f"{other.source} has no row for {listing(join.on)} {absent.replace(',)', ')')}"
+    if (match < 0).all():
+        raise DataError(f"{join.place}.on: {problem}, or for any other. Are the keys spelled alike in both files?")
+    table._log.report("unmatched-join", problem, "Its columns are missing there.", np.unique(table.rows[match < 0]))
+
+    added = {name: histories.values_at(x, match) for name, x in other.columns.items() if name not in keys}
+    if both := sorted(added.keys() & table.columns.keys() & needs.strict.keys()):
+        raise DataError(f"{join.place}: '{both[0]}' is in both {table.source} and {other.source}. Rename one.")
+    return table.with_columns({name: x for name, x in added.items() if name not in table.columns})

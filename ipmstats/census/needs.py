@@ -1,0 +1,79 @@
+"""Which columns of a file a model uses, and finding them whatever their case."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+
+from ipmstats.census.sheet import Sheet, fold
+from ipmstats.census.values import Needs
+from ipmstats.errors import DataError, listing
+from ipmstats.model.expression import Expression
+from ipmstats.model.tables import EVERY_COLUMN, TableSpec
+
+
+def made_by_layout(spec: TableSpec) -> set[str]:
+    """The columns that the reader adds, other than COLUMN_next."""
+    if spec.layout == "transitions":
+        return {"survived"} if spec.dead_codes else set()
+    return {"survived", "interval_days", *["dormant"] * spec.has_dormancy, *["recruit"] * bool(spec.recruits)}
+
+
+def find_needs(
+    spec: TableSpec, used: Mapping[str, str], categorical: Collection[str], expressions: Iterable[Expression]
+) -> Needs:
+    """The columns that must come from the files, given those that the rates use."""
+
+    def now(name: str) -> str:
+        return name if spec.layout == "transitions" else name.removesuffix("_next")
+
+    needs, derived = Needs(), set[str]()
+    for name, expression in spec.columns.items():
+        needs.strict = dict.fromkeys(sorted(expression.names - derived), expression.place) | needs.strict
+        derived.add(name)
+    keyed = {"id": spec.id, "time": [spec.time], "plot": [spec.plot]}
+    later = {name: f"{spec.place}.{key}" for key, names in keyed.items() for name in names if name}
+    later |= {name: condition.place for condition in spec.conditions for name in sorted(condition.names)}
+    filtered = dict.fromkeys(sorted(spec.where.names), spec.where.place) if spec.where else {}
+    later |= {now(name): at for name, at in (filtered | dict(used)).items() if now(name) not in made_by_layout(spec)}
+    needs.strict |= {name: place for name, place in later.items() if name not in derived}
+    for key in ("missing", "dead_codes", "dormant_codes", "recode", "text"):
+        needs.strict |= {name: f"{spec.place}.{key}" for name in getattr(spec, key) if name != EVERY_COLUMN}
+    keys = {name: f"{join.place}.on" for join in spec.joins for name in join.on}
+    needs.strict |= keys
+    needs.labels = {*spec.id, *map(now, categorical), *keys, *filter(None, [spec.plot])}
+    if spec.layout != "transitions":
+        needs.labels.discard(spec.time or "")
+
+    for expression in (*spec.columns.values(), *spec.conditions, *filter(None, [spec.where]), *expressions):
+        for node in expression.tree.walk():
+            if node.operation in ("==", "!=", "in"):
+                words = {part.value for part in node.arguments if part.operation == "text"}
+                for part in node.arguments if words else ():
+                    subject = part.arguments[0] if part.operation == "fillna" else part
+                    if subject.operation == "name":
+                        needs.words.setdefault(now(subject.value), set()).update(words)
+    return needs
+
+
+def respell_columns(sheet: Sheet, wanted: Mapping[str, str]) -> Sheet:
+    """The sheet with each wanted column under the model's spelling, where the file's differs in case or spacing."""
+    by_fold: dict[str, list[str]] = {}
+    for name in (*sheet.columns, *sheet.repeated):
+        by_fold.setdefault(fold(name), []).append(name)
+    columns = dict(sheet.columns)
+    for name, place in wanted.items():
+        matches = by_fold.get(fold(name), [])
+        if name in sheet.columns or not matches:
+            continue
+        if twice := [match for match in matches if match in sheet.repeated]:
+            raise DataError(
+                f"{place}: several columns of {sheet.source} are headed '{twice[0]}'. Rename them, or choose one by "
+                f"its position among them, as `{twice[0]}.1` or `{twice[0]}.2`."
+            )
+        if len(matches) > 1:
+            raise DataError(f"{place}: '{name}' may be any of {listing(matches)} in {sheet.source}. Spell it as one.")
+        columns[name] = sheet.columns[matches[0]]
+        if matches[0] not in wanted:
+            columns.pop(matches[0], None)
+    return replace(sheet, columns=columns)

@@ -1,0 +1,231 @@
+"""A file's cells before they have types, and the search for its header."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.census.table import Log, show_rows
+from ipmstats.errors import DataError, LimitError
+from ipmstats.results import Array, level_label
+
+MAX_BYTES = 500_000_000
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 5_000
+MAX_CELLS = 100_000_000
+HEADER_ROWS = 100
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a"))
+_FIGURE = re.compile(r"[-+]?[\d.,]+")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+class Cells(NamedTuple):
+    """A column as ``values[codes]``, so that each spelling is examined once.
+
+    The values are floats, or else trimmed text in which a blank is "".
+    """
+
+    codes: Array
+    values: Array
+
+    def take(self, rows: Array) -> Cells:
+        codes, kept = pd.factorize(self.codes[rows])
+        return Cells(codes, self.values[kept])
+
+    def as_text(self) -> Cells:
+        return self if self.values.dtype == object else Cells(self.codes, spell_all(self.values))
+
+    def filled(self) -> Array:
+        return (self.values != "" if self.values.dtype == object else ~np.isnan(self.values))[self.codes]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Named columns of cells. A name that heads several columns is in ``repeated``, and they are NAME.1, NAME.2..."""
+
+    source: str
+    columns: dict[str, Cells]
+    rows: Array
+    repeated: Collection[str] = ()
+    separator: str | None = None
+    guessed_encoding: str | None = None
+
+    def take(self, rows: Array) -> Sheet:
+        return replace(self, columns={name: c.take(rows) for name, c in self.columns.items()}, rows=self.rows[rows])
+
+
+def trim(text: str) -> str:
+    if not text.isascii() or "\x1a" in text:
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return " ".join(text.split())
+
+
+def fold(name: str) -> str:
+    """A name or word without its differences of case and spacing."""
+    return trim(name).casefold()
+
+
+def spell(value: Any) -> str:
+    """Any cell as text."""
+    if isinstance(value, str):
+        return trim(value)
+    if isinstance(value, bytes):
+        return trim(value.decode(errors="replace"))
+    if value is None or pd.isna(value) is True:
+        return ""
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    if isinstance(value, (float, np.floating)) and re.fullmatch(r"-?\d+\.\d{3}", text := str(value)):
+        return text + "0"  # A true number must not look as if its point might separate thousands.
+    return trim(level_label(value))
+
+
+def spell_all(values: Iterable[Any]) -> Array:
+    return np.array([spell(value) for value in values], dtype=object)
+
+
+def check_size(source: str, rows: int, columns: int) -> None:
+    for size, most, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
+        if size > most:
+            raise LimitError(f"{source}: past the limit of {most:,} {what}. Keep only what the model uses.")
+    if rows * columns > MAX_CELLS:
+        raise LimitError(f"{source}: past the limit of {MAX_CELLS:,} cells. Keep only what the model uses.")
+
+
+def from_frame(frame: pd.DataFrame, source: str) -> Sheet:
+    check_size(source, *frame.shape)
+    if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(named)
+    columns = [_series_cells(frame.iloc[:, i]) for i in range(frame.shape[1])]
+    names = [trim(level_label(name)) for name in frame.columns]
+    return _named(source, names, columns, np.arange(1, len(frame) + 1))
+
+
+def _series_cells(series: pd.Series) -> Cells:
+    if series.dtype.kind in "fb" or (series.dtype.kind in "iu" and not (series.abs() > 2**53).any()):
+        return Cells(*pd.factorize(series.to_numpy(dtype=float, na_value=np.nan), use_na_sentinel=False))
+    try:
+        codes, values = pd.factorize(series)
+    except (TypeError, NotImplementedError):  # Cells that hold lists or the like.
+        codes, values = pd.factorize(series.astype(object).map(str))
+    return Cells(codes, spell_all([*values, None])).take(np.arange(len(codes)))
+
+
+def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
+    """The row with most of the names that the model wants; failing that, the first that is as full as any."""
+    folded = {fold(name) for name in wanted}
+    cells = [[cell for cell in map(fold, row) if cell] for row in top]
+    hits = [len(folded.intersection(row)) for row in cells]
+    # A title is shorter than the rows below it, but so is a header that leaves row names unnamed.
+    lengths = sorted(len(row) for row in cells if row) or [0]
+    usual = lengths[len(lengths) // 2]
+    full = [i for i, row in enumerate(cells) if row and len(row) >= usual - 1] or [0]
+    if any(hits):
+        return max(range(len(top)), key=lambda i: (hits[i] * (i in full), hits[i], -i))
+    first_data = next((i for i in full if i > full[0] and any(map(_FIGURE.fullmatch, cells[i]))), full[0] + 2)
+    return max((i for i in full if i < first_data), key=lambda i: (len(cells[i]), -i))
+
+
+def from_rows(rows: Iterable[Sequence[str]], header: int | None, wanted: Collection[str], log: Log) -> Sheet:
+    """A sheet from rows of text, without its title, empty rows and columns, comments and repeated headers."""
+    grid, words, lengths = _grid(rows, log.source)
+    filled = (words != "")[grid]
+    if not filled.any():
+        raise DataError(f"{log.source}: the file is empty. It needs a header and rows of data.")
+    if header is not None and not filled[header - 1 : header].any():
+        raise DataError(f"{log.source}: header = {header}, but that row is empty. Give the row of the column names.")
+    start = int(filled.any(axis=1).argmax())
+    at = header - 1 if header else start + find_header(words[grid[start : start + HEADER_ROWS]].tolist(), wanted)
+    names = list(words[grid[at]])
+    if header is None and all(_FIGURE.fullmatch(x) and not re.fullmatch(r"\d{4}", x) for x in names if x):
+        raise DataError(f"{log.source}: row {at + 1} holds numbers, not column names. Add a header row.")
+    log.count("lines above the header", filled[:at].any(axis=1).sum())
+
+    first = grid[np.arange(len(grid)), filled.argmax(axis=1)]
+    body = filled.any(axis=1) & (np.arange(len(grid)) > at)
+    remark = np.array([word.startswith("#") and not word[1:2].isalnum() for word in words])[first]
+    remark &= body & (filled.sum(axis=1) < filled[at].sum())
+    again = body & (grid == grid[at]).all(axis=1)
+    log.count("comments and repeated headers, left out", (remark | again).sum())
+    body &= ~(remark | again)
+    summary = np.zeros_like(body)
+    for row in np.flatnonzero(body)[::-1]:
+        if not _SUMMARY.fullmatch(words[first[row]]):
+            break
+        summary[row] = True
+    log.report("summary-rows", "totals at the foot are left out", "Delete them.", np.flatnonzero(summary) + 1)
+    log.count("rows of totals, left out", summary.sum())
+    kept = np.flatnonzero(body & ~summary)
+
+    if len(kept) and (lengths[kept] == lengths[at] + 1).all() and filled[kept, lengths[at]].any():
+        if len(np.unique(grid[kept, 0])) == len(kept):
+            log.report(
+                "row-names",
+                "the header is one name short, so the first column is read as R's row names",
+                "If it is the last column that lacks a name, give it one.",
+                np.array([at + 1]),
+            )
+            names, lengths[at] = ["", *names[:-1]], lengths[at] + 1
+    _check_lengths(kept + 1, lengths[kept], int(lengths[at]), filled[kept], log)
+    used = [i for i, name in enumerate(names) if name or filled[kept, i].any()]
+    columns = [Cells(grid[:, i], words).take(kept) for i in used]
+    return _named(log.source, [names[i] or f"column {i + 1}" for i in used], columns, kept + 1)
+
+
+def _grid(rows: Iterable[Sequence[str]], source: str) -> tuple[Array, Array, Array]:
+    """A code for each cell, the word for each code, and each row's length. Few rows are held as text at once."""
+    rows, vocabulary = iter(rows), {"": 0}
+    blocks, lengths, width = [], [], 1
+    while chunk := list(islice(rows, 2_000)):
+        lengths += list(map(len, chunk))
+        width = max(width, *lengths[-len(chunk) :])
+        check_size(source, len(lengths), width)
+        cells = [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in chunk]
+        codes, words = pd.factorize(np.array(cells, dtype=object).ravel())
+        known = np.array([vocabulary.setdefault(word, len(vocabulary)) for word in words], dtype=np.int32)
+        blocks.append(known[codes].reshape(-1, width))
+    merged, words = pd.factorize(np.array([trim(word) for word in vocabulary], dtype=object))
+    grid = np.vstack([np.zeros((0, width), np.int32), *(np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks)])
+    return merged.astype(np.int32)[grid], words, np.array(lengths, dtype=int)
+
+
+def _check_lengths(rows: Array, lengths: Array, expected: int, filled: Array, log: Log) -> None:
+    """A row with a cell too many or too few has its later values under the wrong names."""
+    usual = max(expected, int(np.bincount(lengths, minlength=1).argmax()))
+    long = (lengths > usual) & filled[:, expected - 1] | filled[:, expected:].any(axis=1)
+    if long.any():
+        raise DataError(
+            f"{log.source}, {show_rows(rows[long])}: more cells than the {expected} of the header. Put quotes round "
+            "values that hold the separator, such as decimal commas; or set 'separator' or 'header'."
+        )
+    log.report(
+        "short-rows",
+        f"fewer cells than the {expected} of the header, so the last columns are read as missing",
+        "Check that no cell was skipped, and that the file is whole.",
+        rows[lengths < expected],
+    )
+
+
+def _named(source: str, names: Sequence[str], columns: Sequence[Cells], rows: Array) -> Sheet:
+    if not len(rows) or not columns:
+        raise DataError(f"{source}: there are no rows of data.")
+    repeated = {name for name, count in Counter(names).items() if count > 1}
+    taken, seen, named = set(names), Counter[str](), {}
+    for name, cells in zip(names, columns, strict=True):
+        seen[name] += 1
+        if name in repeated:
+            name = f"{name}.{seen[name]}"
+            while name in taken:
+                name += "_"
+        named[name] = cells
+    return Sheet(source, named, rows, repeated)

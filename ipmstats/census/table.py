@@ -1,0 +1,145 @@
+"""Tidy tables of transitions, with the record of how each was made."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.errors import listing, warn
+from ipmstats.results import Array, Block, Result
+
+
+class Finding(NamedTuple):
+    """Something to look up in the file. ``ids`` has a label for each of ``rows``, where individuals are known."""
+
+    code: str
+    problem: str
+    rows: Array
+    ids: Array | None = None
+
+
+@dataclass
+class Log:
+    """What the reader noticed about one table: its findings, and what became of the rows."""
+
+    source: str
+    findings: list[Finding] = field(default_factory=list)
+    counts: dict[str, int] = field(default_factory=dict)
+    not_finite: dict[str, int] = field(default_factory=dict)
+    statuses: list[tuple[str, str, int]] = field(default_factory=list)
+
+    def count(self, what: str, number: Any) -> None:
+        if number:
+            self.counts[what] = self.counts.get(what, 0) + int(number)
+
+    def report(self, code: str, problem: str, remedy: str, rows: Array, ids: Array | None = None) -> None:
+        """Keep a finding and warn of it, unless it concerns no row."""
+        if len(rows):
+            self.findings.append(Finding(code, problem, rows, ids))
+            warn(code, f"{self.source}: {problem}: {show_rows(rows, ids)}. {remedy}")
+
+
+def show_rows(rows: Array, ids: Array | None = None, most: int = 5) -> str:
+    """Rows of a file for a message, such as 'rows 4 (id 17), 9 (id 21) and 30 more'."""
+    shown = [f"{row}" if ids is None else f"{row} (id {ids[i]})" for i, row in enumerate(rows[:most])]
+    rest = f" and {len(rows) - most:,} more" if len(rows) > most else ""
+    return f"row{'s' if len(rows) > 1 else ''} {listing(shown)}{rest}"
+
+
+def _tidy(values: Any) -> Array:
+    """A read-only view of floats with NaN, or of text with None."""
+    array = np.asarray(values)
+    array = array.astype(object if array.dtype.kind in "OU" else float, copy=False).view()
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Table(Result):
+    """One row per transition.
+
+    ``rows`` are row numbers in the file, as a spreadsheet shows them; a DataFrame's first row is 1.
+    ``individuals`` has a code for each row, and ``individual_labels`` the id of each code.
+    """
+
+    name: str
+    source: str
+    columns: Mapping[str, Array]
+    rows: Array
+    individuals: Array | None = None
+    individual_labels: Array | None = None
+    time: str | None = None
+    _log: Log = field(default_factory=lambda: Log(""))
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", {name: _tidy(values) for name, values in self.columns.items()})
+
+    @classmethod
+    def from_columns(cls, name: str, columns: Mapping[str, Any]) -> Table:
+        """A bare table of columns that are tidy already."""
+        size = len(next(iter(columns.values()), ()))
+        return cls(name, name, columns, np.arange(1, size + 1))
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the table, indexed by row number in the file."""
+        return pd.DataFrame(dict(self.columns), index=pd.Index(self.rows, name="file_row"), copy=True)
+
+    def take(self, rows: Array) -> Table:
+        """The table of these positions, or of a mask."""
+        return replace(
+            self,
+            columns={name: values[rows] for name, values in self.columns.items()},
+            rows=self.rows[rows],
+            individuals=None if self.individuals is None else self.individuals[rows],
+        )
+
+    def with_columns(self, columns: Mapping[str, Any]) -> Table:
+        """The table with columns added or replaced."""
+        return replace(self, columns={**self.columns, **columns})
+
+    def _ids(self, rows: Any = slice(None)) -> Array | None:
+        if self.individuals is None or self.individual_labels is None:
+            return None
+        return self.individual_labels[self.individuals[rows]]
+
+    def _blocks(self) -> Sequence[Block]:
+        counts = self._log.counts | {"rows in the tidy table": self.size}
+        if self.individuals is not None:
+            counts["individuals"] = len(np.unique(self.individuals))
+        counts |= {f"values of {name} not finite, so missing": n for name, n in self._log.not_finite.items()}
+        return [f"Table '{self.name}', from {self.source}", pd.DataFrame({"count": counts})]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Census(Result):
+    """The tidy tables of a model, by name. It prints what became of the rows of each file."""
+
+    tables: Mapping[str, Table]
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """SHA-256 of the tidy data, whatever the form of the files and the order of their columns."""
+        digest = hashlib.sha256()
+        for name, table in sorted(self.tables.items()):
+            for column, values in sorted(table.columns.items()):
+                digest.update(repr((name, column, table.size)).encode())
+                if values.dtype == object:
+                    values, words = pd.factorize(values)
+                    digest.update(repr(list(words)).encode())
+                # NaN and zero each have more than one pattern of bits.
+                digest.update(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def _blocks(self) -> Sequence[Block]:
+        return ["Census", *(block for table in self.tables.values() for block in table._blocks())]
