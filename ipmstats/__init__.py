@@ -9,8 +9,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ipmstats import datasets
+    from ipmstats.api.comparing import compare_models
     from ipmstats.api.fit import Fit
     from ipmstats.api.model import Model
+    from ipmstats.api.saving import load
 
 from ipmstats.errors import (
     AnalysisError,
@@ -25,7 +28,7 @@ from ipmstats.errors import (
 
 __version__ = "0.1.0"
 
-_HOMES = {"Fit": "api.fit", "Model": "api.model"}
+_HOMES = {"compare_models": "api.comparing", "Fit": "api.fit", "Model": "api.model", "load": "api.saving"}
 
 __all__ = [
     "AnalysisError",
@@ -38,7 +41,9 @@ __all__ = [
     "Model",
     "ModelError",
     "StorageError",
+    "compare_models",
     "datasets",
+    "load",
 ]
 
 

@@ -31,9 +31,9 @@ def check_kernels(demography: Demography) -> None:
                 check(kernel)
 
 
-def _where(kernel: FixedKernel, cell: int) -> str:
+def _where(kernel: FixedKernel, cell: int, only: str | None = None) -> str:
     states = kernel.kernels.structure.cells(kernel.kernels.parameters).iloc[cell].dropna()
-    named = [f"{state} = {value:.3g}" for state, value in states.items() if state != "stage"]
+    named = [f"{state} = {value:.3g}" for state, value in states.items() if state != "stage" and only in (None, state)]
     return ", ".join(named) or f"stage '{states['stage']}'"
 
 
@@ -45,7 +45,7 @@ def _check_eviction(kernel: FixedKernel) -> None:
             if share > _NOTICEABLE / 10:
                 worst = int(np.argmax(chance))
                 detail = (
-                    f" ({chance[worst]:.0%} from {_where(kernel, loss.cells.start + worst)})"
+                    f" ({chance[worst]:.1%} from {_where(kernel, loss.cells.start + worst, loss.state)})"
                     if np.ptp(chance) > 1e-9
                     else ""
                 )

@@ -201,23 +201,13 @@ class FitCore(Plottable):
     def _check_scalable(self, name: str) -> None:
         vital = self._fitted.vital
         model = vital.description
-        expressions = [*(path.rate for path in model.paths.values()), *model.totals.values()]
-        drawn = {
-            part.name
-            for path in model.paths.values()
-            for rate in path.next.values()
-            for _, part in vital.links.parts(rate)
-        }
-        as_mean = vital.links.closure(n for e in expressions for n in e.names).union(
-            *(vital.links.needs[r] for r in drawn)
-        )
         parts = [
             f"{rate}.{p}"
             for rate, family in vital.families.items()
             if rate in vital.links.used
             for p in family.parameters
         ]
-        if name in parts or (name in as_mean and name in model.rates):
+        if name in parts or (name in vital.links.means and name in model.rates):
             return
         if name in model.rates:
             own = [part for part in parts if part.startswith(f"{name}.")]
@@ -230,6 +220,14 @@ class FitCore(Plottable):
         raise ModelError(
             f"scale.{name}: there is no such rate or parameter. {suggest(name, [*model.rates, *parts, *vital.layout.names])}"
         )
+
+    def _metric_list(self, metrics: Sequence[MetricLike] | MetricLike) -> list[MetricLike]:
+        """One metric or several, with each name checked before any work is done."""
+        listed = [metrics] if isinstance(metrics, str) or callable(metrics) else list(metrics)
+        for metric in listed:
+            if not callable(metric):
+                self._request(metric)
+        return listed
 
     def _request(self, metric: object) -> Request:
         if not isinstance(metric, str):
@@ -267,7 +265,7 @@ class FitCore(Plottable):
             with collect():
                 origin = self._origin._demography(seed, years) if self._origin else None
             self._demographies[seed, years] = Demography(
-                structure, self._vector, environment, self._scaled, seed, years, origin
+                structure, self._vector, environment, self._scaled, seed, years, origin, self._year_counts is not None
             )
         demography = self._demographies[seed, years]
         if self._drawn is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from ipmstats.kernels.space import Mesh
 from ipmstats.kernels.structure import Structure
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.description import Description
+from ipmstats.model.expression import Expression
 from ipmstats.model.links import Links
 from ipmstats.model.rates import Aggregate
 from ipmstats.model.regression import RegressionSpec
@@ -49,6 +50,7 @@ class Fitted:
     observed: the least and greatest value of each trait in the data.
     notices: the warnings of reading ("" is their key) and of each rate.
     meshes: if given, used in place of a fresh choice.
+    saved_from: for a fit that was loaded, the fingerprint of its census.
     """
 
     model: Model
@@ -60,6 +62,7 @@ class Fitted:
     notices: Mapping[str, tuple[Notice, ...]]
     meshes: Mapping[str, Mesh] | None = None
     variants: dict[str, Fitted] = field(default_factory=dict)
+    saved_from: str | None = None
 
     @property
     def description(self) -> Description:
@@ -121,12 +124,13 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
     census, notices = before.census, {key: n for key, n in before.notices.items() if key in reused or not key}
     rates = {name: before.rates[name] for name in reused}
     years = {name: before.fitted_years[name] for name in reused & before.fitted_years.keys()}
-    if description.estimated.keys() - reused:
+    fresh = description.estimated.keys() - reused
+    if fresh and not (earlier and census and _same_columns(earlier.description, description, fresh)):
         if source is None:
             before.require_census()
         assert source is not None
         with collect() as found:
-            census = read_tables(description, source)
+            census = read_tables(model._links, source)
         notices[""] = tuple(found)
     for name, spec in description.estimated.items():
         if name not in reused:
@@ -142,23 +146,51 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
             notices[name] = tuple(found)
     observed = _observed(description, census) if census else before.observed
     ordered = {name: rates[name] for name in description.estimated}
-    return Fitted(model, source, census, ordered, years, observed, notices)
+    return Fitted(model, source, census, ordered, years, observed, notices, saved_from=before.saved_from)
 
 
-def read_tables(description: Description, source: Source, *others: RegressionSpec) -> Census:
+def read_tables(links: Links, source: Source, *others: RegressionSpec) -> Census:
     """The census, with every column that the rates and ``others`` use typed strictly."""
+    description = links.description
     used: dict[str, dict[str, str]] = {name: {} for name in description.tables}
     categorical: set[str] = set()
+    expressions: dict[str, list[Expression | None]] = {name: [] for name in description.tables}
     for spec in (*description.estimated.values(), *others):
         if isinstance(spec, Aggregate):
-            columns = {name: part.place for part in (spec.where, spec.estimate) if part for name in part.names}
+            columns = {name: part.place for part in (spec.where, spec.estimate) if part for name in sorted(part.names)}
+            expressions[description.table_of(spec)] += [spec.estimate, spec.where]
         else:
             columns = dict(spec.columns)
             categorical |= spec.categorical
+            expressions[description.table_of(spec)] += [
+                spec.response,
+                spec.where,
+                *(factor.expression for factor in spec.factors),
+            ]
         used[description.table_of(spec)] = columns | used[description.table_of(spec)]
     return load_census(
-        description.tables, folder=source.folder, frames=source.frames, used=used, categorical=categorical
+        description.tables,
+        folder=source.folder,
+        frames=source.frames,
+        used=used,
+        categorical=categorical,
+        expressions={name: list(filter(None, each)) for name, each in expressions.items()},
     )
+
+
+def _same_columns(old: Description, new: Description, rates: Collection[str]) -> bool:
+    """Whether the census that was read for one model has all that these rates of another need."""
+
+    def needs(model: Description, names: Collection[str]) -> set[tuple[str, object]]:
+        found: set[tuple[str, object]] = set()
+        for spec in (model.estimated[name] for name in names):
+            keys = (
+                [spec.estimate] if isinstance(spec, Aggregate) else [*spec.columns, *((c,) for c in spec.categorical)]
+            )
+            found |= {(model.table_of(spec), key) for key in (*keys, spec.where)}
+        return found
+
+    return old.document.get("data") == new.document.get("data") and needs(new, rates) <= needs(old, old.estimated)
 
 
 def kept_effects(links: Links, spec: RegressionSpec) -> tuple[str, ...]:

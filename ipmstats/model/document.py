@@ -53,11 +53,16 @@ def plain(content: Any, depth: int = 0) -> Any:
     return str(content) if isinstance(content, Path) else content
 
 
+class Whole(dict[str, Any]):
+    """A change that replaces a table, and is not laid over it."""
+
+
 def merged(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """``content`` with ``changes`` laid over it, table by table. A change to None removes the key."""
     result = dict(content)
     for key, change in changes.items():
         name = level_label(key)
         old = result.get(name)
-        result[name] = merged(old, change) if isinstance(old, Mapping) and isinstance(change, Mapping) else change
+        laid_over = isinstance(old, Mapping) and isinstance(change, Mapping) and not isinstance(change, Whole)
+        result[name] = merged(old, change) if laid_over else change  # type: ignore[arg-type]
     return plain(result)

@@ -25,6 +25,7 @@ class Links:
     kinds: the section that declares each name.
     needs: for each rate, total and latent state, every name that it rests on. A total ends the search.
     inputs: for each fitted rate, each variable of its formula as an expression of the model's names.
+    means: the names whose value, or whose mean, some expression of the kernel or a total uses.
     latents: for each fitted rate, the latent state that stands for each of its groups.
     """
 
@@ -51,6 +52,11 @@ class Links:
         }
         self.in_kernel: frozenset[str] = frozenset().union(*self.path_needs.values())
         self.used = self.in_kernel.union(*(self.needs[total] for total in description.totals))
+        expressions = [*(path.rate for path in description.paths.values()), *description.totals.values()]
+        moving = [
+            part for path in description.paths.values() for rate in path.next.values() for _, part in self.parts(rate)
+        ]
+        self.means = self.closure(n for x in expressions for n in x.names).union(*(self.needs[x.name] for x in moving))
         self.density_dependent = not self.in_kernel.isdisjoint(description.totals)
         self._check_totals()
 

@@ -1,0 +1,154 @@
+"""The audit of a fit's data and model, which ``ipmstats check`` prints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.analysis.eviction import report_eviction
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.api.fitted import Fitted
+from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
+from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.rows import in_words
+from ipmstats.results import Block, Result, level_label
+
+_OUTLYING = 4.0  # A quantile residual this large comes up once in 16,000 rows.
+_THIN = 20
+_EXTRAPOLATED = 0.05
+_SHORT_RUN = 500
+_SHOWN = 15
+
+_TITLES = {
+    "counts": "What became of the rows:",
+    "rates": "The rows that each rate uses:",
+    "findings": "Odd rows:",
+    "outliers": f"Outlying growth (a quantile residual beyond {_OUTLYING:g}):",
+    "years": "Rows in each year:",
+    "mesh": "The mesh:",
+    "eviction": "Shares that fall off the mesh, at the stable structure and from the worst size:",
+    "convergence": "What a finer or wider mesh changes:",
+    "extrapolation": "Shares of the stable population beyond the range that each rate was fitted on:",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Audit(Result):
+    """Each field but ``warnings`` is a table, which is empty where there is nothing to show."""
+
+    counts: pd.DataFrame
+    rates: pd.DataFrame
+    findings: pd.DataFrame
+    outliers: pd.DataFrame
+    years: pd.DataFrame
+    mesh: pd.DataFrame
+    eviction: pd.DataFrame
+    convergence: pd.DataFrame
+    extrapolation: pd.DataFrame
+    warnings: tuple[Notice, ...]
+
+    def _tables(self) -> Iterator[tuple[str, str, pd.DataFrame]]:
+        return ((name, title, getattr(self, name)) for name, title in _TITLES.items())
+
+    def _blocks(self) -> Sequence[Block]:
+        blocks: list[Block] = ["Audit"]
+        for name, title, table in self._tables():
+            long = name in ("findings", "outliers") and len(table) > _SHOWN
+            if len(table):
+                blocks += [title, table.head(_SHOWN) if long else table]
+            if long:
+                blocks.append(f"... and {len(table) - _SHOWN:,} more. All are in --json, and in fit.check().{name}.")
+        return blocks
+
+
+def audit(fit: Any) -> Audit:
+    fitted: Fitted = fit._fitted
+    tables = fitted.census.tables.values() if fitted.census else ()
+    with collect(forward=True) as notices:
+        repeat(fit.warnings)
+        years, outliers = _rows_by_year(fitted), _outliers(fitted)
+        eviction = convergence = extrapolation = pd.DataFrame()
+        try:
+            kernel = fit._demography(None, _SHORT_RUN).mean_kernel
+            eviction, extrapolation = report_eviction(kernel).shares, _extrapolation(fitted, kernel)
+            convergence = fit.convergence(years=_SHORT_RUN)
+        except AnalysisError as error:
+            warn(error.code, f"The kernels could not be checked. {error}")
+    counts = [(table.name, what, count) for table in tables for what, count in table.counts.items()]
+    rates = [(name, rate.n, in_words(rate.dropped) if rate.dropped else "") for name, rate in fitted.rates.items()]
+    findings = [(table.name, *finding) for table in tables for finding in table.findings]
+    return Audit(
+        pd.DataFrame(counts, columns=["table", "rows", "count"]).set_index(["table", "rows"]),
+        pd.DataFrame(rates, columns=["rate", "used", "left out"]).set_index("rate"),
+        pd.DataFrame(findings, columns=["table", "problem", "id", "row"]),
+        outliers,
+        years,
+        fit.mesh,
+        eviction,
+        convergence,
+        extrapolation,
+        tuple(notices),
+    )
+
+
+def _regressions(fitted: Fitted) -> dict[str, RateFit]:
+    return {name: rate for name, rate in fitted.rates.items() if isinstance(rate, RateFit) and fitted.census}
+
+
+def _rows_by_year(fitted: Fitted) -> pd.DataFrame:
+    counts = {}
+    for name, rate in _regressions(fitted).items():
+        table = fitted.table(name)
+        column = fitted.description.environment.by or table.time
+        if column in table.columns:
+            counts[name] = by_year = pd.Series(table.columns[column][rate._rows]).value_counts().sort_index()
+            if name in fitted.fitted_years and len(thin := by_year[by_year < _THIN]):
+                warn(
+                    "thin-year",
+                    f"rates.{name} has few rows in {listing(f'{level_label(year)} ({n})' for year, n in thin.items())}. "
+                    "A fixed effect of such a year is mostly noise, which lowers lambda_s; (1 | year) shrinks it.",
+                )
+    return pd.DataFrame(counts).sort_index().fillna(0).astype(int).rename(index=level_label).rename_axis("year")
+
+
+def _outliers(fitted: Fitted) -> pd.DataFrame:
+    rows = []
+    for name, rate in _regressions(fitted).items():
+        if any(name == moving for moving, _ in fitted.vital.transforms):
+            table, residuals = fitted.table(name), rate.residuals()
+            far = np.flatnonzero(residuals["residual"].abs() > _OUTLYING)
+            far = far[np.argsort(-residuals["residual"].abs().to_numpy()[far], kind="stable")]
+            values = residuals[["observed", "fitted", "residual"]].to_numpy()
+            rows += [(name, table.label(rate._rows[k]), int(table.rows[rate._rows[k]]), *values[k]) for k in far]
+            if len(far):
+                warn(
+                    "outlying-growth",
+                    f"rates.{name}: {len(far):,} of {rate.n:,} rows lie more than {_OUTLYING:g} SDs from the fit, where about "
+                    f"{rate.n * 6.3e-5:.1g} would by chance: {table.locate(rate._rows[far])}. Check them for slips, or "
+                    'try family = "student_t".',
+                )
+    return pd.DataFrame(rows, columns=["rate", "id", "row", "observed", "fitted", "residual"])
+
+
+def _extrapolation(fitted: Fitted, kernel: FixedKernel) -> pd.DataFrame:
+    cells, rows = kernel.kernels.structure.cells(kernel.kernels.parameters), []
+    for name, regression in fitted.vital.regressions.items():
+        for state in (state for state in regression.ranges if state in cells and name in fitted.vital.links.used):
+            (lowest, highest), values = regression.ranges[state], cells[state].to_numpy()
+            below, above = (
+                float(kernel.stable_structure[beyond].sum()) for beyond in (values < lowest, values > highest)
+            )
+            rows.append((name, state, lowest, highest, below, above))
+            # A rate that is fitted to some individuals only, such as those in flower, is not meant for the small ones.
+            filtered = regression.spec.where is not None
+            if (share := above + (0 if filtered else below)) > _EXTRAPOLATED:
+                warn(
+                    "extrapolation",
+                    f"rates.{name} was fitted for {state} from {lowest:.3g} to {highest:.3g}, and {share:.0%} of the "
+                    "stable population lies beyond that. Look at the rate there, or narrow the mesh.",
+                )
+    return pd.DataFrame(rows, columns=["rate", "state", "from", "to", "below", "above"]).set_index(["rate", "state"])
