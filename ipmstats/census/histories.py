@@ -38,7 +38,7 @@ def holds(condition: Expression | None, table: Table) -> Array:
     return np.where(np.isnan(values), np.nan, values != 0)
 
 
-def follow(table: Table, spec: TableSpec, used: Collection[str]) -> Table:
+def follow(table: Table, spec: TableSpec, used: Collection[str], traits: Collection[str]) -> Table:
     """The rows of living individuals, each with ``survived`` and the values of the next census."""
     assert spec.time is not None
     table = _placed(table, spec)
@@ -83,11 +83,14 @@ def follow(table: Table, spec: TableSpec, used: Collection[str]) -> Table:
         made["recruit"] = np.where(first & ~(surveyed[plot, census - 1] & linked[census - 1]), np.nan, first)
     shown = {name: values for name, values in table.columns.items() if not name.startswith("`")} | made
     made |= {f"{name}_next": values_at(values, following) for name, values in shown.items()} | {"survived": survived}
+    moving = [name for name, values in shown.items() if f"{name}_next" in traits and values.dtype == float]
+    for name in moving:  # Growth is that of survivors, whatever was written beside a death.
+        made[f"{name}_next"][values_at(state, following) != ALIVE] = np.nan
     if DAY in table.columns:
         made["interval_days"] = values_at(table.columns[DAY], following) - table.columns[DAY]
         check_intervals(made["interval_days"][living], table.columns[spec.time][living], table.source, spec)
 
-    _check_histories(table, spec, census, following, used)
+    _check_histories(table, spec, census, following, moving)
     for name in made.keys() & table.columns.keys() & set(used):
         own = table.columns[name]
         if own.dtype != made[name].dtype or ((own != made[name]) & ~is_missing(own) & living).any():
@@ -257,23 +260,26 @@ def _with_unseen_dormant(table: Table, spec: TableSpec, censuses: Array) -> Tabl
     return replace(table, columns=columns, rows=rows, individuals=np.append(who, who[before]))
 
 
-def _check_histories(table: Table, spec: TableSpec, census: Array, following: Array, used: Collection[str]) -> None:
+def _check_histories(table: Table, spec: TableSpec, census: Array, following: Array, traits: Collection[str]) -> None:
     who, state, log = _who(table), table.columns[STATE], table._log
     living = (state == ALIVE) | (state == DORMANT)
     risen = living & (census > _extreme(np.minimum, who, census, state == DEAD, np.inf))
     risen &= census == _extreme(np.minimum, who, census, risen, np.inf)
     remedy = "The death is taken as a mistake. If the tag was used again, give the newcomer another id."
     log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table._ids(risen))
-    for name, values in table.columns.items():
-        if f"{name}_next" not in used or values.dtype == object or len(pd.unique(values)) <= 3:
-            continue
-        sized = (state == DEAD) & ~np.isnan(values)
-        remedy = f"It is used as '{name}_next'. To leave it out, give the rate where = \"survived == 1\"."
+    for name in traits:
+        values = table.columns[name]
+        sized = ~living & ~np.isnan(values) & (values != 0)
+        remedy = "The value is not used. If the individual was alive, correct its status."
         log.report(
-            "dead-with-size", f"dead, but with a value of '{name}'", remedy, table.rows[sized], table._ids(sized)
+            "dead-with-size",
+            f"not found alive, but with a value of '{name}'",
+            remedy,
+            table.rows[sized],
+            table._ids(sized),
         )
         zero = living & (values == 0)
-        if not (values < 0).any() and not (values_at(values, following)[zero] > 0).any():
+        if zero.any() and not (values < 0).any() and not (values_at(values, following)[zero] > 0).any():
             problem = f"'{name}' is 0 in living individuals that never grow again"
             remedy = f"If 0 means dead, add dead_codes = {{ {name} = 0 }} to [{spec.place}]."
             log.report("suspect-code", problem, remedy, table.rows[zero], table._ids(zero))

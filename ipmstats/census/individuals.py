@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -60,13 +60,13 @@ def _composite_hint(table: Table, spec: TableSpec, visit: Array) -> str:
     return f"If tags repeat across plots, use a composite id, as in id = [{names}]."
 
 
-def check_transitions(table: Table, spec: TableSpec) -> None:
+def check_transitions(table: Table, spec: TableSpec, traits: Collection[str]) -> None:
     """Warn of repeated ids and of deaths that did not last. The rows are used as they are."""
     log, who = table._log, table.individuals
     survival = next((x for name, x in table.columns.items() if name.casefold() in _SURVIVAL and x.dtype == float), None)
     died = np.zeros(table.size, dtype=bool) if survival is None else survival == 0
     for name, values in table.columns.items():
-        if name.casefold() in _NEXT_SIZES and values.dtype == float:
+        if name in traits and name.casefold().endswith("next") and values.dtype == float:
             odd = died & (values > 0)
             problem = f"dead, but with a value of '{name}'"
             log.report("dead-with-size", problem, "The rows are used as they are.", table.rows[odd], table._ids(odd))
@@ -93,7 +93,6 @@ def check_transitions(table: Table, spec: TableSpec) -> None:
 
 # A table of transitions declares no roles, so its checks go by the customary names.
 _SURVIVAL = ("survived", "surv", "survival")
-_NEXT_SIZES = ("size_next", "sizenext", "z_next", "z1")
 
 
 def single_visits(table: Table, spec: TableSpec) -> Array:

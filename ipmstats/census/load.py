@@ -14,7 +14,7 @@ import pandas as pd
 from ipmstats.census import histories
 from ipmstats.census.files import read_sheet
 from ipmstats.census.individuals import check_transitions, group_codes, identify, repeats
-from ipmstats.census.needs import find_needs, respell_columns
+from ipmstats.census.needs import find_needs, late_columns, respell_columns
 from ipmstats.census.sheet import Sheet, from_frame
 from ipmstats.census.table import Census, Log, Table, show_rows
 from ipmstats.census.times import census_of, read_days
@@ -34,18 +34,20 @@ def load_census(
     frames: Mapping[str, Any] | None = None,
     used: Mapping[str, Mapping[str, str]] | None = None,
     categorical: Collection[str] = (),
-    expressions: Mapping[str, Iterable[Expression]] | None = None,
+    expressions: Iterable[Expression] = (),
+    traits: Collection[str] = (),
 ) -> Census:
     """Read every table. ``frames`` has a DataFrame or a path to stand in for a table's file.
 
     ``used[table][column]`` is the place in the model that uses a column: these must exist and are typed strictly.
-    ``categorical`` names those used as factors or groups. ``expressions[table]`` are the rates' expressions, with
-    whose words the table's are matched regardless of case.
+    ``categorical`` names those used as factors or groups. ``expressions`` are the rates' expressions, with
+    whose words the table's are matched regardless of case. ``traits`` are the columns of a state on arrival.
     """
-    tables = {}
+    tables, expressions = {}, tuple(expressions)
     for name, spec in specs.items():
         columns = (used or {}).get(name, {})
-        needs = find_needs(spec, columns, categorical, (expressions or {}).get(name, ()))
+        needs = find_needs(spec, columns, categorical, expressions)
+        needs.traits.update(traits)
         sheet, log = _open(spec, (frames or {}).get(name), folder or Path(), needs)
         tables[name] = tidy(sheet, spec, needs, columns, folder or Path(), log)
     return Census(tables)
@@ -60,13 +62,14 @@ def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], f
     for join in spec.joins:
         table = _joined(table, join, spec, needs, folder)
     _require(table, spec, needs.strict)
-    table = identify(_derived(table, spec), spec)
+    late = late_columns(spec)
+    table = identify(_derived(table, {k: x for k, x in spec.columns.items() if k not in late}), spec)
     if spec.layout == "transitions":
         if spec.dead_codes:
             table = table.with_columns({"survived": _coded_survival(table, spec)})
-        check_transitions(table, spec)
+        check_transitions(table, spec, needs.traits)
     else:
-        table = histories.follow(table, spec, used)
+        table = _derived(histories.follow(table, spec, used, needs.traits), late)
     if spec.where is not None:
         keep = histories.holds(spec.where, table) == 1
         if not keep.any():
@@ -100,7 +103,7 @@ def _require(table: Table, spec: TableSpec, columns: Mapping[str, str]) -> None:
             hint = ""
             if name in spec.columns:
                 hint = " Columns are derived in order, so put it before those that use it."
-            elif name == "survived" or name.endswith("_next"):
+            elif spec.layout == "transitions" and (name == "survived" or name.endswith("_next")):
                 hint = " With layout = \"long\" or \"wide\", rates and 'where' can use it, but 'columns' cannot."
             raise DataError(f"{place}: {table.source} has no column '{name}'. {suggest(name, known, 'columns')}{hint}")
 
@@ -124,9 +127,9 @@ def _typed(sheet: Sheet, spec: TableSpec, needs: Needs, log: Log) -> Table:
     return Table(spec.name, sheet.source, columns, sheet.rows, time=spec.time, _log=log)
 
 
-def _derived(table: Table, spec: TableSpec) -> Table:
+def _derived(table: Table, definitions: Mapping[str, Expression]) -> Table:
     columns = dict(table.columns)
-    for name, expression in spec.columns.items():
+    for name, expression in definitions.items():
         values = np.broadcast_to(expression.evaluate(columns), table.size)
         if values.dtype != object:
             given = np.all([np.ones(table.size), *(~is_missing(columns[x]) for x in expression.names)], axis=0)

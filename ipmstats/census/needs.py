@@ -19,6 +19,18 @@ def made_by_layout(spec: TableSpec) -> set[str]:
     return {"survived", "interval_days", *["dormant"] * spec.has_dormancy, *["recruit"] * bool(spec.recruits)}
 
 
+def late_columns(spec: TableSpec) -> dict[str, Expression]:
+    """The derived columns that must wait for what a long or wide layout adds, such as size_next - size."""
+    late: dict[str, Expression] = {}
+    added = made_by_layout(spec)
+    for name, expression in spec.columns.items() if spec.layout != "transitions" else ():
+        if any(x in late or x in added or x.endswith("_next") for x in expression.names):
+            late[name] = expression
+        else:
+            added.discard(name)
+    return late
+
+
 def find_needs(
     spec: TableSpec, used: Mapping[str, str], categorical: Collection[str], expressions: Iterable[Expression]
 ) -> Needs:
@@ -29,13 +41,19 @@ def find_needs(
 
     needs, derived = Needs(), set[str]()
     for name, expression in spec.columns.items():
-        needs.strict = dict.fromkeys(sorted(expression.names - derived), expression.place) | needs.strict
+        added = made_by_layout(spec) if spec.layout != "transitions" else set()
+        read = {now(x) for x in expression.names - derived} - derived - added
+        needs.strict = dict.fromkeys(sorted(read), expression.place) | needs.strict
         derived.add(name)
     keyed = {"id": spec.id, "time": [spec.time], "plot": [spec.plot]}
     later = {name: f"{spec.place}.{key}" for key, names in keyed.items() for name in names if name}
     later |= {name: condition.place for condition in spec.conditions for name in sorted(condition.names)}
     filtered = dict.fromkeys(sorted(spec.where.names), spec.where.place) if spec.where else {}
-    later |= {now(name): at for name, at in (filtered | dict(used)).items() if now(name) not in made_by_layout(spec)}
+    later |= {
+        now(name): at
+        for name, at in (filtered | dict(used)).items()
+        if now(name) not in made_by_layout(spec) and name not in derived
+    }
     needs.strict |= {name: place for name, place in later.items() if name not in derived}
     for key in ("missing", "dead_codes", "dormant_codes", "recode", "text"):
         needs.strict |= {name: f"{spec.place}.{key}" for name in getattr(spec, key) if name != EVERY_COLUMN}

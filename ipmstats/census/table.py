@@ -108,17 +108,42 @@ class Table(Result):
         """The table with columns added or replaced."""
         return replace(self, columns={**self.columns, **columns})
 
-    def _ids(self, rows: Any = slice(None)) -> Array | None:
+    @property
+    def counts(self) -> dict[str, int]:
+        """What became of the rows of the file."""
+        counts = self._log.counts | {"rows in the tidy table": self.size}
+        if self.individuals is not None:
+            counts["individuals"] = len(np.unique(self.individuals))
+        return counts | {f"values of {name} not finite, so missing": n for name, n in self._log.not_finite.items()}
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """Each row of the file that a warning concerns, with the problem and the id."""
+        lines = [
+            (found.problem, "" if found.ids is None else found.ids[i], int(row))
+            for found in self._log.findings
+            for i, row in enumerate(found.rows)
+        ]
+        return pd.DataFrame(lines, columns=["problem", "id", "row"])
+
+    @property
+    def statuses(self) -> pd.DataFrame:
+        """Each status code of a long or wide table, how it is taken, and its number of rows."""
+        return pd.DataFrame(self._log.statuses, columns=["status", "taken as", "rows"])
+
+    def _locate(self, positions: Array) -> str:
+        return show_rows(self.rows[positions], self._ids(positions))
+
+    def _label(self, position: int) -> str:
+        return self._ids(position) or ""  # type: ignore[return-value]
+
+    def _ids(self, rows: Any) -> Array | None:
         if self.individuals is None or self.individual_labels is None:
             return None
         return self.individual_labels[self.individuals[rows]]
 
     def _blocks(self) -> Sequence[Block]:
-        counts = self._log.counts | {"rows in the tidy table": self.size}
-        if self.individuals is not None:
-            counts["individuals"] = len(np.unique(self.individuals))
-        counts |= {f"values of {name} not finite, so missing": n for name, n in self._log.not_finite.items()}
-        return [f"Table '{self.name}', from {self.source}", pd.DataFrame({"count": counts})]
+        return [f"Table '{self.name}', from {self.source}", pd.DataFrame({"count": self.counts})]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

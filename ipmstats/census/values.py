@@ -41,12 +41,13 @@ class Needs:
     """What the model asks of a table's columns.
 
     ``strict`` gives the place that uses each column. ``labels`` name things, so words and numbers may mix in them.
-    ``words`` has the text that each column is compared with.
+    ``words`` has the text that each column is compared with. ``traits`` hold a state on arrival.
     """
 
     strict: dict[str, str] = field(default_factory=dict)
     labels: set[str] = field(default_factory=set)
     words: dict[str, set[str]] = field(default_factory=dict)
+    traits: set[str] = field(default_factory=set)
 
 
 def number(text: str, mark: str = ".") -> float:

@@ -15,7 +15,7 @@ Code: TypeAlias = str | float
 Codes: TypeAlias = Mapping[str, tuple[Code, ...]]
 
 EVERY_COLUMN = "*"
-TIME_MARK = "{time}"
+TIME_MARK = "{year}"
 WHITESPACE = "whitespace"
 
 _FILE_KEYS = ("file", "sheet", "header", "separator", "decimal", "encoding")
