@@ -12,6 +12,7 @@ import numpy as np
 
 from ipmstats.analysis.environments.base import Environment
 from ipmstats.analysis.environments.choose import choose_environment
+from ipmstats.api.series import with_census_series
 from ipmstats.census.load import load_census
 from ipmstats.census.table import Census, Table
 from ipmstats.errors import DataError, Notice, collect
@@ -146,6 +147,7 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
             notices[name] = tuple(found)
     observed = _observed(description, census) if census else before.observed
     ordered = {name: rates[name] for name in description.estimated}
+    model = with_census_series(model, census) if census else model
     return Fitted(model, source, census, ordered, years, observed, notices, saved_from=before.saved_from)
 
 
@@ -175,6 +177,7 @@ def read_tables(links: Links, source: Source, *others: RegressionSpec) -> Census
         used=used,
         categorical=categorical,
         expressions={name: list(filter(None, each)) for name, each in expressions.items()},
+        traits=links.next_states.keys(),
     )
 
 

@@ -79,7 +79,10 @@ class Draft:
         self._keys(file=file)
         rows = {"long": "individual and census", "wide": "individual, with columns for each year"}
         self._note(f"GUESS: there is one row for each {rows.get(guess.table.get('layout', ''), 'transition')}.")
-        self._keys(**{key: value for key, value in guess.table.items() if key not in ("alive", "dead")})
+        self._keys(**{key: value for key, value in guess.table.items() if key not in ("alive", "dead", "recruits")})
+        if "recruits" in guess.table:
+            self._note("GUESS: no column marks recruits, so first appearances do, in a new column 'recruit'.")
+            self._keys(recruits=guess.table["recruits"])
         if "dead" in guess.table:
             self._note('GUESS: who is alive and who is dead. Others are unknown; lost = "dead" takes them as dead.')
             self._keys(alive=guess.table.get("alive"), dead=guess.table["dead"])
@@ -110,6 +113,8 @@ class Draft:
         """The census years, by reading the table as the model will. That also shows what stops it."""
         spec = parse_table("plants", {key: value for key, value in guess.table.items() if value})
         used = dict.fromkeys(filter(None, [guess.size, guess.offspring]), "data.plants")
+        if guess.size_next and spec.layout == "transitions":
+            used[guess.size_next] = "data.plants"
         try:
             with collect():
                 table = load_census(
@@ -153,11 +158,11 @@ class Draft:
         if guess.recruit:
             self._note(f"GUESS: '{guess.recruit}' marks new recruits.")
             recruit = f"{quoted(guess.recruit)} > 0"
-        elif long and np.any(guess.columns.get("first_seen", 0)):
+        elif guess.table.get("recruits") and np.any(guess.columns.get("recruit", 0) == 1):
             self._note(
                 "GUESS: all that first appear after the first census are recruits. If some were only overlooked, say which are new."
             )
-            recruit = "first_seen"
+            recruit = "recruit"
         elif (
             not long
             and guess.size

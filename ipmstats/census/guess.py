@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import keyword
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmstats.census.files import read_file
-from ipmstats.census.sheet import Sheet, loose
-from ipmstats.census.values import Typist
-from ipmstats.census.wide import guess_measures, lengthen
+from ipmstats.census.files import read_sheet
+from ipmstats.census.sheet import Sheet, fold
+from ipmstats.census.table import Log
+from ipmstats.census.values import Needs, Typist
+from ipmstats.census.wide import census_numbers, lengthen
 from ipmstats.errors import collect
-from ipmstats.model.tables import FileSpec, parse_table
+from ipmstats.model.tables import TIME_MARK, FileFormat, TableSpec
 from ipmstats.results import Array
 
 # For each role, patterns for the words in a column's name, the likeliest first.
@@ -36,9 +37,14 @@ _ROLES = {
 _LIVING, _DEAD = {"alive", "live", "living", "measured", "present", "ok"}, {"dead", "died"}
 
 
+def loose(name: str) -> str:
+    """A name as lower-case words joined by underscores."""
+    return re.sub(r"[\W_]+", "_", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))).strip("_")
+
+
 def quoted(name: str) -> str:
     """A column's name as an expression must write it."""
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    return name if name.isidentifier() and name.isascii() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 @dataclass
@@ -79,7 +85,7 @@ def _named(columns: Mapping[str, Array], role: str, suits: Callable[[Array], boo
         for pattern in _ROLES[role]
         for name in columns
         if (re.fullmatch(pattern, loose(name)) if whole else re.search(f"(^|_)({pattern})($|_)", loose(name)))
-        if suits(columns[name]) and "`" not in name and not loose(name).endswith("next")
+        if suits(columns[name]) and not loose(name).endswith("next")
     )
     return list(dict.fromkeys(found))
 
@@ -88,21 +94,37 @@ def _first(names: list[str]) -> str | None:
     return names[0] if names else None
 
 
-def _typed(sheet: Sheet, spec: FileSpec) -> dict[str, Array]:
-    typist = Typist(sheet, spec)
-    named = reversed(list(zip(sheet.names, sheet.columns, strict=True)))  # The first of two alike is kept.
-    return dict(reversed([(name, typist.column(name, cells, strict=False)) for name, cells in named]))
+def _typed(sheet: Sheet) -> dict[str, Array]:
+    typist = Typist(sheet, TableSpec("plants"), None, Needs(), Log(sheet.source))
+    return {name: typist.column(name) for name in sheet.columns if "`" not in name}
+
+
+def _measures(names: Iterable[str]) -> dict[str, str]:
+    """A name and a pattern for each set of columns that differ only in a year."""
+    names = list(names)
+    years: dict[str, list[str]] = {}
+    patterns: dict[str, str] = {}
+    for name in names:
+        if parts := re.fullmatch(r"(\D*)((?:19|20)?[0-9]{2})(\D*)", name):
+            pattern = parts[1] + TIME_MARK + parts[3]
+            years.setdefault(patterns.setdefault(pattern.casefold(), pattern), []).append(parts[2])
+    measures: dict[str, str] = {}
+    for pattern, digits in years.items():
+        if len(set(census_numbers(digits).values())) > 1:
+            name = re.sub(r"[\W_]+", "_", pattern.replace(TIME_MARK, "_")).strip("_") or "size"
+            while name in (*names, *measures, "year"):
+                name += "_"
+            measures[name] = pattern
+    return measures
 
 
 def guess_census(path: Path) -> Guess:
-    spec = FileSpec("data")
     with collect():  # The model that is written will give these warnings.
-        sheet = read_file(path, spec)
-        columns, measures = _typed(sheet, spec), guess_measures(sheet.names)
-        wide = bool(measures) and not _named(columns, "time", lambda column: len(pd.unique(column)) > 1)[:1]
+        sheet = read_sheet(path, FileFormat(), (), Log(path.name))
+        columns, measures = _typed(sheet), _measures(sheet.columns)
+        wide = bool(measures) and not any(re.fullmatch("|".join(_ROLES["time"]), loose(name)) for name in columns)
         if wide:
-            keys = {"layout": "wide", "measures": measures}
-            columns = _typed(lengthen(sheet, parse_table("plants", keys), ())[0], spec)
+            columns = _typed(lengthen(sheet, TableSpec("plants", layout="wide", time="year", measures=measures)))
     guess = Guess(columns)
     time = "year" if wide else _first(_named(columns, "time"))
     ids = _identity({name: x for name, x in columns.items() if name not in measures}, time, 0 if wide else 0.2)
@@ -115,7 +137,7 @@ def guess_census(path: Path) -> Guess:
     sizes = (
         _named(free, "size", _numeric)
         or _named(free, "size")
-        or sorted((n for n in free if _measure(free[n]) and "`" not in n), key=lambda n: -len(np.unique(free[n])))[:1]
+        or sorted((n for n in free if _measure(free[n])), key=lambda n: -len(np.unique(free[n])))[:1]
     )
     nexts = {
         size: name
@@ -133,6 +155,8 @@ def guess_census(path: Path) -> Guess:
     guess.table = {"layout": "wide" if wide else "long", "id": ids, "time": None if wide else time}
     guess.size_next, guess.survived = guess.size and f"{guess.size}_next", "survived"
     guess.table |= _statuses(columns, guess.size, alive, dead, wide)
+    if not guess.recruit:
+        guess.table["recruits"] = "first-seen"
     if wide:
         used = " ".join(
             str(x)
@@ -164,7 +188,7 @@ def _statuses(
         letters = ({"a", "l"}, {"d"}) if re.search("stat|fate|cond", loose(name)) else (set(), set())
         known = (_LIVING | letters[0], _DEAD | letters[1])
         living, gone = (sorted(word for word in words if word.casefold() in each) for each in known)
-        if living and gone and len(words) < 12 and "`" not in name:
+        if living and gone and len(words) < 12:
             return {"alive": f"{quoted(name)} in {living}", "dead": f"{quoted(name)} in {gone}"}
     if alive:
         return {"alive": f"{quoted(alive)} == 1", "dead": f"{quoted(alive)} == 0"}

@@ -34,19 +34,19 @@ def load_census(
     frames: Mapping[str, Any] | None = None,
     used: Mapping[str, Mapping[str, str]] | None = None,
     categorical: Collection[str] = (),
-    expressions: Iterable[Expression] = (),
+    expressions: Mapping[str, Iterable[Expression]] | None = None,
     traits: Collection[str] = (),
 ) -> Census:
     """Read every table. ``frames`` has a DataFrame or a path to stand in for a table's file.
 
     ``used[table][column]`` is the place in the model that uses a column: these must exist and are typed strictly.
-    ``categorical`` names those used as factors or groups. ``expressions`` are the rates' expressions, with
+    ``categorical`` names those used as factors or groups. ``expressions[table]`` are the rates' expressions, with
     whose words the table's are matched regardless of case. ``traits`` are the columns of a state on arrival.
     """
-    tables, expressions = {}, tuple(expressions)
+    tables = {}
     for name, spec in specs.items():
         columns = (used or {}).get(name, {})
-        needs = find_needs(spec, columns, categorical, expressions)
+        needs = find_needs(spec, columns, categorical, (expressions or {}).get(name, ()))
         needs.traits.update(traits)
         sheet, log = _open(spec, (frames or {}).get(name), folder or Path(), needs)
         tables[name] = tidy(sheet, spec, needs, columns, folder or Path(), log)
@@ -104,7 +104,7 @@ def _require(table: Table, spec: TableSpec, columns: Mapping[str, str]) -> None:
             if name in spec.columns:
                 hint = " Columns are derived in order, so put it before those that use it."
             elif spec.layout == "transitions" and (name == "survived" or name.endswith("_next")):
-                hint = " With layout = \"long\" or \"wide\", rates and 'where' can use it, but 'columns' cannot."
+                hint = ' A table with layout = "long" or "wide" gains it.'
             raise DataError(f"{place}: {table.source} has no column '{name}'. {suggest(name, known, 'columns')}{hint}")
 
 
