@@ -131,7 +131,9 @@ class Marginal:
         gradient = np.concatenate([by_coefficient, np.dot(self.z, by_a.T)[self.components.cells]])
         if self.held is not None:
             gradient[self.held] = 0.0
-        return Point(x, integral.value, gradient)
+        # A density that is not log-concave can flatten f at its mode, and -log det H then rises without bound.
+        sound = bool((mode.precision.pivots / self._copies).min() > 0.1 / points)
+        return Point(x, integral.value, gradient, None, sound)
 
     def _laplace(self, mode: Mode) -> _Integral:
         layout, weights, copies = self.layout, self.conditional.rows.weights, self._copies

@@ -14,6 +14,7 @@ from ipmstats.results import Array
 # On the decrement g' H^-1 g, which is the squared distance to the maximum in standard errors.
 TOLERANCE = 1e-7
 _MOST_STEPS = 200
+_MOST_SETBACKS = 30  # Shortened steps, where each costs a new difference Hessian.
 
 
 class Point(NamedTuple):
@@ -21,6 +22,7 @@ class Point(NamedTuple):
     value: float
     gradient: Array
     information: Array | None = None  # Minus the Hessian, where it comes cheaply with the value.
+    sound: bool = True  # False where the value is an approximation that has broken down.
 
 
 class Objective(Protocol):
@@ -58,9 +60,9 @@ def maximise(
         return Maximum(x, point.value, np.eye(x.size), _is_finite(point))
     information = objective.information(point) if guess is None else guess
     age = 0 if guess is None else 1  # Updates since the information was exact.
-    previous = np.inf
+    previous, unsound, setbacks = np.inf, 0, 0
     for _ in range(_MOST_STEPS):
-        if not math.isfinite(np.vdot(information, information)):
+        if unsound > 2 or setbacks > _MOST_SETBACKS or not math.isfinite(np.vdot(information, information)):
             break
         step, positive, downward = _ascent(information, point.gradient)
         decrement = float(step @ point.gradient)
@@ -74,7 +76,7 @@ def maximise(
             trial = None if downward is None else _leave_saddle(objective, point, downward)
             if trial is None:
                 last = step if downward is None and np.abs(step).max() < 1e-2 else 0.0
-                return Maximum(point.x + last, point.value + decrement / 2, information, True)
+                return Maximum(point.x + last, point.value + decrement / 2, information, point.sound)
             full = False
         else:
             # Under separation each step cuts the decrement by only e, so longer ones are tried.
@@ -83,14 +85,16 @@ def maximise(
         previous = decrement or np.inf
         if trial is None:
             if not age:  # Rounding error hides whatever rise is left.
-                return Maximum(point.x, point.value, information, decrement < 1e3 * objective.tolerance)
+                close = decrement < 1e3 * objective.tolerance
+                return Maximum(point.x, point.value, information, close and point.sound)
             information, age = objective.information(point), 0
             continue
         updated = None
         if trial.information is None and full and age < 10:
             updated = _bfgs(positive, trial.x - point.x, point.gradient - trial.gradient)
         information, age = (objective.information(trial), 0) if updated is None else (updated, age + 1)
-        point = trial
+        point, unsound = trial, 0 if trial.sound else unsound + 1
+        setbacks += trial.information is None and not full
     return Maximum(point.x, point.value, information, False)
 
 

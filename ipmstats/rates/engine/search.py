@@ -107,7 +107,9 @@ def _rough_sds(marginal: Marginal, x: Array) -> tuple[Array, Array]:
 
 def _with_enough_points(marginal: Marginal, maximum: Maximum) -> tuple[Maximum, float]:
     """Add points until more would not move the estimates. Also gives what more would add to the log-likelihood."""
-    while (mode := marginal.mode(maximum.x)) is not None:
+    for _ in _LADDER:
+        if (mode := marginal.mode(maximum.x)) is None:
+            break
         finer = min(max(25, 2 * marginal.points + 1), MOST_POINTS)
         reference = marginal.integrate(maximum.x, mode, finer)
         curvature, axes = np.linalg.eigh(np.nan_to_num(maximum.information))
@@ -122,7 +124,7 @@ def _with_enough_points(marginal: Marginal, maximum: Maximum) -> tuple[Maximum, 
             points = min(n for n in _LADDER if n >= finer)
         if points == marginal.points:
             checked = maximise(marginal, maximum.x, maximum.information, away_from_zero(marginal))
-            if np.abs(checked.x - maximum.x).max() < 1e-3 or not checked.converged:
+            if checked.value < coarse.value + _SHIFT**2 or not checked.converged:
                 return checked, reference.value - coarse.value
             maximum = checked
         else:

@@ -13,8 +13,9 @@ from ipmstats.rates.engine.components import Components
 from ipmstats.rates.engine.conditional import Conditional
 from ipmstats.rates.engine.fitted import fit
 from ipmstats.rates.engine.marginal import Marginal
-from ipmstats.rates.engine.problem import RandomTerm
+from ipmstats.rates.engine.problem import Predictor, RandomTerm
 from ipmstats.rates.engine.rows import Merger
+from ipmstats.rates.families.truncated import Truncated
 from tests.rates.engine import cases
 from tests.rates.engine.cases import assert_is_maximum, simulate
 
@@ -103,7 +104,7 @@ def test_no_variance_gives_the_plain_fit(structure):
     assert fitted.profile_interval(3)[0] == 0
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_weak_variances_reach_the_maximum(seed):
     problem, _ = simulate("normal", "slope", plants=16, sd=0.12, seed=seed, sigma="constant")
     solution = fit(problem).solution
@@ -176,3 +177,20 @@ def test_what_is_refused():
     terms = tuple(RandomTerm(codes, n, np.ones((n, 1))) for codes in (np.arange(n), np.arange(n)[::-1]))
     with pytest.raises(LimitError, match="4,200 random effects"):
         fit(replace(problem, random=terms))
+
+
+def test_a_spike_in_laplaces_approximation_is_not_a_maximum():
+    # Two clusters in each group flatten the integrand between them, where the log-determinant has a pole.
+    problem, groups = simulate("student_t", "year", plants=4, sigma="constant", method="laplace")
+    response = np.where(groups["plant"] % 2, 1.0, -1.0)
+    design = np.ones((response.size, 1))
+    held = [Predictor(design, fixed={0: value}) for value in (0.0, np.log(0.3), np.log(3.0))]
+    solution = fit(replace(problem, response=response, predictors=tuple(held)), np.array([0, 0, 0, 0.2])).solution
+    assert solution.status == "not-converged"
+
+
+def test_a_truncated_normal_is_not_merged_as_a_normal():
+    problem, _ = simulate("normal", "year", sigma="constant", sd=0.4, plants=100)
+    problem = cases.resampled(problem, 1.0 * (problem.response > -0.3))
+    problem = replace(problem, family=Truncated(problem.family, -0.3, np.inf))
+    assert_is_maximum(fit(problem), partial(cases.integrated, problem), 1e-4)

@@ -138,8 +138,9 @@ def test_flowering_exactly_above_a_size():
     np.testing.assert_allclose(problem.family.natural("mu", design @ solution.values), response, atol=1e-6)
 
 
-def test_an_exact_line_has_no_spread():
-    problem, _ = simulate("normal", sigma="constant")
+@pytest.mark.parametrize("structure", ["plain", "year"])
+def test_an_exact_line_has_no_spread(structure):
+    problem, _ = simulate("normal", structure, sigma="constant")
     solution = fit(replace(problem, response=problem.predictors[0].design @ [2, 0.7])).solution
     assert solution.status == "no-spread"
     np.testing.assert_allclose(solution.values[:2], [2, 0.7])

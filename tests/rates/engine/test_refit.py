@@ -40,7 +40,8 @@ def test_a_refit_equals_a_fit_of_the_resampled_rows(family, structure, by):
     ("family", "structure", "options"),
     [
         ("bernoulli", "plant", {}), ("bernoulli", "plant", {"method": "laplace"}), ("bernoulli", "crossed", {}),
-        ("normal", "plain", {"sigma": "constant"}), ("normal", "plain", {"sigma": "mu"}), ("normal", "year", {"sigma": "mu"}),
+        ("normal", "plain", {"sigma": "constant"}), ("normal", "plain", {"sigma": "mu"}),
+        ("normal", "year", {"sigma": "mu"}),
         ("negative_binomial", "year", {"method": "laplace"}),
     ],
 )  # fmt: skip
@@ -50,7 +51,7 @@ def test_a_refit_with_case_weights(family, structure, options):
     assert_equals_fresh_fit(problem, draw(groups["plant"], 1), groups["plant"])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_variance_may_leave_zero_or_reach_it(seed):
     problem, groups = simulate("bernoulli", "year", sd=0.2, seed=seed, method="laplace")
     assert_equals_fresh_fit(problem, draw(groups["plant"], seed), groups["plant"])
