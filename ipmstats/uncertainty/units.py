@@ -1,0 +1,94 @@
+"""The things that a bootstrap draws: individuals, rows, clusters or years, in one table or shared by several."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.errors import DataError
+from ipmstats.results import Array, level_label
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Units that are drawn together, with replacement and within strata. They are numbered stratum by stratum.
+
+    codes: for each table, the unit of each row.
+    first, sizes: for each unit, where its stratum starts and how many it has.
+    """
+
+    codes: Mapping[str, Array]
+    labels: Array
+    first: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, labels: Mapping[str, Array], strata: Mapping[str, Array], noun: str) -> Pool:
+        """From each row's unit and stratum. A unit in several tables has its stratum from the first."""
+        everywhere, distinct = pd.factorize(np.concatenate(list(labels.values())))
+        ends = np.cumsum([len(x) for x in labels.values()])
+        codes = dict(zip(labels, np.split(everywhere, ends[:-1]), strict=True))
+        stratum = np.full(len(distinct), "", dtype=object)
+        for table in reversed(list(strata)):
+            stratum[codes[table]] = strata[table]
+            if (torn := stratum[codes[table]] != strata[table]).any():
+                raise DataError(
+                    f"strata: in table '{table}', {noun} {labels[table][torn][0]} is in more than one stratum. "
+                    f"Stratify by something that is the same in all rows of each {noun}."
+                )
+        kinds = pd.factorize(stratum)[0]
+        order, sizes = np.argsort(kinds, kind="stable"), np.bincount(kinds)
+        position = np.argsort(order)
+        return cls(
+            {table: position[x] for table, x in codes.items()},
+            distinct[order],
+            np.repeat(np.cumsum(sizes) - sizes, sizes),
+            np.repeat(sizes, sizes),
+        )
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """How often each unit is drawn. Each stratum keeps its size."""
+        chosen = self.first + (rng.random(len(self)) * self.sizes).astype(np.intp)
+        return np.bincount(chosen, minlength=len(self)).astype(float)
+
+    def draw_smoothly(self, rng: np.random.Generator) -> Array:
+        """The Dirichlet weights of the Bayesian bootstrap, which are never 0."""
+        weights = rng.standard_exponential(len(self))
+        return weights * self.sizes / np.bincount(self.first, weights)[self.first]
+
+    def groups(self, rng: np.random.Generator, count: int) -> Array:
+        """Each unit's group for a jackknife, dealt evenly in each stratum; -1 for a stratum's only unit."""
+        order = np.lexsort((rng.random(len(self)), self.first))
+        order = order[self.sizes[order] > 1]
+        groups = np.full(len(self), -1)
+        groups[order] = np.arange(len(order)) % count
+        return groups
+
+
+def labels_of(columns: Sequence[Array]) -> Array:
+    """Each row's values in these columns, as one text."""
+    texts = []
+    for column in columns:
+        codes, distinct = pd.factorize(column)
+        texts.append(np.array([*map(level_label, distinct), "missing"], dtype=object)[codes])
+    return sum(("/" + text for text in texts[1:]), texts[0])
+
+
+def sharing(labels: Mapping[str, Array]) -> list[list[str]]:
+    """The tables in sets that are linked by units in common."""
+    if len(labels) == 1:
+        return [list(labels)]
+    linked: list[tuple[set[str], set[object]]] = []
+    for table, units in labels.items():
+        tables, known = {table}, set(units)
+        for other in [each for each in linked if not known.isdisjoint(each[1])]:
+            linked.remove(other)
+            tables, known = tables | other[0], known | other[1]
+        linked.append((tables, known))
+    return [[table for table in labels if table in tables] for tables, _ in linked]
