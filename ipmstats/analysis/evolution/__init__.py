@@ -1,0 +1,1 @@
+"""Invasion fitness, evolutionarily stable strategies and their verdicts."""

@@ -1,0 +1,95 @@
+"""A measure of distance between strategies that does not depend on the units of their traits.
+
+M_ij = sum over the kernel's factors f of elasticity(f) (d log f / d x_i) (d log f / d x_j), so a step of length 1
+changes the rates that matter by about a factor of e. Traits that are nearly collinear, such as an intercept and a
+slope, are no longer so in this measure.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipmstats.analysis.eigen import roughly_dominant
+from ipmstats.analysis.evolution.invasion import Setting
+from ipmstats.analysis.evolution.traits import Traits
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.errors import ModelError
+from ipmstats.kernels.builder import Kernels
+from ipmstats.model.expression import Node
+from ipmstats.model.states import Trait
+from ipmstats.results import Array
+
+_NUDGE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """centre: the strategy at which it was measured. inert: the traits that change no rate that matters there."""
+
+    traits: Traits
+    centre: Array
+    metric: Array
+    inert: Array
+
+    def length(self, step: Array) -> float:
+        return float(np.sqrt(step @ self.metric @ step))
+
+    def axes(self, free: Array) -> Array:
+        """Rows of length 1, at right angles, that move only the free traits. Row i moves none after the i-th."""
+        axes = np.zeros((np.count_nonzero(free), len(free)))
+        axes[:, free] = np.linalg.inv(np.linalg.cholesky(self.metric[np.ix_(free, free)]))
+        return axes
+
+    def nudges(self, strategy: Array, size: float) -> Array:
+        """A small step for each trait. They are independent, and stay within the bounds."""
+        steps = size * self.axes(np.ones(len(strategy), dtype=bool))
+        steps[self.traits.upper - strategy < np.minimum(np.diag(steps), strategy - self.traits.lower)] *= -1
+        return self.traits.clip(strategy + steps) - strategy
+
+
+def measure(setting: Setting) -> Frame:
+    arena, strategy = setting.arena, setting.strategy
+    structure, traits = arena.demography.structure, arena.traits
+    conditions, chances = setting.typical()
+    kernels = Kernels(structure, arena.vector(strategy), conditions)
+    kernel = FixedKernel(kernels, chances)
+    numbers, value = roughly_dominant(kernel.operator), roughly_dominant(kernel.operator, transpose=True)
+    value = value / (value @ kernel.operator.apply(numbers))
+    factors, sensitivity = kernels.factors.data, kernel.adjoint(traits.owners, value, numbers).factors.data
+    sizes = np.maximum(np.abs(strategy), 1.0)
+    slopes = np.zeros((len(traits), len(factors)))
+    for trait, position in enumerate(traits.positions):
+        for step in (_NUDGE * sizes[trait], -_NUDGE * sizes[trait]):
+            moved = kernels.parameters.copy()
+            moved[position] += step
+            try:
+                changed = kernels.changed(structure.vital.layout.owners[position], moved, conditions).factors.data
+            except ModelError:  # At the edge of the parameter's range.
+                continue
+            slopes[trait] = (changed - factors) / step
+            break
+    weights = np.divide(sensitivity, factors, out=np.zeros_like(factors), where=factors > 1e-100)
+    # Where rates have levelled off, a trait's own size limits a step.
+    metric = (slopes * weights) @ slopes.T + np.diag(sizes**-2.0)
+    return Frame(traits, strategy, metric, np.abs(slopes) @ sensitivity * sizes < 1e-9)
+
+
+def step_functions(setting: Setting, strategy: Array) -> set[tuple[str, str]]:
+    """Each evolving probability that jumps by over a half between neighbouring mesh points, with the state."""
+    arena = setting.arena
+    structure = arena.demography.structure
+    model, links = structure.description, structure.links
+    kernels, found = Kernels(structure, arena.vector(strategy), setting.typical()[0]), set()
+    for path, grid in zip(structure.paths, structure.grids, strict=True):
+        for rate in path.rate.names & model.rates.keys():
+            if arena.traits.owners.isdisjoint(links.closure([rate])):
+                continue
+            values = np.asarray(kernels.scope(grid).evaluate(path.rate.with_tree(Node("name", value=rate)), path.name))
+            if values.ndim and values.min() >= 0 and values.max() <= 1:
+                for axis, state in enumerate(structure.space.blocks[path.source].states, start=1):
+                    continuous = isinstance(model.states[state], Trait)
+                    if continuous and np.abs(np.diff(values, axis=axis)).max(initial=0) > 0.5:
+                        found.add((rate, state))
+    return found

@@ -1,0 +1,229 @@
+"""Invasion fitness: the long-run growth of a rare mutant in the environment that a resident sets.
+
+s(mutant, resident) = log growth of the mutant - log growth of a rare copy of the resident, both in the same years
+and at the resident's totals (Childs et al. 2004; Ellner & Rees 2007). The selection gradient is its derivative by
+the mutant's traits, at the resident.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.eigen import dominant, roughly_dominant
+from ipmstats.analysis.environments.base import Years
+from ipmstats.analysis.equilibrium import Steady, find_equilibrium
+from ipmstats.analysis.evolution.traits import Traits
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.analysis.resident import Resident, follow_resident
+from ipmstats.analysis.run import Course, Run, Stretch, project
+from ipmstats.errors import AnalysisError, collect
+from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.conditions import Conditions
+from ipmstats.results import Array, Estimate
+
+_SHORT_YEARS, _SHORT_VISITS = 400, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Arena:
+    """Where strategies meet: a model, its traits, and one sequence of years.
+
+    passes: how many forward and backward passes were made, by the number of their years.
+    """
+
+    demography: Demography
+    traits: Traits
+    passes: Counter[int] = field(default_factory=Counter)
+
+    @property
+    def estimate(self) -> Array:
+        return self.demography.parameters[self.traits.positions]
+
+    def vector(self, strategy: Array) -> Array:
+        parameters = self.demography.parameters.copy()
+        parameters[self.traits.positions] = strategy
+        return parameters
+
+    @functools.cached_property
+    def short(self) -> Arena:
+        """The same over few years, for searching. Every year type still comes up."""
+        demography = self.demography
+        if not demography.environment.varies or demography.years.exact:
+            return self
+        chances = demography.years.chances
+        length = _SHORT_YEARS
+        if chances is not None:
+            length = max(length, math.ceil(_SHORT_VISITS / chances[chances > 0].min()))
+        if 2 * length > len(demography.years):
+            return self
+        shorter = replace(demography, length=length, origin=None)
+        with collect():  # What these years lack, the full run has.
+            _ = shorter.years
+        return replace(self, demography=shorter)
+
+    def settle(self, strategy: Array, like: Setting | None = None) -> Setting:
+        """The environment that a resident sets. ``like``, that of a similar resident, saves warming up."""
+        if like is not None:
+            try:
+                return self._settle(strategy, like)
+            except AnalysisError:  # The start may have been at fault.
+                pass
+        return self._settle(strategy, None)
+
+    def _settle(self, strategy: Array, like: Setting | None) -> Setting:
+        demography, parameters = self.demography, self.vector(strategy)
+        structure, (conditions, chances) = demography.structure, demography.types
+        if not demography.environment.varies:
+            conditions = conditions.take(np.flatnonzero(chances))
+            if not demography.density_dependent:
+                return Constant(self, strategy, FixedKernel(Kernels(structure, parameters, conditions), np.ones(1)))
+            try:
+                near = like.steady if isinstance(like, Constant) else None
+                steady = find_equilibrium(structure, parameters, conditions, near=near)
+                if steady.attracts:
+                    return Constant(self, strategy, steady.kernel, steady)
+            except AnalysisError as error:
+                if error.code != "no-equilibrium":
+                    raise
+        years, before = demography.years, like if isinstance(like, Fluctuating) else None
+        self.passes[len(years)] += 1
+        if demography.density_dependent:
+            resident = follow_resident(structure, parameters, years, like=before and before.resident, history=True)
+            return Fluctuating(self, strategy, resident.run, resident)
+        if before:
+            start, value = before.run.starts[0], before.run.value
+        else:
+            mean = FixedKernel(Kernels(structure, parameters, conditions), chances).operator
+            start, value = roughly_dominant(mean), roughly_dominant(mean, transpose=True)
+        run = Run.of(Course(structure, parameters, years), start, value, history=True)
+        if run.dies_out:
+            raise _barren()
+        return Fluctuating(self, strategy, run)
+
+
+def _barren() -> AnalysisError:
+    return AnalysisError("The population cannot persist: in the end it leaves nobody at all.", code="extinct")
+
+
+@dataclass(frozen=True, eq=False)
+class Setting(ABC):
+    """A resident strategy, and all that it does to an invader."""
+
+    arena: Arena
+    strategy: Array
+
+    @abstractmethod
+    def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
+        """s(mutant, resident). With the mask ``paths``, the mutant grows along those paths alone."""
+
+    @abstractmethod
+    def gradient_at(self, mutant: Array) -> Array:
+        """The derivative of s by the mutant's traits."""
+
+    @abstractmethod
+    def typical(self) -> tuple[Conditions, Array]:
+        """Year types at the resident's mean totals, and their chances."""
+
+    @functools.cached_property
+    def gradient(self) -> Array:
+        return self.gradient_at(self.strategy)
+
+    @property
+    def noisy(self) -> bool:
+        return False
+
+    def errors(self, steps: Array, combinations: Array) -> Array:
+        """The Monte Carlo errors of ``combinations @ gradient``, from mutants at each row of ``steps``."""
+        return np.zeros(len(combinations))
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Setting):
+    kernel: FixedKernel
+    steady: Steady | None = None
+
+    def __post_init__(self) -> None:
+        if not self.kernel.growth_rate > 0:
+            raise _barren()
+
+    def kernel_of(self, mutant: Array) -> FixedKernel:
+        if np.array_equal(mutant, self.strategy):
+            return self.kernel
+        own = self.kernel.kernels
+        return FixedKernel(Kernels(own.structure, self.arena.vector(mutant), own.conditions), self.kernel.chances)
+
+    def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
+        kernel = self.kernel_of(mutant)
+        rate = kernel.growth_rate if paths is None else dominant(kernel.operator.only(paths))[0]
+        return Estimate(math.log(rate / self.kernel.growth_rate) if rate > 0 else -math.inf)
+
+    def gradient_at(self, mutant: Array) -> Array:
+        traits = self.arena.traits
+        return self.kernel_of(mutant).growth_adjoint(traits.owners).by_parameters(traits.positions)
+
+    def typical(self) -> tuple[Conditions, Array]:
+        return self.kernel.kernels.conditions, self.kernel.chances
+
+
+@dataclass(frozen=True, eq=False)
+class Fluctuating(Setting):
+    """run: that of a rare copy of the resident."""
+
+    run: Run
+    resident: Resident | None = None
+
+    @property
+    def years(self) -> Years:
+        return self.run.years
+
+    @property
+    def noisy(self) -> bool:
+        return not self.years.exact
+
+    def _invade(self, mutant: Array, paths: Array | None = None, *, history: bool = False) -> Run:
+        if paths is None and np.array_equal(mutant, self.strategy):
+            return self.run
+        self.arena.passes[len(self.years)] += 1
+        own, value = self.run.course, self.run.value
+        course = Course(own.structure, self.arena.vector(mutant), own.years, own.totals)
+        start = self.run.starts[0]
+        if paths is None:
+            return Run.of(course, start, value, history=history)
+
+        def advance(span: slice, structure: Array, keep: bool) -> Stretch:
+            kernels, rows = course.kernels(span)
+            scales = kernels.scales(rows, course.totals_in(span)) * paths
+            return project(kernels, rows, scales, structure, value, span, history=keep)
+
+        return Run.gather(course, start, value, advance, history)
+
+    def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
+        run = self._invade(mutant, paths)
+        return Estimate(-math.inf, 0.0) if run.dies_out else self.years.mean(run.log_growth - self.run.log_growth)
+
+    def gradient_at(self, mutant: Array) -> Array:
+        run = self._invade(mutant, history=True)
+        self.arena.passes[len(self.years)] += 1
+        return run.gradient(self.arena.traits.positions)
+
+    def typical(self) -> tuple[Conditions, Array]:
+        conditions, chances = self.arena.demography.types
+        if self.resident is None:
+            return conditions, chances
+        totals = self.run.course.structure.description.totals
+        means = self.resident.totals[self.years.burn_in :].mean(axis=0)
+        return conditions.with_values(dict(zip(totals, means, strict=True))), chances
+
+    def errors(self, steps: Array, combinations: Array) -> Array:
+        if not self.noisy:
+            return super().errors(steps, combinations)
+        changes = np.array([self._invade(self.strategy + step).log_growth - self.run.log_growth for step in steps])
+        terms = combinations @ np.linalg.pinv(steps) @ changes
+        return np.array([self.years.mean(series).mc_se for series in terms])

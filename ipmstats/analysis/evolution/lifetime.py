@@ -1,0 +1,48 @@
+"""When the ESS is the strategy of greatest R0, and the search for that.
+
+If K = P + g(totals) F, with one factor g on all births that no trait changes, a mutant invades an equilibrium just
+when its R0 is greater than the resident's (Ellner & Rees 2006, appendix B).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ipmstats.analysis.eigen import dominant_of
+from ipmstats.analysis.evolution.invasion import Constant, Setting
+from ipmstats.kernels import loops
+from ipmstats.kernels.adjoint import Adjoint
+from ipmstats.kernels.builder import Kernels
+from ipmstats.results import Array
+
+
+def maximises_r0(setting: Setting) -> bool:
+    structure, owners = setting.arena.demography.structure, setting.arena.traits.owners
+    split = structure.split
+    if not isinstance(setting, Constant) or split is None or any(path.unsplit for path in structure.paths):
+        return False
+    if any(not owners.isdisjoint(structure.links.closure(part.names)) for _, part in split.constants):
+        return False
+    own = setting.kernel.kernels
+    constants = Kernels(structure, own.parameters, own.conditions, split=True).density_constants[0]
+    factors: dict[int, tuple[object, ...]] = {}
+    factor: list[object] = []
+    for instruction, argument in split.code.tolist():
+        if instruction == loops.STORE:
+            factors[argument], factor = tuple(factor), []
+        else:
+            factor.append((instruction, constants[argument] if instruction == loops.CONSTANT else argument))
+    return sorted(factors) == np.flatnonzero(structure.births).tolist() and len(set(factors.values())) == 1
+
+
+def r0_gradient(setting: Constant, strategy: Array) -> Array:
+    """d log R0 = v . (dP + dF / R0) n / v . b, for newborns b, their years of life n and their value v."""
+    kernel, traits = setting.kernel_of(strategy), setting.arena.traits
+    r0, newborn = kernel.next_generation
+    births, lifetime = kernel.births, kernel.lifetime
+    value = dominant_of(lambda v: lifetime.total(births.apply(v, transpose=True), transpose=True), births.size)[1]
+    adjoint = Adjoint(kernel.kernels, traits.owners)
+    scales = np.where(kernel.kernels.structure.births, 1 / r0, 1.0)[None]
+    lived, worth = np.array([lifetime.total(newborn)]), np.array([value / (value @ newborn)])
+    adjoint.add(np.arange(1), scales, None, lived, worth)
+    return adjoint.by_parameters(traits.positions)

@@ -1,0 +1,70 @@
+"""Invasion at one diploid locus with two alleles, under random mating (Tuljapurkar 1990, sections 5.1 and 5.2).
+
+A rare allele spreads if its heterozygote outgrows the resident homozygote. Its own homozygote is not renewed by
+sex, but the allele also spreads if that outgrows the resident by survival and cloning alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.analysis.evolution.invasion import Arena
+from ipmstats.errors import ModelError, suggest, warn
+from ipmstats.results import Array, Block, Estimate, Result
+
+GENOTYPES = ("AA", "Aa", "aa")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OneLocus(Result):
+    """fitness: a row for each allele when rare, with the invasion fitness of its "heterozygote" and of its
+    homozygote's "clone", and their errors.
+    invades: for each allele. It is missing where the fitness is within two Monte Carlo errors of zero.
+    """
+
+    fitness: pd.DataFrame
+    invades: pd.Series
+
+    @property
+    def protected(self) -> bool | None:
+        """Whether each allele invades when rare; None where the run is too short to tell."""
+        every = self.invades.all(skipna=False)
+        return None if every is pd.NA else bool(every)
+
+    def _blocks(self) -> Sequence[Block]:
+        verdict = {True: "is protected", False: "is not protected", None: "may or may not be protected"}[self.protected]
+        return [f"One locus: a polymorphism {verdict}", self.fitness.join(self.invades)]
+
+
+def _sign(fitness: Estimate) -> bool | None:
+    return None if abs(fitness.estimate) < 2 * (fitness.mc_se or 0.0) else fitness.estimate > 1e-10
+
+
+def one_locus(arena: Arena, genotypes: Sequence[Array], clonal: Collection[str]) -> OneLocus:
+    structure = arena.demography.structure
+    structure.require_split("Invasion at one locus")
+    births = [path.name for path in structure.paths if path.birth]
+    for name in clonal:
+        if name not in births:
+            raise ModelError(f"clonal: '{name}' is not a birth path. {suggest(name, births, 'birth paths')}")
+    asexual = np.array([not path.birth or path.name in clonal for path in structure.paths])
+    if asexual.all():
+        raise ModelError("clonal: every birth is clonal, so no heterozygote is ever made. Use invasion_fitness.")
+    rows, invades = [], []
+    for allele, rare, common in (("A", 0, 2), ("a", 2, 0)):
+        setting = arena.settle(genotypes[common])
+        routes = setting.fitness(genotypes[1]), setting.fitness(genotypes[rare], asexual)
+        rows.append([number for route in routes for number in (route.estimate, route.mc_se or 0.0)])
+        signs = [_sign(route) for route in routes]
+        invades.append(True if True in signs else None if None in signs else False)
+        if invades[-1] is None:
+            warn("undecided", f"The fitness of allele {allele} is within two errors of zero. Ask for more years.")
+    alleles = pd.Index(["A", "a"], name="allele")
+    return OneLocus(
+        pd.DataFrame(rows, alleles, ["heterozygote", "heterozygote_mc_se", "clone", "clone_mc_se"]),
+        pd.Series(invades, alleles, dtype="boolean", name="invades"),
+    )

@@ -1,0 +1,78 @@
+"""The named metrics of evolution."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.errors import warn
+from ipmstats.results import Array, Estimate
+
+if TYPE_CHECKING:
+    from ipmstats.analysis.evolution.invasion import Setting
+    from ipmstats.analysis.evolution.results import Ess
+
+
+def _search(demography: Demography) -> Ess:
+    """The result is left in the memo, verdict and all, even where there is no ESS."""
+    from ipmstats.analysis.evolution.results import Ess
+    from ipmstats.analysis.evolution.traits import choose_traits
+    from ipmstats.analysis.evolution.verdict import find_ess
+
+    if "ess" not in demography.memo:
+        demography.memo["ess"] = Ess(find_ess(demography, choose_traits(demography.structure)))
+    result: Ess = demography.memo["ess"]
+    result._finding.require()
+    if result.verdict != "ess":
+        warn(f"ess-{result.verdict}", result.message)
+    return result
+
+
+def _by_trait(names: tuple[str, ...], values: Array, errors: Array | None) -> dict[str, Estimate]:
+    return {
+        name: Estimate(float(values[i]), None if errors is None else float(errors[i])) for i, name in enumerate(names)
+    }
+
+
+def ess(demography: Demography) -> dict[str, Estimate]:
+    """The strategy that no mutant can invade, for the parameters of ``[evolution]``."""
+    point = _search(demography)._finding.require()
+    return _by_trait(point.frame.traits.names, point.strategy, point.errors)
+
+
+def ess_invading_estimate(demography: Demography) -> Estimate:
+    """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
+    return _search(demography).ess_invading_estimate
+
+
+def estimate_invading_ess(demography: Demography) -> Estimate:
+    """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident."""
+    return _search(demography).estimate_invading_ess
+
+
+def gradient_with_errors(setting: Setting) -> dict[str, Estimate]:
+    from ipmstats.analysis.evolution.frame import measure
+
+    errors, names = None, setting.arena.traits.names
+    if setting.noisy:
+        errors = setting.errors(measure(setting).nudges(setting.strategy, 1e-4), np.eye(len(names)))
+    return _by_trait(names, setting.gradient, errors)
+
+
+def selection_gradient(demography: Demography) -> dict[str, Estimate]:
+    """The derivative of a mutant's log growth rate by each parameter of ``[evolution]``, at the fitted strategy."""
+    from ipmstats.analysis.evolution.invasion import Arena
+    from ipmstats.analysis.evolution.traits import choose_traits
+
+    arena = Arena(demography, choose_traits(demography.structure, bounds={}))
+    return gradient_with_errors(arena.settle(arena.estimate))
+
+
+METRICS = {
+    "ess": ess,
+    "ess_invading_estimate": ess_invading_estimate,
+    "estimate_invading_ess": estimate_invading_ess,
+    "selection_gradient": selection_gradient,
+}

@@ -1,0 +1,201 @@
+"""What the search for an ESS hands to the user."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.analysis.evolution.frame import measure
+from ipmstats.analysis.evolution.invaders import best_reply
+from ipmstats.analysis.evolution.traits import Traits
+from ipmstats.analysis.evolution.verdict import Finding
+from ipmstats.errors import AnalysisError, ModelError, Notice
+from ipmstats.model.keys import as_integer, as_number
+from ipmstats.results import Array, Block, Estimate, Plottable, Result
+
+
+def as_growth_rate(fitness: Estimate) -> Estimate:
+    rate = math.exp(fitness.estimate)
+    return Estimate(rate, None if fitness.mc_se is None else rate * fitness.mc_se)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceRegion(Result):
+    """The Wald region of the estimated traits, and where the ESS lies in it.
+
+    statistic: (ESS - estimate)' covariance^-1 (ESS - estimate), which is compared with chi-square.
+    ellipse: for two traits, points on the region's edge.
+    """
+
+    level: float
+    inside: bool
+    statistic: float
+    p_value: float
+    covariance: pd.DataFrame
+    ellipse: pd.DataFrame | None
+
+    def _blocks(self) -> Sequence[Block]:
+        return [
+            f"The ESS is {'inside' if self.inside else 'outside'} the estimate's {100 * self.level:g}% confidence "
+            f"region (chi-square {self.statistic:.3g} on {len(self.covariance)} df, p = {self.p_value:.2g})."
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ess(Plottable):
+    """The search for an evolutionarily stable strategy. Where there is none, ``strategy`` raises the verdict."""
+
+    _finding: Finding
+    _fit: Any = None
+    _covariance: Array | None = None
+    warnings: tuple[Notice, ...] = ()
+
+    @property
+    def verdict(self) -> str:
+        return self._finding.verdict
+
+    @property
+    def message(self) -> str:
+        """The verdict in words."""
+        return self._finding.message
+
+    @property
+    def method(self) -> str:
+        return self._finding.method
+
+    @property
+    def exists(self) -> bool:
+        """Whether there is one strategy to give."""
+        return self._finding.answer is not None
+
+    @property
+    def uninvadable(self) -> bool | None:
+        """Of the first solution; None without one."""
+        return next((solution.uninvadable for solution in self._finding.solutions), None)
+
+    @property
+    def attracting(self) -> bool | None:
+        """Whether evolution leads to the first solution; None without one."""
+        return next((solution.kind not in ("repeller", "ridge") for solution in self._finding.solutions), None)
+
+    @property
+    def _traits(self) -> Traits:
+        return self._finding.arena.traits
+
+    @property
+    def strategy(self) -> pd.Series:
+        return self._traits.label(self._finding.require().strategy, "ess")
+
+    @property
+    def mc_se(self) -> pd.Series:
+        """The strategy's Monte Carlo errors: 0 where nothing was simulated."""
+        errors = self._finding.require().errors
+        return self._traits.label(np.zeros(len(self._traits)) if errors is None else errors, "mc_se")
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The fitted strategy."""
+        return self._traits.label(self._finding.arena.estimate, "estimate")
+
+    @property
+    def solutions(self) -> pd.DataFrame:
+        """A row for each strategy found at which selection stops, whether or not it is an ESS."""
+        rows = [(*s.point.strategy, s.kind, s.uninvadable) for s in self._finding.solutions]
+        return pd.DataFrame(rows, columns=[*self._traits.names, "verdict", "uninvadable"]).rename_axis("solution")
+
+    @functools.cached_property
+    def fit(self) -> Any:
+        """The fit with the ESS in place of the estimate, for any other analysis."""
+        return self._fit.replace(parameters=self.strategy.to_dict())
+
+    @functools.cached_property
+    def ess_invading_estimate(self) -> Estimate:
+        """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
+        arena, strategy = self._finding.arena, self._finding.require().strategy
+        return as_growth_rate(arena.settle(arena.estimate).fitness(strategy))
+
+    @functools.cached_property
+    def estimate_invading_ess(self) -> Estimate:
+        """The same for the fitted strategy, with the ESS as the resident."""
+        return as_growth_rate(self._finding.resident.fitness(self._finding.arena.estimate))
+
+    def summary(self) -> pd.DataFrame:
+        """The fitted strategy, and beside it the ESS if there is one."""
+        answer, columns = self._finding.answer, [self.estimate]
+        if answer is not None:
+            columns += [self.strategy] if answer.errors is None else [self.strategy, self.mc_se]
+        return pd.concat(columns, axis="columns")
+
+    def compare(self, *metrics: Any) -> pd.DataFrame:
+        """Metrics at the estimate and at the ESS, each as the resident."""
+        sides = {"estimate": self._fit.evaluate(*metrics).summary(), "ess": self.fit.evaluate(*metrics).summary()}
+        columns = {name: table["estimate"] for name, table in sides.items()}
+        errors = {f"{name}_mc_se": table["mc_se"] for name, table in sides.items() if table["mc_se"].notna().any()}
+        return pd.DataFrame(columns | errors)
+
+    def confidence_region(self, *, level: float = 0.95) -> ConfidenceRegion:
+        """Whether the ESS lies in the estimate's confidence region. The ESS's own uncertainty is left out."""
+        from scipy.special import chdtrc, chdtri
+
+        if not 0 < as_number(level, "level") < 1:
+            raise ModelError(f"level: {level} is not between 0 and 1. Write 95% as 0.95.")
+        names, estimate, covariance = list(self._traits.names), self._finding.arena.estimate, self._covariance
+        gap = self._finding.require().strategy - estimate
+        if covariance is None:
+            raise AnalysisError(
+                "The estimate has no confidence region: each trait must be a fitted parameter, at its fitted value "
+                "and with a standard error.",
+                code="no-covariance",
+            )
+        statistic, edge = float(gap @ np.linalg.solve(covariance, gap)), float(chdtri(len(names), 1 - level))
+        ellipse = None
+        if len(names) == 2:
+            angles = np.linspace(0, 2 * np.pi, 181)
+            circle = np.sqrt(edge) * np.column_stack([np.cos(angles), np.sin(angles)])
+            ellipse = pd.DataFrame(estimate + circle @ np.linalg.cholesky(covariance).T, columns=names)
+        p_value, table = float(chdtrc(len(names), statistic)), pd.DataFrame(covariance, names, names, copy=True)
+        return ConfidenceRegion(level, statistic <= edge, statistic, p_value, table, ellipse)
+
+    def repeated_invasion(self, *, gain: float = 1e-6, most: int = 30) -> pd.DataFrame:
+        """The check of Childs et al. (2004): from the estimate, the best invader becomes the next resident.
+
+        A row for each resident, with the fitness of its best invader. It ends when that is below ``gain``.
+        """
+        arena, rows = self._finding.arena, []
+        strategy, gain = arena.traits.clip(arena.estimate), as_number(gain, "gain")
+        for _ in range(as_integer(most, "most", least=1)):
+            setting = arena.settle(strategy)
+            strategy = best_reply(setting, measure(setting), strategy)
+            rows.append((*setting.strategy, setting.fitness(strategy).estimate))
+            if rows[-1][-1] < gain:
+                return pd.DataFrame(rows, columns=[*arena.traits.names, "fitness"]).rename_axis("round")
+        raise AnalysisError(
+            f"Repeated invasion had not settled after {most} rounds: the best invader's fitness was still "
+            f"{rows[-1][-1]:.2g}. Large steps can overshoot even an ESS, so see the verdict, or raise 'most'.",
+            code="ess-no-convergence",
+        )
+
+    def _blocks(self) -> Sequence[Block]:
+        blocks: list[Block] = [f"Evolutionarily stable strategy: {self.verdict}", self.message, self.summary()]
+        if self.method != "none":
+            blocks.append(f"Method: {self.method}.")
+        if self.exists:
+            try:
+                ess, estimate = _show(self.ess_invading_estimate), _show(self.estimate_invading_ess)
+                blocks.append(f"When rare, the ESS grows by {ess} a year against the estimate, and the estimate by "
+                              f"{estimate} against the ESS.")  # fmt: skip
+            except AnalysisError as error:
+                blocks.append(f"With the fitted strategy as the resident: {error}")
+            if self._covariance is not None:
+                blocks += self.confidence_region()._blocks()
+        return blocks
+
+
+def _show(rate: Estimate) -> str:
+    return f"{rate.estimate:.4f}" + (f" (Monte Carlo error {rate.mc_se:.1g})" if rate.mc_se else "")
