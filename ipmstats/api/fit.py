@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmstats.analysis.demography import no_single_year
 from ipmstats.analysis.environments.choose import one_year
 from ipmstats.api.comparing import ComparingMethods
 from ipmstats.api.deterministic import DeterministicMethods
-from ipmstats.api.drawing import DrawingMethods
 from ipmstats.api.evolution import EvolutionMethods
 from ipmstats.api.individuals import IndividualsMethods
 from ipmstats.api.model import rate_in_words
 from ipmstats.api.numerics import NumericsMethods
+from ipmstats.api.posterior import PosteriorMethods
 from ipmstats.api.stochastic import StochasticMethods
 from ipmstats.errors import ModelError, suggest
 from ipmstats.kernels.scope import rate_at
@@ -29,7 +30,7 @@ class Fit(
     StochasticMethods,
     EvolutionMethods,
     IndividualsMethods,
-    DrawingMethods,
+    PosteriorMethods,
     ComparingMethods,
     NumericsMethods,
 ):
@@ -59,6 +60,8 @@ class Fit(
             raise ModelError(f"There is no rate '{rate}'. {suggest(rate, known, 'rates')}")
         environment = self._fitted.environment
         if self._year_counts is not None:
+            if year is not None:
+                raise no_single_year()
             environment = environment.reweighted(self._year_counts)
         if year is not None:
             environment = one_year(environment.types(self._vector)[0], vital.year_position(level_label(year), "year"))

@@ -52,9 +52,9 @@ class Binomial(Counted):
         odds = np.exp(-np.abs(x))
         likely = 1 / (1 + odds)
         unlikely = odds * likely
-        excess = y - trials * (x > 0)  # Over the likelier outcome, so that nothing cancels in the tails.
+        excess = y - trials * ~np.signbit(x)  # Over the likelier outcome, so that nothing cancels in the tails.
         value = excess * x - trials * np.log1p(odds) + self._log_ways(y, known)
-        first = excess + trials * np.where(x > 0, unlikely, -unlikely)
+        first = excess + trials * np.copysign(unlikely, x)
         return Derivatives(value, first[None], (-trials * likely * unlikely)[None, None])
 
     def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
@@ -62,7 +62,8 @@ class Binomial(Counted):
             return super().third(y, eta, known)
         x = np.broadcast_arrays(eta[0], y)[0]
         odds = np.exp(-np.abs(x))
-        return (self._trials(known) * np.sign(x) * odds * (1 - odds) / (1 + odds) ** 3)[None]
+        likely = 1 / (1 + odds)
+        return np.copysign(self._trials(known) * odds * (1 - odds) * likely * likely * likely, x)[None]
 
     def cdf(self, y: Array, p: Parameters) -> Array:
         k, trials = whole(y), self._trials(p)
@@ -82,7 +83,9 @@ class Binomial(Counted):
         return np.asarray(rng.binomial(np.asarray(self._trials(p)).astype(np.int64), p["mu"]), dtype=float)
 
     def invalid(self, p: Parameters) -> str | None:
-        return "trials must be 0 or more" if not np.all(self._trials(p) >= 0) else super().invalid(p)
+        trials = self._trials(p)
+        whole_numbers = np.all((trials >= 0) & (trials == np.floor(trials)))
+        return super().invalid(p) if whole_numbers else "trials must be whole numbers: use round(...)"
 
     def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
         trials = self._trials(known)

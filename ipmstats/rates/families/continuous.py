@@ -245,6 +245,11 @@ class Beta(Continuous):
     name = "beta"
     links: Mapping[str, str] = {"mu": "logit", "phi": "log"}
 
+    def natural(self, parameter: str, eta: Any) -> Any:
+        if parameter == "mu":  # Further out, 1 - mu rounds to 0.
+            eta = jets.where(jets.plain(eta) < 30, eta, 30.0)
+        return super().natural(parameter, eta)
+
     def _shapes(self, p: Mapping[str, Any]) -> tuple[Any, Any]:
         return p["mu"] * p["phi"], (1 - p["mu"]) * p["phi"]
 

@@ -101,7 +101,7 @@ class ZeroTruncated(Counted):
         return p["mu"] / self.whole.sf(_ZERO, p)
 
     def variance(self, p: Parameters) -> Array:
-        return (self.whole.variance(p) + p["mu"] ** 2) / self.whole.sf(_ZERO, p) - self.mean(p) ** 2
+        return np.maximum((self.whole.variance(p) + p["mu"] ** 2) / self.whole.sf(_ZERO, p) - self.mean(p) ** 2, 0.0)
 
     def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
         return super().unsuitable(y, known)[0] | (y == 0), "whole numbers, 1 or more"

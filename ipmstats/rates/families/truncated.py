@@ -48,7 +48,7 @@ class Truncated(Continuous):
         return self.whole.log_density(y, p) - self._log_mass(self.lower, self.upper, p)
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
-        """The cdf's derivatives by a shape have no closed form, so those of the mass are by Richardson's differences."""
+        """Those of the mass are by Richardson's differences, as a cdf's by its shape have no closed form."""
         value, first, second = self.whole.derivatives(y, eta, known)
         scales, units = self.scales(eta), np.eye(len(eta))
 
@@ -101,17 +101,23 @@ class Truncated(Continuous):
     def _at_nodes(self, p: Parameters) -> Array:
         return self._between(_NODES, _NODES[::-1], {name: np.asarray(x)[..., None] for name, x in p.items()})
 
+    def _moment_exists(self, order: int, p: Parameters) -> Array:
+        """Only Student's t has tails heavy enough to matter, and the nodes reach far enough if nu is well above that."""
+        unbounded = np.isinf(self.lower) or np.isinf(self.upper)
+        return np.asarray(p["nu"] >= 1.5 * order if "nu" in p and unbounded else True)
+
     def mean(self, p: Parameters) -> Array:
-        return self._at_nodes(p) @ _WEIGHTS
+        return np.where(self._moment_exists(1, p), self._at_nodes(p) @ _WEIGHTS, np.nan)
 
     def variance(self, p: Parameters) -> Array:
         values = self._at_nodes(p)
-        return (values - (values @ _WEIGHTS)[..., None]) ** 2 @ _WEIGHTS
+        return np.where(self._moment_exists(2, p), (values - (values @ _WEIGHTS)[..., None]) ** 2 @ _WEIGHTS, np.nan)
 
     def invalid(self, p: Parameters) -> str | None:
         if problem := self.whole.invalid(p):
             return problem
-        return None if np.all(self._log_mass(self.lower, self.upper, p) > -np.inf) else "nothing lies within 'truncate'"
+        within = self._log_mass(self.lower, self.upper, p) > -600
+        return None if np.all(within) else "next to nothing of the distribution lies within 'truncate'"
 
     def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
         wrong, phrase = self.whole.unsuitable(y, known)

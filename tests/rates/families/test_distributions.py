@@ -128,3 +128,12 @@ def test_limits_of_the_shape_parameters():
         np.testing.assert_allclose(negative, POISSON.logpmf(y), rtol=1e-8)
         student = get_family("student_t").log_density(y, arrays({"mu": 1.0, "sigma": 9.0, "nu": size}))
         np.testing.assert_allclose(student, stats.norm.logpdf(y, 1, 9), rtol=1e-8)
+
+
+def test_what_does_not_exist_is_not_a_number():
+    heavy = Truncated(get_family("student_t"), 0, np.inf)
+    assert np.isnan(heavy.mean(arrays({"mu": 0.0, "sigma": 1.0, "nu": 0.8})))
+    assert np.isnan(heavy.variance(arrays({"mu": 0.0, "sigma": 1.0, "nu": 1.5})))
+    assert heavy.mean(arrays({"mu": 0.0, "sigma": 1.0, "nu": 2.0})) == pytest.approx(2**0.5, rel=1e-6)
+    assert "truncate" in get_family("truncated_normal").invalid(arrays({"mu": -50.0, "sigma": 1.0}))
+    assert "whole numbers" in get_family("binomial").invalid(arrays({"mu": 0.5, "trials": 2.5}))

@@ -1,0 +1,121 @@
+"""Weakly informative priors, scaled to the data, and the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ipmstats.errors import ModelError, suggest
+from ipmstats.model.keys import Section
+from ipmstats.rates.ratefit import RateFit
+from ipmstats.results import Array
+from ipmstats.uncertainty.posterior.likelihood import by_predictor
+
+_WIDTH = 2.5
+SD_TAILS = 3  # The degrees of freedom of the half-t prior on an SD.
+LKJ = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """``centring @ coefficients`` is normal with ``means`` and ``sds``, so an intercept's prior is at the mean row.
+
+    free: the coefficients that are sampled. scales: those of the SDs of each random term.
+    """
+
+    rate: RateFit
+    centring: Array
+    means: Array
+    sds: Array
+    free: Array
+    scales: tuple[Array, ...]
+    words: Mapping[str, str]
+
+    @property
+    def precision(self) -> Array:
+        whitened = (self.centring / self.sds[:, None])[self.free][:, self.free]
+        return whitened.T @ whitened
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, list[Array]]:
+        """Coefficients, and each random term's effects."""
+        coefficients = self.rate._values[: len(self.means)].copy()
+        centred = rng.normal(self.means, self.sds) - self.centring[:, ~self.free] @ coefficients[~self.free]
+        coefficients[self.free] = np.linalg.solve(self.centring[self.free][:, self.free], centred[self.free])
+        effects = []
+        for term, scales in zip(self.rate._solved.sample.problem.random, self.scales, strict=True):
+            shapes = partial_correlation_shapes(len(scales))
+            root = np.array(correlation_root(2 * rng.beta(shapes, shapes) - 1, len(scales)))
+            sds = scales * np.abs(rng.standard_t(SD_TAILS, len(scales)))
+            effects.append(rng.standard_normal((term.levels, len(scales))) @ root.T * sds)
+        return coefficients, effects
+
+
+def partial_correlation_shapes(size: int) -> Array:
+    """Partial correlations that are 2 Beta(a, a) - 1 with these shapes make an LKJ correlation matrix."""
+    return np.array([LKJ + (size - 2 - column) / 2 for row in range(size) for column in range(row)])
+
+
+def correlation_root(partials: Any, size: int) -> list[list[Any]]:
+    """The rows of the Cholesky factor, from partial correlations that are numbers or symbols."""
+    rows, position = [], 0
+    for row in range(size):
+        entries, left = [], 1.0
+        for _ in range(row):
+            entries.append(partials[position] * left**0.5)
+            left, position = left - entries[-1] ** 2, position + 1
+        rows.append([*entries, left**0.5, *[0.0] * (size - row - 1)])
+    return rows
+
+
+def priors_for(rate: RateFit, given: Mapping[str, Any]) -> Priors:
+    """``given`` overrides the priors in the model, which override the defaults. Both are by the rate's own names."""
+    regression, sample = rate._regression, rate._solved.sample
+    problem, names, count = sample.problem, regression.parameter_names, regression.coefficient_count
+    starts = problem.family.start(problem.response, sample.weights, problem.known)
+    # A link other than the identity is already on a scale at which 1 is a large effect.
+    unit = (float(np.std(starts[0])) or 1.0) if regression.spec.link == "identity" else 1.0
+    centring, means, sds = np.eye(count), np.zeros(count), np.empty(count)
+    rows = rate._solved.row_parameters()
+    for k, (predictor, positions) in enumerate(
+        zip(problem.predictors, by_predictor(problem, np.arange(count)), strict=True)
+    ):
+        design = predictor.design + (0.0 if predictor.by_mu is None else rows["mu"][:, None] * predictor.by_mu)
+        spreads, width = design.std(axis=0), _WIDTH * (unit if k == 0 else 1.0)
+        constant = spreads <= 1e-12 * np.abs(design).max(axis=0)
+        sds[positions] = width / np.where(constant, 1.0, spreads)
+        level = np.average(starts[k] - (0.0 if predictor.offset is None else predictor.offset), weights=sample.weights)
+        if intercepts := np.flatnonzero(constant & (design[0] == 1)).tolist():
+            centring[positions[intercepts[0]], positions] = design.mean(axis=0)
+            means[positions[intercepts[0]]] = level
+        else:  # The coefficients must carry the level themselves.
+            sds[positions] = np.hypot(sds[positions], _WIDTH * level / np.maximum(np.abs(design).max(axis=0), 1e-300))
+    scales = np.zeros(regression.estimate_count)
+    for part, term in zip(regression.random, problem.random, strict=True):
+        scales[part.sds] = unit / np.where(np.ptp(term.design, axis=0) > 0, term.design.std(axis=0), 1.0)
+    free = np.array([note not in ("fixed", "left out") for note in rate._solved.record.notes[:count]])
+    known = [name for k, name in enumerate(names[: regression.estimate_count]) if scales[k] or (k < count and free[k])]
+    for name, content in {**regression.spec.priors, **given}.items():
+        place = f"rates.{rate.name}.priors.{name}"
+        if name not in known:
+            raise ModelError(f"{place}: there is no such parameter with a prior. {suggest(name, known, 'parameters')}")
+        k = names.index(name)
+        keys = Section(place, content, ("mean", "sd") if k < count else ("scale",))
+        if (width := keys.number("sd" if k < count else "scale")) <= 0:
+            raise ModelError(f"{place}: the width of a prior must be above 0. To hold a coefficient, use 'fixed'.")
+        if k < count:
+            centring[k], means[k], sds[k] = np.eye(count)[k], keys.number("mean", 0.0), width
+        else:
+            scales[k] = width
+    words = {}
+    for k, name in enumerate(names[: regression.estimate_count]):
+        if k >= count:
+            words[name] = f"half-t({SD_TAILS}, scale {scales[k]:.3g})" if scales[k] else f"LKJ({LKJ:g})"
+        else:
+            where = ", at the mean of the covariates" if np.count_nonzero(centring[k]) > 1 else ""
+            words[name] = (
+                f"normal({means[k]:.3g}, {sds[k]:.3g}){where}" if free[k] else f"held at {rate._values[k]:.3g}"
+            )
+    return Priors(rate, centring, means, sds, free, tuple(scales[part.sds] for part in regression.random), words)

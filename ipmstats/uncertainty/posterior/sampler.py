@@ -1,0 +1,166 @@
+"""The one module that uses PyMC and ArviZ. It works with PyMC 5 and 6, and is imported only when needed."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ipmstats.errors import FitError, IpmError, listing, warn
+from ipmstats.results import Array
+from ipmstats.uncertainty.posterior.geometry import geometry_of
+from ipmstats.uncertainty.posterior.likelihood import Likelihood
+from ipmstats.uncertainty.posterior.priors import SD_TAILS, Priors, correlation_root, partial_correlation_shapes
+
+try:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz as az
+        import pymc as pm
+        import pytensor.tensor as pt
+        from pytensor.graph.basic import Apply
+        from pytensor.graph.op import Op
+except ImportError as error:
+    raise IpmError(
+        f"Posteriors need PyMC and ArviZ ({error}). Install them with: pip install 'ipmstats[bayes]', "
+        "or in a clone: pip install '.[bayes]'",
+        code="missing-extra",
+    ) from None
+
+_WORST_RHAT, _LEAST_ESS = 1.01, 400
+
+
+class _LogLikelihood(Op):
+    """The families' own log-likelihood and gradient, as a node of a PyMC model."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [pt.dscalar(), *(x.type() for x in inputs)])
+
+    def perform(self, node: Any, inputs: Sequence[Array], outputs: Any) -> None:
+        for output, value in zip(outputs, self.likelihood(*inputs), strict=True):
+            output[0] = value
+
+    def grad(self, inputs: Sequence[Any], gradients: Sequence[Any]) -> list[Any]:
+        return [gradients[0] * slope for slope in self(*inputs)[1:]]
+
+
+def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
+    """Add one regression to the model, and give starting values for its variables."""
+    rate, free = priors.rate, priors.free
+    name, regression, sample = rate.name, rate._regression, rate._solved.sample
+    likelihood = Likelihood(sample.problem)
+    geometry = geometry_of(likelihood, priors)
+    coefficients = geometry.centre + pt.dot(geometry.root, pm.Flat(f"{name}_standard", shape=int(free.sum())))
+    density = -0.5 * (((pt.dot(priors.centring, coefficients) - priors.means) / priors.sds)[free] ** 2).sum()
+    values, effects, starts = [coefficients], [], {}
+    for k, (part, scales, levels) in enumerate(zip(regression.random, priors.scales, geometry.levels, strict=True)):
+        size, count = len(scales), len(sample.levels[part.group])
+        sds = pm.HalfStudentT(f"{name}_sd_{k}", nu=SD_TAILS, sigma=scales, shape=size)
+        starts[sds.name] = np.maximum(rate._values[part.sds], 0.05 * scales)
+        z = pm.Flat(f"{name}_standard_{k}", shape=(count, size))
+        values.append(sds)
+        if levels is not None:
+            spread = (sds[0] ** -2 + levels.information) ** -0.5
+            pull = levels.pull - pt.dot(levels.coupling, coefficients - geometry.estimate)
+            effect = (spread**2 * pull + spread * z[:, 0])[:, None]
+            density += (pt.log(spread / sds[0]) - 0.5 * (effect[:, 0] / sds[0]) ** 2).sum()
+        else:
+            shapes = partial_correlation_shapes(size)
+            partials = 2 * pm.Beta(f"{name}_partial_{k}", shapes, shapes, shape=len(shapes)) - 1
+            root = pt.stack(
+                [pt.stack([pt.cast(x, "float64") for x in row]) for row in correlation_root(partials, size)]
+            )
+            effect = pt.dot(z, root.T) * sds
+            density -= 0.5 * (z**2).sum()
+            values.append(pt.stack([pt.dot(root[i], root[j]) for i, j in itertools.combinations(range(size), 2)]))
+        dims = (f"{name}_{k}_level", f"{name}_{k}_term")
+        model.add_coords(dict(zip(dims, (sample.levels[part.group], part.design.names), strict=True)))
+        effects.append(pm.Deterministic(effects_name(name, k), effect, dims=dims))
+    model.add_coords({f"{name}_parameter": regression.parameter_names[: regression.estimate_count]})
+    pm.Deterministic(name, pt.concatenate(values), dims=f"{name}_parameter")
+    pm.Potential(f"{name}_prior", density)
+    pm.Potential(f"{name}_likelihood", _LogLikelihood(likelihood)(coefficients, *effects)[0])
+    return starts
+
+
+def effects_name(rate: str, term: int) -> str:
+    return f"{rate}_effects_{term}"
+
+
+def sample(
+    priors: Sequence[Priors],
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    cores: int,
+    seed: int,
+    target: float,
+    progress: bool,
+) -> Any:
+    """ArviZ data with a variable for each rate's parameters, and one for each of its random terms."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)  # Its messages are replaced by warnings of ours.
+    try:
+        with pm.Model() as model, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            starts = {name: value for each in priors for name, value in _add_rate(model, each).items()}
+            return pm.sample(
+                draws, tune=tune, chains=chains, cores=cores, random_seed=seed, initvals=starts, nuts_sampler="pymc",
+                init="jitter+adapt_diag", target_accept=target, progressbar=progress, compute_convergence_checks=False,
+                var_names=[variable.name for variable in model.deterministics],
+            )  # fmt: skip
+    except (pm.exceptions.SamplingError, FloatingPointError) as error:
+        raise FitError(f"The sampler could not run: {error}. Simplify the rates, or give tighter priors.") from None
+    finally:
+        logger.setLevel(level)
+
+
+def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Each sampled parameter's R-hat and effective sample size. Poor ones, and divergences, are warnings."""
+    found = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for rate in rates:
+            values = data.posterior[rate]
+            for name, chains in zip(values[f"{rate}_parameter"].values, np.moveaxis(values.values, -1, 0), strict=True):
+                if np.ptp(chains) > 0:
+                    ess = min(az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95)))
+                    found[f"{rate}.{name}"] = (float(az.rhat(chains, method="rank")), float(ess))
+    if poor := [f"{name} ({rhat:.3f})" for name, (rhat, _) in found.items() if rhat > _WORST_RHAT]:
+        warn("r-hat", f"The chains disagree: R-hat is above {_WORST_RHAT} for {listing(poor, 5)}. Ask for more draws.")
+    if poor := [f"{name} ({ess:.0f})" for name, (_, ess) in found.items() if ess < _LEAST_ESS]:
+        warn(
+            "effective-size",
+            f"The effective sample size is under {_LEAST_ESS} for {listing(poor, 5)}. Ask for more draws.",
+        )
+    if divergent := int(data.sample_stats["diverging"].sum()):
+        warn(
+            "divergences",
+            f"{divergent:,} transitions diverged, so the draws may be biased. Raise target_accept to 0.99, or give "
+            "the SDs of random effects tighter priors.",
+        )
+    return found
+
+
+def leave_one_out(log_likelihood: Array) -> tuple[Array, Array]:
+    """From (chains, draws, rows), each row's PSIS-LOO log predictive density and its Pareto k."""
+    import xarray as xr
+
+    groups = {
+        "posterior": xr.Dataset({"total": (("chain", "draw"), log_likelihood.sum(axis=-1))}),
+        "log_likelihood": xr.Dataset({"y": (("chain", "draw", "row"), log_likelihood)}),
+    }
+    old = int(az.__version__.partition(".")[0]) < 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = az.loo(az.InferenceData(**groups) if old else xr.DataTree.from_dict(groups), pointwise=True)
+    return np.asarray(result.loo_i if old else result.elpd_i), np.asarray(result.pareto_k)
