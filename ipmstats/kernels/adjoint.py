@@ -137,6 +137,10 @@ class Adjoint:
 
         return self._slope(owner, moved, _STEP)
 
+    def by_change(self, owner: str, changed: Callable[[float], tuple[Array, Conditions]], step: float = _STEP) -> float:
+        """The derivative by h, where ``changed(h)`` gives parameters and conditions that differ only in one owner."""
+        return self._slope(owner, lambda h: self.kernels.changed(owner, *changed(h)), step)
+
     def _inputs(self, owner: str) -> list[tuple[Array, Callable[[Kernels], Array]]]:
         """Each array that rests on the owner: the derivative by it, and how to get it from other kernels."""
         structure = self.kernels.structure

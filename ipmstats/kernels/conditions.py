@@ -21,6 +21,7 @@ class Conditions:
         ``chances`` over ``VitalRates.years``. A fitted rate is averaged on the scale of its linear predictors.
     scaled, shifted: a factor on, and a term added to, a rate's mean ("survival") or one parameter of its
         distribution ("growth.sigma").
+    yearly: each covariate of the environment over ``VitalRates.years``, for where ``values`` lacks it.
     """
 
     years: Array
@@ -30,6 +31,7 @@ class Conditions:
     chances: Array = field(default_factory=lambda: np.ones(1))
     scaled: Mapping[str, float] = field(default_factory=dict)
     shifted: Mapping[str, float] = field(default_factory=dict)
+    yearly: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:

@@ -110,8 +110,9 @@ class Scope(Mapping[str, Any]):
             return self._by_row(conditions.values[name])
         if name in model.parameters:
             return self.parameters[self.vital.layout.positions[name]]
-        if name in model.yearly:
-            values = self.parameters[self.vital.year_positions[name]]
+        if name in model.yearly or name in conditions.yearly:
+            given = conditions.yearly
+            values = given[name] if name in given else self.parameters[self.vital.year_positions[name]]
             return conditions.chances @ values if name in conditions.held else self._by_row(values[conditions.years])
         if name in self.grid.covariates or name in model.covariates:
             return {**model.covariates, **self.grid.covariates}[name]

@@ -102,7 +102,7 @@ class VitalRates:
         model, used = self.description, self.links.used
         fitted = {name: set(years) for name, years in fitted_years.items() if name in used}
         tables = {name: set(table) for name, table in model.yearly.items() if name in used}
-        chosen = model.environment.years or tuple(model.environment.chances or ())
+        chosen = model.environment.named_years
         if model.environment.years or not (fitted or tables):
             years = set(chosen)
             for name, have in fitted.items():

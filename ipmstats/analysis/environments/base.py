@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipmstats.errors import AnalysisError, warn
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.results import Array, Estimate
 
 DEFAULT_YEARS = 5_000
 _BATCHES = 25
+_VISITS = 30
+_MOST_DEFAULT_YEARS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +79,48 @@ class Years:
         return Estimate(mean, float(np.sqrt(np.mean(batches**2) * count**2 / (length * (count - length)))))
 
 
+def run_length(years: int | None, chances: Array, persistence: float = 0.0) -> int:
+    """``years`` or, by default, enough to meet the rarest year type often and to outlast the environment's memory."""
+    memory = (1 + persistence) / (1 - persistence) if persistence > 0 else 1.0
+    if years is None:
+        needed = memory * max(_VISITS / chances[chances > 0].min(), DEFAULT_YEARS / 4)
+        years = min(max(DEFAULT_YEARS, math.ceil(needed)), _MOST_DEFAULT_YEARS)
+    if memory > 1 and years < 10 * _BATCHES * memory:
+        warn(
+            "short-run",
+            f"Spells of like years last about {memory:,.0f} years, so a run of {years:,} understates its Monte Carlo "
+            f"error. Ask for {10 * _BATCHES * memory:,.0f} years or more.",
+        )
+    return years
+
+
+def of_year_types(conditions: Conditions, rows: Array, chances: Array) -> Years:
+    burn_in = min(len(rows) // 10, 1000)
+    missed = chances[np.bincount(rows[burn_in:], minlength=len(chances)) == 0].sum()
+    if missed > 0:
+        warn(
+            "rare-year",
+            f"Year types with a chance of {missed:.2g} in all never came up in {len(rows):,} years, so the result "
+            "leaves them out. Ask for more years.",
+        )
+    return Years(conditions, rows, burn_in, chances)
+
+
+def cannot_resample(reason: str) -> AnalysisError:
+    return AnalysisError(
+        f"Years cannot be resampled: {reason}. Resample individuals, or draw the years independently.",
+        code="years-not-resampled",
+    )
+
+
+class Chain(NamedTuple):
+    """An environment as a Markov chain. Each state has a row of ``types`` and a chance; moves is (from, to)."""
+
+    rows: Array
+    chances: Array
+    moves: Any
+
+
 class Environment(ABC):
     """An environment may depend on the parameters, as one drawn from fitted random effects does."""
 
@@ -96,3 +143,12 @@ class Environment(ABC):
     @abstractmethod
     def reweighted(self, counts: Array) -> Environment:
         """The environment after the observed years are resampled: ``counts`` is over ``VitalRates.years``."""
+
+    @property
+    def persistence(self) -> float:
+        """The largest autocorrelation from one year to the next."""
+        return 0.0
+
+    def chain(self, parameters: Array) -> Chain | None:
+        """How the rows of ``types`` follow each other, or None if independently."""
+        return None

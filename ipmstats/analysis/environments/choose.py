@@ -7,28 +7,86 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.analysis.environments.base import Environment
+from ipmstats.analysis.environments.covariates import WithResampled, autoregression, by_year_type, resampled_series
 from ipmstats.analysis.environments.independent import Independent
+from ipmstats.analysis.environments.normal import NewEffects, WithNormals
+from ipmstats.analysis.environments.ordered import Markov, Repeating, too_negative, year_process
 from ipmstats.errors import ModelError, listing, suggest
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.environment import AVERAGE
+from ipmstats.model.environment import AUTOREGRESSIVE, AVERAGE, RESAMPLED
 
 
 def choose_environment(vital: VitalRates) -> Environment:
     spec = vital.description.environment
-    chances = _chances(vital)
-    vary = () if spec.constant == AVERAGE else spec.vary
-    conditions = Conditions(np.arange(len(chances)), held=held_sources(vital, vary), chances=chances)
+    years = year_process(vital)
+    conditions, chances = years.types(np.empty(0))
+    held = held_sources(vital, () if spec.constant == AVERAGE else spec.vary)
+    yearly = {name: by_year_type(vital, driver, chances, held=name in held) for name, driver in spec.covariates.items()}
+    conditions = replace(conditions, held=held, yearly=yearly)
     if spec.constant not in (None, AVERAGE):
         return one_year(conditions, vital.year_position(str(spec.constant), "environment.constant"))
-    if year_sources(vital) <= conditions.held:
-        return one_year(conditions, 0)
-    return Independent(conditions, chances)
+    varying = year_sources(vital) - held
+    resampled, autoregressive = (
+        {name: driver for name, driver in spec.covariates.items() if driver.process == process and name in varying}
+        for process in (RESAMPLED, AUTOREGRESSIVE)
+    )
+    renewed = tuple(rate for rate in _renewable(vital) if rate in varying)
+    wholly_new = {rate for rate in renewed if not follows_fixed_year(vital, rate)}
+    if varying - {*resampled, *autoregressive, *wholly_new}:
+        environment: Environment = replace(years, conditions=conditions)  # type: ignore[type-var]
+        if isinstance(years, Markov) and years.moves.min() < -1e-12:
+            raise too_negative(np.bincount(years.classes, chances))
+    else:
+        environment = one_year(conditions, 0)
+        _refuse_idle_keys(vital, bool(varying), bool(renewed))
+    if isinstance(environment, Repeating) and (renewed or resampled or autoregressive):
+        raise ModelError(
+            f"environment.sequence: a given sequence leaves nothing to chance, and "
+            f"{listing([*renewed, *resampled, *autoregressive])} would be drawn. Remove one or the other."
+        )
+    if resampled:
+        environment = WithResampled(environment, resampled_series(resampled))
+    if renewed or autoregressive:
+        weights = np.ones(len(chances)) if spec.correlated else None
+        effects = NewEffects(vital, renewed, weights, spec.autocorrelation or 0.0)
+        environment = WithNormals(environment, effects, autoregression(autoregressive))
+    return environment
 
 
 def one_year(conditions: Conditions, year: int) -> Environment:
-    """The constant environment of one year type."""
-    return Independent(replace(conditions.take(slice(1)), years=np.array([year])), np.ones(1))
+    """The constant environment of one year type, with the effects and covariates that it was observed to have."""
+    row = conditions.take(slice(1))
+    values = {name: value for name, value in row.values.items() if name not in row.yearly}
+    return Independent(replace(row, years=np.array([year]), values=values, effects={}), np.ones(1))
+
+
+def random_year_rates(vital: VitalRates) -> list[str]:
+    """The rates in use that have a random effect of the year."""
+    return [name for name in vital.regressions if name in vital.year_positions]
+
+
+def follows_fixed_year(vital: VitalRates, rate: str) -> bool:
+    """Whether a fitted rate has the year among its fixed terms."""
+    return any(vital.description.environment.by in used.names for used in vital.links.inputs[rate].values())
+
+
+def _renewable(vital: VitalRates) -> list[str]:
+    spec = vital.description.environment
+    if spec.new_effects and not random_year_rates(vital):
+        raise ModelError(f"environment.effects: no rate has a random effect to draw. Add (1 | {spec.by}) to a formula.")
+    return random_year_rates(vital) if spec.new_effects else []
+
+
+def _refuse_idle_keys(vital: VitalRates, varies: bool, renewed: bool) -> None:
+    """Where all variation is drawn apart from the year types, a key about their order would do nothing."""
+    spec = vital.description.environment
+    for key in ("sequence", "transitions", "classes", "chances", *(() if renewed else ("autocorrelation",))):
+        if varies and spec.vary is None and getattr(spec, key) is not None:
+            raise ModelError(
+                f"environment.{key}: this is about the year types, and nothing follows them: all that varies is drawn "
+                "anew. Remove it. A covariate has an 'autocorrelation' of its own."
+            )
 
 
 def year_sources(vital: VitalRates) -> frozenset[str]:
@@ -58,13 +116,3 @@ def held_sources(vital: VitalRates, vary: tuple[str, ...] | None) -> frozenset[s
             )
         varying |= reached
     return sources - varying
-
-
-def _chances(vital: VitalRates) -> np.ndarray:
-    given, count = vital.description.environment.chances, max(len(vital.years), 1)
-    if given is None:
-        return np.full(count, 1 / count)
-    chances = np.zeros(count)
-    for year, chance in given.items():
-        chances[vital.year_position(year, "environment.chances")] = chance
-    return chances

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ipmstats.analysis.environments.base import DEFAULT_YEARS, Environment, Years
-from ipmstats.errors import warn
+from ipmstats.analysis.environments.base import Environment, Years, of_year_types, run_length
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.results import Array
-
-_VISITS = 30
-_MOST_DEFAULT_YEARS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +30,9 @@ class Independent(Environment):
         return self.conditions, self.chances
 
     def draw(self, parameters: Array, years: int | None, seed: int) -> Years:
-        if years is None:
-            rarest = self.chances[self.chances > 0].min()
-            years = min(max(DEFAULT_YEARS, math.ceil(_VISITS / rarest)), _MOST_DEFAULT_YEARS)
-        bounds = np.cumsum(self.chances)
+        bounds, years = np.cumsum(self.chances), run_length(years, self.chances)
         rows = np.searchsorted(bounds / bounds[-1], np.random.default_rng(seed).random(years), side="right")
-        burn_in = min(years // 10, 1000)
-        missed = self.chances[np.bincount(rows[burn_in:], minlength=len(self.chances)) == 0].sum()
-        if missed > 0:
-            warn(
-                "rare-year",
-                f"Year types with a chance of {missed:.2g} in all never came up in {years:,} years, so the result "
-                "leaves them out. Ask for more years.",
-            )
-        return Years(self.conditions, rows, burn_in, self.chances)
+        return of_year_types(self.conditions, rows, self.chances)
 
     def reweighted(self, counts: Array) -> Environment:
         held = self.conditions.chances * counts

@@ -1,0 +1,45 @@
+"""Covariates of the environment that are columns of the census."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.census.table import Census
+from ipmstats.errors import DataError
+from ipmstats.results import level_label
+
+if TYPE_CHECKING:
+    from ipmstats.api.model import Model
+
+
+def with_census_series(model: Model, census: Census) -> Model:
+    """The model with the ``values`` of each covariate that names a ``column`` read from this census."""
+    environment = model._links.description.environment
+    for name, driver in environment.covariates.items():
+        if driver.column is not None:
+            found = _by_year(census, driver.column, str(environment.by), f"{driver.place}.column")
+            values = dict.fromkeys(driver.values) | found
+            model = model.replace(environment={"covariates": {name: {"values": values}}})
+    return model
+
+
+def _by_year(census: Census, column: str, by: str, place: str) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for table in census.tables.values():
+        if column not in table.columns or by not in table.columns:
+            continue
+        if table.columns[column].dtype != float:
+            raise DataError(f"{place}: '{column}' in table '{table.name}' is text. Make it a column of numbers.")
+        pairs = pd.DataFrame({"year": table.columns[by], "value": table.columns[column]}).dropna().drop_duplicates()
+        for year, value in zip(map(level_label, pairs["year"]), pairs["value"], strict=True):
+            if not np.isclose(found.setdefault(year, value), value, rtol=1e-9, atol=0):
+                raise DataError(
+                    f"{place}: '{column}' is both {found[year]:g} and {value:g} in {by} {year}. A covariate of the "
+                    "environment has one value a year; give the yearly 'values' yourself."
+                )
+    if not found:
+        raise DataError(f"{place}: no table has values of both '{column}' and '{by}'. Check the names.")
+    return found
