@@ -11,7 +11,9 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import islice
 
-from ipmstats.census.sheet import HEADER_ROWS, Sheet, find_header, fold, from_rows
+import numpy as np
+
+from ipmstats.census.sheet import HEADER_ROWS, Grid, Sheet, check_size, find_header, fold, from_grid, grid_of
 from ipmstats.census.table import Log, show_rows
 from ipmstats.errors import DataError
 from ipmstats.model.tables import WHITESPACE, FileFormat
@@ -31,7 +33,11 @@ def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: 
     if hint := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's own way to declare it.
         separator, text = separator or hint[1], text[hint.end() - 1 :]
     separator = separator or _find_separator(text[:200_000], form.header, wanted)
-    sheet = from_rows(_rows(text, separator, log.source), form.header, wanted, log)
+    if '"' in text or separator == WHITESPACE:
+        grid = grid_of(_rows(text, separator, log.source), log.source)
+    else:
+        grid = _split(text, separator, log.source)
+    sheet = from_grid(grid, form.header, wanted, log)
     short = [finding for finding in log.findings if finding.code == "short-rows"]
     if short and separator == WHITESPACE:
         raise DataError(
@@ -65,6 +71,21 @@ def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: 
     if "\0" in text:
         raise DataError(f"{source}: this is not a text file, an Excel workbook, Parquet or R data. Save it as CSV.")
     return text, guessed
+
+
+def _split(text: str, separator: str, source: str) -> Grid:
+    """Text with no quotes needs no parser, and no Python object for each cell."""
+    import pyarrow as pa
+    from pyarrow import compute
+
+    check_size(source, text.count("\n"), 1)
+    lines = compute.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+    lengths = compute.count_substring(lines, separator).to_numpy() + 1
+    check_size(source, len(lengths), int(lengths.max()))
+    cells = compute.split_pattern(lines, separator).flatten().dictionary_encode()
+    codes = np.zeros((len(lengths), lengths.max()), dtype=np.int32)
+    codes[np.arange(lengths.max()) < lengths[:, None]] = cells.indices.to_numpy() + 1
+    return Grid(codes, ["", *cells.dictionary.to_pylist()], lengths)
 
 
 def _rows(text: str, separator: str, source: str) -> Iterator[list[str]]:

@@ -19,7 +19,7 @@ import pandas as pd
 
 from ipmstats.census import sheet as sheets
 from ipmstats.census.delimited import read_delimited
-from ipmstats.census.sheet import Sheet, check_size, fold, from_frame, from_rows, spell
+from ipmstats.census.sheet import Sheet, check_size, fold, from_frame, from_grid, grid_of, spell
 from ipmstats.census.table import Log
 from ipmstats.errors import DataError, IpmError, LimitError, listing, suggest
 from ipmstats.model.tables import FileFormat
@@ -104,7 +104,7 @@ def _read_zip(data: bytes, form: FileFormat, wanted: Collection[str], log: Log) 
             _check_bytes(log.source, sum(member.file_size for member in archive.infolist()))
             if "xl/workbook.xml" not in archive.namelist():
                 raise DataError(f"{log.source}: this archive is not an .xlsx workbook. Unpack it, or save it as CSV.")
-        return from_rows(_workbook_rows(data, form.sheet, log.source), form.header, wanted, log)
+        return from_grid(grid_of(_workbook_rows(data, form.sheet, log.source), log.source), form.header, wanted, log)
 
 
 def _workbook_rows(data: bytes, name: str | None, source: str) -> list[list[str]]:

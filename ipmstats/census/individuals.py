@@ -38,7 +38,7 @@ def identify(table: Table, spec: TableSpec) -> Table:
     codes = group_codes([*parts, np.where(nameless, table.rows, 0)])
     first = np.unique(codes, return_index=True)[1]
     spelled = zip(table.rows[first], nameless[first], *(labels_of(part[first]) for part in parts), strict=True)
-    labels = [f"of row {row}" if blank else "/".join(words) for row, blank, *words in spelled]
+    labels = [f"row {row}" if blank else "/".join(words) for row, blank, *words in spelled]
     if parts and spec.layout != "long":
         rows = np.unique(table.rows[nameless])
         table._log.report("no-id", "there is no id", "Each such row counts as an individual of its own.", rows)

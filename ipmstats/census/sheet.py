@@ -8,7 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,14 @@ class Cells(NamedTuple):
 
     def filled(self) -> Array:
         return (self.values != "" if self.values.dtype == object else ~np.isnan(self.values))[self.codes]
+
+
+class Grid(NamedTuple):
+    """All the cells of a file as ``words[codes]``, padded with blanks, and the length of each row."""
+
+    codes: Array
+    words: Sequence[str]
+    lengths: Array
 
 
 @dataclass(frozen=True)
@@ -136,9 +144,10 @@ def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     return max((i for i in full if i < first_data), key=lambda i: (len(cells[i]), -i))
 
 
-def from_rows(rows: Iterable[Sequence[str]], header: int | None, wanted: Collection[str], log: Log) -> Sheet:
+def from_grid(cells: Grid, header: int | None, wanted: Collection[str], log: Log) -> Sheet:
     """A sheet from rows of text, without its title, empty rows and columns, comments and repeated headers."""
-    grid, words, lengths = _grid(rows, log.source)
+    merged, words = pd.factorize(np.array([trim(word) for word in cells.words], dtype=object))
+    grid, lengths = merged.astype(np.int32)[cells.codes], cells.lengths
     filled = (words != "")[grid]
     if not filled.any():
         raise DataError(f"{log.source}: the file is empty. It needs a header and rows of data.")
@@ -182,21 +191,22 @@ def from_rows(rows: Iterable[Sequence[str]], header: int | None, wanted: Collect
     return _named(log.source, [names[i] or f"column {i + 1}" for i in used], columns, kept + 1)
 
 
-def _grid(rows: Iterable[Sequence[str]], source: str) -> tuple[Array, Array, Array]:
-    """A code for each cell, the word for each code, and each row's length. Few rows are held as text at once."""
+def grid_of(rows: Iterable[Sequence[str]], source: str) -> Grid:
+    """Few rows are held as text at once."""
     rows, vocabulary = iter(rows), {"": 0}
     blocks, lengths, width = [], [], 1
-    while chunk := list(islice(rows, 2_000)):
+    while chunk := list(islice(rows, 500)):
         lengths += list(map(len, chunk))
         width = max(width, *lengths[-len(chunk) :])
         check_size(source, len(lengths), width)
-        cells = [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in chunk]
-        codes, words = pd.factorize(np.array(cells, dtype=object).ravel())
+        if min(lengths[-len(chunk) :]) < width:
+            chunk = [[*row, *[""] * (width - len(row))] for row in chunk]
+        codes, words = pd.factorize(np.fromiter(chain.from_iterable(chunk), object, len(chunk) * width))
         known = np.array([vocabulary.setdefault(word, len(vocabulary)) for word in words], dtype=np.int32)
         blocks.append(known[codes].reshape(-1, width))
-    merged, words = pd.factorize(np.array([trim(word) for word in vocabulary], dtype=object))
+
     grid = np.vstack([np.zeros((0, width), np.int32), *(np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks)])
-    return merged.astype(np.int32)[grid], words, np.array(lengths, dtype=int)
+    return Grid(grid, list(vocabulary), np.array(lengths, dtype=int))
 
 
 def _check_lengths(rows: Array, lengths: Array, expected: int, filled: Array, log: Log) -> None:

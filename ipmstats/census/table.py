@@ -47,7 +47,10 @@ class Log:
 
 def show_rows(rows: Array, ids: Array | None = None, most: int = 5) -> str:
     """Rows of a file for a message, such as 'rows 4 (id 17), 9 (id 21) and 30 more'."""
-    shown = [f"{row}" if ids is None else f"{row} (id {ids[i]})" for i, row in enumerate(rows[:most])]
+    shown = [
+        f"{row}" if ids is None or ids[i] == f"row {row}" else f"{row} (id {ids[i]})"
+        for i, row in enumerate(rows[:most])
+    ]
     rest = f" and {len(rows) - most:,} more" if len(rows) > most else ""
     return f"row{'s' if len(rows) > 1 else ''} {listing(shown)}{rest}"
 

@@ -36,6 +36,9 @@ _NUMBER = {
 }
 
 
+_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
+
 @dataclass
 class Needs:
     """What the model asks of a table's columns.
@@ -52,10 +55,12 @@ class Needs:
 
 def number(text: str, mark: str = ".") -> float:
     """The number that the text spells with this decimal mark, or NaN."""
+    if text.isdigit() and text.isascii():
+        return float(text)
     text = text.replace("−", "-")
     if not _NUMBER[mark].fullmatch(text):
         return np.nan
-    return float(re.sub(r"[, '’]", "", text) if mark == "." else re.sub(r"[. '’]", "", text).replace(",", "."))
+    return float(text.translate(_PLAIN[mark]))
 
 
 def _readings(words: Array) -> tuple[Array, Array]:
@@ -134,7 +139,7 @@ class Typist:
             values = self._typed(name, cells) if cells.values.dtype == object else cells.values
         if values.dtype != object:
             infinite = np.isinf(values)
-            values = np.where(infinite, np.nan, values)
+            values = np.where(np.isfinite(values), values, np.nan)  # R's NA is a signalling NaN, which defeats nanmin.
             if name in self.needs.strict:
                 note_not_finite(name, self._rows(cells, infinite), self.log)
                 if name not in self.needs.labels and name not in self.spec.recode:
@@ -226,6 +231,8 @@ class Typist:
     def _ids_are_numbers(self, name: str, cells: Cells, values: Array) -> bool:
         if (np.abs(values) >= 2**53).any():
             return False
+        if pd.Series(values).dropna().is_unique:
+            return True
         spellings = pd.Series([re.sub(r"[.,]0+$", "", word) for word in cells.values])
         clash = (spellings.groupby(values).transform("nunique") > 1).to_numpy()
         if clash.any():
