@@ -105,6 +105,11 @@ def collect(*, forward: bool = False) -> Iterator[list[Notice]]:
             repeat(notices)
 
 
+def collected() -> list[Notice]:
+    """The warnings of the innermost ``collect`` block so far."""
+    return list(_collector.get() or ())
+
+
 def repeat(notices: Iterable[Notice]) -> None:
     """Give warnings that were collected earlier."""
     for notice in notices:

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
+from ipmstats.defaults import DEFAULT_SEED as DEFAULT_SEED
+
 if TYPE_CHECKING:
     import pandas as pd
 
 Array: TypeAlias = npt.NDArray[Any]
 Block: TypeAlias = "str | pd.DataFrame"
-
-DEFAULT_SEED = 1
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,7 @@ class Result:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            block if isinstance(block, str) else block.to_string(float_format=show_number, na_rep="")
-            for block in self._blocks()
-        )
+        return "\n\n".join(map(show_block, self._blocks()))
 
     def _repr_html_(self) -> str:
         title, *rest = self._blocks()
@@ -65,6 +62,10 @@ class Plottable(Result):
         """Draw the result and return the matplotlib axes. ``kind`` chooses among its pictures."""
         # Looked up by name, so that results know nothing of drawing and matplotlib loads only here.
         return importlib.import_module("ipmstats.report.plots").plot(self, kind, ax=ax, **options)
+
+
+def show_block(block: Block) -> str:
+    return block if isinstance(block, str) else block.to_string(float_format=show_number, na_rep="")
 
 
 def show_number(value: float) -> str:

@@ -15,12 +15,13 @@ from ipmstats.api.comparing import ComparingMethods
 from ipmstats.api.deterministic import DeterministicMethods
 from ipmstats.api.evolution import EvolutionMethods
 from ipmstats.api.individuals import IndividualsMethods
-from ipmstats.api.model import rate_in_words
 from ipmstats.api.numerics import NumericsMethods
 from ipmstats.api.posterior import PosteriorMethods
+from ipmstats.api.reporting import ReportMethods
 from ipmstats.api.stochastic import StochasticMethods
 from ipmstats.errors import ModelError, suggest
 from ipmstats.kernels.scope import rate_at
+from ipmstats.model.rates import rate_in_words
 from ipmstats.rates.fitting import RateFit
 from ipmstats.results import Block, level_label
 
@@ -33,6 +34,7 @@ class Fit(
     PosteriorMethods,
     ComparingMethods,
     NumericsMethods,
+    ReportMethods,
 ):
     """A model with its rates fitted: a fixed structure and one named parameter vector. ``Model.fit`` makes one."""
 

@@ -13,14 +13,14 @@ from ipmstats.errors import IpmError, ModelError, repeat, suggest
 from ipmstats.model.description import describe
 from ipmstats.model.document import merged, plain, read_document
 from ipmstats.model.links import Links
-from ipmstats.model.rates import Aggregate, Average, Given, Rate, Value
-from ipmstats.results import Block, Result
+from ipmstats.model.rates import rate_in_words
+from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
     from ipmstats.api.fit import Fit
 
 
-class Model(Result):
+class Model(Plottable):
     """What is declared about a population: its states, rates and paths. It is checked, and cannot be changed.
 
     The keyword arguments are the sections of a model file, as dicts with the same keys: ``name``, ``data``,
@@ -134,16 +134,3 @@ class Model(Result):
         )
         tables = [rates.rename_axis(columns="rate")] if model.rates else []
         return [f"Model: {self.name}", f"Stages: {stages}", *tables, paths.rename_axis(columns="path")]
-
-
-def rate_in_words(rate: Rate) -> str:
-    if isinstance(rate, Value):
-        return str(rate.value)
-    if isinstance(rate, Aggregate):
-        return rate.estimate.text
-    if isinstance(rate, Average):
-        return " + ".join(f"{weight:.3g} {name}" for name, weight in rate.weights.items())
-    if isinstance(rate, Given):
-        bounds = f" on [{rate.truncate[0]:g}, {rate.truncate[1]:g}]" if rate.truncate else ""
-        return f"{rate.family}({', '.join(f'{name} = {x}' for name, x in rate.parameters.items())}){bounds}"
-    return str(rate)

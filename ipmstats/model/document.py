@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -66,3 +68,27 @@ def merged(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
         laid_over = isinstance(old, Mapping) and isinstance(change, Mapping) and not isinstance(change, Whole)
         result[name] = merged(old, change) if laid_over else change  # type: ignore[arg-type]
     return plain(result)
+
+
+def toml_value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_toml_key(key)} = {toml_value(x)}" for key, x in value.items()) + " }"
+    if isinstance(value, (list, tuple)):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if isinstance(value, (int, float)):
+        return repr(value).lower()
+    text = value if isinstance(value, str) else f"<Python function {getattr(value, '__name__', '')}>"
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
+def as_toml(document: Mapping[str, Any]) -> str:
+    """A model file with this content."""
+    lines = []
+    for name, content in sorted(document.items(), key=lambda item: isinstance(item[1], Mapping)):
+        keys = content if isinstance(content, Mapping) else {name: content}
+        lines += [f"\n[{name}]"] * (keys is content) + [f"{_toml_key(k)} = {toml_value(x)}" for k, x in keys.items()]
+    return "\n".join(lines)

@@ -144,3 +144,17 @@ def _parse_given(name: str, keys: Section) -> Given:
     elif family == "truncated_normal":
         bounds = (0.0, math.inf)
     return Given(name, family, {parameter: _formula(keys, parameter) for parameter in parameters}, bounds)
+
+
+def rate_in_words(rate: Rate) -> str:
+    if isinstance(rate, Value):
+        return str(rate.value)
+    if isinstance(rate, Aggregate):
+        return rate.estimate.text
+    if isinstance(rate, Average):
+        return " + ".join(f"{weight:.3g} {name}" for name, weight in rate.weights.items())
+    if isinstance(rate, Given):
+        bounds = f" on [{rate.truncate[0]:g}, {rate.truncate[1]:g}]" if rate.truncate else ""
+        return f"{rate.family}({', '.join(f'{name} = {x}' for name, x in rate.parameters.items())}){bounds}"
+    others = [f", {name} {rate.content[name]}" for name in rate.formulas if name != "mu" and name in rate.content]
+    return f"{rate.formula} ({rate.family}{''.join(others)})"

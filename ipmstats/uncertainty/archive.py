@@ -11,9 +11,9 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -25,20 +25,14 @@ MAX_BYTES = 4_000_000_000
 _MANIFEST = "manifest.json"
 
 
-def write_archive(path: Path, manifest: Mapping[str, Any], arrays: Mapping[str, Array], *, overwrite: bool) -> None:
-    """The file appears whole or not at all."""
-    text = json.dumps(encode({"format": FORMAT, **manifest}), indent=1, allow_nan=False)
+@contextlib.contextmanager
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """A file to write to, which appears at the path whole or not at all."""
     partial = path.parent / f".{uuid.uuid4().hex}.partial"
     try:
-        if not overwrite and path.exists():
-            raise StorageError(f"{path}: this exists already. Choose another name, or pass overwrite=True.")
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_MANIFEST, text)
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                        np.save(entry, array, allow_pickle=False)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -51,6 +45,17 @@ def write_archive(path: Path, manifest: Mapping[str, Any], arrays: Mapping[str, 
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def write_archive(path: Path, manifest: Mapping[str, Any], arrays: Mapping[str, Array], *, overwrite: bool) -> None:
+    text = json.dumps(encode({"format": FORMAT, **manifest}), indent=1, allow_nan=False)
+    if not overwrite and os.path.exists(path):
+        raise StorageError(f"{path}: this exists already. Choose another name, or pass overwrite=True.")
+    with written_whole(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_MANIFEST, text)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
 
 
 def read_archive(

@@ -31,6 +31,7 @@ class Family(ABC):
 
     name: str
     parameters: tuple[str, ...]  # "mu" comes first.
+    links: Mapping[str, str]  # The name of each parameter's link.
     support: str  # "binary", "count" or "continuous"
 
     @abstractmethod

@@ -24,7 +24,6 @@ class Stated(Family):
     closed: the parameters that may be given at the ends of their range, such as a mean count of 0.
     """
 
-    links: Mapping[str, str]
     closed: tuple[str, ...] = ()
 
     @property

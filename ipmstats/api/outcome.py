@@ -1,0 +1,105 @@
+"""What one run found: the metrics, their intervals if there are draws, and every warning."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+import ipmstats
+from ipmstats.api.core import MetricLike
+from ipmstats.api.draws import Draws
+from ipmstats.errors import Notice, collect, repeat
+from ipmstats.rates.ratefit import RateFit
+from ipmstats.uncertainty.intervals import Intervals
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """table: the metrics. ess: the search and its verdict, if the ESS was asked for."""
+
+    fit: Any
+    seed: int
+    table: pd.DataFrame
+    draws: Draws | None
+    intervals: Intervals | None
+    ess: Any
+    warnings: tuple[Notice, ...]
+
+    @classmethod
+    def of(cls, fit: Any, draws: Draws | None, metrics: Sequence[MetricLike], **options: Any) -> Outcome:
+        """``options`` are those of ``Draws.evaluate``. The fit's own seed sets the years."""
+        with collect(forward=True) as notices:
+            repeat([*fit.warnings, *(draws.warnings if draws else ())])
+            intervals = draws.evaluate(*metrics, **options) if draws else None
+            table = (intervals or fit.evaluate(*metrics)).summary()
+            ess = fit.ess() if table.index.str.match(r"ess\b").any() else None
+        return cls(fit, fit._seed, table, draws, intervals, ess, tuple(notices))
+
+    def headline(self) -> str:
+        first = next(
+            (name for name in ("lambda_s", "lambda", "population") if name in self.table.index), self.table.index[0]
+        )
+        row, name = self.table.loc[first], {"lambda_s": "The stochastic growth rate λs", "lambda": "The growth rate λ"}
+        sentence = f"{name.get(first, first)} is {row['estimate']:.5g}"
+        if self.intervals is None:
+            return f"{sentence}. There is no interval, since no draws were asked for."
+        return (
+            f"{sentence}, with a {100 * self.intervals.level:g}% interval of {row['lower']:.5g} to {row['upper']:.5g}."
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        rates = {}
+        for name, rate in self.fit.rates.items():
+            own = rate.parameters.to_dict()
+            if isinstance(rate, RateFit):
+                rates[name] = {"n": rate.n, "loglik": rate.loglik, "k": rate.k, "aic": rate.aic, "parameters": own}
+                rates[name] |= {
+                    "formula": rate.formula,
+                    "family": rate.family,
+                    "se": rate.summary().table["se"].to_dict(),
+                }
+            else:
+                rates[name] = {
+                    "n": rate.n,
+                    "loglik": None,
+                    "k": 1,
+                    "aic": None,
+                    "parameters": own,
+                    "estimate": rate.value,
+                }
+        content = {
+            "model": self.fit.model.name,
+            "version": ipmstats.__version__,
+            "seed": self.seed,
+            "rates": rates,
+            "metrics": self.table.fillna({"mc_se": 0.0}).to_dict("index"),
+            "warnings": self.warnings,
+        }
+        if self.draws and self.intervals:
+            content["draws"] = {"method": self.draws.method, "n": len(self.draws), "failures": self.intervals.failures}
+            content["draws"] |= {key: getattr(self.intervals, key) for key in ("level", "interval", "covers", "fixed")}
+        if self.ess is not None:
+            content["ess"] = {
+                key: getattr(self.ess, key) for key in ("verdict", "message", "method", "uninvadable", "attracting")
+            }
+            content["ess"] |= {"estimate": self.ess.estimate.to_dict()}
+        return as_json(content)  # type: ignore[no-any-return]
+
+
+def as_json(content: Any) -> Any:
+    """Plain data. A table becomes a list of rows, and a number that is not finite becomes null."""
+    if isinstance(content, pd.DataFrame):
+        named = any(name is not None for name in content.index.names)
+        return as_json((content.reset_index() if named else content).to_dict("records"))
+    if isinstance(content, Notice):
+        return vars(content)
+    if isinstance(content, dict):
+        return {str(key): as_json(value) for key, value in content.items()}
+    if isinstance(content, (list, tuple)):
+        return [as_json(item) for item in content]
+    content = content.item() if hasattr(content, "item") else content
+    return None if content is pd.NA or (isinstance(content, float) and not math.isfinite(content)) else content

@@ -1,0 +1,234 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import os
+import shlex
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ipmstats import datasets
+from ipmstats.analysis.metrics import Request
+from ipmstats.api.comparing import compare_models
+from ipmstats.api.draws import Draws
+from ipmstats.api.fit import Fit
+from ipmstats.api.model import Model
+from ipmstats.api.outcome import Outcome, as_json
+from ipmstats.api.reporting import CHECKPOINTS, claim, write_report
+from ipmstats.census.draft import Draft
+from ipmstats.cli.printing import say
+from ipmstats.errors import IpmError, ModelError, StorageError, collect, collected, warn
+from ipmstats.model.keys import Section, as_integer
+from ipmstats.rates.ratefit import RateFit
+from ipmstats.results import Block, show_block
+from ipmstats.uncertainty.intervals import KINDS, check_level
+from ipmstats.uncertainty.workers import Workers, draw_count
+
+_DEMO_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The source of draws that the options ask for, checked before any work is done."""
+
+    method: str | None
+    count: int
+    resampling: Mapping[str, Any]
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        counts: Mapping[str, int | None],
+        resampling: Mapping[str, Any],
+        interval: str,
+        level: float,
+        jobs: int,
+        cluster: str | None,
+    ) -> Drawing:
+        asked = {method: count for method, count in counts.items() if count is not None}
+        if len(asked) > 1:
+            raise ModelError(f"{' and '.join(f'--{method}' for method in asked)}: choose one source of draws.")
+        method, count = next(iter(asked.items()), (None, 2))
+        needless = [option for option, value in {**resampling, "interval": interval != "percentile"}.items() if value]
+        Section("", {"--interval": interval}).choice("--interval", KINDS)
+        if needless and method != "bootstrap":
+            raise ModelError(
+                f"--{needless[0]}: this is an option of the bootstrap. Add --bootstrap N, or leave it out."
+            )
+        try:
+            count = draw_count(count, 1)
+        except IpmError as error:
+            raise type(error)(f"--{method}: {error}") from None
+        Workers(jobs, cluster)
+        return cls(
+            method,
+            count,
+            resampling,
+            {"interval": interval, "level": check_level(level), "jobs": jobs, "cluster": cluster},
+        )
+
+    def draw(self, fit: Fit, checkpoint: Path | None) -> Draws | None:
+        jobs, cluster = self.options["jobs"], self.options["cluster"]
+        if self.method == "bootstrap":
+            return fit.bootstrap(
+                self.count, seed=fit._seed, jobs=jobs, cluster=cluster, checkpoint=checkpoint, **self.resampling
+            )
+        if self.method == "posterior":
+            with contextlib.redirect_stdout(sys.stderr):  # PyMC draws its progress on standard output.
+                return fit.posterior(self.count, seed=fit._seed, jobs=jobs)
+        return fit.normal_draws(self.count, seed=fit._seed) if self.method else None
+
+
+def _show(blocks: Iterable[Block]) -> None:
+    for block in blocks:
+        say(show_block(block))
+
+
+def _print_json(content: Any) -> None:
+    print(json.dumps(as_json(content), indent=1, allow_nan=False))
+
+
+def _fit(
+    path: Path, data_dir: Path | None, metrics: Sequence[str] = (), seed: int | None = None, years: int | None = None
+) -> Fit:
+    model = Model.from_file(path, data_dir=data_dir)
+    for metric in metrics:
+        Request.parse(metric, model._links.description)
+    fit = model.fit()
+    return fit if seed is None else dataclasses.replace(fit, _seed=as_integer(seed, "--seed", least=0), _years=years)
+
+
+def _outcome(fit: Fit, metrics: Sequence[str], drawing: Drawing, out: Path | None, overwrite: bool) -> Outcome:
+    fit.evaluate(*metrics)  # A fault in the model shows now, and not after the draws.
+    if out is not None:
+        claim(out, fit, drawing.method, overwrite=overwrite)
+    checkpoint = out and out / CHECKPOINTS
+    return Outcome.of(fit, drawing.draw(fit, checkpoint), metrics, checkpoint=checkpoint, **drawing.options)
+
+
+def _show_rates(fit: Fit) -> None:
+    say(fit.model.name)
+    for rate in fit.rates.values():
+        say("\n".join(show_block(block) for block in rate._blocks()))
+
+
+def _show_metrics(outcome: Outcome, table: pd.DataFrame) -> None:
+    _show(outcome.ess._blocks() if outcome.ess is not None else ())
+    blocks = list(outcome.intervals._blocks()) if outcome.intervals else ["Metrics"]
+    rest = [block for block in blocks[2:] if not (isinstance(block, str) and block.startswith("Warning"))]
+    shown = table.dropna(axis="columns", how="all").rename_axis(None)
+    _show([blocks[0], shown, f"{outcome.fit._fitted.environment.describe()} Seed {outcome.seed}.", *rest])
+
+
+def run(
+    model: Path, data_dir: Path | None, metrics: Sequence[str], drawing: Drawing, seed: int, years: int | None,
+    out: Path | None, overwrite: bool, as_object: bool,
+) -> None:  # fmt: skip
+    outcome = _outcome(_fit(model, data_dir, metrics, seed, years), metrics, drawing, out, overwrite)
+    page = out and write_report(out, outcome, shlex.join(["ipmstats", *sys.argv[1:]]))
+    if as_object:
+        _print_json(outcome.to_json())
+    else:
+        _show_rates(outcome.fit)
+        _show_metrics(outcome, outcome.table)
+    if page:
+        say(f"The report is {page}", to=sys.stderr if as_object else sys.stdout)
+
+
+def demo(out: Path, seed: int, jobs: int) -> None:
+    about = "These data are simulated: a perennial herb, censused for nine years. 'true' is what its true rates give."
+    say(about)
+    drawing = Drawing.of({"bootstrap": _DEMO_DRAWS}, {}, "percentile", 0.95, jobs, None)
+    outcome = _outcome(_fit(datasets.example("perennial"), None, seed=seed), [], drawing, out, overwrite=False)
+    with collect():
+        truth = _fit(datasets.example("perennial_truth"), None, seed=seed).evaluate().summary()["estimate"]
+    table = outcome.table.copy()
+    table.insert(0, "true", truth)
+    _show_rates(outcome.fit)
+    _show_metrics(outcome, table)
+    true_value = f"The true λs is {truth['lambda_s']:.5g}."
+    page = write_report(out, outcome, "ipmstats demo", [f"These data are simulated. {true_value}"])
+    _show([f"{outcome.headline()} {true_value}", f"The report is {page.resolve()}"])
+
+
+def compare(
+    models: Sequence[Path], data_dir: Path | None, rates: Sequence[str], submodels: bool, metrics: Sequence[str], seed: int,
+    as_object: bool,
+) -> None:  # fmt: skip
+    fits = {str(path): _fit(path, data_dir, metrics, seed) for path in models}
+    if len(fits) > 1:
+        if rates or submodels:
+            raise ModelError("--rate and --submodels are for one model. Several models are compared whole.")
+        table = compare_models(fits, metrics=metrics)
+        _print_json({"models": table, "warnings": collected()}) if as_object else _show(
+            ["Whole models by summed AIC", table]
+        )
+        return
+    (fit,) = fits.values()
+    fitted = {name: rate for name, rate in fit.rates.items() if isinstance(rate, RateFit)}
+    names = rates or [name for name, rate in fitted.items() if submodels or rate._regression.spec.candidates]
+    if not names:
+        warn("no-candidates", 'No rate has candidates. Add some, as in candidates = ["~ size"], or pass --submodels.')
+    comparisons = {name: fit.compare(name, submodels=submodels, metrics=metrics) for name in names}
+    if as_object:
+        tables = {name: each.table.astype({"k": "Int64"}) for name, each in comparisons.items()}
+        _print_json({"comparisons": tables, "warnings": collected()})
+    else:
+        _show(block for each in comparisons.values() for block in each._blocks())
+
+
+def check(model: Path, data_dir: Path | None, as_object: bool) -> None:
+    audit = _fit(model, data_dir).check()
+    if as_object:
+        _print_json({name: table for name, _, table in audit._tables()} | {"warnings": audit.warnings})
+    else:
+        _show(
+            [
+                *audit._blocks(),
+                f"There are {len(audit.warnings)} warnings." if len(audit.warnings) != 1 else "There is 1 warning.",
+            ]
+        )
+
+
+def init(census: Path, out: Path | None) -> None:
+    out = out or Path(census.name.removesuffix(".gz")).with_suffix(".toml") if census.name else Path("model.toml")
+    beside = census.resolve().is_relative_to(out.resolve().parent)
+    draft = Draft(
+        census, Path(os.path.relpath(census.resolve(), out.resolve().parent) if beside else census.resolve()).as_posix()
+    )
+    try:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(draft.text)
+    except FileExistsError:
+        raise StorageError(f"{out}: this exists already, and is left as it is. Name another file with --out.") from None
+    except OSError as error:
+        raise StorageError(f"{out}: this cannot be written ({error.strerror}). Name another file with --out.") from None
+    say(f"Wrote {out}. Open it, and check each line under a GUESS.")
+    if draft.needs:
+        say(
+            "\n".join(["Before it can run, you must supply (marked SUPPLY):", *(f"  - {need}" for need in draft.needs)])
+        )
+    name = shlex.quote(str(out))
+    say(f"Then:\n  ipmstats check {name}\n  ipmstats run {name} --bootstrap 1000 --out results")
+
+
+def fetch(name: str | None, folder: Path | None) -> None:
+    known = datasets.available()
+    root = name and datasets.fetch(name, folder=folder)
+    for each, row in known.iterrows() if name is None else [(name, known.loc[name])]:
+        say(f"{each}: {row['about']}\n  Credit: {row['credit']}\n  Terms: {row['terms']}")
+    if name and root:
+        say(f"The files are in {root / name}. In a model, name them as {name}/FILE, and pass --data-dir {root}")
+        with contextlib.suppress(IpmError):
+            say(
+                f"An example:\n  {shlex.join(['ipmstats', 'run', str(datasets.example(name)), '--data-dir', str(root)])}"
+            )

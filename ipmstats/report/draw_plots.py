@@ -1,0 +1,69 @@
+"""Pictures of draws and intervals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ipmstats.errors import ModelError, suggest
+from ipmstats.report.style import BLUE, GREY, SKY, band, label, legend, literal, picture
+
+
+def _histogram(
+    ax: Axes, values: pd.DataFrame, summary: pd.DataFrame, name: str | None, level: float, title: str
+) -> None:
+    if name is None:
+        name = "lambda_s" if "lambda_s" in values else values.columns[np.argmax(summary["se"].to_numpy() > 0)]
+    if name not in values:
+        raise ModelError(f"There is no '{name}' among these draws. {suggest(name, values.columns)}")
+    drawn, row = values[name].dropna(), summary.loc[name]
+    if drawn.nunique() > 1 and np.ptp(drawn) > 1e-12 * drawn.abs().max():
+        ax.hist(drawn, min(40, max(len(drawn) // 10, 5)), color=SKY)
+    ax.axvline(row["estimate"], color="black", label="estimate")
+    ax.axvline(row["lower"], color="black", linestyle="--", label=f"{100 * level:g}% interval")
+    ax.axvline(row["upper"], color="black", linestyle="--")
+    ax.locator_params(axis="x", nbins=6)
+    label(ax, name, "draws", title)
+    legend(ax)
+
+
+@picture("Draws", "histogram")
+def parameter(draws: Any, ax: Axes, parameter: str | None = None) -> None:
+    _histogram(ax, draws.parameters, draws.summary(), parameter, 0.95, f"{len(draws):,} {draws.method} draws")
+
+
+@picture("Intervals", "histogram")
+def metric(result: Any, ax: Axes, metric: str | None = None) -> None:
+    if result.values.empty:  # The delta method has no draws.
+        forest(result, ax)
+        return
+    _histogram(
+        ax, result.values, result.summary(), metric, result.level, f"{len(result.values):,} {result.method} draws"
+    )
+
+
+@picture("Intervals", "forest")
+def forest(result: Any, ax: Axes) -> None:
+    table = result.summary()
+    ax.hlines(range(len(table)), table["lower"], table["upper"], color=GREY)
+    ax.plot(table["estimate"], range(len(table)), "o", color=BLUE)
+    ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
+    ax.yaxis.set_inverted(True)
+    label(ax, f"estimate and {100 * result.level:g}% interval")
+
+
+@picture("Intervals", "band")
+def curve(result: Any, ax: Axes, metric: str | None = None) -> None:
+    metric = metric or result.summary().index[0].partition(".")[0]
+    table = result.band(metric)
+    x = pd.to_numeric(table.index.get_level_values(-1), errors="coerce")
+    if np.isnan(x).any():
+        x = np.arange(len(table))
+        ax.set_xticks(x, [literal(name) for name in table.index])
+    ax.plot(x, table["estimate"], color=BLUE, label="estimate")
+    band(ax, x, table["lower"], table["upper"], label=f"{100 * result.level:g}% pointwise")
+    label(ax, table.index.name, metric)
+    legend(ax)

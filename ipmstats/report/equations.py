@@ -1,0 +1,47 @@
+"""A fitted model written out as equations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.rates import rate_in_words
+from ipmstats.rates.regression import Regression
+
+
+def equations(vital: VitalRates, values: Mapping[str, float]) -> str:
+    model, lines = vital.description, []
+    lines.append(f"n(x', t + 1) = sum over x of K(x', x) n(x, t),  where K = {' + '.join(model.paths)}\n")
+    for path in model.paths.values():
+        rate = f"({path.rate})" if path.rate.tree.operation in ("+", "-") else str(path.rate)
+        factors = [rate, *(f"{name}({state}' | x)" for state, name in path.next.items())]
+        stages = f"{path.source} to {path.target}, " * (len(model.stages) > 1)
+        lines.append(f"{path.name} = {' * '.join(factors)}    [{stages}{'births' if path.birth else 'survival'}]")
+    lines += [f"{name} = sum over the population of {total}" for name, total in model.totals.items()]
+    lines.append("")
+    for name, spec in model.rates.items():
+        if name in vital.regressions:
+            lines += _regression(name, vital.regressions[name], values)
+        else:
+            lines.append(f"{name} = {rate_in_words(spec)}" + (f" = {values[name]:.5g}" if name in values else ""))
+    return "\n".join([*lines, *(f"{name} = {values[name]:.5g}" for name in model.parameters)])
+
+
+def _regression(name: str, regression: Regression, values: Mapping[str, float]) -> list[str]:
+    spec, family = regression.spec, regression.family
+    own = [values[f"{name}.{parameter}"] for parameter in regression.parameter_names]
+    lines = [f"{name}: {spec.response} ~ {family.name}({', '.join(family.parameters)})"]
+    for parameter, part in regression.linear.items():
+        terms = [
+            f"{x:+.5g}" + ("" if term == "Intercept" else f" {term}")
+            for term, x in zip(part.design.names, own[part.coefficients], strict=True)
+        ]
+        terms += [f"+ {offset.text}" for offset in spec.formulas[parameter].offsets]
+        terms += [f"+ b[{group}]" for group in spec.groups if parameter == "mu"]
+        link = family.links[parameter]
+        right = " ".join(f"{term[0]} {term[1:].lstrip()}" for term in terms).removeprefix("+ ")
+        lines.append(f"    {parameter if link == 'identity' else f'{link}({parameter})'} = {right}")
+    for random in regression.random:
+        sds = ", ".join(f"{sd:.4g} ({term})" for term, sd in zip(random.design.names, own[random.sds], strict=True))
+        lines.append(f"    b[{random.group}] is normal with SD {sds}")
+    return lines
