@@ -12,7 +12,7 @@ HERE = Path(__file__).parent
 
 def simulate() -> pd.DataFrame:
     truth = ipm.Model.from_file(HERE / "perennial_truth.toml").fit()
-    plants = truth.simulate(individuals=500, sequence=truth.years, first_year=int(truth.years[0]), seed=1)
+    plants = truth.simulate(individuals=500, sequence=truth.years, first_year=int(truth.years[0]), seed=2)
     return pd.DataFrame(
         {
             "plant": plants["id"],

@@ -49,7 +49,7 @@ class Result:
         body = (
             f"<p>{html.escape(block)}</p>"
             if isinstance(block, str)
-            else block.to_html(float_format=show_number, na_rep="", border=0)
+            else table_html(block)
             for block in rest
         )
         return f"<div><p><strong>{html.escape(str(title))}</strong></p>{''.join(body)}</div>"
@@ -65,12 +65,25 @@ class Plottable(Result):
 
 
 def show_block(block: Block) -> str:
-    return block if isinstance(block, str) else block.to_string(float_format=show_number, na_rep="")
+    return block if isinstance(block, str) else _compact(block).to_string(float_format=show_number, na_rep="")
+
+
+def table_html(table: pd.DataFrame, *, index: bool = True) -> str:
+    return str(_compact(table).to_html(float_format=show_number, na_rep="", border=0, index=index))
+
+
+def _compact(table: pd.DataFrame) -> pd.DataFrame:
+    """With the name of its index in the corner, where pandas would give it a line of its own."""
+    if table.index.nlevels > 1 or table.columns.nlevels > 1 or table.columns.name is not None:
+        return table
+    return table.rename_axis(index=None, columns=table.index.name)
 
 
 def show_number(value: float) -> str:
-    """A number to six significant figures, with large ones written out."""
-    return f"{value:,.2f}" if 1e4 <= abs(value) < 1e10 else f"{value:.6g}"
+    """A number to six significant figures, with large ones written out and tiny ones cut short."""
+    if 1e4 <= abs(value) < 1e10:
+        return f"{value:,.2f}".removesuffix(".00")
+    return f"{value:.6g}" if abs(value) >= 1e-3 else f"{value:.3g}"
 
 
 def level_label(value: object) -> str:

@@ -22,9 +22,10 @@ def _histogram(
     drawn, row = values[name].dropna(), summary.loc[name]
     if drawn.nunique() > 1 and np.ptp(drawn) > 1e-12 * drawn.abs().max():
         ax.hist(drawn, min(40, max(len(drawn) // 10, 5)), color=SKY)
-    ax.axvline(row["estimate"], color="black", label="estimate")
-    ax.axvline(row["lower"], color="black", linestyle="--", label=f"{100 * level:g}% interval")
-    ax.axvline(row["upper"], color="black", linestyle="--")
+    ax.margins(y=0.2)
+    ax.axvline(row["estimate"], ymax=0.85, color="black", label="estimate")
+    ax.axvline(row["lower"], ymax=0.85, color="black", linestyle="--", label=f"{100 * level:g}% interval")
+    ax.axvline(row["upper"], ymax=0.85, color="black", linestyle="--")
     ax.locator_params(axis="x", nbins=6)
     label(ax, name, "draws", title)
     legend(ax)

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure as Canvas
 
 from ipmstats.errors import IpmError, Notice, collect
 from ipmstats.report.style import SIZE
-from ipmstats.results import show_number
+from ipmstats.results import table_html
 
 _MOST_ROWS = 60
 
@@ -65,9 +65,7 @@ def render(title: str, headline: str, sections: Sequence[Section]) -> Iterator[t
     def view(item: object) -> dict[str, Any]:
         if isinstance(item, Table):
             file, frame = keep("tables", item.name, "csv", as_csv(item.frame)), item.frame
-            html = frame.head(_MOST_ROWS).to_html(
-                float_format=show_number, na_rep="", border=0, index=_has_index(frame)
-            )
+            html = table_html(frame.head(_MOST_ROWS), index=_has_index(frame))
             rest = f"The first {_MOST_ROWS} of {len(frame):,} rows are shown; all are in {file}." * (
                 len(frame) > _MOST_ROWS
             )

@@ -90,7 +90,7 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
     label(
         ax,
         x,
-        f"chance of {spec.response}" if binary else spec.response,
+        f"chance ({spec.response})" if binary else spec.response,
         (rate.name if binary else _title(rate, rows)) + (f", at {', '.join(held)}" if held else ""),
     )
     legend(ax)
