@@ -23,6 +23,12 @@ from ipmstats.kernels.structure import Structure
 from ipmstats.results import DEFAULT_SEED, Array, Estimate
 
 
+def no_single_year() -> AnalysisError:
+    return AnalysisError(
+        "A resample of years says nothing of any one year. For that, resample individuals.", code="years-resampled"
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Demography:
     """Each result is found when first asked for, and kept. ``dataclasses.replace`` gives a fresh one.
@@ -31,6 +37,7 @@ class Demography:
     length: the years of a long run, or None for the environment's default.
     origin: for a draw of the parameters, the demography of the estimate. Searches may start from its results,
         which they keep in its ``memo``.
+    years_resampled: whether this is a draw in which the year types themselves were resampled.
     """
 
     structure: Structure
@@ -40,6 +47,7 @@ class Demography:
     seed: int = DEFAULT_SEED
     length: int | None = None
     origin: Demography | None = None
+    years_resampled: bool = False
 
     @functools.cached_property
     def memo(self) -> dict[Any, Any]:
@@ -74,6 +82,8 @@ class Demography:
 
     def in_year(self, year: str) -> Demography:
         """With one year type as a constant environment."""
+        if self.years_resampled:
+            raise no_single_year()
         position = self.structure.vital.year_position(year, "year")
         return replace(self, environment=one_year(self.types[0], position), origin=None)
 

@@ -132,5 +132,5 @@ def warn_of_incidents(questions: Sequence[Question], batch: Batch) -> None:
         warn_of_failures([each for each in batch.failures if each.subject in names], count, question.label)
     for metric, code, times, message in tally(batch.notices, "metric").itertuples(index=False):
         # What every draw says, the estimate has said too.
-        if times < count - len({each.draw for each in batch.failures if each.subject == metric}):
+        if times < count:
             warn(code, f"{metric} had this warning in {times:,} of {count:,} draws, which are kept: {message}")

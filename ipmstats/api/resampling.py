@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 import ipmstats
 from ipmstats.api.fitted import Fitted
+from ipmstats.census.table import Table
 from ipmstats.errors import AnalysisError, ModelError, warn
 from ipmstats.model.environment import AVERAGE
 from ipmstats.rates.estimates import EstimateFit
@@ -29,7 +32,7 @@ def require_estimates(fitted: Fitted) -> None:
 
 def plan(fitted: Fitted, by: Any, strata: Any) -> Scheme:
     require_estimates(fitted)
-    tables = {table.name: table for table in map(fitted.table, fitted.rates)}
+    tables = {table.name: table for table in (_table(fitted, rate) for rate in fitted.rates)}
     environment = fitted.description.environment
     scheme = Scheme.plan(tables, by, strata, environment.by, fitted.vital.years)
     if scheme.years and environment.constant not in (None, AVERAGE):
@@ -38,6 +41,15 @@ def plan(fitted: Fitted, by: Any, strata: Any) -> Scheme:
             "Resample individuals."
         )
     return scheme
+
+
+def _table(fitted: Fitted, rate: str) -> Table:
+    """A rate's table with its file and sheet in full, since tables with the same source share their rows."""
+    table = fitted.table(rate)
+    spec, given = fitted.description.tables[table.name], fitted.source.frames.get(table.name) if fitted.source else None
+    if isinstance(given, pd.DataFrame):
+        return table
+    return replace(table, source=f"{given or spec.file}{f', sheet {spec.format.sheet}' if spec.format.sheet else ''}")
 
 
 def check_scheme(fitted: Fitted, scheme: Scheme) -> None:
@@ -69,7 +81,7 @@ def jackknife(
 
 def estimate_pools(fitted: Fitted) -> list[tuple[Pool, dict[EstimateFit, str]]]:
     """The ``estimate`` rates, each with its table, by the units that they share."""
-    tables = {rate: fitted.table(name) for name, rate in fitted.rates.items() if isinstance(rate, EstimateFit)}
+    tables = {rate: _table(fitted, name) for name, rate in fitted.rates.items() if isinstance(rate, EstimateFit)}
     if not tables:
         return []
     scheme = Scheme.plan({t.name: t for t in tables.values()}, None, None, fitted.description.environment.by, ())

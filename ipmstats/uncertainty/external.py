@@ -84,7 +84,7 @@ def _table(source: Any) -> pd.DataFrame:
         raise ModelError("Give draws as a DataFrame, the path of a CSV file, or a dict of those by rate.")
     try:
         with open(source, "rb") as file:
-            return pd.read_csv(file, comment="#", float_precision="round_trip")
+            return pd.read_csv(file, comment="#")
     except (OSError, ValueError) as error:
         raise DataError(f"{source}: the draws cannot be read ({error}). Give a CSV file with a header.") from None
 
