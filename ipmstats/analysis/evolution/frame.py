@@ -26,12 +26,16 @@ _NUDGE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """centre: the strategy at which it was measured. inert: the traits that change no rate that matters there."""
+    """centre: the strategy at which it was measured. inert: the traits that change no rate that matters there.
+
+    redundant: whether some change of the traits together leaves every rate as it is.
+    """
 
     traits: Traits
     centre: Array
     metric: Array
     inert: Array
+    redundant: bool
 
     def length(self, step: Array) -> float:
         return float(np.sqrt(step @ self.metric @ step))
@@ -71,9 +75,12 @@ def measure(setting: Setting) -> Frame:
             slopes[trait] = (changed - factors) / step
             break
     weights = np.divide(sensitivity, factors, out=np.zeros_like(factors), where=factors > 1e-100)
+    effect = (slopes * weights) @ slopes.T
+    spread = np.sqrt(np.diag(effect)) + 1e-100
+    redundant = bool(np.linalg.eigvalsh(effect / np.outer(spread, spread))[0] < 1e-6)
     # Where rates have levelled off, a trait's own size limits a step.
-    metric = (slopes * weights) @ slopes.T + np.diag(sizes**-2.0)
-    return Frame(traits, strategy, metric, np.abs(slopes) @ sensitivity * sizes < 1e-9)
+    metric = effect + np.diag(sizes**-2.0)
+    return Frame(traits, strategy, metric, np.abs(slopes) @ sensitivity * sizes < 1e-9, redundant)
 
 
 def step_functions(setting: Setting, strategy: Array) -> set[tuple[str, str]]:

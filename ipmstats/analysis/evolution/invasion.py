@@ -95,7 +95,9 @@ class Arena:
         years, before = demography.years, like if isinstance(like, Fluctuating) else None
         self.passes[len(years)] += 1
         if demography.density_dependent:
-            resident = follow_resident(structure, parameters, years, like=before and before.resident, history=True)
+            resident = follow_resident(
+                structure, parameters, years, like=before.resident if before else None, history=True
+            )
             return Fluctuating(self, strategy, resident.run, resident)
         if before:
             start, value = before.run.starts[0], before.run.value

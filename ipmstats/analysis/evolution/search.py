@@ -90,7 +90,7 @@ def climb(
                 return Stop("blocked", strategy, gradient, jacobian, free, error)
             continue
         miss = after - gradient - jacobian @ step
-        poor = not np.linalg.norm(axes @ miss) < 0.4 * np.linalg.norm(axes @ gradient)
+        poor = not np.linalg.norm(axes @ miss) < 0.6 * np.linalg.norm(axes @ gradient)
         if not np.isfinite(after).all() or (attracted and (gradient + after) @ step < 0):  # It overshot.
             radius = frame.length(step) / 3
             if not fresh:

@@ -75,6 +75,8 @@ class Singular:
         """Whether it is a peak and an attractor by so much that a short run can tell."""
         if not self.free.any():
             return True
+        if self.frame.redundant:
+            return False
         return bool(max(self.curvatures[0][-1], np.linalg.eigvals(self.pull).real.max()) < -0.01 * self.size - 1e-5)
 
 
@@ -112,8 +114,8 @@ def approach(first: Setting, *, attracted: bool = True) -> Singular:
         if isinstance(setting, Constant) and maximises_r0(setting):
             field = functools.partial(r0_gradient, setting)
         stop = climb(
-            field, frame, setting.strategy, tolerance=ROUGH, nudge=selection.nudge, attracted=attracted,
-            stop_if=functools.partial(_has_sharpened, first, frame),
+            field, frame, setting.strategy, tolerance=3 * ROUGH if setting.noisy else ROUGH, nudge=selection.nudge,
+            attracted=attracted, stop_if=functools.partial(_has_sharpened, first, frame),
         )  # fmt: skip
         if stop.why not in ("zero", "far"):
             raise _failure(arena, stop)
@@ -177,11 +179,15 @@ def _failure(arena: Arena, stop: Stop) -> AnalysisError:
 
 
 def examine(selection: Selection, frame: Frame, stop: Stop) -> Singular:
-    """Take the Jacobian and the Hessian where a search ended."""
-    setting = selection.at(stop.strategy)
-    hessian = jacobian = jacobian_of(setting.gradient_at, frame, stop.strategy, setting.gradient, SMALL)
+    """Take the Jacobian and the Hessian where a search ended. Over a long run, its last resident is near enough."""
+    setting = selection.last
+    if not setting.noisy or setting.arena is not selection.arena or frame.redundant or not stop.free.all():
+        setting = selection.at(stop.strategy)
+    hessian = jacobian = jacobian_of(setting.gradient_at, frame, setting.strategy, setting.gradient, SMALL)
     if selection.arena.demography.density_dependent:
-        jacobian = jacobian_of(selection, frame, stop.strategy, setting.gradient, selection.nudge)
+        # A wide difference would step off a curved ridge.
+        nudge = SMALL if frame.redundant and selection.arena.demography.environment.varies else selection.nudge
+        jacobian = jacobian_of(selection, frame, setting.strategy, setting.gradient, nudge)
     return Singular(stop.strategy, stop.free, frame, jacobian, hessian, setting)
 
 
@@ -190,7 +196,7 @@ def refine(arena: Arena, rough: Singular) -> Singular:
     frame, selection = rough.frame, Selection(arena, rough.setting)
     setting = selection.at(rough.strategy)
     point = with_errors(rough, setting) if rough.clear else rough
-    tolerance = min(max(0.3 * point.noise, EXACT), ROUGH if arena.short is not arena else 5 * ROUGH)
+    tolerance = min(max(0.5 * point.noise, EXACT), ROUGH if arena.short is not arena else 5 * ROUGH)
     stop = climb(selection, frame, rough.strategy, tolerance=tolerance, nudge=selection.nudge, jacobian=rough.jacobian)
     if rough.kind == "repeller":
         stop = climb(selection, frame, rough.strategy, tolerance=EXACT, nudge=selection.nudge, attracted=False)
@@ -227,18 +233,30 @@ def follow(arena: Arena, known: Singular, offset: Array) -> Singular | None:
 
     offset: the estimate's gradient over the full run less that over the short one, which much of a draw's shares.
     """
-    frame, short = known.frame, Selection(arena.short, known.setting)
-    stop = climb(
-        lambda strategy: short(strategy) + offset,
-        frame, known.strategy, tolerance=max(ROUGH, 2 * known.noise), nudge=short.nudge, jacobian=known.jacobian,
-    )  # fmt: skip
+    frame = known.frame
+
+    def solve(selection: Selection, strategy: Array, jacobian: Array, tolerance: float) -> Stop:
+        return climb(
+            lambda x: selection(x) + offset,
+            frame,
+            strategy,
+            tolerance=tolerance,
+            nudge=selection.nudge,
+            jacobian=jacobian,
+        )
+
+    short = Selection(arena.short, known.setting)
+    stop = solve(short, known.strategy, known.jacobian, 10 * ROUGH if known.noise else ROUGH)
     if stop.why != "zero" or _has_sharpened(known.setting, frame, stop.strategy):
         return None
     point = examine(short, frame, stop)
-    if not point.clear:
+    stop = solve(Selection(arena.short, point.setting), point.setting.strategy, point.jacobian, 5 * ROUGH)
+    if stop.why != "zero" or not point.clear:
         return None
+    point = replace(point, strategy=stop.strategy, jacobian=stop.jacobian)
     full = Selection(arena, point.setting)
-    tolerance = max(known.noise, EXACT)
+    # With a fresh Jacobian, Newton's step leaves only a small part of its own length as error.
+    tolerance = max(2 * known.noise, EXACT)
     stop = climb(full, frame, point.strategy, tolerance=tolerance, nudge=full.nudge, jacobian=point.jacobian)
     if stop.why != "zero" or not np.array_equal(stop.free, point.free):
         return None

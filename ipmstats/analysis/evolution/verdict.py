@@ -89,7 +89,7 @@ def _from_origin(arena: Arena, start: Array | None) -> Finding | None:
         point = follow(arena, known.require(), known.offset) if known.verdict in ("ess", "bound") else None
     except (AnalysisError, ModelError):
         return None
-    return point and _conclude(arena, [Solution(point)], searched=False)
+    return None if point is None else _conclude(arena, [Solution(point)], searched=False)
 
 
 def _method(setting: Setting) -> str:
@@ -131,7 +131,7 @@ def _first_resident(arena: Arena, strategy: Array) -> Setting:
 
 def _require_effects(first: Setting) -> None:
     traits, idle = first.arena.traits, []
-    for trait in np.flatnonzero(measure(first).inert):
+    for trait in np.flatnonzero(np.abs(first.gradient) < 1e-9):
         steps = np.outer([-4, -1, -0.3, 0.3, 1, 4], np.eye(len(traits))[trait] * max(abs(first.strategy[trait]), 1))
         if not any(
             abs(fitness_or_nan(first, mutant).estimate) > 1e-9 for mutant in traits.clip(first.strategy + steps)

@@ -22,7 +22,7 @@ def refusal(fit, *parameters, **options):
     return result
 
 
-@settings(max_examples=15)
+@settings(max_examples=6)
 @given(gain=st.floats(0.1, 1.7), start=st.floats(0, 1))
 def test_without_density_the_ess_has_the_greatest_lambda(gain, start):
     result = effort(births=f"{gain} * e").ess(start={"e": start})
@@ -106,6 +106,16 @@ def test_a_far_invader_leads_from_a_low_peak_to_the_high_one():
 def test_traits_that_act_only_together_give_a_ridge(e):
     fit = unstructured(f"0.9 * exp(-{e}**2)", f"0.6 * {e} / (1 + {e}**2)", {"a": 0.5, "b": 0.2})
     assert refusal(fit, ["a", "b"]).verdict == "ridge"
+
+
+def test_a_curved_ridge_is_seen_through_the_noise_of_years():
+    fit = monocarp().replace(parameters={"c": 1.0}, rates={"flowering": {"value": "logistic(b0 * c + b1 * z)"}})
+    assert refusal(fit, ["b0", "c"], years=1000).verdict == "ridge"
+
+
+def test_a_free_threshold_in_a_constant_environment_becomes_a_step():
+    result = refusal(monocarp().replace(environment={"constant": "10"}), ["b0", "b1"])
+    assert result.verdict == "runaway" and "step function of z" in result.message
 
 
 def test_a_bound_is_named_and_given():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 pytestmark = pytest.mark.filterwarnings("ignore::ipmstats.IpmWarning")
+FLOWERING = ["flowering.Intercept", "flowering.z", "flowering.age"]
 
 
 def assert_within_errors(result, means, sds):
@@ -32,8 +33,18 @@ def test_carlina_against_its_estimate(reference_fit):
     assert not region.inside and "outside" in repr(result)
 
 
-def test_carlina_with_a_free_size_slope_runs_off_to_a_step(reference_fit):
-    result = reference_fit("carlina").ess(["flowering.Intercept", "flowering.z", "flowering.age"])
+def test_carlina_with_a_free_size_slope_hedges_its_bets(reference_fit):
+    # By reference/baseline_ess.R with the slope set free: against (-24.0, 6.16, -0.133), the best thresholds at slopes
+    # 4, 12, 25 and 131 all lose, by 0.001 to 0.002, and it invades the paper's step function by 0.0056.
+    fit = reference_fit("carlina")
+    result = fit.ess(FLOWERING)
+    assert result.verdict == "ess" and 4 < result.strategy["flowering.z"] < 12
+    fitness = fit.invasion_fitness(result.strategy, dict(zip(FLOWERING, [-507, 131, -3.5], strict=True)))
+    assert fitness.estimate == pytest.approx(0.0056, abs=4 * 2**0.5 * fitness.mc_se) and fitness.estimate > 0
+
+
+def test_carlina_in_the_average_year_runs_off_to_a_step(reference_fit):
+    result = reference_fit("carlina").replace(environment={"constant": "average"}).ess(FLOWERING)
     assert result.verdict == "runaway" and "'flowering' runs off to a step function of z" in result.message
     assert not result.exists and result.solutions.empty
 
