@@ -33,10 +33,8 @@ def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: 
     if hint := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's own way to declare it.
         separator, text = separator or hint[1], text[hint.end() - 1 :]
     separator = separator or _find_separator(text[:200_000], form.header, wanted)
-    if '"' in text or separator == WHITESPACE:
-        grid = grid_of(_rows(text, separator, log.source), log.source)
-    else:
-        grid = _split(text, separator, log.source)
+    grid = None if separator == WHITESPACE else _split(text, separator, log.source)
+    grid = grid or grid_of(_rows(text, separator, log.source), log.source)
     sheet = from_grid(grid, form.header, wanted, log)
     short = [finding for finding in log.findings if finding.code == "short-rows"]
     if short and separator == WHITESPACE:
@@ -73,16 +71,27 @@ def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: 
     return text, guessed
 
 
-def _split(text: str, separator: str, source: str) -> Grid:
-    """Text with no quotes needs no parser, and no Python object for each cell."""
+def _split(text: str, separator: str, source: str) -> Grid | None:
+    """The quick way, with no Python object for each cell. None unless each line is a row."""
     import pyarrow as pa
     from pyarrow import compute
 
     check_size(source, text.count("\n"), 1)
-    lines = compute.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
-    lengths = compute.count_substring(lines, separator).to_numpy() + 1
+    lines = text.split("\n")
+    quoted = [i for i, line in enumerate(lines) if '"' in line]
+    try:
+        parsed = ["\0".join(row) for row in _rows("\n".join(lines[i] for i in quoted), separator, source)]
+    except DataError:
+        return None
+    if len(parsed) != len(quoted):
+        return None
+    lines = [line.replace(separator, "\0") for line in lines]
+    for i, line in zip(quoted, parsed, strict=True):
+        lines[i] = line
+    rows = pa.array(lines, pa.large_string())
+    lengths = compute.count_substring(rows, "\0").to_numpy() + 1
     check_size(source, len(lengths), int(lengths.max()))
-    cells = compute.split_pattern(lines, separator).flatten().dictionary_encode()
+    cells = compute.split_pattern(rows, "\0").flatten().dictionary_encode()
     codes = np.zeros((len(lengths), lengths.max()), dtype=np.int32)
     codes[np.arange(lengths.max()) < lengths[:, None]] = cells.indices.to_numpy() + 1
     return Grid(codes, ["", *cells.dictionary.to_pylist()], lengths)

@@ -104,21 +104,25 @@ def _read_zip(data: bytes, form: FileFormat, wanted: Collection[str], log: Log) 
             _check_bytes(log.source, sum(member.file_size for member in archive.infolist()))
             if "xl/workbook.xml" not in archive.namelist():
                 raise DataError(f"{log.source}: this archive is not an .xlsx workbook. Unpack it, or save it as CSV.")
-        return from_grid(grid_of(_workbook_rows(data, form.sheet, log.source), log.source), form.header, wanted, log)
+        return from_grid(
+            grid_of(_workbook_rows(data, form.sheet, wanted, log.source), log.source), form.header, wanted, log
+        )
 
 
-def _workbook_rows(data: bytes, name: str | None, source: str) -> list[list[str]]:
+def _workbook_rows(data: bytes, name: str | None, wanted: Collection[str], source: str) -> list[list[str]]:
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     for page in book.worksheets:
         page.reset_dimensions()  # Some programs state a wrong extent, which would cut the sheet short.
-    filled = [
-        page.title
+    tops = {
+        page.title: {fold(spell(cell)) for row in islice(page.values, sheets.HEADER_ROWS) for cell in row} - {""}
         for page in book.worksheets
-        if any(cell is not None for row in islice(page.values, 1_000) for cell in row)
-    ]
-    title = _choose(source, name, filled, "sheets")
+    }
+    filled = [title for title, words in tops.items() if words]
+    # Two sheets with any of the model's columns may be two sites or two versions, so that is for the user to say.
+    suited = [title for title in filled if tops[title].intersection(map(fold, wanted))]
+    title = _choose(source, name, suited if suited and name is None else filled, "sheets")
     rows, width = [], 0
     for row in book[title].values:
         cells = [spell(cell) for cell in row]

@@ -79,6 +79,9 @@ def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], f
     if spec.layout != "transitions":
         histories.report_losses(table, spec)
     _require(table, spec, used)
+    if table.individuals is not None and table.individual_labels is not None:
+        codes, kept = pd.factorize(table.individuals)
+        table = replace(table, individuals=codes, individual_labels=table.individual_labels[kept])
     return replace(table, columns={name: x for name, x in table.columns.items() if not name.startswith("`")})
 
 
@@ -174,8 +177,9 @@ def _joined(table: Table, join: Join, spec: TableSpec, needs: Needs, folder: Pat
     lookup = np.full(codes.max() + 1, -1)
     lookup[theirs[keyed]] = np.flatnonzero(keyed)
     match = lookup[ours]
-    absent = listing(dict.fromkeys(zip(*(words[other.size :][match < 0] for words in labels), strict=True)), 5)
-    problem = f"{other.source} has no row for {listing(join.on)} {absent.replace(',)', ')')}"
+    unmatched = dict.fromkeys(zip(*(words[other.size :][match < 0] for words in labels), strict=True))
+    absent = listing(("/".join(word or "(blank)" for word in key) for key in unmatched), 5)
+    problem = f"{other.source} has no row for {listing(join.on)} {absent}"
     if (match < 0).all():
         raise DataError(f"{join.place}.on: {problem}, or for any other. Are the keys spelled alike in both files?")
     table._log.report("unmatched-join", problem, "Its columns are missing there.", np.unique(table.rows[match < 0]))

@@ -37,7 +37,8 @@ def _day(text: str, order: str) -> float:
     figures = re.findall(r"\d+", text)
     words = [w for w in re.findall(r"[^\W\d]+", text.casefold()) if w not in ("st", "nd", "rd", "th")]
     if words:
-        if len(words) > 1 or words[0][:3] not in _MONTHS or not figures or len(figures) == len(figures[0]) - 1 == 1:
+        # Jun-03 may be a day or a year.
+        if len(words) > 1 or words[0][:3] not in _MONTHS or (len(figures) < 2 and len("".join(figures)) != 4):
             return np.nan
         month, rest = str(_MONTHS.index(words[0][:3]) + 1), figures if len(figures) > 1 else ["15", *figures]
         parts = [rest[0], month, *rest[1:]] if len(rest[0]) == 4 else [rest[-1], month, *rest[:-1]]
@@ -73,9 +74,8 @@ def read_days(cells: Cells, rows: Array, source: str, spec: TableSpec) -> Array 
     days, other = readings[0], readings[-1]
     bad = np.isnan(days) & present
     # Seasons such as 2003-04 and 2012-13 are not months.
-    if np.isnan(days).all() or all(
-        re.fullmatch(r"\d{4}[-/]\d\d", w) and (int(w[:4]) + 1 - int(w[5:])) % 100 == 0 for w in words[present]
-    ):
+    seasons = (re.fullmatch(r"(\d{4})[-/](\d\d)", word) for word in words[present])
+    if np.isnan(days).all() or all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
         return None
     if bad.any():
         raise DataError(

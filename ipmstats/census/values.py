@@ -36,6 +36,7 @@ _NUMBER = {
 }
 
 
+_WITH_UNIT = re.compile(r"[<>~]? ?[\d.,]+ ?(%|[mcdk]?m[23²³]?|[mk]?g|in|ft)")
 _PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
@@ -169,7 +170,7 @@ class Typist:
             values = self._numbers(name, cells, point, comma)
         elif name not in self.spec.id and _are_truth_values(set(folded[present])):
             values = np.array([_TRUTH.get(word, number(word)) for word in folded])
-        elif strict and not label and numeric.any():
+        elif strict and not label and (numeric.any() or all(map(_WITH_UNIT.fullmatch, folded[present]))):
             raise self._fault(
                 name,
                 cells,

@@ -97,7 +97,8 @@ def test_dates_and_a_wide_sheet_give_the_same_lambda():
     assert float(model.fit(dated).evaluate("lambda")) == pytest.approx(expected, rel=1e-9)
     wide = frame.pivot(index="plant", columns="year")
     wide.columns = [f"{name}_{year}" for name, year in wide.columns]
-    fit = model.replace(data={"plants": {"layout": "wide"}}).fit(wide)
+    measures = {name: name + "_{year}" for name in frame.columns[2:]}
+    fit = model.replace(data={"plants": {"layout": "wide", "measures": measures}}).fit(wide)
     assert float(fit.evaluate("lambda")) == pytest.approx(expected, rel=1e-7)
 
 
@@ -118,16 +119,18 @@ def from_bytes(tmp_path, content, used=("x",), **keys):
         ("", r"c\.csv: the file is empty"),
         ("x,y\n", "no rows of data"),
         ("xx,y\n1,2", r"rates\.r: c\.csv has no column 'x'. Did you mean 'xx'"),
-        ("x,y\n1,2\n12+3,4", r"c\.csv, row 3, column 'x': '12\+3' is not a number.*missing ="),
-        ("x,y\n1 cm,2\n2 cm,4", "row 2, column 'x': '1 cm' is not a number"),
-        ("x;y\n1,234;2\n2,500;3", r"row 2, column 'x'.*decimal = "),
-        ("x;y\n1.234;2,5\n2.500;3", r"row 2, column 'x'.*decimal = "),
-        ("x;y\n1,5;2\n2.5;3", "row 2, column 'x': '1,5' has a decimal comma"),
-        ("x,y\n1,2\n3,5,4", "row 3: there are 3 cells"),
-        ("x,y\n1,2,5\n3,4,5", "row 2: there are 3 cells"),
-        ("x y z\n1 2 3\n4 5", "row 3: there are 2 cells"),
-        ('x,y\n1,"a\n2,b\n3,c"\n4,d', "line 2: a quote"),
-        ("x,X,x\n1,2,3", "columns 1, 3 could each be 'x'"),
+        ("x,y\n1,2\n12+3,4", r"c\.csv, column 'x', row 3: '12\+3' cannot be read as a number.*missing ="),
+        ("x,y\n1 cm,2\n2 cm,4", "column 'x', rows 2, 3: '1 cm', '2 cm' cannot be read as a number"),
+        ("x;y\n1,234;2\n2,500;3", r"column 'x', rows 2, 3.*decimal = "),
+        ("x;y\n1.234;2,5\n2.500;3", r"column 'x', rows 2, 3.*decimal = "),
+        ("x;y\n1,5;2\n2.5;3", "column 'x', row 2: '1,5' has another decimal mark"),
+        ("x,y\n1,2\n3,5,4", "row 3: more cells than the 2"),
+        ("x,y\n1,2,5\n3,4,5", "rows 2, 3: more cells than the 2"),
+        ("x y z\n1 2 3\n4 5", "row 3: a value is absent"),
+        ('x,y\n1,"a\n2,b\n3,c"\n4,d', "line 2: a quotation mark"),
+        ("x,X,x\n1,2,3", "several columns of c.csv are headed 'x'"),
+        ("x,y\n3,1\n-999,2", "row 3: '-999' looks like a code"),
+        ("1,2\n3,4", "row 1 holds numbers, not column names"),
         (b"\x1f\x8bjunk", "damaged"),
         (b"PK\x03\x04junk", "cannot be read as an Excel workbook"),
         (b"\xd0\xcf\x11\xe0", r"Save it as \.xlsx"),
@@ -156,28 +159,59 @@ def test_keys_and_evidence_settle_doubts(tmp_path, content, keys, expected):
 
 
 def test_other_spellings_of_missing_are_named_with_their_rows(tmp_path):
-    assert "'NULL' is taken as missing (row 3)" in from_bytes(tmp_path, "x,y\n1,2\nNULL,3")[1]["taken-as-missing"]
+    assert "'NULL' is read as missing: row 3" in from_bytes(tmp_path, "x,y\n1,2\nNULL,3")[1]["missing-codes"]
 
 
 def test_tags_that_are_one_number_stay_apart(tmp_path):
-    assert from_bytes(tmp_path, "x,id\n1,1.1\n2,1.10", id="id")[0].individuals.tolist() == [0, 1]
+    with pytest.raises(ipm.DataError, match=r"one number but different tags.*text = "):
+        from_bytes(tmp_path, "x,id\n1,1.1\n2,1.10", id="id")
+    assert from_bytes(tmp_path, "x,id\n1,1.1\n2,1.10", id="id", text="id")[0].individuals.tolist() == [0, 1]
 
 
 def test_status_words_match_in_any_case(tmp_path):
     table, warnings = from_bytes(tmp_path, "s\nAlive\nalive \nDEAD", ["x"], columns={"x": "s == 'alive'"})
     assert column(table, "x") == [1, 1, 0]
-    assert "Alive / alive" in warnings["differs-in-case"]
+    assert "'Alive', 'alive' are all read as 'alive'" in warnings["case-merged"]
+
+
+@pytest.mark.parametrize("keys", [{"id": "s"}, {"columns": {"k": "s == 'd'"}}])
+def test_letters_and_tags_that_differ_in_case_are_not_merged_unasked(tmp_path, keys):
+    with pytest.raises(ipm.DataError, match=r"'d', 'D' differ only in case"):
+        from_bytes(tmp_path, "x,s\n1,d\n2,D", **keys)
+    assert column(from_bytes(tmp_path, "x,s\n1,d\n2,D", **keys, case="match")[0], "s") == ["d", "D"]
+    assert len(set(column(from_bytes(tmp_path, "x,s\n1,d\n2,D", **keys, case="ignore")[0], "s"))) == 1
+
+
+def test_rows_are_numbered_as_in_a_spreadsheet_and_totals_are_left_out(tmp_path):
+    table, warnings = from_bytes(tmp_path, 'Plot 4\n\nk,x\n"a\nb",1\n\nk,x\nc,2\nTotal,3\n')
+    assert (column(table, "x"), table.rows.tolist()) == ([1, 2], [4, 7])
+    assert "row 8" in warnings["summary-rows"]
+
+
+def test_two_sheets_that_could_be_the_census(tmp_path):
+    with pd.ExcelWriter(tmp_path / "c.xlsx") as writer:
+        for value, name in enumerate(["North", "South"]):
+            pd.DataFrame({"x": [value], "y": 1}).to_excel(writer, sheet_name=name, index=False)
+    with pytest.raises(ipm.DataError, match=r"North, South.*sheet = "):
+        read(tmp_path / "c.xlsx", ["x"])
+    assert column(read(tmp_path / "c.xlsx", ["x"], sheet="south")[0], "x") == [1]
+
+
+def test_the_code_page_that_spells_the_models_words(tmp_path):
+    content = "x,stav\n1,živá\n2,mrtvá".encode("cp1250").replace(b"x,", "x,ř".encode("cp1250"))
+    table = from_bytes(tmp_path, content, columns={"k": "řstav == 'živá'"})[0]
+    assert column(table, "k") == [1, 0]
 
 
 def test_formulas_that_were_never_calculated_are_refused(tmp_path):
     pd.DataFrame({"x": [1, "=A2+1"], "y": 1}).to_excel(tmp_path / "c.xlsx", index=False)
-    with pytest.raises(ipm.DataError, match="never calculated"):
+    with pytest.raises(ipm.DataError, match="cell A3: a formula has no saved value"):
         read(tmp_path / "c.xlsx", ["x"])
 
 
 def test_limits_hold_after_unpacking(tmp_path, monkeypatch):
     monkeypatch.setattr(sheet, "MAX_BYTES", 10_000)
-    with pytest.raises(ipm.LimitError, match="once unpacked"):
+    with pytest.raises(ipm.LimitError, match="bytes, uncompressed"):
         from_bytes(tmp_path, gzip.compress(b"x\n" + b"1\n" * 10_000))
     with pytest.raises(ipm.LimitError, match="5,000 columns"):
         from_bytes(tmp_path, "x" + "," * 5001 + "y\n1")
@@ -219,6 +253,7 @@ def test_any_file_gives_a_table_or_our_own_error(tmp_path, rows, separator, layo
     header = ["id", "size_22", "size_23"] if layout == "wide" else ["id", "year", "size"]
     content = "\n".join(separator.join(row) for row in [header] * headed + rows).encode() + tail
     with contextlib.suppress(ipm.IpmError):
-        table = from_bytes(tmp_path, content, ["size"], layout=layout, id="id", time="year")[0]
+        keys = {"measures": {"size": "size_{year}"}} if layout == "wide" else {}
+        table = from_bytes(tmp_path, content, ["size"], layout=layout, id="id", time="year", **keys)[0]
         assert all(len(x) == table.size and x.dtype in (float, object) for x in table.columns.values())
         assert table.columns["size"].dtype == object or not np.isinf(table.columns["size"]).any()

@@ -24,9 +24,9 @@ def test_fates_and_next_values():
     assert column(table, "size") == [1, 2, 3, 4, 5, 6]
     assert column(table, "size_next") == [2, None, None, None, None, None]
     assert column(table, "survived") == [1, 0, 1, None, None, None]
-    assert column(table, "first_seen") == [0, 0, 0, 0, 0, 1]
-    assert "status is 'hidden' (2)" in warnings["unknown-status"]
-    assert "1 individuals were lost with no recorded death, against 1 recorded" in warnings["lost-individuals"]
+    assert "recruit" not in table.columns
+    assert "status = hidden (2 rows)" in warnings["unknown-status"]
+    assert "1 individuals go missing and are never seen again, against 1 recorded" in warnings["lost-individuals"]
     assert 'lost = "dead"' in warnings["lost-individuals"]
 
 
@@ -62,9 +62,9 @@ def test_against_a_plain_loop_in_any_order_of_rows(histories, random):
 def test_no_change_over_two_years_is_used_as_growth():
     table, warnings = read("id,year,size\na,1,1\na,2,2\na,4,9\na,5,10", **LONG)
     assert column(table, "size_next") == [2, None, 10, None]
-    assert 'where = "year not in [2]"' in warnings["skipped-census"]
-    with pytest.raises(ipm.DataError, match="'interval'"):
-        read("id,year,size\na,2000,1\na,2002,2", **LONG)
+    assert column(table, "survived") == [1, None, 1, None]
+    assert "from 2 to 4" in warnings["skipped-census"]
+    assert "a step of 2" in read("id,year,size\na,2000,1\na,2002,2", **LONG)[1]["census-interval"]
     assert column(read("id,year,size\na,2000,1\na,2002,2", **LONG, interval=2)[0], "size_next") == [2, None]
 
 
@@ -72,48 +72,51 @@ REPEATS = "plot,id,year,size\nN,a,1,1\nN,a,2,2\nS,a,1,5\nS,a,2,6"
 
 
 def test_conflicting_duplicates_stop_the_run_and_suggest_a_composite_id():
-    with pytest.raises(ipm.DataError, match=r'a \(row 1\), a \(row 3\).*id = \["plot", "id"\].*duplicates ='):
+    with pytest.raises(ipm.DataError, match=r'rows 1 \(id a\), 3 \(id a\).*id = \["plot", "id"\].*duplicates ='):
         read(REPEATS, **LONG)
     assert column(read(REPEATS, **LONG | {"id": ["plot", "id"]})[0], "size_next") == [2, None, 6, None]
     table, warnings = read(REPEATS, **LONG, duplicates="last")
     assert column(table, "size") == [5, 6]
-    assert "2 are left out" in warnings["duplicate-rows"]
+    assert "The last is used" in warnings["duplicate-ids"]
+    assert column(read(REPEATS + "\nN,b,1,8", **LONG, duplicates="drop")[0], "size") == [8]
 
 
 def test_exact_repeats_and_nameless_rows_are_reported():
     table, warnings = read("id,year,size\na,1,1\na,1,1\na,2,2\n,2,7", **LONG)
     assert column(table, "size") == [1, 2]
-    assert "a (row 2)" in warnings["duplicate-rows"]
-    assert "row 4" in warnings["rows-without-id"]
+    assert "row 2 (id a)" in warnings["duplicate-ids"]
+    assert "row 4" in warnings["no-id"]
 
 
 def test_impossible_histories_are_reported_by_id_and_row():
     table, warnings = read("id,year,size,status\na,1,1,ok\na,2,8,dead\na,3,2,ok", **STATUS)
     assert (column(table, "size_next"), column(table, "survived")) == ([None, None], [1, None])
-    assert "a (row 3)" in warnings["dead-then-alive"]
-    assert "a (row 1)" in warnings["dead-with-size"]
+    assert "row 3 (id a)" in warnings["dead-then-alive"]
+    assert "row 2 (id a)" in warnings["dead-with-size"]
 
 
 def test_a_table_of_transitions_is_used_as_it_is():
     text = "id,year,surv,size_next\na,1,0,4\na,1,1,5\na,2,1,6"
     table, warnings = read(text, ["surv", "size_next"], id="id", time="year")
     assert column(table, "size_next") == [4, 5, 6]
-    assert set(warnings) == {"duplicate-rows", "dead-with-size", "dead-then-alive"}
+    assert set(warnings) == {"duplicate-ids", "dead-with-size", "dead-then-alive"}
 
 
 def test_death_written_as_a_size():
     text = "id,year,size\na,1,3\na,2,{0}\nb,1,4\nb,2,5"
-    for code in (0, -999):
-        table = read(text.format(code), **LONG, dead=f"size == {code}")[0]
+    for code in (0, -999, "D"):
+        table = read(text.format(code), **LONG, dead_codes={"size": code})[0]
         assert (column(table, "survived"), column(table, "size_next")) == ([0, 1, None], [None, 5, None])
-    assert "a (row 2)" in read(text.format(-999), **LONG)[1]["suspect-code"]
+    assert "row 2 (id a)" in read(text.format(0), **LONG)[1]["suspect-code"]
+    table = read("size,size_next\n3,0\n4,5\n6,", ["survived"], dead_codes={"size_next": 0})[0]
+    assert (column(table, "survived"), column(table, "size_next")) == ([0, 1, None], [None, 5, None])
     assert column(read(text.format(-999), **LONG, missing=[-999])[0], "size") == [3, None, 4, 5]
 
 
 def test_the_log_of_zero_is_missing_and_counted():
     table, warnings = read("area\n0\n1\nNA", ["size"], columns={"size": "log(area)"})
     assert column(table, "size") == [None, 0, None]
-    assert "size in 1 rows" in warnings["not-finite"]
+    assert "'size' is not finite in 1 row" in warnings["not-finite"]
 
 
 def test_derived_columns_may_wait_for_next_values_and_where_comes_last():
@@ -127,7 +130,7 @@ def test_dormancy():
     assert column(table, "dormant") == [0, 0, 0, 1, 0, 0, 1, 0]
     assert column(table, "dormant_next") == [0, None, 1, 0, None, 1, None, None]
     frame = (
-        read("id,year,size\na,1,1\na,4,2\nb,2,3\nb,3,4", **LONG, dormant="unseen")[0]
+        read("id,year,size\na,1,1\na,4,2\nb,2,3\nb,3,4", **LONG, unseen="dormant")[0]
         .frame.query("id == 'a'")
         .sort_values("year")
     )
@@ -138,10 +141,10 @@ def test_dormancy():
 @pytest.mark.parametrize(
     ("header", "measures"),
     [
-        ("size_1999,size_2000,size_2001", None),
-        ("Size99,Size00,Size01", None),
-        ("1999,2000,2001", None),
-        ("ht 99,HT_2000,ht.01", {"size": "ht_{year}"}),
+        ("size_1999,size_2000,size_2001", {"size": "size_{year}"}),
+        ("Size99,Size00,Size01", {"size": "size{year}"}),
+        ("1999,2000,2001", {"size": "{year}"}),
+        ("ht_99,HT_2000,ht_01", {"size": "ht_{year}"}),
     ],
 )
 def test_wide_sheets(header, measures):
@@ -161,7 +164,7 @@ def test_wide_sheets(header, measures):
         ("03/06/2001", "20/06/2002"),
         ("6/3/01", "6/20/02"),
         ("3 Jun 2001", "20 Jun 2002"),
-        ("2001-12-28", "2003-01-05"),
+        ("20010603", "20020620"),
         (pd.Timestamp("2001-06-03"), pd.Timestamp("2002-06-20")),
     ],
 )
@@ -172,9 +175,41 @@ def test_dates(dates):
 
 def test_dates_that_could_be_read_two_ways():
     frame = pd.DataFrame({"id": "a", "year": ["12/01/2001", "01/02/2003"], "size": [1, 2]})
-    with pytest.raises(ipm.DataError, match="date_format"):
+    with pytest.raises(ipm.DataError, match='dates = "day-first"'):
         read(frame, **LONG)
-    assert column(read(frame, **LONG, date_format="%m/%d/%Y")[0], "year") == [2001, 2002]
+    assert column(read(frame, **LONG, dates="month-first", year_starts=7)[0], "year") == [2001, 2002]
+
+
+def test_a_field_season_across_new_year():
+    text = "id,year,size\na,2001-12-28,1\nb,2002-01-04,5\na,2003-01-05,2\nb,2002-12-20,6"
+    with pytest.raises(ipm.DataError, match="year_starts = 7"):
+        read(text, **LONG)
+    assert column(read(text, **LONG, year_starts=7)[0], "size_next") == [2, 6, None, None]
+
+
+def test_irregular_intervals_are_reported():
+    table, warnings = read("id,year,size\na,2001-06-01,1\na,2002-06-01,2\na,2003-10-01,3", **LONG)
+    assert column(table, "interval_days") == [365, 487, None]
+    assert "487 days from 2002" in warnings["irregular-intervals"]
+
+
+def test_first_appearances_are_recruits_only_where_someone_looked_before():
+    text = "plot,id,year,size\nN,a,1,1\nN,a,2,2\nN,b,2,3\nS,c,2,4"
+    assert column(read(text, **LONG, recruits="first-seen")[0], "recruit") == [None, 0, 1, 1]
+    assert column(read(text, **LONG, recruits="first-seen", plot="plot")[0], "recruit") == [None, 0, 1, None]
+
+
+def test_a_plot_that_was_not_surveyed_has_no_deaths():
+    text = "plot,id,year,size\nN,a,1,1\nN,a,2,2\nN,b,1,3\nS,c,1,4"
+    assert column(read(text, **LONG)[0], "survived") == [1, None, 0, 0]
+    assert column(read(text, **LONG, plot="plot")[0], "survived") == [1, None, 0, None]
+
+
+def test_repeated_tags_in_a_wide_sheet():
+    keys = {"layout": "wide", "id": "id", "measures": {"size": "s{year}"}}
+    assert column(read("id,s1,s2\na,1,2\na,1,2", **keys)[0], "size") == [1, 2]
+    with pytest.raises(ipm.DataError, match=r"rows 1 \(id a\), 2 \(id a\)"):
+        read("id,s1,s2\na,1,2\na,1,3", **keys)
 
 
 def test_joins(tmp_path):
@@ -184,7 +219,7 @@ def test_joins(tmp_path):
     keys = LONG | {"id": ["plot", "id"], "used": ["habitat", "rain_next"], "join": joins}
     table, warnings = read(REPEATS, folder=tmp_path, **keys)
     assert (column(table, "habitat"), column(table, "rain_next")) == (["forest"] * 2 + [None] * 2, [20, None, 20, None])
-    assert "no row for S" in warnings["not-joined"]
+    assert "no row for plot S" in warnings["unmatched-join"]
     (tmp_path / "weather.csv").write_text("year,rain\n1,10\n1,20\n")
     with pytest.raises(ipm.DataError, match=r"weather\.csv, rows 2, 3"):
         read(REPEATS, folder=tmp_path, **keys)
