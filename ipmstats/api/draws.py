@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from ipmstats.api.core import FitCore, MetricLike
+from ipmstats.api.core import MetricLike
 from ipmstats.api.evaluating import Answers, Question, ask, estimates_of, warn_of_incidents
 from ipmstats.api.resampling import identity_of, jackknife, plan
 from ipmstats.errors import AnalysisError, ModelError, Notice, collect, listing, warn
@@ -25,6 +25,7 @@ from ipmstats.uncertainty.scheme import YEAR
 from ipmstats.uncertainty.workers import Workers, draw_count
 
 if TYPE_CHECKING:
+    from ipmstats.analysis.stochastic.forecast import Forecast
     from ipmstats.api.fit import Fit
     from ipmstats.api.selection import Selection
 
@@ -131,6 +132,24 @@ class Draws(Plottable):
             _warn_if_doubtful(result)
         return dataclasses.replace(result, warnings=tuple(dict.fromkeys([*self.warnings, *notices])))
 
+    def forecast(
+        self,
+        start: Any,
+        *,
+        years: int,
+        method: str = "simulation",
+        replicates: int = 1_000,
+        stages: str | Sequence[str] | None = None,
+        jobs: int = 1,
+        cluster: Any = None,
+        progress: bool | None = None,
+    ) -> Forecast:
+        """As ``Fit.forecast``, with parameter uncertainty: each draw has an equal share of the replicates."""
+        from ipmstats.api.forecasting import forecast
+
+        options = {"years": years, "method": method, "stages": stages}
+        return forecast(self._seeded(None), start, replicates, options, Workers(jobs, cluster, progress))
+
     def replace(self, **changes: Any) -> Self:
         """The same draws under a what-if, as in ``Fit.replace``. Their results pair with those of these."""
         fit, old = self.fit.replace(**changes), self.fit._fitted
@@ -179,7 +198,7 @@ class Draws(Plottable):
         vars(fit)["_demographies"] = self.fit._demographies
         return dataclasses.replace(self, fit=fit)
 
-    def _at(self, draw: int) -> FitCore:
+    def _at(self, draw: int) -> Fit:
         fit = self.fit._at(self._vectors[draw], None if self._year_counts is None else self._year_counts[draw])
         return self._selection.applied(fit, draw) if self._selection else fit
 

@@ -102,16 +102,22 @@ class Answers:
                     fit = fit or self.at(draw)
                     row[start:stop] = question.answer(fit)
                 except Exception as error:  # It worked at the estimate, so the fault lies with this draw.
-                    if isinstance(error, MemoryError):
-                        raise
-                    cause = (error.code, str(error)) if isinstance(error, IpmError) else ("exception", repr(error))
-                    batch.failures.append(Incident(draw, question.label, *(_unestimated(fit) or cause)))
+                    batch.failures.append(Incident(draw, question.label, *cause_of(error, fit)))
                     continue
             batch.notices.extend(Incident(draw, question.label, notice.code, notice.message) for notice in notices)
             for j in np.flatnonzero(known[start:stop] & ~np.isfinite(row[start:stop])):
                 name = list(question.estimates)[j]
                 cause = _unestimated(fit) or ("not-finite", f"{name} is {row[start + j]} in this draw.")
                 batch.failures.append(Incident(draw, name, *cause))
+
+
+def cause_of(error: Exception, fit: FitCore | None) -> tuple[str, str]:
+    """The code and message under which a draw's failure is counted."""
+    if isinstance(error, MemoryError):
+        raise error
+    return _unestimated(fit) or (
+        (error.code, str(error)) if isinstance(error, IpmError) else ("exception", repr(error))
+    )
 
 
 def _unestimated(fit: FitCore | None) -> tuple[str, str] | None:

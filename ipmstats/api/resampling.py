@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import ipmstats
@@ -55,6 +56,8 @@ def _table(fitted: Fitted, rate: str) -> Table:
 def check_scheme(fitted: Fitted, scheme: Scheme) -> None:
     if scheme.years and scheme.year_count < 2:
         raise ModelError("by: there is one year, so years cannot be resampled. Resample individuals.")
+    if len(scheme.year_types):
+        fitted.environment.reweighted(np.ones(len(scheme.year_types)))  # One that needs the years' order refuses.
     scheme.warn_if_thin()
     for rate, latents in fitted.model._links.latents.items():
         if latents and (way := scheme.ways[fitted.table(rate).name]) in (ROW, YEAR, TWO_LEVEL):

@@ -116,3 +116,11 @@ def test_other_files_are_refused(tmp_path):
     rewritten(path, lambda _: {"manifest.json": '{"format": 2}'})
     with pytest.raises(ipm.StorageError, match="reads format 1, not 2"):
         ipm.load(path)
+
+
+def test_a_covariate_that_was_read_from_the_census_is_saved(tmp_path):
+    data = census().assign(rain=lambda table: np.sin(table["year"]))
+    environment = {"by": "year", "covariates": {"rain": {"column": "rain"}}}
+    fit = model(environment=environment, rates={"survival": {"formula": "survived ~ z + rain"}}).fit(data)
+    fit.save(tmp_path / "fit.ipm")
+    assert float(ipm.load(tmp_path / "fit.ipm").evaluate("lambda_s")) == float(fit.evaluate("lambda_s"))

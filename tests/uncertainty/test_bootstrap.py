@@ -230,3 +230,5 @@ def test_what_cannot_be_resampled_is_refused():
         one_mean().fit(pd.DataFrame({"x": [1, 2]})).bootstrap(5, by="year")
     with pytest.raises(ipm.ModelError, match="held at 2002"):
         fitted("C(year)").replace(environment={"constant": 2002}).bootstrap(5, by="year")
+    with pytest.raises(ipm.IpmError, match="a given sequence"):
+        fitted("C(year)").replace(environment={"sequence": "observed"}).bootstrap(5, by="year")

@@ -201,3 +201,18 @@ def test_bad_tables_of_draws_are_refused(change, message):
 def test_bad_questions_are_refused(call, message):
     with pytest.raises(ipm.ModelError, match=message):
         call(fitted().normal_draws(3))
+
+
+def test_a_forecast_carries_the_uncertainty_of_the_parameters():
+    draws = one_mean().fit(pd.DataFrame({"x": SKEWED})).bootstrap(20)
+    numbers = draws.forecast(100, years=5, replicates=40).numbers
+    np.testing.assert_allclose(numbers.loc[5], np.repeat(100 * draws.parameters["births"] ** 5, 2))
+
+
+def test_each_draw_of_a_forecast_has_years_of_its_own_and_failures_are_told():
+    fit = fitted("C(year)")
+    table = pd.DataFrame([fit.parameters] * 6).reset_index(drop=True)
+    table.loc[0, "establishment"] = -1
+    with pytest.warns(ipm.IpmWarning, match="failed in 1 of 6 draws"):
+        numbers = fit.draws_from(table).forecast(100, years=10, replicates=6).numbers
+    assert numbers.loc[10].nunique() == 5
