@@ -28,7 +28,13 @@ from ipmstats.errors import (
 
 __version__ = "0.1.0"
 
-_HOMES = {"compare_models": "api.comparing", "Fit": "api.fit", "Model": "api.model", "load": "api.saving"}
+_HOMES = {
+    "growth_from_counts": "analysis.stochastic.counts",
+    "compare_models": "api.comparing",
+    "Fit": "api.fit",
+    "Model": "api.model",
+    "load": "api.saving",
+}
 
 __all__ = [
     "AnalysisError",
@@ -43,6 +49,7 @@ __all__ = [
     "StorageError",
     "compare_models",
     "datasets",
+    "growth_from_counts",
     "load",
 ]
 

@@ -35,18 +35,27 @@ def stochastic_growth_rate(demography: Demography, *, precision: float | None = 
             "extinct",
             "Some run of years leaves no survivors and no offspring, so extinction is certain and lambda_s is 0.",
         )
+    return _simulated_rate(demography if precision is None else lengthened(demography, precision))
+
+
+def _simulated_rate(demography: Demography) -> Estimate:
     log_rate = demography.run.log_growth_rate()
     rate = math.exp(log_rate.estimate)
-    error = rate * (log_rate.mc_se or 0.0)
-    if precision is None or error <= (precision := as_number(precision, "precision")):
-        return Estimate(rate, error)
-    needed = 1.3 * len(demography.years) * (error / precision) ** 2 if precision > 0 else math.inf
-    if needed > MAX_YEARS:
-        raise LimitError(
-            f"precision: an error of {precision:g} would take {needed:,.0f} years, past the limit of {MAX_YEARS:,}. "
-            f"Ask for {error * math.sqrt(1.5 * len(demography.years) / MAX_YEARS):.1g} or more."
-        )
-    return stochastic_growth_rate(replace(demography, length=math.ceil(needed)), precision=precision)
+    return Estimate(rate, rate * (log_rate.mc_se or 0.0))
+
+
+def lengthened(demography: Demography, precision: float) -> Demography:
+    """With a run long enough that the Monte Carlo error of lambda_s is within ``precision``."""
+    precision = as_number(precision, "precision")
+    while not demography.constant and (error := _simulated_rate(demography).mc_se or 0.0) > precision:
+        needed = 1.3 * len(demography.years) * (error / precision) ** 2 if precision > 0 else math.inf
+        if needed > MAX_YEARS:
+            raise LimitError(
+                f"precision: an error of {precision:g} would take {needed:,.0f} years, past the limit of "
+                f"{MAX_YEARS:,}. Ask for {error * math.sqrt(1.5 * len(demography.years) / MAX_YEARS):.1g} or more."
+            )
+        demography = replace(demography, length=math.ceil(needed))
+    return demography
 
 
 def elasticity(demography: Demography) -> dict[str, Estimate]:

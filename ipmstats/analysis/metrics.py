@@ -24,7 +24,7 @@ from ipmstats.results import Estimate
 
 Metric: TypeAlias = Callable[..., Estimate | Mapping[str, Estimate]]
 
-_MODULES = ("growth", "deterministic.metrics", "evolution.metrics")
+_MODULES = ("growth", "deterministic.metrics", "stochastic.metrics", "evolution.metrics")
 _NAME = re.compile(r"""(?P<name>[^.(]+)(?:\((?P<options>(?:"[^"]*"|'[^']*'|[^()"'])*)\))?(?:\.(?P<part>.+))?""")
 
 

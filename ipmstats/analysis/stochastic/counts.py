@@ -1,0 +1,76 @@
+"""Stochastic growth from a series of counts alone: the estimators of Heyde and Cohen (Tuljapurkar 1989, 7.1)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ipmstats.errors import DataError, ModelError
+from ipmstats.model.keys import as_number
+from ipmstats.results import Array, Block, Result
+
+_FEWEST = 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CountGrowth(Result):
+    """log_lambda_s: the mean yearly change in log numbers. sigma2: its long-run variance. years: of change."""
+
+    log_lambda_s: float
+    sigma2: float
+    years: int
+
+    @property
+    def lambda_s(self) -> float:
+        return math.exp(self.log_lambda_s)
+
+    def interval(self, *, level: float = 0.95) -> tuple[float, float]:
+        """For lambda_s: exp(a +- z sigma / sqrt(years)). It holds for long series, and is too narrow for short ones."""
+        if not 0 < as_number(level, "level") < 1:
+            raise ModelError(f"level: must be above 0 and below 1, such as 0.95, not {level}.")
+        half = float(ndtri((1 + level) / 2)) * math.sqrt(self.sigma2 / self.years)
+        return math.exp(self.log_lambda_s - half), math.exp(self.log_lambda_s + half)
+
+    def _blocks(self) -> Sequence[Block]:
+        lower, upper = self.interval()
+        return [
+            f"Stochastic growth from {self.years + 1} counts (Heyde-Cohen)",
+            f"lambda_s is {self.lambda_s:.4g}, with a 95% interval of {lower:.4g} to {upper:.4g}. "
+            f"sigma2 is {self.sigma2:.4g}.",
+        ]
+
+
+def growth_from_counts(counts: Any) -> CountGrowth:
+    """Estimate lambda_s and sigma^2 from total counts in consecutive years: a list, or a Series or dict by year."""
+    logs = np.log(_checked(counts))
+    rate = float(logs[-1] - logs[0]) / (len(logs) - 1)
+
+    def spread(series: Array) -> float:
+        lags = np.arange(1, len(series))
+        return float(lags**-1.5 @ np.abs(series[1:] - series[0] - lags * rate)) / math.log(len(lags))
+
+    sigma = math.sqrt(math.pi / 2) * (spread(logs) + spread(logs[1:])) / 2
+    return CountGrowth(rate, sigma**2, len(logs) - 1)
+
+
+def _checked(counts: Any) -> Array:
+    try:
+        series = pd.Series(counts if isinstance(counts, (Mapping, pd.Series)) else np.asarray(counts)).astype(float)
+    except (TypeError, ValueError):
+        raise DataError("counts: expected one number for each year, as a list, a Series or a dict.") from None
+    if len(series) < _FEWEST:
+        raise DataError(f"counts: the estimators need at least {_FEWEST} years, and there are {len(series)}.")
+    years = pd.to_numeric(getattr(series.index, "year", series.index), errors="coerce").to_numpy(dtype=float)
+    for k in np.flatnonzero(np.diff(years) != 1):
+        raise DataError(
+            f"counts: {series.index[k + 1]} follows {series.index[k]}. Give consecutive years, in order and without gaps."
+        )
+    for year, count in series[~(np.isfinite(series) & (series > 0))].items():
+        raise DataError(f"counts: the count at {year} is {count:g}. Use a run of years whose counts are all above 0.")
+    return series.to_numpy()

@@ -1,0 +1,131 @@
+"""Beside lambda_s: the variance of log numbers, the growth of mean numbers, and the forgetting of structure."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.stochastic.common import each_row, in_row, note_constant, require_unlimited
+from ipmstats.errors import AnalysisError
+from ipmstats.results import Array, Estimate
+
+_PIECES = 16
+_MOST_STEPS = 20_000
+
+
+def autocovariance(series: Array, lags: int) -> Array:
+    """Along the first axis, at lags 0 to ``lags``."""
+    count = len(series)
+    power = np.abs(np.fft.rfft(series - series.mean(axis=0), 2 * count, axis=0)) ** 2
+    return np.fft.irfft(power, axis=0)[: lags + 1] / count
+
+
+def long_run_variance(series: Array) -> Estimate:
+    """The sum of the autocovariances at all lags: the spectrum at frequency 0 of an autoregression chosen by AIC.
+
+    Its error is from the same fit to pieces of the series.
+    """
+    if np.ptp(series) < 1e-12:
+        return Estimate(0.0, 0.0)
+
+    def fitted(covariances: Array, order: int) -> tuple[float, float]:
+        slopes = scipy.linalg.solve_toeplitz(covariances[:order], covariances[1 : order + 1]) if order else np.zeros(0)
+        noise = max(covariances[0] - slopes @ covariances[1 : order + 1], 1e-300)
+        return noise, noise / (1 - slopes.sum()) ** 2
+
+    most = min(int(10 * math.log10(len(series))), len(series) // (4 * _PIECES))
+    covariances = autocovariance(series, most)
+    fits = [fitted(covariances, order) for order in range(most + 1)]
+    order = int(np.argmin([len(series) * math.log(noise) + 2 * order for order, (noise, _) in enumerate(fits)]))
+    pieces = [
+        fitted(autocovariance(piece, order), order)[1] if np.ptp(piece) > 1e-12 else 0.0
+        for piece in np.array_split(series, _PIECES)
+    ]
+    return Estimate(float(fits[order][1]), float(np.std(pieces, ddof=1)) / math.sqrt(_PIECES))
+
+
+def log_variance(demography: Demography) -> Estimate:
+    """Sigma^2 = lim Var(log N_t) / t (Tuljapurkar 1989, 2.3.8)."""
+    require_unlimited(demography, "sigma2")
+    if note_constant(demography) or demography.years.exact:
+        return Estimate(0.0, 0.0)
+    return long_run_variance(demography.run.log_growth[demography.years.burn_in :])
+
+
+def mean_numbers_rate(demography: Demography) -> Estimate:
+    """Mu = lim (E N_t)^(1/t). For independent years it is lambda of the mean kernel.
+
+    Under a chain it is the dominant eigenvalue of x'_j = K_j sum_i P_ij x_i, where x_i is the expected population
+    that has just had a year of type i (Tuljapurkar 1989, 4.5.2).
+    """
+    require_unlimited(demography, "The growth rate of mean numbers")
+    kernel = demography.mean_kernel
+    chain = None if note_constant(demography) else demography.environment.chain(demography.parameters)
+    if chain is None or kernel.growth_rate == 0:
+        return Estimate(kernel.growth_rate)
+    if demography.years.exact:
+        return Estimate(math.exp(demography.run.log_growth_rate().estimate))
+    operators = [in_row(kernel.kernels, row) for row in chain.rows]
+    numbers = np.outer(chain.chances, kernel.stable_structure + 1e-9)
+    numbers /= numbers.sum()
+    for _ in range(_MOST_STEPS):
+        image = np.array([operator.apply(x) for operator, x in zip(operators, chain.moves.T @ numbers, strict=True)])
+        growth = float(image.sum())
+        if growth <= 0:
+            return Estimate(0.0)
+        if np.abs(image / growth - numbers).sum() < 1e-10:
+            return Estimate(growth)
+        numbers = 0.8 * image / growth + 0.2 * numbers  # Keeping some damps a chain that cycles.
+    raise AnalysisError("The growth rate of mean numbers was not found: the chain mixes too slowly.", code="undefined")
+
+
+def lyapunov_exponents(demography: Demography) -> dict[str, Estimate]:
+    """The first two exponents, and their gap: differences in starting structure fade as exp(-gap t).
+
+    The second is the growth of a difference between two structures, from which the part along the population
+    itself is removed each year (Tuljapurkar 1989, 4.3).
+    """
+    require_unlimited(demography, "The second Lyapunov exponent")
+    note_constant(demography)
+    run, years, cells = demography.run, demography.years, demography.structure.space.size
+    if cells == 1:
+        raise AnalysisError("A population without structure has no second Lyapunov exponent.", code="undefined")
+    first, growth = run.log_growth, np.zeros(len(years))
+    difference = np.random.default_rng(0).standard_normal(cells)
+    difference -= difference.sum() * run.starts[0]
+    for stretch in run.stretches():
+        for t, row in enumerate(stretch.rows):
+            difference = in_row(stretch.kernels, row).apply(difference)
+            whole = np.abs(difference).sum()
+            difference -= difference.sum() * stretch.structures[t + 1]
+            size = np.abs(difference).sum()
+            if size <= 1e-13 * max(whole, stretch.growth[t]):  # This year wipes out all trace of the past.
+                return {"first": years.mean(first), "second": Estimate(-np.inf, 0.0), "gap": Estimate(np.inf, 0.0)}
+            difference /= size
+            growth[stretch.span.start + t] = math.log(size)
+    return {"first": years.mean(first), "second": years.mean(growth), "gap": years.mean(first - growth)}
+
+
+def variance_shares(demography: Demography) -> dict[str, float]:
+    """Shares of the variance in N_{t+1} / N_t (Tuljapurkar 1989, 7.2).
+
+    rates: each year's kernel on the mean kernel's stable structure. structure: the mean kernel on each year's
+    structure. interaction: the rest, covariances included.
+    """
+    require_unlimited(demography, "The split of variance between rates and structure")
+    if not demography.environment.varies:
+        raise AnalysisError("The environment does not vary, so there is no variance to share.", code="undefined")
+    run, mean, weights = demography.run, demography.mean_kernel, demography.years.weights
+    run.log_growth  # noqa: B018  Refuses a population that dies out.
+    contribution = mean.operator.apply(np.ones(mean.operator.size), transpose=True)
+    by_rates, by_structure = np.empty(len(weights)), np.empty(len(weights))
+    for stretch in run.stretches():
+        by_rates[stretch.span] = each_row(stretch.kernels, mean.stable_structure).sum(axis=1)[stretch.rows]
+        by_structure[stretch.span] = stretch.structures[:-1] @ contribution
+    total, rates, structure = (float(weights @ (x - weights @ x) ** 2) for x in (run.growth, by_rates, by_structure))
+    if total < 1e-24:
+        raise AnalysisError("Growth is the same in every year, so there is no variance to share.", code="undefined")
+    return {"rates": rates / total, "structure": structure / total, "interaction": 1 - (rates + structure) / total}

@@ -1,0 +1,210 @@
+"""The public results of a long run."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.deterministic.labels import Labels
+from ipmstats.analysis.metrics import Request
+from ipmstats.analysis.stochastic import fluctuations, sensitivity
+from ipmstats.analysis.stochastic.fluctuations import Fluctuations
+from ipmstats.analysis.stochastic.small_noise import SmallNoise
+from ipmstats.errors import AnalysisError, ModelError, collect, suggest
+from ipmstats.results import Array, Block, Estimate, Plottable, Result
+
+_MEANINGS = {
+    "lambda_s": "growth of almost every population in the long run",
+    "log_lambda_s": "its log",
+    "sigma2": "growth a year in the variance of log numbers",
+    "lambda_mean_numbers": "growth of the mean over all possible futures",
+    "lambda": "growth under the mean kernel",
+    "small_noise.lambda_s": "the small-noise approximation to lambda_s",
+}
+_RESIDENT_MEANINGS = {"population": "long-run mean of numbers", "population_sd": "their SD from year to year"}
+
+
+def _table(values: Mapping[str, Estimate], name: str) -> pd.DataFrame:
+    rows = [(value.estimate, value.mc_se) for value in values.values()]
+    return pd.DataFrame(rows, pd.Index(list(values), name=name), ["estimate", "mc_se"], dtype=float)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LongRun(Plottable):
+    """One long run in the model's environment. ``Fit.stochastic`` makes one. Each result is found when asked for."""
+
+    _demography: Demography
+
+    def _metric(self, text: str) -> dict[str, Estimate]:
+        found = Request.parse(text, self._demography.structure.description).evaluate(self._demography)
+        return {name.removeprefix(f"{text}."): value for name, value in found.items()}
+
+    @property
+    def _labels(self) -> Labels:
+        return Labels(self._demography.structure, self._demography.parameters)
+
+    @property
+    def environment(self) -> str:
+        """The environment, in words."""
+        return self._demography.environment.describe()
+
+    @property
+    def years(self) -> int:
+        """The length of the run, with its burn-in."""
+        return len(self._demography.years)
+
+    @property
+    def lambda_s(self) -> Estimate:
+        """The stochastic growth rate, exp(lim log(N_t) / t)."""
+        return self._metric("lambda_s")["lambda_s"]
+
+    @property
+    def sigma2(self) -> Estimate:
+        """lim Var(log N_t) / t."""
+        return self._metric("sigma2")["sigma2"]
+
+    @property
+    def lambda_mean_numbers(self) -> Estimate:
+        """The growth rate of E(N_t), which is never below lambda_s."""
+        return self._metric("lambda_mean_numbers")["lambda_mean_numbers"]
+
+    @property
+    def lambda_mean_kernel(self) -> Estimate:
+        """The dominant eigenvalue of the mean kernel, which ignores the order of years."""
+        return self._metric("lambda")["lambda"]
+
+    def structure(self, *by: str) -> Fluctuations:
+        """The share of individuals in each cell, or in each class of some states or of "stage"."""
+        return fluctuations.structure_series(self._demography, by)
+
+    def reproductive_value(self, *by: str) -> Fluctuations:
+        """The mean value of the individuals in each cell or class. In each year the mean of all is 1."""
+        return fluctuations.value_series(self._demography, by)
+
+    def growth(self) -> Fluctuations:
+        """log(N_{t+1} / N_t)."""
+        return fluctuations.growth_series(self._demography)
+
+    def numbers(self) -> Fluctuations:
+        """The numbers and the totals of a density-dependent population."""
+        return fluctuations.number_series(self._demography)
+
+    def lyapunov(self) -> pd.DataFrame:
+        """The first two Lyapunov exponents and their gap, the rate at which the starting structure is forgotten."""
+        return _table(self._metric("lyapunov"), "exponent")
+
+    def variance_shares(self) -> pd.DataFrame:
+        """The shares of the variance in yearly growth that are due to rates, to structure and to both."""
+        return _table(self._metric("variance_share"), "source")
+
+    def small_noise(self) -> Approximation:
+        """The small-noise approximation, by source of variation, beside the simulated value."""
+        found = SmallNoise.of(self._demography)
+        return Approximation(math.exp(found.log_growth_rate), self.lambda_s, found.by_source())
+
+    def sensitivity(self, to: str = "parameters") -> pd.DataFrame:
+        """d lambda_s / d x, for "parameters", "rates", or the "mean" of each thing that varies by year."""
+        return _table(self._metric(f"stochastic_sensitivity(to={to!r})"), to)
+
+    def elasticity(self, to: str = "paths") -> pd.DataFrame:
+        """d log lambda_s / d log x, for "paths", "rates", "parameters", the "variability" of each thing that
+        varies by year, or the two parts of each path's elasticity, "path_mean" and "path_variability".
+        """
+        if to != "paths":
+            return _table(self._metric(f"stochastic_elasticity(to={to!r})"), to)
+        found = self._metric("elasticity")
+        return _table({path: found[path] for path in self._demography.structure.description.paths}, to)
+
+    def elasticity_by_state(self, *by: str, density: bool = False) -> pd.DataFrame:
+        """A column for each path, by the states that individuals are in. All entries sum to 1, unless ``density``."""
+        margin, paths = self._labels.margin(by), list(self._demography.structure.description.paths)
+        parts = margin.sum(sensitivity.by_path_and_cell(self._demography)) / (margin.widths if density else 1.0)
+        return pd.DataFrame(parts.T, margin.index, pd.Index(paths, name="path"))
+
+    def kernel_sensitivity(self) -> pd.DataFrame:
+        """d lambda_s / d entry, added in every year. Columns are cells now, and rows are cells next year."""
+        matrix = sensitivity.by_entry(self._demography, None)
+        return self._labelled(matrix * math.exp(self._demography.run.log_growth_rate().estimate))
+
+    def kernel_elasticity(self, path: str | None = None) -> pd.DataFrame:
+        """The elasticity of each entry, of one path or of all. Columns are cells now."""
+        paths = list(self._demography.structure.description.paths)
+        if path is not None and path not in paths:
+            raise ModelError(f"path: there is no path {path!r}. {suggest(path, paths, 'paths')}")
+        chosen = range(len(paths)) if path is None else [paths.index(path)]
+        return self._labelled(sensitivity.by_entry(self._demography, chosen))
+
+    def _labelled(self, matrix: Array) -> pd.DataFrame:
+        margin = self._labels.margin()
+        return pd.DataFrame(margin.sum(margin.sum(matrix).T).T, margin.index, margin.index)
+
+    def summary(self) -> pd.DataFrame:
+        """The headline metrics that this model has, with what each means."""
+        meanings = _RESIDENT_MEANINGS if self._demography.density_dependent else _MEANINGS
+        found = {}
+        for name in meanings:
+            with contextlib.suppress(AnalysisError), collect():
+                (found[name],) = self._metric(name).values()
+        return _table(found, "metric").assign(meaning=[meanings[name] for name in found])
+
+    def _blocks(self) -> Sequence[Block]:
+        table = self.summary()
+        how = f"{self.environment} The run has {self.years:,} years, with seed {self._demography.seed}."
+        if self._demography.constant:
+            how = "The environment is constant, so these are the deterministic results."
+        lost = ["The population is certain to die out."] * bool(table["estimate"].iloc[:1].eq(0).any())
+        return ["The long run", how, *lost, table]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Approximation(Result):
+    """lambda_s: by the small-noise approximation. simulated: from the long run."""
+
+    lambda_s: float
+    simulated: Estimate
+    _terms: Mapping[str, tuple[float, float]]
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """What each source adds to log lambda of the mean kernel: by its variance, and by the order of years."""
+        return pd.DataFrame(
+            list(self._terms.values()), pd.Index(list(self._terms), name="source"), ["variance", "serial"]
+        )
+
+    def _blocks(self) -> Sequence[Block]:
+        return [
+            "Small-noise approximation",
+            f"lambda_s is about {self.lambda_s:.6g}. Simulated, it is {self.simulated.estimate:.6g}, with a Monte "
+            f"Carlo error of {self.simulated.mc_se:.2g}. The terms add to log lambda of the mean kernel:",
+            self.terms,
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StochasticLtre(Plottable):
+    """Why another fit's log lambda_s differs from this one's. ``Fit.stochastic_ltre`` makes one."""
+
+    _log_rates: tuple[float, float]
+    _parts: Mapping[str, float]
+
+    @property
+    def growth_rates(self) -> pd.Series:
+        return pd.Series(map(math.exp, self._log_rates), ["reference", "other"], name="lambda_s")
+
+    @property
+    def contributions(self) -> pd.Series:
+        """They sum to the other's log lambda_s less the reference's."""
+        return pd.Series(self._parts, name="contribution").rename_axis("source")
+
+    def _blocks(self) -> Sequence[Block]:
+        reference, other = self._log_rates
+        return [
+            "Stochastic life table response experiment",
+            f"Log lambda_s goes from {reference:.6g} to {other:.6g}, a change of {other - reference:+.6g}.",
+            self.contributions.to_frame(),
+        ]

@@ -1,0 +1,238 @@
+"""The named metrics of a varying environment."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.deterministic.starts import named_start
+from ipmstats.analysis.stochastic import growth, sensitivity
+from ipmstats.analysis.stochastic.common import note_constant, quantile_of, with_errors
+from ipmstats.analysis.stochastic.paths import (
+    Plan,
+    as_threshold,
+    log_numbers,
+    risk_by_year,
+    smallest_population,
+    typical_kernel,
+)
+from ipmstats.analysis.stochastic.small_noise import SmallNoise
+from ipmstats.errors import AnalysisError, ModelError, suggest
+from ipmstats.model.keys import as_number
+from ipmstats.results import Array, Estimate
+
+REPLICATES = 1_000
+
+Found = Callable[[Demography], Mapping[str, float]]
+
+
+def log_growth_rate(demography: Demography) -> Estimate:
+    """a = log lambda_s."""
+    if note_constant(demography):
+        rate = demography.mean_kernel.growth_rate
+        return Estimate(math.log(rate) if rate > 0 else -math.inf, 0.0)
+    return demography.years.mean(demography.run.log_growth)
+
+
+def small_noise(demography: Demography) -> dict[str, Estimate]:
+    """The approximation to lambda_s, and the two terms that it adds to log lambda."""
+    found = SmallNoise.of(demography)
+    variance, serial = found.terms()
+    return {
+        "lambda_s": Estimate(math.exp(found.log_growth_rate)),
+        "variance": Estimate(variance),
+        "serial": Estimate(serial),
+    }
+
+
+def variance_share(demography: Demography) -> dict[str, Estimate]:
+    return with_errors(growth.variance_shares, demography)
+
+
+def _times_growth(found: Found) -> Found:
+    """From derivatives of log lambda_s to those of lambda_s."""
+
+    def sensitivities(demography: Demography) -> dict[str, float]:
+        rate = math.exp(demography.run.log_growth_rate().estimate)
+        return {name: rate * slope for name, slope in found(demography).items()}
+
+    return sensitivities
+
+
+def _parameter_elasticities(demography: Demography) -> dict[str, float]:
+    slopes = sensitivity.by_parameter(demography).items()
+    return {name: slope * float(value) for (name, slope), value in zip(slopes, demography.parameters, strict=True)}
+
+
+def _of_spread(part: str) -> Found:
+    def found(demography: Demography) -> dict[str, float]:
+        slopes = sensitivity.by_mean_and_spread(demography)
+        if not slopes:
+            raise AnalysisError(
+                "The model has no yearly parameter, random year effect or covariate. Ask for to='path_variability'.",
+                code="undefined",
+            )
+        return {name.removesuffix(part): slope for name, slope in slopes.items() if name.endswith(part)}
+
+    return found
+
+
+def _of_paths(*, mean: bool) -> Found:
+    def found(demography: Demography) -> dict[str, float]:
+        parts = sensitivity.by_path_of_mean(demography)
+        parts = parts if mean else demography.run.path_terms().sum(axis=0) - parts
+        return dict(zip(demography.structure.description.paths, parts.tolist(), strict=True))
+
+    return found
+
+
+SENSITIVITIES = {
+    "rates": _times_growth(sensitivity.rate_slopes),
+    "parameters": _times_growth(sensitivity.by_parameter),
+    "mean": _times_growth(_of_spread(".mean")),
+}
+ELASTICITIES = {
+    "rates": sensitivity.rate_elasticities,
+    "parameters": _parameter_elasticities,
+    "variability": _of_spread(".sd"),
+    "path_mean": _of_paths(mean=True),
+    "path_variability": _of_paths(mean=False),
+}
+
+
+def _derivatives(demography: Demography, choices: Mapping[str, Found], to: str) -> dict[str, Estimate]:
+    if not isinstance(to, str) or to not in choices:
+        raise ModelError(f"to: {to!r} is not known here. {suggest(to, choices, 'choices')}")
+    note_constant(demography)
+    return with_errors(choices[to], demography)
+
+
+def stochastic_sensitivity(demography: Demography, *, to: str = "parameters") -> dict[str, Estimate]:
+    """d lambda_s / d x."""
+    return _derivatives(demography, SENSITIVITIES, to)
+
+
+def stochastic_elasticity(demography: Demography, *, to: str = "rates") -> dict[str, Estimate]:
+    """d log lambda_s / d log x."""
+    return _derivatives(demography, ELASTICITIES, to)
+
+
+def _resident_series(demography: Demography, name: str) -> Array:
+    if not demography.density_dependent:
+        raise AnalysisError(
+            f"{name}: nothing limits this population, so it has no long-run size.", code="not-density-dependent"
+        )
+    note_constant(demography)
+    return np.exp(demography.resident.log_sizes[:-1])
+
+
+def population_sd(demography: Demography) -> Estimate:
+    """The SD of a resident's numbers from year to year."""
+    numbers, years = _resident_series(demography, "population_sd"), demography.years
+    if demography.constant:
+        return Estimate(0.0, 0.0)
+    variance = years.mean((numbers - years.mean(numbers).estimate) ** 2)
+    sd = math.sqrt(max(variance.estimate, 0.0))
+    return Estimate(sd, (variance.mc_se or 0.0) / (2 * sd) if sd else 0.0)
+
+
+def population_quantile(demography: Demography, *, quantile: float) -> Estimate:
+    """A quantile of a resident's numbers. Its error is that of the share of years below it, carried over."""
+    numbers, years = _resident_series(demography, "population_quantile"), demography.years
+    level, kept = _as_quantile(quantile), numbers[years.burn_in :]
+    below = (numbers <= np.quantile(kept, level)).astype(float)
+    return quantile_of(kept, level, replace(years, chances=None, controls=None).mean(below).mc_se or 0.0)
+
+
+def _as_quantile(quantile: float) -> float:
+    if not 0 < as_number(quantile, "quantile") < 1:
+        raise ModelError(f"quantile: must be above 0 and below 1, not {quantile}.")
+    return float(quantile)
+
+
+def _start(demography: Demography, start: Any) -> Array:
+    if isinstance(start, (str, Mapping)):
+        return named_start(typical_kernel(demography), start)
+    if not as_number(start, "start") > 0:
+        raise ModelError(f"start: the number of individuals must be above 0, not {start}.")
+    return start * typical_kernel(demography).stable_structure
+
+
+def forecast_quantile(
+    demography: Demography,
+    *,
+    start: Any,
+    years: int,
+    quantile: float = 0.5,
+    method: str = "simulation",
+    replicates: int = REPLICATES,
+    stages: str | Sequence[str] | None = None,
+) -> Estimate:
+    """A quantile of numbers after some years."""
+    plan, level = Plan.checked(demography, years, method, replicates, stages), _as_quantile(quantile)
+    if method == "diffusion":
+        raise ModelError('method: a forecast is by "simulation" or "individuals".')
+    last = np.exp(log_numbers(demography, _start(demography, start), plan, demography.seed)[:, -1])
+    return quantile_of(last, level, math.sqrt(level * (1 - level) / len(last)))
+
+
+def extinction_risk(
+    demography: Demography,
+    *,
+    start: Any,
+    threshold: float,
+    years: int,
+    method: str = "simulation",
+    replicates: int = REPLICATES,
+    stages: str | Sequence[str] | None = None,
+) -> Estimate:
+    """The chance that numbers fall below the threshold at some census within so many years."""
+    plan, threshold = Plan.checked(demography, years, method, replicates, stages), as_threshold(threshold)
+    numbers = _start(demography, start)
+    if method == "diffusion":
+        return with_errors(lambda one: {"": float(risk_by_year(one, numbers, threshold, plan)[0][-1])}, demography)[""]
+    risks, count = risk_by_year(demography, numbers, threshold, plan)
+    return Estimate(float(risks[-1]), math.sqrt(risks[-1] * (1 - risks[-1]) / (count or 1)))
+
+
+def viable_population(
+    demography: Demography,
+    *,
+    threshold: float,
+    years: int,
+    risk: float = 0.05,
+    start: Any = "stable",
+    method: str = "simulation",
+    replicates: int = REPLICATES,
+    stages: str | Sequence[str] | None = None,
+) -> Estimate:
+    """The smallest population, structured as ``start``, whose risk is at most ``risk``."""
+    plan, threshold = Plan.checked(demography, years, method, replicates, stages), as_threshold(threshold)
+    shares = _start(demography, start)
+    if method == "diffusion":
+        return with_errors(
+            lambda one: {"": float(smallest_population(one, shares, threshold, risk, plan))}, demography
+        )[""]
+    return smallest_population(demography, shares, threshold, risk, plan)
+
+
+METRICS = {
+    "log_lambda_s": log_growth_rate,
+    "sigma2": growth.log_variance,
+    "lambda_mean_numbers": growth.mean_numbers_rate,
+    "lyapunov": growth.lyapunov_exponents,
+    "small_noise": small_noise,
+    "variance_share": variance_share,
+    "stochastic_sensitivity": stochastic_sensitivity,
+    "stochastic_elasticity": stochastic_elasticity,
+    "population_sd": population_sd,
+    "population_quantile": population_quantile,
+    "forecast": forecast_quantile,
+    "extinction_risk": extinction_risk,
+    "viable_population": viable_population,
+}

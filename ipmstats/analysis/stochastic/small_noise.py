@@ -1,0 +1,93 @@
+"""The small-noise approximation to log lambda_s (Tuljapurkar 1989, 4.2.6).
+
+With B_t = K_t - K, and lambda, v and w those of the mean kernel K,
+
+    log lambda_s = log lambda - E[(v . B_t w)^2] / (2 lambda^2) + sum_i E[v . B_{t+i} Q^(i-1) B_t w] / lambda^2,
+
+where Q = K / lambda - w v', and the sum runs over lags i from 1. Nothing is simulated.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.environments.base import Chain
+from ipmstats.analysis.environments.choose import year_sources
+from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.analysis.stochastic.common import each_row, note_constant, require_unlimited
+from ipmstats.errors import AnalysisError
+from ipmstats.kernels.builder import Kernels
+from ipmstats.results import Array
+
+_MOST_LAGS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class SmallNoise:
+    """left: B' v / lambda, and right: B w / lambda, for each row. before: the lagged sum that left meets."""
+
+    mean: FixedKernel
+    left: Array
+    right: Array
+    before: Array
+
+    @classmethod
+    def of(cls, demography: Demography) -> SmallNoise:
+        require_unlimited(demography, "The small-noise approximation")
+        mean = demography.mean_kernel
+        chain = None if note_constant(demography) else demography.environment.chain(demography.parameters)
+        left, right = _deviations(mean, mean.kernels)
+        return cls(mean, left, right, np.zeros_like(right) if chain is None else _over_lags(mean, chain, right))
+
+    def terms(self, left: Array | None = None) -> tuple[float, float]:
+        """The variance term and the serial term, or the parts of them that some deviations account for."""
+        left, mean = self.left if left is None else left, self.mean
+        covariance = mean.chances @ ((left @ mean.stable_structure) * (self.right @ mean.reproductive_value))
+        return -float(covariance) / 2, float((left * self.before).sum())
+
+    @property
+    def log_growth_rate(self) -> float:
+        return math.log(self.mean.growth_rate) + sum(self.terms())
+
+    def by_source(self) -> dict[str, tuple[float, float]]:
+        """Each source's covariance with the whole, found with the others held at their average.
+
+        "interaction" is what the sources do only together, which is of higher order.
+        """
+        kernels, chances = self.mean.kernels, self.mean.chances
+        conditions, sources, parts = kernels.conditions, year_sources(kernels.structure.vital), {}
+        for source in sorted(sources - conditions.held):
+            means = {name: float(chances @ values) for name, values in conditions.values.items() if name != source}
+            alone = replace(conditions.with_values(means), held=sources - {source})
+            parts[source] = self.terms(_deviations(self.mean, Kernels(kernels.structure, kernels.parameters, alone))[0])
+        variance, serial = np.array(self.terms()) - np.reshape(list(parts.values()), (-1, 2)).sum(axis=0)
+        return parts | {"interaction": (float(variance), float(serial))}
+
+
+def _deviations(mean: FixedKernel, kernels: Kernels) -> tuple[Array, Array]:
+    left = each_row(kernels, mean.reproductive_value, transpose=True) / mean.growth_rate
+    right = each_row(kernels, mean.stable_structure) / mean.growth_rate
+    return left - mean.chances @ left, right - mean.chances @ right
+
+
+def _over_lags(mean: FixedKernel, chain: Chain, right: Array) -> Array:
+    """For each row, sum_i E[Q^(i-1) B_t w; year t + i is of that row] / lambda."""
+    value, structure = mean.reproductive_value, mean.stable_structure
+    term = chain.chances[:, None] * right[chain.rows]
+    total, scale = np.zeros_like(term), float((np.abs(term) @ value).sum())
+    for _ in range(_MOST_LAGS):
+        term = chain.moves.T @ term
+        total += term
+        term = mean.operator.apply(term) / mean.growth_rate - np.outer(term @ value, structure)
+        if np.abs(term).sum() <= 1e-12 * scale:
+            by_row = np.zeros_like(right)
+            np.add.at(by_row, chain.rows, total)
+            return by_row
+    raise AnalysisError(
+        "The serial term of the small-noise approximation does not converge: both the years and the structure cycle.",
+        code="undefined",
+    )
