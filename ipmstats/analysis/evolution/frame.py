@@ -7,6 +7,7 @@ slope, are no longer so in this measure.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,16 +27,22 @@ _NUDGE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """centre: the strategy at which it was measured. inert: the traits that change no rate that matters there.
-
-    redundant: whether some change of the traits together leaves every rate as it is.
-    """
+    """centre: the strategy at which it was measured. effect: M."""
 
     traits: Traits
     centre: Array
-    metric: Array
-    inert: Array
-    redundant: bool
+    effect: Array
+
+    @functools.cached_property
+    def metric(self) -> Array:
+        """Where rates have levelled off, a trait's own size limits a step."""
+        return self.effect + np.diag(np.maximum(np.abs(self.centre), 1.0) ** -2.0)
+
+    @functools.cached_property
+    def redundant(self) -> bool:
+        """Whether some change of the traits together leaves every rate as it is."""
+        spread = np.sqrt(np.diag(self.effect)) + 1e-100
+        return bool(np.linalg.eigvalsh(self.effect / np.outer(spread, spread))[0] < 1e-6)
 
     def length(self, step: Array) -> float:
         return float(np.sqrt(step @ self.metric @ step))
@@ -75,12 +82,7 @@ def measure(setting: Setting) -> Frame:
             slopes[trait] = (changed - factors) / step
             break
     weights = np.divide(sensitivity, factors, out=np.zeros_like(factors), where=factors > 1e-100)
-    effect = (slopes * weights) @ slopes.T
-    spread = np.sqrt(np.diag(effect)) + 1e-100
-    redundant = bool(np.linalg.eigvalsh(effect / np.outer(spread, spread))[0] < 1e-6)
-    # Where rates have levelled off, a trait's own size limits a step.
-    metric = effect + np.diag(sizes**-2.0)
-    return Frame(traits, strategy, metric, np.abs(slopes) @ sensitivity * sizes < 1e-9, redundant)
+    return Frame(traits, strategy, (slopes * weights) @ slopes.T)
 
 
 def step_functions(setting: Setting, strategy: Array) -> set[tuple[str, str]]:

@@ -146,7 +146,7 @@ def _has_sharpened(first: Setting, frame: Frame, strategy: Array) -> bool:
 
 def runaway(first: Setting, last: Array) -> AnalysisError:
     traits, moved = first.arena.traits, last - first.strategy
-    far = np.abs(moved) / np.maximum(np.abs(first.strategy), 1)
+    far = np.abs(moved) * np.sqrt(np.diag(measure(first).metric))
     ways = [
         f"{name} {'up' if change > 0 else 'down'}"
         for name, change, share in zip(traits.names, moved, far, strict=True)

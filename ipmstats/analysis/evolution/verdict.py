@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,12 +106,11 @@ def _search(arena: Arena, start: Array | None) -> Finding:
         method = _method(first)
         _require_effects(first)
         # The estimate is searched from too, so that a poor start cannot hide the ESS near it.
-        solutions = _explore(arena, first, [] if start is None else [traits.clip(arena.estimate)])
+        return _explore(arena, first, [] if start is None else [traits.clip(arena.estimate)])
     except AnalysisError as error:
         if not error.code.startswith("ess-"):
             raise
         return Finding(arena, error.code.removeprefix("ess-"), str(error), method)
-    return _conclude(arena, solutions)
 
 
 def _first_resident(arena: Arena, strategy: Array) -> Setting:
@@ -164,16 +163,21 @@ def _solve(arena: Arena, first: Setting, known: list[Solution], *, attracted: bo
     point = refine(arena, rough)
     if is_known(point):
         return None
-    if point.kind == "ridge":
-        flat = point.curvatures[1][np.argmin(np.abs(point.curvatures[0]))]
-        levelled = measure(point.setting).inert.any() or np.linalg.norm(point.pull @ point.pull) < 1e-12
-        if levelled and abs(flat @ point.frame.metric @ (point.strategy - first.strategy)) > 0.3:
-            raise runaway(first, point.strategy)
+    if point.kind == "ridge" and _has_levelled_off(first, point):
+        raise runaway(first, point.strategy)
     scout = rough.setting if point.setting.noisy and arena.short is not arena else point.setting
     return Solution(point, find_invader(point, scout))
 
 
-def _explore(arena: Arena, first: Setting, starts: list[Array]) -> list[Solution]:
+def _has_levelled_off(first: Setting, point: Singular) -> bool:
+    """Whether fitness is flat only because selection drove the rates to their limits, as a probability to 1."""
+    before, flat = measure(first), point.curvatures[1][np.argmin(np.abs(point.curvatures[0]))]
+    if before.redundant or before.length(point.strategy - first.strategy) < 0.3:
+        return False
+    return bool(flat @ measure(point.setting).effect @ flat < 1e-3)
+
+
+def _explore(arena: Arena, first: Setting, starts: list[Array]) -> Finding:
     """Search from the first resident, from whatever invades a solution, and from wherever selection leads away."""
     solutions: list[Solution] = []
     failure, queue = None, list[Setting | Array]([first, *starts])
@@ -201,7 +205,11 @@ def _explore(arena: Arena, first: Setting, starts: list[Array]) -> list[Solution
         solutions += _repeller(arena, first.strategy, solutions)
     if failure and all(solution.kind in ("invadable", "ridge") and not solution.uninvadable for solution in solutions):
         raise failure
-    return solutions
+    finding = _conclude(arena, solutions)
+    if failure and failure.code in ("ess-runaway", "ess-extinct"):
+        end = "runs away" if failure.code == "ess-runaway" else "leads to extinction"
+        return replace(finding, message=f"{finding.message} From another start, selection {end}.")
+    return finding
 
 
 def _other_basins(arena: Arena, point: Singular) -> Iterator[Setting]:

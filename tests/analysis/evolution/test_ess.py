@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
 
 import ipmstats as ipm
 from tests.analysis.evolution.cases import competition, effort, monocarp, unstructured, with_rivals
@@ -229,3 +230,27 @@ def test_only_some_rates_vary():
     )  # fmt: skip
     assert fit.replace(environment={"vary": ["crop"]}).ess().strategy["g"] == pytest.approx(1.7 / 4.2, abs=1e-6)
     assert fit.replace(environment={"vary": ["keep"]}).ess().verdict == "bound"
+
+
+@pytest.mark.parametrize("environment", [{"sequence": ["1", "1", "11", "10"]}, {"autocorrelation": 0.6}])
+def test_nothing_on_the_landscape_beats_the_ess_when_years_have_an_order(environment):
+    fit = monocarp().replace(environment=environment)
+    result = fit.ess(years=1000)
+    mutants = {"b0": result.strategy["b0"] + np.array([-2, -0.1, 0.1, 2])}
+    fitness = fit.fitness_landscape(mutants, resident=result.strategy, years=1000).fitness
+    assert result.verdict == "ess" and (fitness < 0).all()
+
+
+def test_a_continuous_environment_has_the_ess_of_its_quadrature():
+    weather = {"process": "autoregressive", "mean": 0, "sd": 1.5, "autocorrelation": 0}
+    fit = unstructured("0.8 * (1 - g)", "g * exp(w)", {"g": 0.9}, environment={"covariates": {"w": weather}})
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    crop = np.exp(1.5 * nodes)
+    expected = brentq(lambda g: weights @ ((crop - 0.8) / (0.8 * (1 - g) + g * crop)), 0.01, 0.99)
+    result = fit.ess("g", bounds={"g": [0, 1]})
+    assert abs(result.strategy["g"] - expected) < 4 * result.mc_se["g"] < 0.05
+
+
+def test_an_ess_that_only_some_starts_reach_says_so():
+    result = with_rivals("0.5 - N + 0.3 * (x - X / N) * X / N * (X / N - 1) - 0.5 * (x - X / N)**2").ess()
+    assert result.strategy["x"] == pytest.approx(0, abs=1e-5) and "From another start" in result.message
