@@ -25,6 +25,7 @@ _SHOWN = 15
 
 _TITLES = {
     "counts": "What became of the rows:",
+    "statuses": "Status codes:",
     "rates": "The rows that each rate uses:",
     "findings": "Odd rows:",
     "outliers": f"Outlying growth (a quantile residual beyond {_OUTLYING:g}):",
@@ -41,6 +42,7 @@ class Audit(Result):
     """Each field but ``warnings`` is a table, which is empty where there is nothing to show."""
 
     counts: pd.DataFrame
+    statuses: pd.DataFrame
     rates: pd.DataFrame
     findings: pd.DataFrame
     outliers: pd.DataFrame
@@ -80,9 +82,11 @@ def audit(fit: Any) -> Audit:
             warn(error.code, f"The kernels could not be checked. {error}")
     counts = [(table.name, what, count) for table in tables for what, count in table.counts.items()]
     rates = [(name, rate.n, in_words(rate.dropped) if rate.dropped else "") for name, rate in fitted.rates.items()]
-    findings = [(table.name, *finding) for table in tables for finding in table.findings]
+    statuses = [(table.name, *status) for table in tables for status in table.statuses.itertuples(index=False)]
+    findings = [(table.name, *finding) for table in tables for finding in table.findings.itertuples(index=False)]
     return Audit(
         pd.DataFrame(counts, columns=["table", "rows", "count"]).set_index(["table", "rows"]),
+        pd.DataFrame(statuses, columns=["table", "status", "taken as", "rows"]).set_index(["table", "status"]),
         pd.DataFrame(rates, columns=["rate", "used", "left out"]).set_index("rate"),
         pd.DataFrame(findings, columns=["table", "problem", "id", "row"]),
         outliers,
@@ -123,12 +127,12 @@ def _outliers(fitted: Fitted) -> pd.DataFrame:
             far = np.flatnonzero(residuals["residual"].abs() > _OUTLYING)
             far = far[np.argsort(-residuals["residual"].abs().to_numpy()[far], kind="stable")]
             values = residuals[["observed", "fitted", "residual"]].to_numpy()
-            rows += [(name, table.label(rate._rows[k]), int(table.rows[rate._rows[k]]), *values[k]) for k in far]
+            rows += [(name, table._label(rate._rows[k]), int(table.rows[rate._rows[k]]), *values[k]) for k in far]
             if len(far):
                 warn(
                     "outlying-growth",
                     f"rates.{name}: {len(far):,} of {rate.n:,} rows lie more than {_OUTLYING:g} SDs from the fit, where about "
-                    f"{rate.n * 6.3e-5:.1g} would by chance: {table.locate(rate._rows[far])}. Check them for slips, or "
+                    f"{rate.n * 6.3e-5:.1g} would by chance: {table._locate(rate._rows[far])}. Check them for slips, or "
                     'try family = "student_t".',
                 )
     return pd.DataFrame(rows, columns=["rate", "id", "row", "observed", "fitted", "residual"])

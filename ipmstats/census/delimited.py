@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
 import re
@@ -35,7 +36,8 @@ def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: 
     separator = separator or _find_separator(text[:200_000], form.header, wanted)
     grid = None if separator == WHITESPACE else _split(text, separator, log.source)
     grid = grid or grid_of(_rows(text, separator, log.source), log.source)
-    sheet = from_grid(grid, form.header, wanted, log)
+    # Between commas, a cell too many in every row is likelier a decimal comma than a row name.
+    sheet = from_grid(grid, form.header, wanted, log, row_names=separator != ",")
     short = [finding for finding in log.findings if finding.code == "short-rows"]
     if short and separator == WHITESPACE:
         raise DataError(
@@ -127,10 +129,9 @@ def _find_separator(text: str, header: int | None, wanted: Collection[str]) -> s
 
     def merit(separator: str) -> tuple[int, float, int]:
         rows: list[list[str]] = []
-        try:
+        with contextlib.suppress(DataError):  # The sample may end inside quotes.
             rows.extend(islice(_rows(text, separator, ""), (header or 0) + HEADER_ROWS))
-        except DataError:
-            pass  # The sample may end inside quotes, and the rows before that still tell.
+
         rows = [row for row in rows[(header or 1) - 1 :] if any(row)]
         if not rows:
             return 0, 0.0, 0

@@ -88,11 +88,13 @@ class Draft:
             self._keys(alive=guess.table.get("alive"), dead=guess.table["dead"])
         elif "layout" in guess.table:
             self._note(
-                "GUESS: a record means alive, and never being recorded again means dead. If not, add 'alive' and 'dead'."
+                "GUESS: a record means alive, and never being recorded again means dead. "
+                "If not, add 'alive' and 'dead'."
             )
         if guess.dormant:
             self._note(
-                f"'{guess.dormant}' may mark dormancy, which this draft treats as not being seen. See the recipes in the manual."
+                f"'{guess.dormant}' may mark dormancy, which this draft treats as not being seen. "
+                "See the recipes in the manual."
             )
         if guess.size is None:
             self._keys(columns={"size": self._need("the column that measures size, in place of SUPPLY.")})
@@ -160,7 +162,8 @@ class Draft:
             recruit = f"{quoted(guess.recruit)} > 0"
         elif guess.table.get("recruits") and np.any(guess.columns.get("recruit", 0) == 1):
             self._note(
-                "GUESS: all that first appear after the first census are recruits. If some were only overlooked, say which are new."
+                "GUESS: all that first appear after the first census are recruits. "
+                "If some were only overlooked, say which are new."
             )
             recruit = "recruit"
         elif (
@@ -173,7 +176,8 @@ class Draft:
             recruit = "isna(size) and notna(size_next)"
         else:
             recruit = self._need(
-                "a test that picks out new recruits, such as age == 1. Or give family, mu and sigma in place of the formula."
+                "a test that picks out new recruits, such as age == 1. "
+                "Or give family, mu and sigma in place of the formula."
             )
         self._keys(formula=f"{'size_next' if 'size_next' in recruit else 'size'} ~ 1", family="normal", where=recruit)
         factors, made = [], "notna(size)"
@@ -199,7 +203,8 @@ class Draft:
             factors.append("fecundity")
         self._section("rates.establishment")
         self._note(
-            f"GUESS: recruits for each {'unit of that output' if factors else 'individual, whatever its size'}, over all years."
+            f"GUESS: recruits for each {'unit of that output' if factors else 'individual, whatever its size'}, "
+            "over all years."
         )
         if known:  # The first census's recruits come from output that was not counted, and the last's output has none.
             first, last = level_label(self._years[0]), level_label(self._years[-1])

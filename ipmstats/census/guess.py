@@ -23,17 +23,31 @@ from ipmstats.results import Array
 
 # For each role, patterns for the words in a column's name, the likeliest first.
 _ROLES = {
-    "id": (r"(plant|individual|indiv|ind|animal|tree)_?(id|no|number)", "id", "genet|ramet|individual|indiv|plant|ind", r"tag\w*|plno"),
+    "id": (
+        r"(plant|individual|indiv|ind|animal|tree)_?(id|no|number)",
+        "id",
+        "genet|ramet|individual|indiv|plant|ind",
+        r"tag\w*|plno",
+    ),
     "plot": (r"(sub)?plot\w*|site|quad\w*|transect|patch|block|population",),
     "time": ("year|yr|yeart", "census|date|time|season"),
-    "size": ("size|z|lst", r"\w*area|volume|\w*mass|weight|dbh", r"height|ht|length|diam\w*|width", "shoots|shts|stems|leaves"),
+    "size": (
+        "size|z|lst",
+        r"\w*area|volume|\w*mass|weight|dbh",
+        r"height|ht|length|diam\w*|width",
+        "shoots|shts|stems|leaves",
+    ),
     "alive": (r"surv\w*|alive|living",),
     "dead": (r"dead|died?|death|mort\w*",),
     "dormant": (r"dorm\w*",),
-    "offspring": (r"\w*seeds?|fec_seed", r"offspring|eggs|young|fruits?|pods|capsules|fec1", r"infl\w*|flowers|flow|fec\w*"),
+    "offspring": (
+        r"\w*seeds?|fec_seed",
+        r"offspring|eggs|young|fruits?|pods|capsules|fec1",
+        r"infl\w*|flowers|flow|fec\w*",
+    ),
     "flowering": (r"flow\w*|fec0|fcode|repro\w*|bred",),
     "recruit": (r"seedling|sdlg|recruit\w*|newborn",),
-}  # fmt: skip
+}
 _LIVING, _DEAD = {"alive", "live", "living", "measured", "present", "ok"}, {"dead", "died"}
 
 

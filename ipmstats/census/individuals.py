@@ -51,10 +51,10 @@ def _composite_hint(table: Table, spec: TableSpec, visit: Array) -> str:
     options = []
     for name, values in table.columns.items():
         measured = name in spec.measures or name in spec.columns or name in (*spec.id, spec.time)
-        if not measured and not is_missing(values).any() and (values.dtype == object or (values % 1 == 0).all()):
-            if table.size - group_codes([visit, values]).max() - 1 <= excess / 10:
-                assert table.individuals is not None
-                options.append((group_codes([table.individuals, values]).max(), name))
+        label = not is_missing(values).any() and (values.dtype == object or (values % 1 == 0).all())
+        if label and not measured and table.size - group_codes([visit, values]).max() - 1 <= excess / 10:
+            assert table.individuals is not None
+            options.append((group_codes([table.individuals, values]).max(), name))
     # The best candidate splits the individuals least, as a plot does and a measurement does not.
     names = ", ".join(f'"{name}"' for name in (min(options)[1] if options else "plot", *spec.id))
     return f"If tags repeat across plots, use a composite id, as in id = [{names}]."

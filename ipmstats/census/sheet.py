@@ -144,7 +144,7 @@ def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     return max((i for i in full if i < first_data), key=lambda i: (len(cells[i]), -i))
 
 
-def from_grid(cells: Grid, header: int | None, wanted: Collection[str], log: Log) -> Sheet:
+def from_grid(cells: Grid, header: int | None, wanted: Collection[str], log: Log, *, row_names: bool = False) -> Sheet:
     """A sheet from rows of text, without its title, empty rows and columns, comments and repeated headers."""
     merged, words = pd.factorize(np.array([trim(word) for word in cells.words], dtype=object))
     grid, lengths = merged.astype(np.int32)[cells.codes], cells.lengths
@@ -176,15 +176,11 @@ def from_grid(cells: Grid, header: int | None, wanted: Collection[str], log: Log
     log.count("rows of totals, left out", summary.sum())
     kept = np.flatnonzero(body & ~summary)
 
-    if len(kept) and (lengths[kept] == lengths[at] + 1).all() and filled[kept, lengths[at]].any():
-        if len(np.unique(grid[kept, 0])) == len(kept):
-            log.report(
-                "row-names",
-                "the header is one name short, so the first column is read as R's row names",
-                "If it is the last column that lacks a name, give it one.",
-                np.array([at + 1]),
-            )
-            names, lengths[at] = ["", *names[:-1]], lengths[at] + 1
+    one_short = len(kept) and (lengths[kept] == lengths[at] + 1).all() and filled[kept, lengths[at]].any()
+    if row_names and one_short and len(np.unique(grid[kept, 0])) == len(kept):
+        problem = "the header is one name short, so the first column is read as R's row names"
+        log.report("row-names", problem, "If it is the last that lacks a name, give it one.", np.array([at + 1]))
+        names, lengths[at] = ["", *names[:-1]], lengths[at] + 1
     _check_lengths(kept + 1, lengths[kept], int(lengths[at]), filled[kept], log)
     used = [i for i, name in enumerate(names) if name or filled[kept, i].any()]
     columns = [Cells(grid[:, i], words).take(kept) for i in used]

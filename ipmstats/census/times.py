@@ -5,6 +5,7 @@ from __future__ import annotations
 import calendar
 import datetime
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -125,7 +126,7 @@ def consecutive(censuses: Array, source: str, spec: TableSpec) -> Array:
         )
     step = spec.interval or float(gaps.min() if whole else np.sort(gaps)[(len(gaps) - 1) // 2])
     linked = np.abs(gaps - step) <= TOLERANCE * step
-    pairs = np.array([f"{level_label(a)} to {level_label(b)}" for a, b in zip(censuses, censuses[1:], strict=False)])
+    pairs = np.array([f"{level_label(a)} to {level_label(b)}" for a, b in pairwise(censuses)])
     if not linked.any():
         raise DataError(f"{spec.place}.interval: no two censuses are {step:g} apart: {listing(pairs)}. Correct it.")
     if spec.interval is None and abs(step - 1) > TOLERANCE:

@@ -202,12 +202,9 @@ class Typist:
         if not own:  # Every value is like 1,234 or 1.234.
             marks = {self.decimal} if self.decimal else self.file_marks
             dotted = not any("," in word for word in cells.values[differ])
-            if (
-                not self.decimal
-                and dotted
-                and (self.sheet.separator == "," or (not marks and self.sheet.separator != ";"))
-            ):
-                marks = {"."}
+            if dotted and not self.decimal:  # A point is in doubt only where there is some sign of decimal commas.
+                doubt = "," in marks or (not marks and self.sheet.separator == ";")
+                marks = set() if doubt and self.sheet.separator != "," else {"."}
         if len(marks) == 1:
             if marks == {","} and name in self.needs.strict and "." in (self.decimal or self.file_marks):
                 self.log.report(
@@ -226,7 +223,7 @@ class Typist:
             name,
             cells,
             differ,
-            f'may have a decimal mark or a mark for thousands. Add decimal = "," or decimal = "." to [{self.spec.place}].',
+            f'may have a decimal mark or one for thousands. Add decimal = "," or decimal = "." to [{self.spec.place}].',
         )
 
     def _ids_are_numbers(self, name: str, cells: Cells, values: Array) -> bool:
@@ -255,7 +252,7 @@ class Typist:
         if self.sheet.guessed_encoding and (odd := [word for word in words if word and not word.isascii()]):
             warn(
                 "guessed-encoding",
-                f"{self.sheet.source} is not UTF-8 and is read as {self.sheet.guessed_encoding}, so column '{name}' has "
+                f"{self.sheet.source} is read as {self.sheet.guessed_encoding}, so column '{name}' has "
                 f"{listing(map(repr, odd), 3)}. If that looks wrong, set 'encoding'.",
             )
         if self.spec.case == "match":
@@ -265,7 +262,8 @@ class Typist:
 
     def _respellings(self, name: str, cells: Cells, literals: Collection[str]) -> dict[str, str]:
         """One spelling for words that differ only in case: the model's, if it has one."""
-        respelled, named, told = {}, _by_fold(literals), self.spec.case == "ignore"
+        respelled: dict[str, str] = {}
+        named, told = _by_fold(literals), self.spec.case == "ignore"
         for key, spellings in _by_fold(word for word in cells.values if word).items():
             targets = named.get(key, [])
             if len(targets) > 1 or (len(spellings) == 1 and not targets):

@@ -223,3 +223,11 @@ def test_joins(tmp_path):
     (tmp_path / "weather.csv").write_text("year,rain\n1,10\n1,20\n")
     with pytest.raises(ipm.DataError, match=r"weather\.csv, rows 2, 3"):
         read(REPEATS, folder=tmp_path, **keys)
+
+
+def test_codes_for_death_and_dormancy_in_a_wide_sheet():
+    keys = {"measures": {"size": "HT_{year}"}, "dead_codes": {"size": ["X", -999]}, "dormant_codes": {"size": "dorm"}}
+    table = read("HT_1,HT_2,HT_3\n1,Dorm,3\n4,X,X\n,5,-999", ["size_next"], layout="wide", **keys)[0]
+    assert column(table, "size") == [1, None, 3, 4, 5]
+    assert column(table, "survived") == [1, 1, None, 0, 0]
+    assert column(table, "dormant_next") == [1, 0, None, None, None]
