@@ -36,7 +36,9 @@ def main(arguments: list[str]) -> int:
         sys.exit(__doc__)
     if arguments[0] == "test":
         install("[test]")
-        return subprocess.call([PYTHON, "-m", "pytest", "-q", "-n", "auto", *arguments[1:]], cwd=ROOT)
+        return subprocess.call(
+            [PYTHON, "-m", "pytest", "-q", "-n", "auto", "--dist", "loadgroup", *arguments[1:]], cwd=ROOT
+        )
     install("")
     return subprocess.call([PYTHON, "-m", "ipmstats", *arguments])
 

@@ -1,10 +1,10 @@
 """Coordinates in which a posterior is nearly standard normal, from the maximum-likelihood fit.
 
-They change how fast the sampler moves, and not what it samples. A scalar random effect is written as
+They change how fast the sampler moves, and not what it samples. With A A' their covariance, a level's effects are
 
-    b = s^2 (pull - coupling . (coefficients - estimate)) + s z,    s^2 = 1 / (1 / sd^2 + information)
+    b = A u,    u = P^-1 A' (pull - coupling (coefficients - estimate)) + L'^-1 z,    P = L L' = 1 + A' information A
 
-For a level about which the data say little this is the non-centred b = sd z. For a well-measured one, such as a
+For a level about which the data say little this is the non-centred b = A z. For a well-measured one, such as a
 year of thousands of plants, it removes the ridge that the non-centred form would leave with the SD and the intercept.
 """
 
@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ipmstats.results import Array
 from ipmstats.uncertainty.posterior.likelihood import Likelihood, linear_predictors
@@ -22,23 +24,50 @@ from ipmstats.uncertainty.posterior.priors import Priors
 
 
 class Levels(NamedTuple):
-    information: Array  # (levels,)
-    pull: Array  # (levels,)
-    coupling: Array  # (levels, coefficients)
+    information: Array  # (levels, q, q)
+    pull: Array  # (levels, q)
+    coupling: Array  # (levels, q, coefficients)
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """coefficients = centre + root @ standard. ``levels`` is None for a term with correlated effects."""
+    """coefficients = centre + root @ standard."""
 
     estimate: Array
     centre: Array
     root: Array
-    levels: tuple[Levels | None, ...]
+    levels: tuple[Levels, ...]
+
+
+def _levels(
+    likelihood: Likelihood, priors: Priors, x: Array, first: Array, curvature: Array
+) -> tuple[list[Levels], Array]:
+    """Each random term's levels, and the information on the coefficients that all the effects take away."""
+    problem, solution = likelihood.problem, priors.rate._solved.engine.solution
+    designs, spreads = [], []
+    for part, term in zip(priors.rate._regression.random, problem.random, strict=True):
+        rows, size = term.design.shape
+        places = (np.repeat(np.arange(rows), size), (term.codes[:, None] * size + np.arange(size)).ravel())
+        designs.append(sparse.csc_array((term.design.ravel(), places), shape=(rows, term.levels * size)))
+        spreads.append(np.tile(solution.values[part.sds], term.levels))
+    whole = sparse.hstack(designs, format="csc") @ sparse.diags_array(np.concatenate(spreads))
+    weighted = whole.T @ sparse.diags_array(curvature)
+    system = sparse.csc_matrix(weighted @ whole + sparse.eye_array(whole.shape[1]))
+    follows = splu(system, permc_spec="MMD_AT_PLUS_A").solve(weighted @ x)
+    parts = np.split(follows, np.cumsum([len(spread) for spread in spreads])[:-1])
+    levels = []
+    for term, design, spread, part, modes in zip(problem.random, designs, spreads, parts, solution.modes, strict=True):
+        information = np.zeros((*modes.shape, modes.shape[1]))
+        np.add.at(information, term.codes, np.einsum("n,ni,nj->nij", curvature, term.design, term.design))
+        pull = np.einsum("lij,lj->li", information, modes) + (design.T @ first).reshape(modes.shape)
+        # What is left for this term to follow, once the other terms have followed the coefficients too.
+        left = x - whole @ follows + design @ (spread[:, None] * part)
+        levels.append(Levels(information, pull, (design.T @ (curvature[:, None] * left)).reshape(*modes.shape, -1)))
+    return levels, (weighted @ x).T @ follows
 
 
 def geometry_of(likelihood: Likelihood, priors: Priors) -> Geometry:
-    problem, regression, free = likelihood.problem, priors.rate._regression, priors.free
+    problem, free = likelihood.problem, priors.free
     solution = priors.rate._solved.engine.solution
     estimate = solution.values[: len(free)]
     eta = linear_predictors(problem, estimate, solution.modes)
@@ -48,18 +77,11 @@ def geometry_of(likelihood: Likelihood, priors: Priors) -> Geometry:
     information = scipy.linalg.block_diag(
         *(x.T @ (x * weights[:, None]) for x, weights in zip(designs, curvature, strict=True))
     )
-    levels: list[Levels | None] = []
-    for part, term, modes in zip(regression.random, problem.random, solution.modes, strict=True):
-        if term.design.shape[1] > 1:
-            levels.append(None)
-            continue
-        z, coupling = term.design[:, 0], np.zeros((term.levels, len(free)))
-        np.add.at(coupling[:, : designs[0].shape[1]], term.codes, designs[0] * (curvature[0] * z)[:, None])
-        own = np.bincount(term.codes, curvature[0] * z * z, term.levels)
-        levels.append(Levels(own, own * modes[:, 0] + np.bincount(term.codes, first[0] * z, term.levels), coupling))
-        variance = solution.values[part.sds][0] ** 2
-        information -= coupling.T @ (coupling * (variance / (1 + variance * own))[:, None])
-    # Crossed terms each take away the same information, which may leave less than none.
+    levels: list[Levels] = []
+    if problem.random:
+        padded = np.pad(designs[0], ((0, 0), (0, len(free) - designs[0].shape[1])))
+        levels, taken = _levels(likelihood, priors, padded, first[0], curvature[0])
+        information -= taken
     values, vectors = scipy.linalg.eigh(information[free][:, free], priors.precision)
     root = np.zeros((len(free), free.sum()))
     root[free] = vectors / np.sqrt(np.abs(values) + 1)

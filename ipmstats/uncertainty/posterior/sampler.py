@@ -12,7 +12,7 @@ import numpy as np
 
 from ipmstats.errors import FitError, IpmError, listing, warn
 from ipmstats.results import Array
-from ipmstats.uncertainty.posterior.geometry import geometry_of
+from ipmstats.uncertainty.posterior.geometry import Levels, geometry_of
 from ipmstats.uncertainty.posterior.likelihood import Likelihood
 from ipmstats.uncertainty.posterior.priors import SD_TAILS, Priors, correlation_root, partial_correlation_shapes
 
@@ -51,6 +51,33 @@ class _LogLikelihood(Op):
         return [gradients[0] * slope for slope in self(*inputs)[1:]]
 
 
+def _dot(left: Sequence[Any], right: Sequence[Any]) -> Any:
+    return sum((pt.mul(a, b) for a, b in zip(left, right, strict=True)), pt.constant(0.0, dtype="float64"))
+
+
+def _effects(a: list[list[Any]], levels: Levels, moved: Any, z: Any) -> tuple[Any, Any]:
+    """A term's effects, as ``geometry`` defines them, and their log prior with its Jacobian.
+
+    The matrices are tiny, so they are written out entry by entry, each entry a vector over the levels.
+    """
+    every, columns = range(len(a)), list(zip(*a, strict=True))
+    pull = [levels.pull[:, i] - moved[:, i] for i in every]
+    informed = [[_dot(list(levels.information[:, i].T), column) for i in every] for column in columns]
+    lower: list[list[Any]] = []
+    solved: list[Any] = []
+    for i in every:
+        lower.append([])
+        for j in range(i + 1):
+            rest = float(i == j) + _dot(columns[i], informed[j]) - _dot(lower[i][:j], lower[j][:j])
+            lower[i].append(pt.sqrt(rest) if i == j else rest / lower[j][j])
+        solved.append((_dot(columns[i], pull) - _dot(lower[i][:i], solved)) / lower[i][i])
+    u: list[Any] = []
+    for i in reversed(every):
+        u.insert(0, (solved[i] + z[:, i] - _dot([row[i] for row in lower[i + 1 :]], u)) / lower[i][i])
+    density = -sum((0.5 * u[i] ** 2 + pt.log(lower[i][i])).sum() for i in every)
+    return pt.stack([_dot(row, u) for row in a], axis=1), density
+
+
 def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     """Add one regression to the model, and give starting values for its variables."""
     rate, free = priors.rate, priors.free
@@ -66,20 +93,13 @@ def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
         starts[sds.name] = np.maximum(rate._values[part.sds], 0.05 * scales)
         z = pm.Flat(f"{name}_standard_{k}", shape=(count, size))
         values.append(sds)
-        if levels is not None:
-            spread = (sds[0] ** -2 + levels.information) ** -0.5
-            pull = levels.pull - pt.dot(levels.coupling, coefficients - geometry.estimate)
-            effect = (spread**2 * pull + spread * z[:, 0])[:, None]
-            density += (pt.log(spread / sds[0]) - 0.5 * (effect[:, 0] / sds[0]) ** 2).sum()
-        else:
-            shapes = partial_correlation_shapes(size)
-            partials = 2 * pm.Beta(f"{name}_partial_{k}", shapes, shapes, shape=len(shapes)) - 1
-            root = pt.stack(
-                [pt.stack([pt.cast(x, "float64") for x in row]) for row in correlation_root(partials, size)]
-            )
-            effect = pt.dot(z, root.T) * sds
-            density -= 0.5 * (z**2).sum()
-            values.append(pt.stack([pt.dot(root[i], root[j]) for i, j in itertools.combinations(range(size), 2)]))
+        shapes = partial_correlation_shapes(size)
+        partials = 2 * pm.Beta(f"{name}_partial_{k}", shapes, shapes, shape=len(shapes)) - 1 if size > 1 else None
+        root = correlation_root(partials, size)
+        values += [_dot(root[i], root[j])[None] for i, j in itertools.combinations(range(size), 2)]
+        moved = (levels.coupling * (coefficients - geometry.estimate)).sum(axis=-1)
+        effect, own = _effects([[x * sds[i] for x in row] for i, row in enumerate(root)], levels, moved, z)
+        density += own
         dims = (f"{name}_{k}_level", f"{name}_{k}_term")
         model.add_coords(dict(zip(dims, (sample.levels[part.group], part.design.names), strict=True)))
         effects.append(pm.Deterministic(effects_name(name, k), effect, dims=dims))

@@ -1,0 +1,102 @@
+"""The report: what it holds, and that users' text stays text."""
+
+import html.parser
+import io
+import os
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+
+import ipmstats as ipm
+from ipmstats.report.page import as_csv
+
+SCRIPT = "<script>document.title='run'</script>"
+COLUMN = "=2+3 $\\nonsense$ <b>"
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    path = ipm.datasets.example("perennial")
+    census = pd.read_csv(path.with_suffix(".csv")).rename(columns={"flowered": COLUMN})
+    census["plant"] = "=HYPERLINK(" + census["plant"].astype(str) + ")<img src=x>"
+    census.loc[census.index[census["plant"].duplicated()][0], "leaf_area"] = 1e6
+    rates = {"flowering": {"formula": f"`{COLUMN}` ~ size"}, "seeds": {"where": f"`{COLUMN}`"}}
+    fit = ipm.Model.from_file(path).replace(name=SCRIPT, rates=rates).fit(census)
+    return fit.report(tmp_path_factory.mktemp("report"), "lambda_s", draws=fit.normal_draws(100))
+
+
+@pytest.mark.xdist_group("report")
+class TestReport:
+    def test_it_leads_with_the_answer_and_needs_no_other_file(self, report):
+        page = Page(report.read_text())
+        headings = [
+            "95% interval of",
+            "outlying-growth",
+            "What became of the rows",
+            "log-likelihood",
+            "The mean kernel",
+            "logit(mu)",
+            "SHA-256",
+        ]
+        positions = [page.text.index(heading) for heading in headings]
+        assert positions == sorted(positions)
+        links = [attributes[key] for _, attributes in page.tags for key in ("src", "href") if key in attributes]
+        assert all(link.startswith(("#", "data:image/png")) for link in links)
+        assert sum(tag == "img" for tag, _ in page.tags) == len(list(report.with_name("figures").glob("*.png"))) == 16
+
+    def test_the_tables_and_the_saved_fit_agree(self, report):
+        table = pd.read_csv(report.with_name("tables") / "metrics.csv", index_col="metric")
+        again = ipm.load(report.with_name("draws.zip")).evaluate("lambda_s").summary()
+        pd.testing.assert_frame_equal(table, again, check_index_type=False)
+        assert pd.read_csv(report.with_name("tables") / "outliers.csv")["id"].str.startswith("'=HYPERLINK").all()
+
+    def test_in_a_browser_text_stays_text(self, report, tmp_path):
+        browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+        if browser is None:
+            pytest.skip("needs Chromium on the PATH")
+        flags = [
+            "--headless",
+            "--disable-gpu",
+            "--no-first-run",
+            "--disable-background-networking",
+            "--disable-component-update",
+        ]
+        flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        command = [browser, *flags, f"--user-data-dir={tmp_path}", "--dump-dom", report.as_uri()]
+        page = Page(subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout)
+        assert page.text.count(SCRIPT) >= 2
+        assert COLUMN in page.text
+        assert not {"script", "b"} & {tag for tag, _ in page.tags}
+
+
+def test_csv_guards_text_and_leaves_numbers():
+    frame = pd.DataFrame({"@a": ["-1+1", " =x", "plain"], "b": [-1.5, 2, 3]}, pd.Index(["+x", "-2", "z"], name="=i"))
+    back = pd.read_csv(io.BytesIO(as_csv(frame)), dtype=str)
+    assert back.to_dict("list") == {
+        "'=i": ["'+x", "-2", "z"],
+        "'@a": ["'-1+1", "' =x", "plain"],
+        "b": ["-1.5", "2.0", "3.0"],
+    }
+
+
+@pytest.mark.parametrize("name", ["lathyrus", "heliconia_raw"])
+def test_hard_sheets_give_a_report(name, data_dir, tmp_path):
+    fit = ipm.Model.from_file(ipm.datasets.example(name), data_dir=data_dir).fit()
+    text = Page(fit.report(tmp_path, "lambda_s").read_text()).text
+    assert f"λs is {float(fit.evaluate('lambda_s')):.5g}" in text
+    assert "A figure is left out" not in text
