@@ -2,9 +2,9 @@
 
 With B_t = K_t - K, and lambda, v and w those of the mean kernel K,
 
-    log lambda_s = log lambda - E[(v . B_t w)^2] / (2 lambda^2) + sum_i E[v . B_{t+i} Q^(i-1) B_t w] / lambda^2,
+    log lambda_s = log lambda - E[(v . B_t w)^2] / (2 lambda^2) + sum_i E[v . B_{t+i} Q_i B_t w] / lambda^2,
 
-where Q = K / lambda - w v', and the sum runs over lags i from 1. Nothing is simulated.
+where Q_i = (K / lambda)^(i-1) - w v', and the sum runs over lags i from 1. Nothing is simulated.
 """
 
 from __future__ import annotations
@@ -75,14 +75,14 @@ def _deviations(mean: FixedKernel, kernels: Kernels) -> tuple[Array, Array]:
 
 
 def _over_lags(mean: FixedKernel, chain: Chain, right: Array) -> Array:
-    """For each row, sum_i E[Q^(i-1) B_t w; year t + i is of that row] / lambda."""
+    """For each row, sum_i E[Q_i B_t w; year t + i is of that row] / lambda."""
     value, structure = mean.reproductive_value, mean.stable_structure
     term = chain.chances[:, None] * right[chain.rows]
-    total, scale = np.zeros_like(term), float((np.abs(term) @ value).sum())
+    total, scale = np.zeros_like(term), float(np.abs(term).sum())
     for _ in range(_MOST_LAGS):
-        term = chain.moves.T @ term
+        term = chain.moves.T @ (term - np.outer(term @ value, structure))
         total += term
-        term = mean.operator.apply(term) / mean.growth_rate - np.outer(term @ value, structure)
+        term = mean.operator.apply(term) / mean.growth_rate
         if np.abs(term).sum() <= 1e-12 * scale:
             by_row = np.zeros_like(right)
             np.add.at(by_row, chain.rows, total)
