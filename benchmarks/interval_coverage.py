@@ -3,7 +3,7 @@
     python benchmarks/interval_coverage.py --out coverage.jsonl                  # resumes if the file is there
     python benchmarks/interval_coverage.py --out coverage.jsonl --table          # only print what is done
     python benchmarks/interval_coverage.py --out coverage.jsonl --methods posterior --censuses 25 --designs 100x5
-    python benchmarks/interval_coverage.py --out coverage.jsonl --ess --methods individual --censuses 50 --designs 1000x5
+    python benchmarks/interval_coverage.py --out coverage.jsonl --ess --methods individual --designs 1000x5
 
 There are two truths: that of the years that were observed, taken as the only year types, and that of the process
 that made those years. The default bootstrap, normal draws and the delta method claim only the first.

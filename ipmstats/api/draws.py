@@ -259,7 +259,8 @@ class Draws(Plottable):
             options = {"seed": self.seed, "reselect": reselect, **vars(workers)}
             return self.fit.bootstrap(len(self), by=by, **options)._variances(questions, workers)
 
-        within = variances(None) if (self._resampling or {}).get("years") else self._variances(questions, workers)
+        has_years = self._year_counts is not None or (self._resampling or {}).get("years")
+        within = variances(None) if has_years else self._variances(questions, workers)
         both = variances(YEAR) * years / (years - 1)
         errors = np.array([estimate.mc_se or 0.0 for estimate in estimates_of(questions).values()])
         return {"individuals": within, "years": np.maximum(both - within, 0), "simulation": errors**2}

@@ -109,7 +109,7 @@ class Scheme:
                     weights[table] = np.sum(copies[table], axis=0)
             else:
                 counts = pool.draw_smoothly(rng) if way == PARAMETRIC else pool.draw(rng)
-                weights |= {table: counts.take(codes, mode="clip") for table, codes in pool.codes.items()}
+                weights |= {table: counts.take(codes) for table, codes in pool.codes.items()}
         return Resample(weights, copies, self._type_counts(years))
 
     def jackknife(self, rng: np.random.Generator) -> list[Resample]:
