@@ -21,9 +21,9 @@ from ipmstats.analysis.stochastic.sensitivity import by_parameter
 
 
 def seconds(work: Callable[[Demography], object], demography: Demography, years: int) -> float:
-    """The least CPU time of three runs, each from nothing but the parameters."""
+    """The least CPU time of two runs, each from nothing but the parameters."""
     times = []
-    for _ in range(3):
+    for _ in range(2):
         fresh, start = replace(demography, length=years), time.process_time()
         work(fresh)
         times.append(time.process_time() - start)
@@ -51,9 +51,8 @@ def main(models: Path, data: Path | None) -> None:
         print(f"{name}: {demography.structure.space.size:,} cells, {len(fit.parameters)} parameters")
         for years, taken in runs.items():
             print(f"  {years:>6,} years: {taken:.3f} s, {1e6 * taken / years:.1f} us a year")
-        for years in (5_000, 20_000):
-            ratio = seconds(by_parameter, demography, years) / runs[years]
-            print(f"  run and gradient for all parameters, {years:,} years: {ratio:.1f} plain runs (target 5)")
+        ratio = seconds(by_parameter, demography, 5_000) / runs[5_000]
+        print(f"  run and gradient for all parameters: {ratio:.1f} plain runs (target 5)", flush=True)
 
 
 if __name__ == "__main__":

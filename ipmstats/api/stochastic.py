@@ -62,7 +62,12 @@ class StochasticMethods(FitCore):
         ``start`` is as in ``project``. The ``method`` "individuals" adds demographic stochasticity.
         ``stages`` names those that are counted, by default all.
         """
-        return forecast_of([self], start, years=years, method=method, replicates=replicates, stages=stages, seed=seed)
+        from ipmstats.analysis.stochastic.forecast import forecast
+        from ipmstats.analysis.stochastic.paths import Plan
+
+        demography = self._demography(seed)
+        plan = Plan.checked(demography, years, method, replicates, stages)
+        return forecast(demography, _cells(self, demography, start), plan)
 
     def extinction(
         self,
@@ -93,23 +98,3 @@ def _cells(fit: FitCore, demography: Demography, start: Any) -> Array:
     from ipmstats.analysis.stochastic.paths import typical_kernel
 
     return numbers_in_cells(fit._fitted, typical_kernel(demography), start)
-
-
-def forecast_of(
-    fits: Sequence[FitCore],
-    start: Any,
-    *,
-    years: int,
-    method: str = "simulation",
-    replicates: int = 1_000,
-    stages: str | Sequence[str] | None = None,
-    seed: int | None = None,
-) -> Forecast:
-    """A forecast whose replicates are shared among draws of the parameters."""
-    from ipmstats.analysis.stochastic.forecast import forecast
-    from ipmstats.analysis.stochastic.paths import Plan
-
-    demographies = [fit._demography(seed) for fit in fits]
-    plan = Plan.checked(demographies[0], years, method, replicates, stages)
-    starts = [_cells(fit, demography, start) for fit, demography in zip(fits, demographies, strict=True)]
-    return forecast(demographies, starts, plan, demographies[0].seed)

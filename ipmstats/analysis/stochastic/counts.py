@@ -69,7 +69,7 @@ def _checked(counts: Any) -> Array:
     years = pd.to_numeric(getattr(series.index, "year", series.index), errors="coerce").to_numpy(dtype=float)
     for k in np.flatnonzero(np.diff(years) != 1):
         raise DataError(
-            f"counts: {series.index[k + 1]} follows {series.index[k]}. Give consecutive years, in order and without gaps."
+            f"counts: {series.index[k + 1]} follows {series.index[k]}. Give the years in order, without gaps."
         )
     for year, count in series[~(np.isfinite(series) & (series > 0))].items():
         raise DataError(f"counts: the count at {year} is {count:g}. Use a run of years whose counts are all above 0.")

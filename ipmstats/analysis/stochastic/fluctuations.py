@@ -66,7 +66,7 @@ class Fluctuations(Plottable):
         return pd.DataFrame(correlations, pd.RangeIndex(len(covariances), name="lag"), self._columns)
 
     def spectrum(self, *, window: int = 128) -> pd.DataFrame:
-        """Welch's one-sided spectrum, by cycles a year, over stretches of ``window`` years. Its area is the variance."""
+        """Welch's one-sided spectrum, by cycles a year, in windows of so many years. Its area is the variance."""
         from scipy.signal import welch
 
         window = min(as_integer(window, "window", least=4), len(self._values))

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.stochastic.common import other_seeds
 from ipmstats.analysis.stochastic.fluctuations import as_quantiles
 from ipmstats.analysis.stochastic.paths import Plan, as_threshold, has_fallen, log_numbers
 from ipmstats.errors import ModelError
@@ -106,13 +105,7 @@ class Forecast(Plottable):
         return ["Forecast of numbers", how, _some_rows(self.summary())]
 
 
-def forecast(demographies: Sequence[Demography], starts: Sequence[Array], plan: Plan, seed: int) -> Forecast:
-    """With several demographies, which are draws of the parameters, each has an equal share of the replicates."""
+def forecast(demography: Demography, start: Array, plan: Plan) -> Forecast:
     if plan.method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals". For the diffusion, use extinction().')
-    count = len(demographies)
-    each = replace(plan, replicates=-(-plan.replicates // count))
-    seeds = [seed] if count == 1 else other_seeds(seed, count)
-    logs = [log_numbers(one, start, each, own) for one, start, own in zip(demographies, starts, seeds, strict=True)]
-    most = max(map(len, logs))  # A draw with nothing left to chance has one course, and counts as much as the others.
-    return Forecast(plan.method, np.concatenate([np.broadcast_to(x, (most, x.shape[1])) for x in logs]), count)
+    return Forecast(plan.method, log_numbers(demography, start, plan, demography.seed), 1)

@@ -60,7 +60,8 @@ def contributions(reference: Demography, other: Demography) -> dict[str, float]:
 def _directions(reference: Demography, difference: Array) -> dict[str, tuple[str, Array]]:
     """The difference in parts: by owner and, for what varies by year, by its mean and its variability."""
     vital, types = reference.structure.vital, reference.types[0]
-    by, parts = vital.description.environment.by, {}
+    by = vital.description.environment.by
+    parts: dict[str, tuple[str, Array]] = {}
     for owner, entries in vital.layout.slices.items():
         whole, spread = np.zeros((2, len(difference)))
         whole[entries] = difference[entries]

@@ -113,9 +113,7 @@ def test_random_slopes_keep_their_fitted_covariance():
 
 def test_many_normal_variables_still_give_the_mean():
     names = list("abcdef")
-    model = scalar(
-        f"exp({' + '.join(names)})", environment={"covariates": dict.fromkeys(names, {"mean": 0, "sd": 0.1})}
-    )
+    model = scalar(f"exp({' + '.join(names)})", environment={"covariates": {n: {"mean": 0, "sd": 0.1} for n in names}})
     assert value(model.fit(), "lambda") == pytest.approx(np.exp(0.03), rel=1e-4)
 
 

@@ -5,7 +5,6 @@ from scipy.stats import invgauss, norm
 
 import ipmstats as ipm
 from ipmstats.analysis.individuals.population import draw_years
-from ipmstats.api.stochastic import forecast_of
 from tests.analysis.environments.cases import fit_in, scalar
 from tests.analysis.stochastic.cases import KERNELS, PARTS, limited, stunted, within
 from tests.models import perennial, value
@@ -99,13 +98,6 @@ def test_the_smallest_population_under_density_dependence():
     assert risks[1] <= 0.05 < risks[0]
     with pytest.raises(ipm.AnalysisError, match="No starting population"):
         fit.evaluate(f"viable_population(threshold={3 * threshold}, years=150, replicates=20)")
-
-
-def test_draws_of_the_parameters_share_the_replicates():
-    fit = scalar("r", parameters={"r": 1.0}).fit()
-    found = forecast_of([fit._at(np.array([r])) for r in (0.5, 1.0, 2.0, 3.0)], 8, years=2)
-    np.testing.assert_allclose(found.numbers.loc[2], [2, 8, 32, 72])
-    np.testing.assert_allclose(found.extinction(3).risk, [0, 0, 0.25])
 
 
 @pytest.mark.parametrize(
