@@ -12,9 +12,10 @@ import pandas as pd
 from ipmstats.analysis.eviction import report_eviction
 from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.api.fitted import Fitted
+from ipmstats.census.table import Table
 from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.rates.rows import in_words
+from ipmstats.rates.rows import filtered_rows, in_words
 from ipmstats.results import Block, Result, level_label
 
 _OUTLYING = 4.0  # A quantile residual this large comes up once in 16,000 rows.
@@ -59,12 +60,24 @@ class Audit(Result):
     def _blocks(self) -> Sequence[Block]:
         blocks: list[Block] = ["Audit"]
         for name, title, table in self._tables():
-            long = name in ("findings", "outliers") and len(table) > _SHOWN
-            if len(table):
+            long = name == "outliers" and len(table) > _SHOWN
+            if name == "findings" and len(table):
+                blocks += [
+                    title,
+                    *(_in_brief(*key, rows) for key, rows in table.groupby(["table", "problem"], sort=False)),
+                ]
+            elif len(table):
                 blocks += [title, table.head(_SHOWN) if long else table]
             if long:
                 blocks.append(f"... and {len(table) - _SHOWN:,} more. All are in --json, and in fit.check().{name}.")
         return blocks
+
+
+def _in_brief(table: str, problem: str, rows: pd.DataFrame) -> str:
+    places = dict.fromkeys(
+        f"{row} (id {label})" if label else str(row) for label, row in zip(rows["id"], rows["row"], strict=True)
+    )
+    return f"{table}: {problem}. Rows {listing(places, _SHOWN)}."
 
 
 def audit(fit: Any) -> Audit:
@@ -110,6 +123,7 @@ def _rows_by_year(fitted: Fitted) -> pd.DataFrame:
         column = fitted.description.environment.by or table.time
         if column in table.columns:
             counts[name] = by_year = pd.Series(table.columns[column][rate._rows]).value_counts().sort_index()
+            _check_gaps(rate, table, column)
             if name in fitted.fitted_years and len(thin := by_year[by_year < _THIN]):
                 warn(
                     "thin-year",
@@ -117,6 +131,21 @@ def _rows_by_year(fitted: Fitted) -> pd.DataFrame:
                     "A fixed effect of such a year is mostly noise, which lowers lambda_s; (1 | year) shrinks it.",
                 )
     return pd.DataFrame(counts).sort_index().fillna(0).astype(int).rename(index=level_label).rename_axis("year")
+
+
+def _check_gaps(rate: RateFit, table: Table, time: str) -> None:
+    """A response that is blank for most rows in some years, and not in others, often means zero there."""
+    spec = rate._regression.spec
+    rows = filtered_rows(table, spec.columns, spec.where)
+    if len(rows) and not any(name.endswith(("_next", "Next", "survived")) for name in spec.response.names):
+        used = pd.Series(np.isin(rows.positions, rate._rows)).groupby(table.columns[time][rows.positions]).mean()
+        if len(patchy := used[(used > 0) & (used < 0.5 * used.max())]):
+            warn(
+                "uneven-gaps",
+                f"rates.{rate.name} has values for {used.max():.0%} of the rows in some years, and for far fewer in "
+                f"{listing(f'{level_label(year)} ({share:.0%})' for year, share in patchy.items())}. If a blank means "
+                "none there, use fillna(COLUMN, 0).",
+            )
 
 
 def _outliers(fitted: Fitted) -> pd.DataFrame:
@@ -127,7 +156,9 @@ def _outliers(fitted: Fitted) -> pd.DataFrame:
             far = np.flatnonzero(residuals["residual"].abs() > _OUTLYING)
             far = far[np.argsort(-residuals["residual"].abs().to_numpy()[far], kind="stable")]
             values = residuals[["observed", "fitted", "residual"]].to_numpy()
-            rows += [(name, table._label(rate._rows[k]), int(table.rows[rate._rows[k]]), *values[k]) for k in far]
+            for k, row in zip(far, rate._rows[far], strict=True):
+                year = level_label(table.columns[table.time][row]) if table.time else ""
+                rows.append((name, table._label(row), int(table.rows[row]), year, *values[k]))
             if len(far):
                 warn(
                     "outlying-growth",
@@ -135,7 +166,7 @@ def _outliers(fitted: Fitted) -> pd.DataFrame:
                     f"{rate.n * 6.3e-5:.1g} would by chance: {table._locate(rate._rows[far])}. Check them for slips, or "
                     'try family = "student_t".',
                 )
-    return pd.DataFrame(rows, columns=["rate", "id", "row", "observed", "fitted", "residual"])
+    return pd.DataFrame(rows, columns=["rate", "id", "row", "year", "observed", "fitted", "residual"])
 
 
 def _extrapolation(fitted: Fitted, kernel: FixedKernel) -> pd.DataFrame:

@@ -158,8 +158,18 @@ class FitCore(Plottable):
             if not set(name) & set(".[")
         }
         fit = self._with_sections(sections | {"parameters": declared}) if sections or declared else self
+        for name in sections.get("covariates") or ():
+            if name in fit._fitted.description.covariates and name not in fit.model._links.used:
+                warn("unused-covariate", f"covariates.{name}: no rate or path uses this, so it changes nothing.")
         layout, edits, scaled = fit._fitted.vital.layout, list(fit._edits), dict(fit._scaled)
         for name in given.keys() - declared.keys():
+            if name not in layout.positions and name.partition(".")[0] in fit._fitted.description.rates:
+                rate = name.partition(".")[0]
+                raise ModelError(
+                    f"parameters: there is no parameter '{name}'. "
+                    f"{suggest(name, layout.names[layout.slices.get(rate, slice(0))], f'parameters of {rate}')} "
+                    f"To set the rate itself, use rates={{'{rate}': {{'value': ...}}}}; to multiply it, use scale."
+                )
             layout.position(name, "parameters")
             edits.append((name, 0.0, as_number(given[name], f"parameters.{name}")))
         for name, value in Section("scale", scale or {}).content.items():

@@ -13,6 +13,7 @@ import numpy as np
 from ipmstats.analysis.environments.base import Environment
 from ipmstats.analysis.environments.choose import choose_environment
 from ipmstats.api.series import with_census_series
+from ipmstats.api.slips import check_meaning
 from ipmstats.census.load import load_census
 from ipmstats.census.table import Census, Table
 from ipmstats.errors import DataError, Notice, collect
@@ -49,7 +50,7 @@ class Fitted:
     source and census are None for a fit that was loaded without its data.
     fitted_years: the years in the rows of each rate that uses the year.
     observed: the least and greatest value of each trait in the data.
-    notices: the warnings of reading ("" is their key) and of each rate.
+    notices: the warnings of reading (under ""), of each rate, and of the model as a whole (under ".").
     meshes: if given, used in place of a fresh choice.
     saved_from: for a fit that was loaded, the fingerprint of its census.
     """
@@ -145,6 +146,12 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
                     if model._links.follows_year(name):
                         years[name] = _years_of(rate, table, str(description.environment.by))
             notices[name] = tuple(found)
+    if census is not None:
+        with collect() as found:
+            for name, each in rates.items():
+                if isinstance(each, RateFit):
+                    check_meaning(model._links, each, census.tables[description.table_of(description.estimated[name])])
+        notices["."] = tuple(found)
     observed = _observed(description, census) if census else before.observed
     ordered = {name: rates[name] for name in description.estimated}
     model = with_census_series(model, census) if census else model

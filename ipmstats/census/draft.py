@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,38 +12,28 @@ import pandas as pd
 from ipmstats.census.guess import Guess, guess_census, quoted
 from ipmstats.census.load import load_census
 from ipmstats.errors import IpmError, collect, listing
+from ipmstats.model.document import toml_value
 from ipmstats.model.tables import parse_table
 from ipmstats.results import Array, level_label
 
 SUPPLY = "SUPPLY"
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return (
-            "{ "
-            + ", ".join(
-                f"{key if key.isidentifier() and key.isascii() else _toml(key)} = {_toml(x)}"
-                for key, x in value.items()
-            )
-            + " }"
-        )
-    if isinstance(value, list):
-        return _toml(value[0]) if len(value) == 1 else f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
 class Draft:
-    """text: the model file. needs: what the user must supply before it can run."""
+    """text: the model file. needs: what the user must supply before it can run.
 
-    def __init__(self, census: Path, file: str) -> None:
+    ``given`` has keys of ``[data]`` that the user knows already, such as the sheet.
+    """
+
+    def __init__(self, census: Path, file: str, given: Mapping[str, Any] | None = None) -> None:
         self._lines: list[str] = []
         self.needs: list[str] = []
-        self._guess = guess = guess_census(census)
+        self._guess = guess = guess_census(census, given or {})
+        guess.table |= given or {}
         self._note("A model drafted by 'ipmstats init'. Check each line under a GUESS, and fill in each SUPPLY.")
         self._note("Then run 'ipmstats check' on this file, and 'ipmstats run' with --bootstrap 1000 --out results.")
         self._note(f"The columns are: {listing(guess.columns, 60)}")
-        self._lines += ["format = 1", f"name = {_toml(census.stem)}"]
+        self._lines += ["format = 1", f"name = {toml_value(census.stem)}"]
         self._data(file)
         self._years = self._census_years(census, guess)
         self._section("states")
@@ -71,7 +61,8 @@ class Draft:
         self._lines += ["", f"[{name}]"]
 
     def _keys(self, **keys: Any) -> None:
-        self._lines += [f"{key} = {_toml(value)}" for key, value in keys.items() if value]
+        single = {key: value[0] for key, value in keys.items() if key == "id" and len(value) == 1}
+        self._lines += [f"{key} = {toml_value(value)}" for key, value in (keys | single).items() if value]
 
     def _data(self, file: str) -> None:
         guess = self._guess
@@ -80,6 +71,8 @@ class Draft:
         rows = {"long": "individual and census", "wide": "individual, with columns for each year"}
         self._note(f"GUESS: there is one row for each {rows.get(guess.table.get('layout', ''), 'transition')}.")
         self._keys(**{key: value for key, value in guess.table.items() if key not in ("alive", "dead", "recruits")})
+        if others := {name: x for name, x in guess.measures.items() if name not in guess.table.get("measures", {})}:
+            self._note(f"Other yearly columns, which may hold codes for dead or missing: {toml_value(others)}")
         if "recruits" in guess.table:
             self._note("GUESS: no column marks recruits, so first appearances do, in a new column 'recruit'.")
             self._keys(recruits=guess.table["recruits"])
@@ -123,8 +116,12 @@ class Draft:
                     {"plants": spec}, folder=None, frames={"plants": census}, used={"plants": used}
                 ).tables["plants"]
         except IpmError as error:
-            self._need(f"a remedy for this. {error}")
-            return np.empty(0)
+            self._need(
+                f"a remedy for this. {error} The guesses below were made without the whole table, so it is best to "
+                "mend that, delete this file and run 'ipmstats init' again. --set passes it a key."
+            )
+            times = guess.columns.get(str(spec.time), np.empty(0))
+            return np.unique(times[~np.isnan(times)]) if times.dtype == float else np.empty(0)
         guess.columns = table.columns
         return np.empty(0) if spec.time is None else np.sort(pd.Series(table.columns[spec.time]).dropna().unique())
 
@@ -146,7 +143,7 @@ class Draft:
         )
         self._note("GUESS: the forms of this rate and those below. 'ipmstats compare' tests the candidates.")
         self._keys(formula=f"{survived} ~ size{yearly}", family="bernoulli")
-        self._lines.append(f"candidates = [{_toml({'formula': f'~ size + I(size**2){yearly}'})}]")
+        self._lines.append(f"candidates = [{toml_value({'formula': f'~ size + I(size**2){yearly}'})}]")
         self._section("rates.growth")
         after = "size_next" if guess.size_next else self._need("the column with the size at the next census.")
         self._keys(formula=f"{after} ~ size{yearly}", family="normal")
@@ -159,7 +156,8 @@ class Draft:
         self._section("rates.recruit_size")
         if guess.recruit:
             self._note(f"GUESS: '{guess.recruit}' marks new recruits.")
-            recruit = f"{quoted(guess.recruit)} > 0"
+            blanks = np.isnan(guess.columns[guess.recruit]).any()
+            recruit = f"fillna({quoted(guess.recruit)}, 0) > 0" if blanks else f"{quoted(guess.recruit)} > 0"
         elif guess.table.get("recruits") and np.any(guess.columns.get("recruit", 0) == 1):
             self._note(
                 "GUESS: all that first appear after the first census are recruits. "
@@ -191,14 +189,21 @@ class Draft:
             counts, made = guess.columns[guess.offspring], quoted(guess.offspring)
             self._section("rates.fecundity")
             self._note(f"GUESS: '{guess.offspring}' counts reproductive output.")
-            blank_is_none = not flag and np.mean(np.isnan(counts)) > 0.5
+            # Output may not have been counted at the last census, and then its blanks are no zeros.
+            last = guess.columns[self._time] == self._years[-1] if known else np.zeros(len(counts), dtype=bool)
+            uncounted = last.any() and np.isnan(counts[last]).all()
+            measured = pd.notna(guess.columns.get(str(guess.size), counts)) & ~(last & uncounted)
+            blank_is_none = not flag and np.mean(np.isnan(counts[measured])) > 0.1
+            where = (
+                f"{flag} == 1" if flag else blank_is_none and uncounted and f"{time} < {level_label(self._years[-1])}"
+            )
             response = f"fillna({made}, 0)" if blank_is_none else made
             if blank_is_none:
-                self._note("GUESS: a blank there means none.")
+                self._note("GUESS: a blank there means none. If it means not counted, remove fillna.")
             if np.nanmax(np.abs(counts - np.rint(counts))) > 0:
                 self._note("GUESS: its values are rounded, since they are not all whole numbers.")
                 response = f"round({response})"
-            self._keys(formula=f"{response} ~ size", family="poisson", where=flag and f"{flag} == 1")
+            self._keys(formula=f"{response} ~ size", family="poisson", where=where)
             self._lines.append('candidates = [{ family = "negative_binomial" }]')
             factors.append("fecundity")
         self._section("rates.establishment")

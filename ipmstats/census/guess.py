@@ -18,7 +18,7 @@ from ipmstats.census.table import Log
 from ipmstats.census.values import Needs, Typist
 from ipmstats.census.wide import census_numbers, lengthen
 from ipmstats.errors import collect
-from ipmstats.model.tables import TIME_MARK, FileFormat, TableSpec
+from ipmstats.model.tables import TIME_MARK, TableSpec, parse_table
 from ipmstats.results import Array
 
 # For each role, patterns for the words in a column's name, the likeliest first.
@@ -48,6 +48,9 @@ _ROLES = {
     "flowering": (r"flow\w*|fec0|fcode|repro\w*|bred",),
     "recruit": (r"seedling|sdlg|recruit\w*|newborn",),
 }
+# These pick out the census among a workbook's sheets.
+_COMMON_NAMES = ("id", "tag", "plant", "plot", "year", "date", "census", "size", "height", "surv", "status")
+_READING = ("sheet", "header", "separator", "decimal", "encoding", "missing", "recode")
 _LIVING, _DEAD = {"alive", "live", "living", "measured", "present", "ok"}, {"dead", "died"}
 
 
@@ -67,6 +70,7 @@ class Guess:
 
     columns: Mapping[str, Array]
     table: dict[str, Any] = field(default_factory=dict)
+    measures: Mapping[str, str] = field(default_factory=dict)  # Every set of yearly columns in a wide sheet.
     size: str | None = None
     size_next: str | None = None
     survived: str | None = None  # An expression.
@@ -108,9 +112,16 @@ def _first(names: list[str]) -> str | None:
     return names[0] if names else None
 
 
-def _typed(sheet: Sheet) -> dict[str, Array]:
-    typist = Typist(sheet, TableSpec("plants"), None, Needs(), Log(sheet.source))
-    return {name: typist.column(name) for name in sheet.columns if "`" not in name}
+def _typed(sheet: Sheet, spec: TableSpec) -> dict[str, Array]:
+    """A column of numbers with a few slips is guessed from the cells that can be read."""
+    typist = Typist(sheet, spec, spec.format.decimal, Needs(), Log(sheet.source))
+    columns = {name: typist.column(name) for name in sheet.columns if "`" not in name}
+    for name, column in columns.items():
+        if column.dtype == object:
+            numbers = pd.to_numeric(column, errors="coerce").astype(float)
+            if np.isfinite(numbers).sum() > 0.8 * pd.notna(column).sum():
+                columns[name] = numbers
+    return columns
 
 
 def _measures(names: Iterable[str]) -> dict[str, str]:
@@ -132,14 +143,16 @@ def _measures(names: Iterable[str]) -> dict[str, str]:
     return measures
 
 
-def guess_census(path: Path) -> Guess:
+def guess_census(path: Path, given: Mapping[str, Any]) -> Guess:
+    """``given`` has keys of ``[data]`` that the user knows already."""
+    spec = parse_table("plants", {key: given[key] for key in _READING if key in given})
     with collect():  # The model that is written will give these warnings.
-        sheet = read_sheet(path, FileFormat(), (), Log(path.name))
-        columns, measures = _typed(sheet), _measures(sheet.columns)
+        sheet = read_sheet(path, spec.format, _COMMON_NAMES, Log(path.name))
+        columns, measures = _typed(sheet, spec), _measures(sheet.columns)
         wide = bool(measures) and not any(re.fullmatch("|".join(_ROLES["time"]), loose(name)) for name in columns)
         if wide:
-            columns = _typed(lengthen(sheet, TableSpec("plants", layout="wide", time="year", measures=measures)))
-    guess = Guess(columns)
+            columns = _typed(lengthen(sheet, TableSpec("plants", layout="wide", time="year", measures=measures)), spec)
+    guess = Guess(columns, measures=measures if wide else {})
     time = "year" if wide else _first(_named(columns, "time"))
     ids = _identity({name: x for name, x in columns.items() if name not in measures}, time, 0 if wide else 0.2)
     guess.flowering = _first(_named(columns, "flowering", _flag))

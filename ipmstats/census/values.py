@@ -218,7 +218,7 @@ class Typist:
             return None
         if own:
             rarer = min(differ & np.isnan(point), differ & np.isnan(comma), key=lambda x: x[cells.codes].sum())
-            raise self._fault(name, cells, rarer, "has another decimal mark than the rest. Correct it, or 'recode' it.")
+            raise self._fault(name, cells, rarer, "has another decimal mark than the rest. Write them alike.")
         raise self._fault(
             name,
             cells,

@@ -135,10 +135,13 @@ def init(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The model file; by default named after the census.")
     ] = None,
+    keys: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A key of the table, such as sheet=Data.")
+    ] = None,
 ) -> None:
     """Look at a census and write a commented model file for it."""
     with _working() as work:
-        work.init(census, out)
+        work.init(census, out, keys or [])
 
 
 @app.command()

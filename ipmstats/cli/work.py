@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
-import os
 import shlex
 import sys
+import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +25,7 @@ from ipmstats.api.outcome import Outcome, as_json
 from ipmstats.api.reporting import CHECKPOINTS, claim, write_report
 from ipmstats.census.draft import Draft
 from ipmstats.cli.printing import say
-from ipmstats.errors import IpmError, ModelError, StorageError, collect, collected, warn
+from ipmstats.errors import DataError, IpmError, ModelError, StorageError, collect, collected, warn
 from ipmstats.model.keys import Section, as_integer
 from ipmstats.rates.ratefit import RateFit
 from ipmstats.results import Block, show_block
@@ -199,12 +199,24 @@ def check(model: Path, data_dir: Path | None, as_object: bool) -> None:
         )
 
 
-def init(census: Path, out: Path | None) -> None:
-    out = out or Path(census.name.removesuffix(".gz")).with_suffix(".toml") if census.name else Path("model.toml")
-    beside = census.resolve().is_relative_to(out.resolve().parent)
-    draft = Draft(
-        census, Path(os.path.relpath(census.resolve(), out.resolve().parent) if beside else census.resolve()).as_posix()
-    )
+def _key_and_value(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ModelError(f"--set {text}: write a key and its value, as in --set sheet=Data.")
+    try:
+        return key, value if key == "sheet" and value.isdigit() else tomllib.loads(f"x = {value}")["x"]
+    except ValueError:  # Plain text needs no quotes here.
+        return key, value
+
+
+def init(census: Path, out: Path | None, keys: Sequence[str]) -> None:
+    out = out or Path(f"{Path(census.name.removesuffix('.gz')).stem or 'model'}.toml")
+    folder, file = out.resolve().parent, census.resolve()
+    written = file.relative_to(folder) if file.is_relative_to(folder) else file
+    try:
+        draft = Draft(census, written.as_posix(), dict(map(_key_and_value, keys)))
+    except DataError as error:
+        raise DataError(f"{error} Here a key is given as --set KEY=VALUE.") from None
     try:
         with out.open("x", encoding="utf-8") as file:
             file.write(draft.text)

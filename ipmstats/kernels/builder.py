@@ -210,7 +210,12 @@ class Kernels:
                 where = self._locate(stage, survival, survival == survival.max())
                 raise ModelError(
                     f"paths.{' + paths.'.join(leaving)}: the chance of surviving is {where}. Survival paths from "
-                    'one state must sum to 1 or less. If a path makes new individuals, give it kind = "birth".',
+                    "one state must sum to 1 or less. "
+                    + (
+                        f"The what-if scales {', '.join(self.conditions.scaled)}: use a smaller factor, or change a coefficient."
+                        if self.conditions.scaled
+                        else 'If a path makes new individuals, give it kind = "birth".'
+                    ),
                     code="bad-rate",
                 )
 

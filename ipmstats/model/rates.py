@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -37,7 +38,8 @@ class Function:
         return cls(function, frozenset(a.name for a in arguments if a.default is a.empty), place)
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        return self.function(**{name: values[name] for name in self.names})
+        # Copies, since a function may change its arguments in place.
+        return self.function(**{name: copy.copy(values[name]) for name in self.names})
 
     def __str__(self) -> str:
         return f"{getattr(self.function, '__name__', 'function')}({', '.join(sorted(self.names))})"

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
@@ -74,11 +73,6 @@ def around(ess: Any, ax: Axes, points: int = 11) -> None:
         for trait in strategy.index[:2]
     }
     landscape(ess.fit.fitness_landscape(values), ax, ess)
-
-
-@picture("Ess", "strategy")
-def strategy(ess: Any, ax: Axes) -> None:
-    bars(ax, pd.DataFrame({"estimate": ess.estimate, "ESS": ess.strategy}), "value", ess.verdict)
 
 
 @picture("Invasibility", "invasibility")

@@ -8,7 +8,14 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from ipmstats.errors import ModelError, suggest
-from ipmstats.report import draw_plots, evolution_plots, kernel_plots, life_cycle, rate_plots  # noqa: F401
+from ipmstats.report import (  # noqa: F401
+    draw_plots,
+    evolution_plots,
+    kernel_plots,
+    life_cycle,
+    rate_plots,
+    stochastic_plots,
+)
 from ipmstats.report.style import PICTURES, SIZE, Painter
 
 

@@ -11,8 +11,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ipmstats.results import level_label
-
 # The palette of Okabe and Ito, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#666666"
 SIZE = (6.0, 4.0)
@@ -35,7 +33,8 @@ def picture(result: str, kind: str) -> Callable[[Painter], Painter]:
 
 def literal(text: object) -> str:
     """The user's text as it is: matplotlib would take $...$ as mathematics, and hide a label that starts with _."""
-    text = ", ".join(map(level_label, text)) if isinstance(text, tuple) else level_label(text)
+    parts = text if isinstance(text, tuple) else (text,)
+    text = ", ".join(f"{part:.6g}" if isinstance(part, float) else str(part) for part in parts)
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
@@ -45,9 +44,9 @@ def label(ax: Axes, x: object = "", y: object = "", title: object = "") -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def legend(ax: Axes, title: str | None = None) -> None:
+def legend(ax: Axes, title: str | None = None, *, beside: bool = False) -> None:
     count = len(ax.get_legend_handles_labels()[1])
-    outside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + count // 19} if count > 6 else {}
+    outside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + count // 19} if beside or count > 6 else {}
     if 0 < count < 40:
         ax.legend(frameon=False, fontsize="small", title=title and literal(title), **outside)
 
@@ -72,7 +71,7 @@ def lines(ax: Axes, table: pd.DataFrame | pd.Series, y: object = "", title: obje
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     label(ax, table.index.name, y, title)
     if table.shape[1] > 1:
-        legend(ax)
+        legend(ax, table.columns.name, beside=table.shape[1] > 3)
 
 
 def bars(ax: Axes, table: pd.DataFrame | pd.Series, x: object = "", title: object = "") -> None:
@@ -90,7 +89,7 @@ def bars(ax: Axes, table: pd.DataFrame | pd.Series, x: object = "", title: objec
     ax.axvline(0, color=GREY, linewidth=0.8)
     label(ax, x, "", title)
     if table.shape[1] > 1:
-        legend(ax)
+        legend(ax, beside=True)
 
 
 def surface(ax: Axes, table: pd.DataFrame, scale: str, title: object = "", **options: Any) -> None:

@@ -157,3 +157,20 @@ def test_help_and_import_load_nothing_heavy():
     code = "import sys, ipmstats, ipmstats.cli.commands; print({'numpy', 'pandas', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
     assert "compare" in subprocess.check_output([sys.executable, "-m", "ipmstats", "--help"], text=True)
+
+
+def test_init_finds_the_sheet_or_takes_it_as_a_key(copy, tmp_path):
+    census = pd.read_csv("perennial.csv").drop(columns="flowered").replace({"seed_count": {0: None}})
+    with pd.ExcelWriter("book.xlsx") as book:
+        pd.DataFrame({"Notes": ["Simulated"]}).to_excel(book, sheet_name="About", index=False)
+        census.to_excel(book, sheet_name="North", index=False)
+    assert invoke("init", "book.xlsx").exit_code == 0
+    assert (
+        'formula = "fillna(seed_count, 0) ~ size"\nfamily = "poisson"\nwhere = "year < 2019"'
+        in (tmp_path / "book.toml").read_text()
+    )
+    with pd.ExcelWriter("book.xlsx", mode="a") as book:
+        census.head(900).to_excel(book, sheet_name="South", index=False)
+    assert "--set" in invoke("init", "book.xlsx", "--out", "south.toml").stderr
+    assert invoke("init", "book.xlsx", "--out", "south.toml", "--set", "sheet=South").exit_code == 0
+    assert parsed("run", "south.toml")["rates"]["establishment"]["n"] == 900
