@@ -57,7 +57,8 @@ def in_r(folder: Path, script: str) -> float:
 
 def show(work: str, ours: float, baseline: float, megabytes: float) -> None:
     print(
-        f"{work}: {ours * 1e3:,.1f} ms against {baseline:.1f} s in R, {baseline / ours:,.0f} times faster; {megabytes:.0f} MB",
+        f"{work}: {ours * 1e3:,.1f} ms against {baseline:.1f} s in R, {baseline / ours:,.0f} times faster; "
+        f"{megabytes:.0f} MB",
         flush=True,
     )
 
@@ -124,7 +125,8 @@ def posterior(folder: Path) -> None:
     ]
     usage = measure(*command, "--posterior", 1000, "--json")
     print(
-        f"The Heliconia posterior, 1,000 draws: {usage.seconds:.0f} s; {usage.megabytes:.0f} MB; {json.loads(usage.output)['metrics']}"
+        f"The Heliconia posterior, 1,000 draws: {usage.seconds:.0f} s; {usage.megabytes:.0f} MB; "
+        f"{json.loads(usage.output)['metrics']}"
     )
 
 

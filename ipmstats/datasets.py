@@ -65,6 +65,7 @@ def fetch(name: str, *, folder: str | os.PathLike[str] | None = None, mirror: st
         except (OSError, ValueError) as error:
             reason = "its checksum is wrong" if "hash" in str(error) else type(error).__name__
             raise DataError(
-                f"{target.name} could not be downloaded ({reason}). Get it from {url} by other means, and save it as {target}."
+                f"{target.name} could not be downloaded ({reason}). Get it from {url} by other means, and save it as "
+                f"{target}."
             ) from None
     return root

@@ -46,12 +46,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         title, *rest = self._blocks()
-        body = (
-            f"<p>{html.escape(block)}</p>"
-            if isinstance(block, str)
-            else table_html(block)
-            for block in rest
-        )
+        body = (f"<p>{html.escape(block)}</p>" if isinstance(block, str) else table_html(block) for block in rest)
         return f"<div><p><strong>{html.escape(str(title))}</strong></p>{''.join(body)}</div>"
 
 

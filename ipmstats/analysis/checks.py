@@ -169,5 +169,6 @@ def _check_mortality(kernel: FixedKernel) -> None:
         warn(
             "near-immortal",
             f"Some states are near-immortal: from {_where(kernel, cell)}, {fate}. Such states, which the data can say "
-            "little about, may set lambda, R0 and lifespan. Add an age state with a last age, cap survival, or narrow the mesh.",
+            "little about, may set lambda, R0 and lifespan. Add an age state with a last age, cap survival, or "
+            "narrow the mesh.",
         )

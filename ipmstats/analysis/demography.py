@@ -116,7 +116,8 @@ class Demography:
         course, mean = Course(self.structure, self.parameters, self.years), self.mean_kernel
         if self.years.conditions is self.environment.types(self.parameters)[0] and not self.scaled:
             course = replace(course, built=mean.kernels)
-        return Run.of(course, roughly_dominant(mean.operator), roughly_dominant(mean.operator, transpose=True))
+        start, value = roughly_dominant(mean.operator), roughly_dominant(mean.operator, transpose=True)
+        return Run.of(course, start, value, history=self.origin is None)
 
     @functools.cached_property
     def total_series(self) -> Array:

@@ -48,17 +48,23 @@ def find_equilibrium(
     kernels = Kernels(structure, parameters, conditions)
     cells = structure.space.size
     starts = [np.full(cells, np.exp(log_size) / cells) for log_size in STARTING_LOG_SIZES]
-    declines = True
+    declines, faults, lingered = True, [], False
     for population in ([near.population] if near else []) + starts:
+        if lingered and population.sum() < 0.5:  # Small starts are for small units, in which all larger ones fail.
+            break
         for _ in range(_BLOCKS):
-            population, growth = _iterate(course, population)
+            try:
+                population, growth = _iterate(course, population)
+            except ModelError as error:  # A rate such as 1 - n / K is valid only from a small enough start.
+                faults.append(error)
+                break
             if not population.sum() > np.exp(VANISHED):
                 break
             at_totals = kernels.with_totals_of(population) if abs(growth[-1] - 1) < _TOLERANCE else None
             if at_totals and _is_fixed(fixed := FixedKernel(at_totals, np.ones(1)), population, 100 * _TOLERANCE):
                 return Steady(population, fixed, True)
         else:
-            declines = bool(np.prod(growth) < 1)
+            declines, lingered = declines and bool(np.prod(growth) < 1), True
             if (solved := _solve(course, kernels, population)) is not None:
                 return solved
             if growth.min() < 1 < growth.max() and np.ptp(growth) > 1e-3:
@@ -66,6 +72,8 @@ def find_equilibrium(
                     "The population fluctuates, and no equilibrium was found within its fluctuations.",
                     code="no-equilibrium",
                 )
+    if len(faults) >= len(starts):
+        raise faults[0]
     raise extinct() if declines else unbounded()
 
 
@@ -111,6 +119,8 @@ def _solve(course: Course, kernels: Kernels, guess: Array) -> Steady | None:
         return None
     kernel, population = at(x)
     population = population * np.exp(x[0])
+    if x[0] < -10:  # Lambda is 1 only as numbers vanish.
+        return None
     return Steady(population, kernel, _attracts(course, population))
 
 

@@ -78,7 +78,8 @@ class Request:
         if self.part is not None:
             if self.part not in parts:
                 raise ModelError(
-                    f"Metric '{self.label}' has no part '{self.part}'. {suggest(self.part, filter(None, parts), 'parts')}"
+                    f"Metric '{self.label}' has no part '{self.part}'. "
+                    f"{suggest(self.part, filter(None, parts), 'parts')}"
                 )
             parts = {self.part: parts[self.part]}
         return {self.label if part is None else f"{self.label}.{part}": value for part, value in parts.items()}
@@ -94,12 +95,11 @@ def _options(text: str, options: str) -> dict[str, Any]:
     raise ModelError(f"Metric '{text}': write its options as name=value, with numbers or text in quotes.")
 
 
-def default_metrics(demography: Demography) -> list[str]:
-    """The quick metrics that apply to a model."""
-    if demography.density_dependent:
-        names = ["population", "elasticity"]
-    else:
-        names = ["lambda", *(["lambda_s"] if demography.environment.varies else []), "R0", "elasticity"]
+def default_metrics(demography: Demography, *, for_draws: bool = False) -> list[str]:
+    """The quick metrics that apply to a model. A stochastic elasticity would double the cost of each draw."""
+    varies = demography.environment.varies
+    names = ["population"] if demography.density_dependent else ["lambda", *["lambda_s"] * varies, "R0"]
+    names += [] if varies and for_draws else ["elasticity"]
     return [*names, *demography.structure.description.metrics]
 
 

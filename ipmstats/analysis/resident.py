@@ -10,14 +10,15 @@ from ipmstats.analysis.eigen import roughly_dominant
 from ipmstats.analysis.environments.base import Years
 from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.analysis.run import Course, Run, Stretch, project
-from ipmstats.errors import AnalysisError
+from ipmstats.errors import AnalysisError, ModelError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.structure import Structure
 from ipmstats.results import Array
 
-# A population that dies out from one size may persist from a larger one.
-STARTING_LOG_SIZES = (0.0, 7.0, 14.0)
-VANISHED, UNBOUNDED = -35.0, 70.0
+# A population that dies out from one size may persist from a larger one or, in small units, from a smaller one.
+STARTING_LOG_SIZES = (0.0, 7.0, 14.0, -7.0, -21.0)
+VANISHED, UNBOUNDED = -45.0, 70.0
+_FALL = 17.0  # A fall in log size that is taken for dying out.
 _WARM_UP_YEARS, _WARM_UPS = 100, 60
 
 
@@ -123,11 +124,15 @@ def _warm_up(course: Course) -> tuple[Array, float, Array]:
     for log_start in STARTING_LOG_SIZES:
         start, log_size = even, log_start
         for _ in range(_WARM_UPS):
-            stretch = advance(course, span, start, log_size, even, False)
-            start, before, log_size = stretch.end.copy(), log_size, log_size_after(stretch, log_size)
-            if log_size < VANISHED / 2 or abs(log_size - before) < 0.02:
+            try:
+                stretch = advance(course, span, start, log_size, even, False)
+            except ModelError:  # A rate may be invalid at this size alone. If it is so at all, the whole run says so.
+                log_size = -np.inf
                 break
-        if log_size >= VANISHED / 2:
+            start, before, log_size = stretch.end.copy(), log_size, log_size_after(stretch, log_size)
+            if log_size < min(log_start, 0) - _FALL or abs(log_size - before) < 0.02:
+                break
+        if log_size >= min(log_start, 0) - _FALL and (log_start >= 0 or log_size > log_start):
             break
     else:  # These years alone may be bad ones, so the whole run decides.
         return even, STARTING_LOG_SIZES[0], even

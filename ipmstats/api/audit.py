@@ -64,7 +64,7 @@ class Audit(Result):
             if name == "findings" and len(table):
                 blocks += [
                     title,
-                    *(_in_brief(*key, rows) for key, rows in table.groupby(["table", "problem"], sort=False)),
+                    *(_in_brief(key[0], key[1], rows) for key, rows in table.groupby(["table", "problem"], sort=False)),
                 ]
             elif len(table):
                 blocks += [title, table.head(_SHOWN) if long else table]
@@ -85,6 +85,9 @@ def audit(fit: Any) -> Audit:
     tables = fitted.census.tables.values() if fitted.census else ()
     with collect(forward=True) as notices:
         repeat(fit.warnings)
+        if unused := [name for name in fitted.description.rates if name not in fitted.vital.links.used]:
+            warn("unused-rate", f"No path or total uses {listing(unused)}. Is a factor missing from a path's rate?")
+        _check_units(fitted)
         years, outliers = _rows_by_year(fitted), _outliers(fitted)
         eviction = convergence = extrapolation = pd.DataFrame()
         try:
@@ -121,16 +124,33 @@ def _rows_by_year(fitted: Fitted) -> pd.DataFrame:
     for name, rate in _regressions(fitted).items():
         table = fitted.table(name)
         column = fitted.description.environment.by or table.time
-        if column in table.columns:
+        if column is not None and column in table.columns:
             counts[name] = by_year = pd.Series(table.columns[column][rate._rows]).value_counts().sort_index()
             _check_gaps(rate, table, column)
             if name in fitted.fitted_years and len(thin := by_year[by_year < _THIN]):
                 warn(
                     "thin-year",
-                    f"rates.{name} has few rows in {listing(f'{level_label(year)} ({n})' for year, n in thin.items())}. "
+                    f"rates.{name} has little data in "
+                    f"{listing(f'year {level_label(year)} ({n} rows)' for year, n in thin.items())}. "
                     "A fixed effect of such a year is mostly noise, which lowers lambda_s; (1 | year) shrinks it.",
                 )
     return pd.DataFrame(counts).sort_index().fillna(0).astype(int).rename(index=level_label).rename_axis("year")
+
+
+def _check_units(fitted: Fitted) -> None:
+    """A year effect would quietly absorb a year that was measured in other units."""
+    for table in fitted.census.tables.values() if fitted.census else ():
+        for state in fitted.observed.keys() & table.columns.keys() if table.time else ():
+            years = pd.Series(table.columns[state]).dropna().groupby(pd.Series(table.columns[str(table.time)]))
+            tops = years.quantile(0.9)[years.size() >= _THIN]
+            spread = (years.quantile(0.75) - years.quantile(0.25)).median()
+            if len(tops) > 2 and len(odd := tops[(tops - tops.median()).abs() > spread]):
+                warn(
+                    "odd-year",
+                    f"In {listing(map(level_label, odd.index))}, the upper decile of {state} is "
+                    f"{listing(f'{x:.3g}' for x in odd)}, against {tops.median():.3g} in most years. Were the units "
+                    "the same?",
+                )
 
 
 def _check_gaps(rate: RateFit, table: Table, time: str) -> None:
@@ -162,8 +182,10 @@ def _outliers(fitted: Fitted) -> pd.DataFrame:
             if len(far):
                 warn(
                     "outlying-growth",
-                    f"rates.{name}: {len(far):,} of {rate.n:,} rows lie more than {_OUTLYING:g} SDs from the fit, where about "
-                    f"{rate.n * 6.3e-5:.1g} would by chance: {table._locate(rate._rows[far])}. Check them for slips, or "
+                    f"rates.{name}: {len(far):,} of {rate.n:,} rows lie more than {_OUTLYING:g} SDs from the fit, "
+                    "where about "
+                    f"{rate.n * 6.3e-5:.1g} would by chance: {table._locate(rate._rows[far])}. Check them for slips, "
+                    "or "
                     'try family = "student_t".',
                 )
     return pd.DataFrame(rows, columns=["rate", "id", "row", "year", "observed", "fitted", "residual"])

@@ -36,7 +36,7 @@ class RateComparison(Comparison):
         return self.choose(0)
 
     def choose(self, position: int) -> Any:
-        """The fit with the candidate in this row of the table as the rate, fitted to all the rows that it can use."""
+        """The fit with the candidate in this row of the table as the rate, on the rows that were compared."""
         if position not in range(len(self.table)):
             raise ModelError(f"There is no candidate {position}. The table has rows 0 to {len(self.table) - 1}.")
         return self._fit.replace(rates={self.name: self._keys(position)})
@@ -55,6 +55,13 @@ class RateComparison(Comparison):
 
     def _keys(self, position: int) -> Whole:
         links = self._fit.model._links
+        changed = [*(edit[0] for edit in self._fit._edits), *self._fit._scaled]
+        if own_parts := [name for name in changed if name.startswith(f"{self.name}.")]:
+            raise AnalysisError(
+                f"The what-if changes {own_parts[0]}, which would mean something else in another regression. "
+                "Choose the candidate first, and then make the change.",
+                code="not-comparable",
+            )
         own, other, keys = links.description.rates[self.name], self._specs[position], Whole(self._contents[position])
         if other.response != own.response:
             if self.name in links.means:
@@ -65,6 +72,12 @@ class RateComparison(Comparison):
                 )
             if own.response.tree.operation == "name" and own.response.names <= other.response.names:
                 keys.setdefault("outcome", own.response.tree.value)
+        # Rows that only a simpler candidate could use may be of another kind, such as recruits with no size yet.
+        needed = {name for spec, fit in zip(self._specs, self._fits, strict=True) if fit for name in spec.columns}
+        if self.dropped:
+            tests = [f"({x})" for x in dict.fromkeys(filter(None, [other.where, own.where]))]
+            tests += [f"notna(`{name}`)" for name in sorted(needed - other.columns.keys())]
+            keys |= {"where": " and ".join(tests)} if tests else {}
         return keys
 
 

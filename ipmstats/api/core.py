@@ -158,9 +158,6 @@ class FitCore(Plottable):
             if not set(name) & set(".[")
         }
         fit = self._with_sections(sections | {"parameters": declared}) if sections or declared else self
-        for name in sections.get("covariates") or ():
-            if name in fit._fitted.description.covariates and name not in fit.model._links.used:
-                warn("unused-covariate", f"covariates.{name}: no rate or path uses this, so it changes nothing.")
         layout, edits, scaled = fit._fitted.vital.layout, list(fit._edits), dict(fit._scaled)
         for name in given.keys() - declared.keys():
             if name not in layout.positions and name.partition(".")[0] in fit._fitted.description.rates:
@@ -182,6 +179,9 @@ class FitCore(Plottable):
                     (entry, factor, 0.0)
                     for entry in ([name] if name in layout.positions else layout.names[layout.slices[name]])
                 ]
+        _warn_if_idle(
+            fit._fitted, [*(sections.get("covariates") or ()), *(edit[0] for edit in edits[len(fit._edits) :])]
+        )
         return dataclasses.replace(fit, _edits=tuple(edits), _scaled=scaled, _origin=None)
 
     def _with_sections(self, sections: Mapping[str, Any]) -> Self:
@@ -228,8 +228,15 @@ class FitCore(Plottable):
                 f"scale.{name}: no path uses the mean of this rate, so scaling it would change nothing. {remedy}"
             )
         raise ModelError(
-            f"scale.{name}: there is no such rate or parameter. {suggest(name, [*model.rates, *parts, *vital.layout.names])}"
+            f"scale.{name}: there is no such rate or parameter. "
+            f"{suggest(name, [*model.rates, *parts, *vital.layout.names])}"
         )
+
+    @property
+    def _what_if(self) -> str:
+        """The changes of parameters and rates in words, or nothing."""
+        changes = [f"{name} x {factor:g}" if factor else f"{name} = {term:g}" for name, factor, term in self._edits]
+        return ", ".join([*changes, *(f"{name} x {factor:g}" for name, factor in self._scaled.items())])
 
     def _metric_list(self, metrics: Sequence[MetricLike] | MetricLike) -> list[MetricLike]:
         """One metric or several, with each name checked before any work is done."""
@@ -288,6 +295,23 @@ class FitCore(Plottable):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_demographies"}
+
+
+def _warn_if_idle(fitted: Fitted, changed: Sequence[str]) -> None:
+    """Some covariates and parameters can be set, and yet no kernel uses them."""
+    model, links = fitted.description, fitted.vital.links
+    for name in changed:
+        rate, _, term = name.partition(".")
+        if name in model.covariates and name not in links.used:
+            warn("no-effect", f"covariates.{name}: no rate or path uses this, so it changes nothing.")
+        elif rate in fitted.vital.regressions and term.startswith(("sd(", "cor(")):
+            drawn = {*links.latents[rate], model.environment.new_effects and model.environment.by}
+            if term[term.index("(") + 1 : -1].rpartition("|")[2] not in drawn:
+                warn(
+                    "no-effect",
+                    f"{name} changes nothing, since the kernel takes each level's effect as it was fitted. For years "
+                    "drawn with this SD, add environment={'effects': 'new'}.",
+                )
 
 
 def _own_values(function: Callable[..., Any], result: Any, taken: Mapping[str, Estimate]) -> dict[str, Estimate]:

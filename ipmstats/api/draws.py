@@ -279,6 +279,12 @@ def _warn_if_doubtful(result: Intervals) -> None:
         warn("few-draws", f"{count} draws are too few for a {100 * result.level:g}% interval. Use {needed:,} or more.")
         return
     table = result.summary()
+    if len(table) and (table["se"] == 0).all():
+        warn(
+            "same-in-every-draw",
+            f"{listing(table.index, 4)} is the same in every draw. A function must use the fit that it is given, "
+            "and not one from outside.",
+        )
     slack = 1e-9 * table["estimate"].abs() + 1e-12
     outside = (table["estimate"] < table["lower"] - slack) | (table["estimate"] > table["upper"] + slack)
     if outside.any():

@@ -45,7 +45,7 @@ def ask(fit: FitCore, metrics: Sequence[MetricLike]) -> list[Question]:
     demography = fit._demography()
     questions: list[Question] = []
     taken: dict[str, Estimate] = {}
-    for request in requests or map(fit._request, default_metrics(demography)):
+    for request in requests or map(fit._request, default_metrics(demography, for_draws=True)):
         index = None
         if isinstance(request, Request):
             label = request.label if request.part is None else f"{request.label}.{request.part}"

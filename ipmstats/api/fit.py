@@ -80,8 +80,6 @@ class Fit(
         blocks: list[Block] = [f"Fit: {self.model.name}"]
         if self._fitted.rates:
             blocks.append(self.summary())
-        changes = [f"{name} x {factor:g}" if factor else f"{name} = {term:g}" for name, factor, term in self._edits]
-        changes += [f"{name} x {factor:g}" for name, factor in self._scaled.items()]
-        if changes:
-            blocks.append(f"What-if: {', '.join(changes)}")
+        if self._what_if:
+            blocks.append(f"What-if: {self._what_if}")
         return [*blocks, *(f"Warning {notice}" for notice in self.warnings)]

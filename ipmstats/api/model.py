@@ -75,7 +75,7 @@ class Model(Plottable):
     def replace(self, **sections: Any) -> Model:
         """A model with these changes laid over this one, key by key. None removes a key.
 
-        A rate that is given a new form, such as ``value`` in place of ``formula``, is replaced whole.
+        A rate that is given a new form, such as ``value`` in place of ``formula``, keeps at most its family and bounds.
         """
         document = self.to_dict()
         changed = sections.get("rates")
@@ -83,7 +83,8 @@ class Model(Plottable):
             old = document.get("rates", {}).get(name)
             forms = {"formula", "estimate", "value", "average", "mu"}
             if isinstance(change, Mapping) and isinstance(old, dict) and (forms & change.keys()) - old.keys():
-                del document["rates"][name]
+                kept = ("family", "truncate") if {"formula", "mu"} & change.keys() else ()
+                document["rates"][name] = {key: old[key] for key in kept if key in old}
         return self._of(merged(document, sections), self._folder)
 
     def fit(self, data: Any = None, *, data_dir: str | os.PathLike[str] | None = None) -> Fit:

@@ -67,8 +67,8 @@ class NumericsMethods(FitCore):
         changes: dict[str, tuple[str, dict[str, Any]]] = {}
         for name, state in self._fitted.description.states.items():
             if isinstance(state, Latent):
-                points = min(2 * state.points, MAX_LATENT_POINTS)
-                changes[f"{name}: {points} nodes"] = (name, {"points": points})
+                nodes = min(2 * state.points, MAX_LATENT_POINTS)
+                changes[f"{name}: {nodes} nodes"] = (name, {"points": nodes})
             elif isinstance(state, Age):
                 last = state.last + max((state.last - state.first + 1) // 2, 1)
                 changes[f"{name}: last age {last}"] = (name, {"last": last})

@@ -44,12 +44,18 @@ class Outcome:
             (name for name in ("lambda_s", "lambda", "population") if name in self.table.index), self.table.index[0]
         )
         row, name = self.table.loc[first], {"lambda_s": "The stochastic growth rate λs", "lambda": "The growth rate λ"}
-        sentence = f"{name.get(first, first)} is {row['estimate']:.5g}"
-        if self.intervals is None:
-            return f"{sentence}. There is no interval, since no draws were asked for."
-        return (
-            f"{sentence}, with a {100 * self.intervals.level:g}% interval of {row['lower']:.5g} to {row['upper']:.5g}."
-        )
+        subject = name.get(first, f"The ESS of {first[4:]}" if first.startswith("ess.") else first)
+        if self.fit._what_if:
+            subject = f"What if {self.fit._what_if}? {subject}"
+        if self.intervals is None or not row["se"] > 0:
+            return f"{subject} is {row['estimate']:.5g}." + " No draws were asked for, so there is no interval." * (
+                not self.draws
+            )
+        digits, years = max(1 - math.floor(math.log10(row["se"])), 0), len(self.fit.years)
+        estimate, lower, upper = (f"{row[key]:.{digits}f}" for key in ("estimate", "lower", "upper"))
+        held = years > 1 and not (self.draws and self.draws._year_counts is not None)
+        scope = f", given the {years} observed years" if held else ""
+        return f"{subject} is {estimate}, with a {100 * self.intervals.level:g}% interval of {lower} to {upper}{scope}."
 
     def to_json(self) -> dict[str, Any]:
         rates = {}
@@ -79,6 +85,8 @@ class Outcome:
             "metrics": self.table.fillna({"mc_se": 0.0}).to_dict("index"),
             "warnings": self.warnings,
         }
+        if self.fit._what_if:
+            content["what_if"] = self.fit._what_if
         if self.draws and self.intervals:
             content["draws"] = {"method": self.draws.method, "n": len(self.draws), "failures": self.intervals.failures}
             content["draws"] |= {key: getattr(self.intervals, key) for key in ("level", "interval", "covers", "fixed")}

@@ -76,7 +76,8 @@ class Posterior(Draws):
         if unreliable := int((shapes > _WORST_K).sum()):
             warn(
                 "loo-unreliable",
-                f"rates.{rate}: Pareto's k is above {_WORST_K} in {unreliable:,} rows, so LOO is not to be trusted. Compare by AIC.",
+                f"rates.{rate}: Pareto's k is above {_WORST_K} in {unreliable:,} rows, so LOO is not to be trusted. "
+                "Compare by AIC.",
             )
         return elpd, unreliable
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ipmstats.report.page import Section
 
 CHECKPOINTS = "checkpoints"
-_OURS = ("report.html", "results.json", "fit.zip", "draws.zip", "tables", "figures", CHECKPOINTS)
+_OURS = ("report.html", "results.json", "fit.ipm", "draws.ipm", "tables", "figures", CHECKPOINTS)
 
 
 class ReportMethods(FitCore):
@@ -36,7 +36,7 @@ class ReportMethods(FitCore):
     ) -> Path:
         """Write one HTML report, with its tables as CSV, its figures and the saved fit. Gives the page's path.
 
-        ``draws`` of this fit give the metrics intervals. A folder that holds other results is refused, unless ``overwrite``.
+        ``draws`` of this fit give the metrics intervals. Other results in the folder stay, unless ``overwrite``.
         """
         if draws is not None and (draws.fit._fitted, draws.fit._edits, draws.fit._scaled) != (
             self._fitted,
@@ -65,7 +65,17 @@ def claim(folder: Path, fit: Any, method: str | None, *, overwrite: bool) -> Non
             f"{folder}: the old results cannot be removed ({error.strerror}). Use another folder."
         ) from None
     identity = identity_of(fit._fitted, fit._seed) | {"what-ifs": [fit._edits, fit._scaled], "source of draws": method}
-    Checkpoint(folder / CHECKPOINTS, "results", identity)
+    try:
+        Checkpoint(folder / CHECKPOINTS, "results", identity)
+    except StorageError as error:
+        if error.code != "changed-run":
+            raise
+        differences = str(error).partition("differs in its ")[2].partition(", so")[0]
+        raise StorageError(
+            f"{folder}: this holds a run that differs in its {differences}, and nothing was overwritten. Use another "
+            "folder, or replace that run with --overwrite (overwrite=True in Python).",
+            code=error.code,
+        ) from None
 
 
 def write_report(folder: Path, outcome: Outcome, command: str | None = None, notes: Sequence[str] = ()) -> Path:
@@ -73,9 +83,9 @@ def write_report(folder: Path, outcome: Outcome, command: str | None = None, not
 
     # The numbers are saved first, so that nothing about a picture can lose them.
     with collect():
-        outcome.fit.save(folder / "fit.zip", overwrite=True)
+        outcome.fit.save(folder / "fit.ipm", overwrite=True)
         if outcome.draws:
-            outcome.draws.save(folder / "draws.zip", overwrite=True)
+            outcome.draws.save(folder / "draws.ipm", overwrite=True)
     with written_whole(folder / "results.json") as file:
         file.write(json.dumps(outcome.to_json(), indent=1).encode())
     for name, content in render(outcome.fit.model.name, outcome.headline(), _sections(outcome, command, notes)):
@@ -93,8 +103,7 @@ def _sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> li
     def figure(name: str, caption: str, result: Any, kind: str, **options: Any) -> Figure:
         return Figure(name, caption, lambda ax: (result() if callable(result) else result).plot(kind, ax=ax, **options))
 
-    with collect():
-        audit = fit.check()
+    audit = fit.check()
     answer = Section("The answer", [*notes, Table("metrics", outcome.table.dropna(axis="columns", how="all"))])
     answer.items.append(f"{fit._fitted.environment.describe()} mc_se is the error of simulating the years.")
     pictures = Section("Pictures of the answer")
@@ -104,7 +113,10 @@ def _sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> li
             answer.items.append(Table("failures", intervals.failures, "Draws that failed:"))
         pictures.items.append(figure("draws", "The draws behind the interval.", intervals, "histogram"))
     if outcome.ess is not None:
-        answer.items += [x if isinstance(x, str) else Table("ess", x) for x in outcome.ess._blocks()]
+        answer.items += [
+            x if isinstance(x, str) else Table("ess", x.rename(columns={"estimate": "fitted"}))
+            for x in outcome.ess._blocks()
+        ]
         pictures.items.append(
             figure(
                 "fitness landscape", "The fitness of rare mutants where the ESS is resident.", outcome.ess, "landscape"
@@ -114,11 +126,15 @@ def _sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> li
         pictures.items.append(figure("lambda by year", "λ if one year's rates held for ever.", fit, "years"))
     data = Section(
         "The data",
-        [Table(name, table, title) for name, title, table in audit._tables() if len(table) and name not in _OF_KERNELS],
+        [
+            Table(f"audit {name}", table, title)
+            for name, title, table in audit._tables()
+            if len(table) and name not in _OF_KERNELS
+        ],
     )
     rates = [Section("The rates", [Table("rates", fit.summary())] if fit.rates else [])]
     for name, rate in fit.rates.items():
-        blocks = [x if isinstance(x, str) else Table(f"rate {name}", x) for x in rate._blocks()]
+        blocks: list[Any] = [x if isinstance(x, str) else Table(f"rate {name}", x) for x in rate._blocks()]
         if isinstance(rate, RateFit):
             blocks.append(figure(f"{name} fit", f"{name}: the fit over the data.", rate, "fit"))
             kind = "residuals" if rate._regression.ranges else "qq"
@@ -128,23 +144,38 @@ def _sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> li
                 )
             )
         rates.append(Section(name, blocks, minor=True))
-    kernels = Section("The kernels", [
-        figure("life cycle", "The stages and paths.", fit, "life_cycle"),
-        figure("kernel", "The mean kernel: next year's individuals for each of this year's.", fit.kernel, "kernel"),
-        figure("elasticity", "Where a proportional change in the mean kernel moves λ most.", fit.kernel, "elasticity"),
-        figure("structure", "The structure that the mean kernel leads to.", fit, "structure"),
-        *(Table(name, table, title) for name, title, table in audit._tables() if len(table) and name in _OF_KERNELS),
-    ])  # fmt: skip
+    kernels = Section(
+        "The kernels",
+        [
+            figure("life cycle", "The stages and paths.", fit, "life_cycle"),
+            figure("kernel", "The mean kernel: next year's individuals for each of this year's.", fit.kernel, "kernel"),
+            figure(
+                "elasticity", "Where a proportional change in the mean kernel moves λ most.", fit.kernel, "elasticity"
+            ),
+            figure("structure", "The structure that the mean kernel leads to.", fit, "structure"),
+            *(
+                Table(f"audit {name}", table, title)
+                for name, title, table in audit._tables()
+                if len(table) and name in _OF_KERNELS
+            ),
+        ],
+    )
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "pandas", "numba"))
-    again = Section("To repeat this run", [
-        *([Verbatim(command)] if command else []),
-        f"Seed {outcome.seed}. ipmstats {ipmstats.__version__}, Python {platform.python_version()}, {versions}.",
-        f"SHA-256 of the tidy data: {data_hash(fit._fitted) or 'the model uses none'}.",
-        f"ipmstats.load(\"{'draws' if outcome.draws else 'fit'}.zip\") opens the results for new metrics. The model was:",
-        Verbatim(as_toml(fit.model.to_dict())),
-    ])  # fmt: skip
+    again = Section(
+        "To repeat this run",
+        [
+            *([Verbatim(command)] if command else []),
+            f"Seed {outcome.seed}. ipmstats {ipmstats.__version__}, Python {platform.python_version()}, {versions}.",
+            f"SHA-256 of the tidy data: {data_hash(fit._fitted) or 'the model uses none'}.",
+            f'ipmstats.load("{"draws" if outcome.draws else "fit"}.ipm") opens the results for new metrics. The model '
+            "was:",
+            Verbatim(as_toml(fit.model.to_dict())),
+        ],
+    )
     warnings = Section("Warnings", list(dict.fromkeys([*outcome.warnings, *audit.warnings])) or ["There are none."])
     model = Section("The equations", [Verbatim(equations(fit._fitted.vital, fit.parameters.to_dict()))])
+    for section in (model, again) if fit._what_if else ():
+        section.items.append(f"On top of that comes the what-if: {fit._what_if}. The rates above are shown as fitted.")
     return [answer, warnings, pictures, data, *rates, kernels, model, again]
 
 

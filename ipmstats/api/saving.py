@@ -70,6 +70,8 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., 
 
     ``functions`` gives any Python functions of the model again, by their place, such as "rates.seeds.value".
     """
+    if os.path.isdir(path):  # The folder of a report.
+        path = next((file for name in ("draws.ipm", "fit.ipm") if (file := Path(path, name)).exists()), path)
 
     def function(place: str) -> Any:
         if place not in (functions or {}):

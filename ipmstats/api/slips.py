@@ -7,21 +7,41 @@ from collections.abc import Mapping
 import numpy as np
 
 from ipmstats.census.table import Table
-from ipmstats.errors import warn
+from ipmstats.errors import ModelError, warn
 from ipmstats.kernels.density import factors_of
 from ipmstats.model.links import Links
+from ipmstats.model.operations import is_missing
 from ipmstats.model.outcomes import find_transform
-from ipmstats.model.states import next_names
+from ipmstats.model.states import Age, next_names
 from ipmstats.rates.ratefit import RateFit
 
 _TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
+_OVERDISPERSED, _EXPECTED_ZEROS = 2.0, 15
+_TOO_OLD = 0.05
 _YEARS = ("year", "yr", "yeart", "census")
 
 
 def check_meaning(links: Links, rate: RateFit, table: Table) -> None:
     model, spec = links.description, rate._regression.spec
+    for factor in spec.factors:
+        if factor.kind == "value" and factor.column in table._log.factors and factor.column in rate._regression.ranges:
+            raise ModelError(
+                f"{factor.expression.place}: '{factor.column}' is categorical in the data, and its levels are numbers. "
+                f"Write C({factor.text}) for an effect of each level, or I({factor.text}) for a slope."
+            )
     if rate.name not in links.used:
         return
+    _check_counts(rate)
+    for name in spec.variables & model.states.keys():
+        if isinstance(age := model.states[name], Age):
+            ages = table.columns[name][rate._rows]
+            if ages.min() < age.first or (not age.absorbing and np.mean(ages > age.last) > _TOO_OLD):
+                warn(
+                    "age-range",
+                    f"states.{name} runs from {age.first} to {age.last}, and in the data of '{rate.name}' from "
+                    f"{ages.min():g} to {ages.max():g}. 'first' must be a newborn's age in the data, and all die "
+                    "after 'last'.",
+                )
     for group in spec.groups if model.environment.by is None else ():
         if (group == table.time or group.casefold() in _YEARS) and group not in links.kinds:
             warn(
@@ -41,6 +61,36 @@ def check_meaning(links: Links, rate: RateFit, table: Table) -> None:
         for state, moving in path.next.items():
             if any(part.name == rate.name for _, part in links.parts(moving)):
                 _check_scale(links, rate, table.columns, state)
+                grows = not path.birth and state in model.stages[path.source].states and state in table.columns
+                if grows and (unsized := int(is_missing(table.columns[state][rate._rows]).sum())):
+                    warn(
+                        "growth-without-size",
+                        f"rates.{rate.name} is growth, and {unsized:,} of its rows have no current {state}, as "
+                        "recruits "
+                        f'have none. To leave them out, add where = "notna({state})".',
+                    )
+
+
+def _check_counts(rate: RateFit) -> None:
+    family, sample = rate._regression.family, rate._solved.sample
+    if family.name not in ("poisson", "binomial", "zero_truncated_poisson"):
+        return
+    p, y = rate._solved.row_parameters(), sample.problem.response
+    dispersion = np.average((y - family.mean(p)) ** 2 / np.maximum(family.variance(p), 1e-300), weights=sample.weights)
+    if dispersion > _OVERDISPERSED + 4 * np.sqrt(2 / rate.n):
+        warn(
+            "overdispersion",
+            f"rates.{rate.name}: the counts vary {dispersion:.3g} times as much as the {family.name} family allows, "
+            "so its "
+            "standard errors, normal draws and posterior are too narrow. A bootstrap of individuals is not affected. "
+            'Try family = "negative_binomial", or a random effect.',
+        )
+    if y.min() > 0 and (zeros := sample.weights @ family.cdf(np.zeros(rate.n), p)) > _EXPECTED_ZEROS:
+        warn(
+            "no-zeros",
+            f"rates.{rate.name}: no count is 0, where the fit expects {zeros:.0f}. If a blank means none, use "
+            "fillna(COLUMN, 0). If only those that reproduced are counted, use a zero_truncated family.",
+        )
 
 
 def _check_scale(links: Links, rate: RateFit, columns: Mapping[str, np.ndarray], state: str) -> None:
@@ -49,7 +99,7 @@ def _check_scale(links: Links, rate: RateFit, columns: Mapping[str, np.ndarray],
     if find_transform(links, spec, state) is not None or state not in columns or columns[state].dtype != float:
         return
     response, sizes = rate._solved.sample.problem.response, columns[state][np.isfinite(columns[state])]
-    own = f"{state}_next" if spec.response.names.isdisjoint((state, *next_names(state))) else None
+    own = f"{state}_next" if spec.response.names.isdisjoint((state, *next_names(state))) else ""
     differs = own in columns and np.nanmedian(np.abs(columns[own][rate._rows] - response)) > 1e-6 * np.ptp(response)
     # Recruits may well be smaller than all others, so only growth is held to the trait's range.
     astray = state in spec.variables and len(sizes) and not sizes.min() <= np.median(response) <= sizes.max()
@@ -57,6 +107,8 @@ def _check_scale(links: Links, rate: RateFit, columns: Mapping[str, np.ndarray],
         warn(
             "response-scale",
             f"rates.{rate.name}: {spec.response} is taken to be the next {state} itself, but it "
-            f"{f'differs from {own}' if differs else f'lies mostly outside the range of {state}'}. If it is an increment "
-            f"or on another scale, write the left side from the trait, as in I({state}_next - {state}) or log({state}_next).",
+            f"{f'differs from {own}' if differs else f'lies mostly outside the range of {state}'}. If it is an "
+            "increment "
+            f"or on another scale, write the left side from the trait, as in I({state}_next - {state}) or "
+            f"log({state}_next).",
         )

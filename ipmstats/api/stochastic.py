@@ -89,7 +89,7 @@ class StochasticMethods(FitCore):
 
         demography, threshold = self._demography(seed), as_threshold(threshold)
         plan = Plan.checked(demography, years, method, replicates, stages)
-        return Extinction.of(
+        return Extinction._of(
             threshold, method, *risk_by_year(demography, _cells(self, demography, start), threshold, plan)
         )
 

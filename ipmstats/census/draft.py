@@ -141,6 +141,12 @@ class Draft:
         survived = guess.survived or self._need(
             "a column that is 1 for those that survived to the next census, and 0 for deaths."
         )
+        fates = guess.columns.get("survived", np.empty(0)) if "layout" in guess.table else np.empty(0)
+        if len(fates) and not np.any(fates == 0):
+            survived = self._need(
+                "how deaths are recorded, since as read nobody dies. Add 'dead', or dead_codes = { COLUMN = [0] }, to "
+                "[data.plants]. Then write survived in place of SUPPLY."
+            )
         self._note("GUESS: the forms of this rate and those below. 'ipmstats compare' tests the candidates.")
         self._keys(formula=f"{survived} ~ size{yearly}", family="bernoulli")
         self._lines.append(f"candidates = [{toml_value({'formula': f'~ size + I(size**2){yearly}'})}]")
@@ -158,7 +164,10 @@ class Draft:
             self._note(f"GUESS: '{guess.recruit}' marks new recruits.")
             blanks = np.isnan(guess.columns[guess.recruit]).any()
             recruit = f"fillna({quoted(guess.recruit)}, 0) > 0" if blanks else f"{quoted(guess.recruit)} > 0"
-        elif guess.table.get("recruits") and np.any(guess.columns.get("recruit", 0) == 1):
+        elif guess.recruit_test:
+            self._note("GUESS: this status marks new recruits.")
+            recruit = guess.recruit_test
+        elif guess.table.get("recruits") and np.any(guess.columns.get("recruit", 1) == 1):
             self._note(
                 "GUESS: all that first appear after the first census are recruits. "
                 "If some were only overlooked, say which are new."
@@ -211,7 +220,8 @@ class Draft:
             f"GUESS: recruits for each {'unit of that output' if factors else 'individual, whatever its size'}, "
             "over all years."
         )
-        if known:  # The first census's recruits come from output that was not counted, and the last's output has none.
+        # Recruits that have a size now came from last year's output; those with only a next size, from this year's.
+        if len(self._years) > 1 and self._years.dtype == float and "size_next" not in recruit:
             first, last = level_label(self._years[0]), level_label(self._years[-1])
             recruit, made = f"({recruit}) * ({time} > {first})", f"{made} * ({time} < {last})"
         self._keys(estimate=f"sum({recruit}) / sum({made})")

@@ -15,7 +15,7 @@ import pandas as pd
 from ipmstats.census.files import read_sheet
 from ipmstats.census.sheet import Sheet, fold
 from ipmstats.census.table import Log
-from ipmstats.census.values import Needs, Typist
+from ipmstats.census.values import SENTINELS, Needs, Typist
 from ipmstats.census.wide import census_numbers, lengthen
 from ipmstats.errors import collect
 from ipmstats.model.tables import TIME_MARK, TableSpec, parse_table
@@ -77,6 +77,7 @@ class Guess:
     offspring: str | None = None
     flowering: str | None = None
     recruit: str | None = None
+    recruit_test: str | None = None  # An expression, where a status marks recruits.
     dormant: str | None = None
 
 
@@ -119,8 +120,10 @@ def _typed(sheet: Sheet, spec: TableSpec) -> dict[str, Array]:
     for name, column in columns.items():
         if column.dtype == object:
             numbers = pd.to_numeric(column, errors="coerce").astype(float)
-            if np.isfinite(numbers).sum() > 0.8 * pd.notna(column).sum():
+            if np.isfinite(numbers).sum() > 0.6 * pd.notna(column).sum() and len(np.unique(numbers)) > 12:
                 columns[name] = numbers
+        if columns[name].dtype == float and np.nanmin(columns[name], initial=0) in SENTINELS:
+            columns[name] = np.where(columns[name] == np.nanmin(columns[name]), np.nan, columns[name])
     return columns
 
 
@@ -182,12 +185,27 @@ def guess_census(path: Path, given: Mapping[str, Any]) -> Guess:
     guess.table = {"layout": "wide" if wide else "long", "id": ids, "time": None if wide else time}
     guess.size_next, guess.survived = guess.size and f"{guess.size}_next", "survived"
     guess.table |= _statuses(columns, guess.size, alive, dead, wide)
-    if not guess.recruit:
+    for name, column in columns.items() if not guess.recruit else ():
+        young = [
+            word
+            for word in pd.unique(column)
+            if isinstance(word, str) and re.fullmatch(_ROLES["recruit"][0], word.casefold())
+        ]
+        guess.recruit_test = f"{quoted(name)} in {young}" if young else guess.recruit_test
+    if not guess.recruit and not guess.recruit_test:
         guess.table["recruits"] = "first-seen"
     if wide:
         used = " ".join(
             str(x)
-            for x in (*guess.table.values(), guess.size, guess.offspring, guess.flowering, guess.recruit, guess.dormant)
+            for x in (
+                *guess.table.values(),
+                guess.size,
+                guess.offspring,
+                guess.flowering,
+                guess.recruit,
+                guess.recruit_test,
+                guess.dormant,
+            )
         )
         guess.table["measures"] = {name: pattern for name, pattern in measures.items() if name in used}
     return guess
@@ -208,15 +226,23 @@ def _identity(columns: Mapping[str, Array], time: str | None, repeated: float) -
 
 def _statuses(
     columns: Mapping[str, Array], size: str | None, alive: str | None, dead: str | None, wide: bool
-) -> dict[str, str]:
+) -> dict[str, Any]:
     for name, column in columns.items():
         words = {word for word in pd.unique(column) if isinstance(word, str)} if column.dtype == object else set()
-        # Single letters are a status only under a heading that says so: A to L may as well be rows of a grid.
-        letters = ({"a", "l"}, {"d"}) if re.search("stat|fate|cond", loose(name)) else (set(), set())
-        known = (_LIVING | letters[0], _DEAD | letters[1])
-        living, gone = (sorted(word for word in words if word.casefold() in each) for each in known)
+        # Single letters and 0 or 1 are a status only under a heading that says so: A to L may be rows of a grid.
+        headed = bool(re.search("stat|fate|cond", loose(name)))
+        gone = sorted(word for word in words if word.casefold() in _DEAD | ({"d"} if headed else set()))
+        living = sorted(word for word in words if word.casefold() in _LIVING | ({"a", "l"} if headed else set()))
+        if gone and size and len(words) < 12:  # Whatever else goes with a measurement, such as a stage, means alive.
+            measured = pd.Series(pd.notna(columns[size])).groupby(column).mean()
+            living = sorted({*living, *measured.index[measured > 0.5]} - set(gone))
         if living and gone and len(words) < 12:
             return {"alive": f"{quoted(name)} in {living}", "dead": f"{quoted(name)} in {gone}"}
+        if headed and size and _flag(column) and not (alive or dead):
+            measured = (
+                pd.Series(columns[size] > 0 if _numeric(columns[size]) else np.ones(len(column))).groupby(column).mean()
+            )
+            alive, dead = (name, None) if measured.get(1, 0) >= measured.get(0, 0) else (None, name)
     if alive:
         return {"alive": f"{quoted(alive)} == 1", "dead": f"{quoted(alive)} == 0"}
     if dead:

@@ -26,6 +26,8 @@ OTHER, DIED, LOST, UNVISITED = range(4)
 DEATH_WORDS = frozenset({"dead", "died", "death", "morta", "morto", "muerta", "muerto", "mort", "tot"})
 # Losses above this share of the recorded deaths could change survival noticeably.
 MANY_LOST = 0.05
+# A census with less than this share of the usual rows may be a mistyped year.
+STRAY = 0.02
 
 
 def holds(condition: Expression | None, table: Table) -> Array:
@@ -42,9 +44,12 @@ def follow(table: Table, spec: TableSpec, used: Collection[str], traits: Collect
     """The rows of living individuals, each with ``survived`` and the values of the next census."""
     assert spec.time is not None
     table = _placed(table, spec)
-    censuses = np.unique(table.columns[spec.time])
-    table = table.take(single_visits(table, spec))
-    table = table.with_columns({STATE: _states(table, spec)})
+    censuses, sizes = np.unique(table.columns[spec.time], return_counts=True)
+    stray = np.isin(table.columns[spec.time], censuses[sizes < STRAY * np.median(sizes)])
+    remedy = "If that time is a slip, correct it: it counts as a census, and may part two that belong together."
+    table._log.report("stray-census", "a census has very few rows", remedy, table.rows[stray], table._ids(stray))
+    table = table._take(single_visits(table, spec))
+    table = table._with_columns({STATE: _states(table, spec)})
     if spec.layout == "wide":
         table = _without_blanks(table, spec)
     _list_statuses(table, spec)
@@ -102,7 +107,7 @@ def follow(table: Table, spec: TableSpec, used: Collection[str], traits: Collect
     log.count("rows of the dead", (state == DEAD).sum())
     log.count("rows neither alive nor dead", (state == UNKNOWN).sum())
     fate = np.select([died, lost, gone], [DIED, LOST, UNVISITED], OTHER)
-    return table.with_columns(made | {FATE: fate}).take(living)
+    return table._with_columns(made | {FATE: fate})._take(living)
 
 
 def report_losses(table: Table, spec: TableSpec) -> None:
@@ -118,7 +123,7 @@ def report_losses(table: Table, spec: TableSpec) -> None:
             f" Another {unvisited:,} vanish with no record at the next census, and stay unknown." if unvisited else ""
         )
     else:
-        remedy = "None has a record at the next census. To count them as dead, give them one."
+        remedy = "None has a record at the next census. If absence means death, remove 'alive' and 'dead'."
         lost, more = unvisited, ""
     warn(
         "lost-individuals",
@@ -161,7 +166,7 @@ def _placed(table: Table, spec: TableSpec) -> Table:
     table._log.count("rows with no id or time, left out", unplaced.sum())
     remedy = "These rows are left out. If a blank means 'as above', fill it in."
     table._log.report("no-id", "the id or the time is missing", remedy, table.rows[unplaced])
-    return table.take(~unplaced) if unplaced.any() else table
+    return table._take(~unplaced) if unplaced.any() else table
 
 
 def _states(table: Table, spec: TableSpec) -> Array:
@@ -190,7 +195,7 @@ def _without_blanks(table: Table, spec: TableSpec) -> Table:
     if spec.records_fate:
         recorded |= time > _extreme(np.minimum, _who(table), time, known, np.inf)
     table._log.count("blank censuses of an individual", (~recorded).sum())
-    return table.take(recorded)
+    return table._take(recorded)
 
 
 def _list_statuses(table: Table, spec: TableSpec) -> None:

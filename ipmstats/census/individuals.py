@@ -50,13 +50,17 @@ def _composite_hint(table: Table, spec: TableSpec, visit: Array) -> str:
     excess = table.size - visit.max() - 1
     options = []
     for name, values in table.columns.items():
-        measured = name in spec.measures or name in spec.columns or name in (*spec.id, spec.time)
+        measured = (
+            name.startswith("`") or name in spec.measures or name in spec.columns or name in (*spec.id, spec.time)
+        )
         label = not is_missing(values).any() and (values.dtype == object or (values % 1 == 0).all())
         if label and not measured and table.size - group_codes([visit, values]).max() - 1 <= excess / 10:
             assert table.individuals is not None
             options.append((group_codes([table.individuals, values]).max(), name))
     # The best candidate splits the individuals least, as a plot does and a measurement does not.
-    names = ", ".join(f'"{name}"' for name in (min(options)[1] if options else "plot", *spec.id))
+    if not options:
+        return "If tags repeat across plots, give 'id' a list of columns."
+    names = ", ".join(f'"{name}"' for name in (min(options)[1], *spec.id))
     return f"If tags repeat across plots, use a composite id, as in id = [{names}]."
 
 
@@ -67,9 +71,10 @@ def check_transitions(table: Table, spec: TableSpec, traits: Collection[str]) ->
     died = np.zeros(table.size, dtype=bool) if survival is None else survival == 0
     for name, values in table.columns.items():
         if name in traits and name.casefold().endswith("next") and values.dtype == float:
-            odd = died & (values > 0)
+            odd = died & ~np.isnan(values)
             problem = f"dead, but with a value of '{name}'"
-            log.report("dead-with-size", problem, "The rows are used as they are.", table.rows[odd], table._ids(odd))
+            remedy = "The rows are used as they are, so leave them out of growth with 'where', or declare 'dead_codes'."
+            log.report("dead-with-size", problem, remedy, table.rows[odd], table._ids(odd))
     if who is None or spec.time is None:
         return
     time = table.columns[spec.time]

@@ -54,7 +54,7 @@ def load_census(
 
 
 def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], folder: Path, log: Log) -> Table:
-    log.counts = {"rows read": len(sheet.rows)} | log.counts
+    log.counts, log.factors = {"rows read": len(sheet.rows)} | log.counts, tuple(sheet.factors)
     if spec.layout == "wide":
         sheet = lengthen(sheet, spec)
         log.count("rows, one for each individual and census", len(sheet.rows))
@@ -66,7 +66,7 @@ def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], f
     table = identify(_derived(table, {k: x for k, x in spec.columns.items() if k not in late}), spec)
     if spec.layout == "transitions":
         if spec.dead_codes:
-            table = table.with_columns({"survived": _coded_survival(table, spec)})
+            table = table._with_columns({"survived": _coded_survival(table, spec)})
         check_transitions(table, spec, needs.traits)
     else:
         table = _derived(histories.follow(table, spec, used, needs.traits), late)
@@ -75,7 +75,7 @@ def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], f
         if not keep.any():
             raise DataError(f'{spec.where.place}: no row of {table.source} meets "{spec.where}". Correct it.')
         log.count("rows left out by 'where'", (~keep).sum())
-        table = table.take(keep)
+        table = table._take(keep)
     if spec.layout != "transitions":
         histories.report_losses(table, spec)
     _require(table, spec, used)
@@ -139,7 +139,7 @@ def _derived(table: Table, definitions: Mapping[str, Expression]) -> Table:
             note_not_finite(name, table.rows[np.isinf(values) | (np.isnan(values) & given)], table._log)
             values = np.where(np.isinf(values), np.nan, values)
         columns[name] = values
-    return table.with_columns(columns)
+    return table._with_columns(columns)
 
 
 def _coded_survival(table: Table, spec: TableSpec) -> Array:
@@ -187,4 +187,4 @@ def _joined(table: Table, join: Join, spec: TableSpec, needs: Needs, folder: Pat
     added = {name: histories.values_at(x, match) for name, x in other.columns.items() if name not in keys}
     if both := sorted(added.keys() & table.columns.keys() & needs.strict.keys()):
         raise DataError(f"{join.place}: '{both[0]}' is in both {table.source} and {other.source}. Rename one.")
-    return table.with_columns({name: x for name, x in added.items() if name not in table.columns})
+    return table._with_columns({name: x for name, x in added.items() if name not in table.columns})

@@ -67,6 +67,7 @@ class Sheet:
     repeated: Collection[str] = ()
     separator: str | None = None
     guessed_encoding: str | None = None
+    factors: Collection[str] = ()  # The columns that pandas or R had as categories.
 
     def take(self, rows: Array) -> Sheet:
         return replace(self, columns={name: c.take(rows) for name, c in self.columns.items()}, rows=self.rows[rows])
@@ -116,7 +117,8 @@ def from_frame(frame: pd.DataFrame, source: str) -> Sheet:
         frame = frame.reset_index(named)
     columns = [_series_cells(frame.iloc[:, i]) for i in range(frame.shape[1])]
     names = [trim(level_label(name)) for name in frame.columns]
-    return _named(source, names, columns, np.arange(1, len(frame) + 1))
+    factors = [name for name, kind in zip(names, frame.dtypes, strict=True) if isinstance(kind, pd.CategoricalDtype)]
+    return replace(_named(source, names, columns, np.arange(1, len(frame) + 1)), factors=factors)
 
 
 def _series_cells(series: pd.Series) -> Cells:

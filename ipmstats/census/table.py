@@ -33,6 +33,7 @@ class Log:
     counts: dict[str, int] = field(default_factory=dict)
     not_finite: dict[str, int] = field(default_factory=dict)
     statuses: list[tuple[str, str, int]] = field(default_factory=list)
+    factors: tuple[str, ...] = ()
 
     def count(self, what: str, number: Any) -> None:
         if number:
@@ -84,7 +85,7 @@ class Table(Result):
         object.__setattr__(self, "columns", {name: _tidy(values) for name, values in self.columns.items()})
 
     @classmethod
-    def from_columns(cls, name: str, columns: Mapping[str, Any]) -> Table:
+    def _from_columns(cls, name: str, columns: Mapping[str, Any]) -> Table:
         """A bare table of columns that are tidy already."""
         size = len(next(iter(columns.values()), ()))
         return cls(name, name, columns, np.arange(1, size + 1))
@@ -98,7 +99,7 @@ class Table(Result):
         """A copy of the table, indexed by row number in the file."""
         return pd.DataFrame(dict(self.columns), index=pd.Index(self.rows, name="file_row"), copy=True)
 
-    def take(self, rows: Array) -> Table:
+    def _take(self, rows: Array) -> Table:
         """The table of these positions, or of a mask."""
         return replace(
             self,
@@ -107,7 +108,7 @@ class Table(Result):
             individuals=None if self.individuals is None else self.individuals[rows],
         )
 
-    def with_columns(self, columns: Mapping[str, Any]) -> Table:
+    def _with_columns(self, columns: Mapping[str, Any]) -> Table:
         """The table with columns added or replaced."""
         return replace(self, columns={**self.columns, **columns})
 

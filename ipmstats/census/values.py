@@ -270,7 +270,7 @@ class Typist:
                 continue
             if len(spellings) > 1 and not told:
                 which = pd.Index(cells.values, dtype=object).isin(spellings)
-                if not targets or len(key) == 1:
+                if not targets or len(key) <= 2:  # Short codes such as AA, Aa and aa may well differ.
                     if literals and not targets and name not in self.needs.labels:
                         continue
                     raise self._fault(

@@ -130,9 +130,16 @@ def _show_metrics(outcome: Outcome, table: pd.DataFrame) -> None:
 
 
 def run(
-    model: Path, data_dir: Path | None, metrics: Sequence[str], drawing: Drawing, seed: int, years: int | None,
-    out: Path | None, overwrite: bool, as_object: bool,
-) -> None:  # fmt: skip
+    model: Path,
+    data_dir: Path | None,
+    metrics: Sequence[str],
+    drawing: Drawing,
+    seed: int,
+    years: int | None,
+    out: Path | None,
+    overwrite: bool,
+    as_object: bool,
+) -> None:
     outcome = _outcome(_fit(model, data_dir, metrics, seed, years), metrics, drawing, out, overwrite)
     page = out and write_report(out, outcome, shlex.join(["ipmstats", *sys.argv[1:]]))
     if as_object:
@@ -161,9 +168,14 @@ def demo(out: Path, seed: int, jobs: int) -> None:
 
 
 def compare(
-    models: Sequence[Path], data_dir: Path | None, rates: Sequence[str], submodels: bool, metrics: Sequence[str], seed: int,
+    models: Sequence[Path],
+    data_dir: Path | None,
+    rates: Sequence[str],
+    submodels: bool,
+    metrics: Sequence[str],
+    seed: int,
     as_object: bool,
-) -> None:  # fmt: skip
+) -> None:
     fits = {str(path): _fit(path, data_dir, metrics, seed) for path in models}
     if len(fits) > 1:
         if rates or submodels:
@@ -211,8 +223,8 @@ def _key_and_value(text: str) -> tuple[str, Any]:
 
 def init(census: Path, out: Path | None, keys: Sequence[str]) -> None:
     out = out or Path(f"{Path(census.name.removesuffix('.gz')).stem or 'model'}.toml")
-    folder, file = out.resolve().parent, census.resolve()
-    written = file.relative_to(folder) if file.is_relative_to(folder) else file
+    folder, found = out.resolve().parent, census.resolve()
+    written = found.relative_to(folder) if found.is_relative_to(folder) else found
     try:
         draft = Draft(census, written.as_posix(), dict(map(_key_and_value, keys)))
     except DataError as error:
@@ -242,5 +254,6 @@ def fetch(name: str | None, folder: Path | None) -> None:
         say(f"The files are in {root / name}. In a model, name them as {name}/FILE, and pass --data-dir {root}")
         with contextlib.suppress(IpmError):
             say(
-                f"An example:\n  {shlex.join(['ipmstats', 'run', str(datasets.example(name)), '--data-dir', str(root)])}"
+                "An example:\n  "
+                f"{shlex.join(['ipmstats', 'run', str(datasets.example(name)), '--data-dir', str(root)])}"
             )

@@ -13,6 +13,7 @@ import numpy as np
 
 from ipmstats.kernels import loops
 from ipmstats.kernels.builder import Kernels
+from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.discretise import arrival
 from ipmstats.kernels.structure import Piece, Structure
 from ipmstats.results import Array
@@ -33,7 +34,9 @@ def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, i
         rate = structure.description.paths[step.path].next.get(step.state)
         wanted = rate is not None and not moved.isdisjoint(structure.links.closure([rate]))
         offsets.append(length if wanted else -1)
-        length += wanted * step.shape[0] * step.shape[1] * (step.shape[2] + step.shape[3])
+        length += (
+            (wanted and step.shape[1] < loops.WIDE) * step.shape[0] * step.shape[1] * (step.shape[2] + step.shape[3])
+        )
     return np.array(offsets, dtype=np.int64), length
 
 
@@ -66,9 +69,9 @@ class Adjoint:
         """
         factors = self.kernels.factors
         flows, tape = np.empty_like(scales), np.empty((len(rows), self._tape_length))
-        recursion = recursion or (_NOTHING, _NOTHING, _NOTHING, np.zeros(factors.program.size))
+        growth, injected, value, carried = recursion or (_NOTHING, _NOTHING, _NOTHING, np.zeros(factors.program.size))
         loops.backward(
-            *factors.arguments, rows, scales, structures, values, *recursion,
+            *factors.arguments, rows, scales, structures, values, growth, injected, value, carried,
             flows, self.factors.data, self._taped, tape, np.zeros(factors.program.work),
         )  # fmt: skip
         for step in np.flatnonzero(self._taped >= 0):
@@ -80,6 +83,8 @@ class Adjoint:
 
     def _read_tape(self, step: int, rows: Array, tape: Array) -> None:
         b, m, i, j = self.kernels.structure.program.steps[step].shape
+        if m >= loops.WIDE:
+            return
         start, out = self._taped[step], self.factors.transitions(step)
         line = tape[:, start : start + b * m * (i + j)]
         for row in np.unique(rows) if len(out) > 1 else [0]:

@@ -212,7 +212,8 @@ class Kernels:
                     f"paths.{' + paths.'.join(leaving)}: the chance of surviving is {where}. Survival paths from "
                     "one state must sum to 1 or less. "
                     + (
-                        f"The what-if scales {', '.join(self.conditions.scaled)}: use a smaller factor, or change a coefficient."
+                        f"The what-if scales {', '.join(self.conditions.scaled)}: use a smaller factor, or change a "
+                        "coefficient."
                         if self.conditions.scaled
                         else 'If a path makes new individuals, give it kind = "birth".'
                     ),

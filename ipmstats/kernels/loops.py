@@ -13,6 +13,8 @@ from ipmstats.compiled import borrowed, compiled
 from ipmstats.kernels.program import Tables
 from ipmstats.results import Array
 
+# From this m up, one year alone makes a matrix product worth taking, and the step needs no tape.
+WIDE = 8
 # The instructions by which density scales a path. They work on a stack.
 TOTAL, CONSTANT, STORE = 0, 1, 2
 INSTRUCTIONS = {"+": 3, "-": 4, "*": 5, "/": 6, "**": 7, "min": 8, "max": 9}
@@ -125,6 +127,17 @@ def _multiply(steps: Array, step: int, x: Array, matrix: Array, y: Array, transp
             np.dot(right.reshape(m, j), part.reshape(i, j).T, left.reshape(m, i))
         else:
             np.dot(left.reshape(m, i), part.reshape(i, j), right.reshape(m, j))
+
+
+@compiled
+def _add_outer(steps: Array, step: int, x: Array, y: Array, out: Array) -> None:
+    """out += x.T @ y for each block of a step."""
+    b, m, i, j = steps[step, 6], steps[step, 7], steps[step, 2], steps[step, 3]
+    product = np.empty((i, j))
+    for block in range(b):
+        left, right = x[block * m * i : (block + 1) * m * i], y[block * m * j : (block + 1) * m * j]
+        np.dot(left.reshape(m, i).T, right.reshape(m, j), product)
+        _add(out[block * i * j : (block + 1) * i * j], 1.0, product.reshape(i * j))
 
 
 @compiled
@@ -375,6 +388,7 @@ def backward(
     ``structures`` are rings. ``flows[t, path]`` is the derivative by that scale; those by the rates are added
     to ``adjoint``, which is laid out as ``data``. For each step with an offset in ``taped``, ``tape[t]`` gets
     its input and the value of its output, from which the derivative by its transition is one matrix product.
+    That of a wide step goes straight into ``adjoint``.
     """
     tables, data, slots, work = _borrow(tables, data, slots, work)
     structures, values, value = borrowed(structures), borrowed(values), borrowed(value)
@@ -403,6 +417,10 @@ def backward(
                     if not ready:
                         _push(tables, data, slots, path, row, scale, now, now[:0], pushed)
                         ready = True
+                    if steps[step, 1] >= WIDE:
+                        by_chance = _factor(adjoint, slots, len(tables.paths) + step, row, len(adjoint))
+                        _add_outer(steps, step, pushed[steps[step, 4] :], work[steps[step, 5] :], by_chance)
+                        continue
                     count, line = steps[step, 0] * steps[step, 1], tape[t, taped[step] :]
                     middle, end = count * steps[step, 2], count * (steps[step, 2] + steps[step, 3])
                     _set(line[:middle], 1.0, pushed[steps[step, 4] :])

@@ -44,11 +44,13 @@ def choose_meshes(
         mesh = meshes[name]
         if trait.whole and None in (trait.lower, trait.upper):
             warn("mesh-chosen", f"states.{name}: chose lower = {mesh.centres[0]:g}, upper = {mesh.centres[-1]:g}.")
-        elif not trait.whole and None in (trait.lower, trait.upper, trait.points, trait.rule):
+        elif not trait.whole and None not in (trait.lower, trait.upper, trait.points) and trait.rule is None:
+            warn("mesh-chosen", f'states.{name}: chose rule = "{mesh.rule}". Write it in the model to fix it.')
+        elif not trait.whole and None in (trait.lower, trait.upper, trait.points):
             warn(
                 "mesh-chosen",
                 f"states.{name}: the mesh is lower = {mesh.lower:g}, upper = {mesh.upper:g}, points = {mesh.points}, "
-                f'rule = "{mesh.rule}", chosen in part from the data and the spread of growth. Write these in the '
+                f'rule = "{mesh.rule}", with what the model leaves open chosen to suit the rates. Write these in the '
                 "model to fix them.",
             )
     return meshes

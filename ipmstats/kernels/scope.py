@@ -158,7 +158,7 @@ class Scope(Mapping[str, Any]):
     def _fitted(self, name: str) -> dict[str, Array]:
         regression = self.vital.regressions[name]
         values = self.parameters[self.vital.layout.slices[name]]
-        design = None
+        design: Any = None
 
         def predictors() -> dict[str, Array]:
             nonlocal design

@@ -144,6 +144,19 @@ class Links:
             raise ModelError(
                 f"{formula.place}: '{name}' is not a state, parameter, covariate, rate or total. {suggest(name, known)}"
             )
+        for node in formula.tree.walk() if isinstance(formula, Expression) else ():
+            if (
+                self.kinds[STAGE] == STAGE
+                and node.operation in ("==", "!=", "in")
+                and Node("name", value=STAGE) in node.arguments
+            ):
+                for stage in {
+                    argument.value for argument in node.arguments if argument.operation == "text"
+                } - self.description.stages.keys():
+                    raise ModelError(
+                        f"{formula.place}: there is no stage '{stage}'. "
+                        f"{suggest(stage, self.description.stages, 'stages')}"
+                    )
         return names
 
     def _uses(self, rate: Rate) -> Iterator[str]:

@@ -105,12 +105,6 @@ class EstimateFit(Result):
     def _refit_table(self, table: Table, copies: Mapping[str, Array] | None = None) -> Array:
         return fit_estimate(self.name, self._expression, table, self._where)._values
 
-    def _normal_draws(self, rng: np.random.Generator, n: int) -> Array:
-        """By the Bayesian bootstrap of the rows, which keeps a ratio of counts positive."""
-        size = self._sums.terms.shape[-1]
-        weights = (size * rng.dirichlet(np.ones(size)) for _ in range(n))
-        return np.array([self._refit(w) for w in weights]).reshape(n, 1)
-
     def _to_json(self) -> dict[str, Any]:
         return {"n": self.n, "value": self.value, "dropped": self.dropped, "parts": dict(self._parts)}
 

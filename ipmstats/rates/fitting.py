@@ -127,7 +127,10 @@ def _separation(regression: Regression, sample: Sample, names: list[str]) -> str
     if found:
         cause = f"{spec.response} is {' and '.join(found)}"
         remedy = "Try a random effect, as in (1 | year), or merge levels"
-    else:
+    if np.ptp(y) == 0:
+        cause = f"{spec.response} is {y[0]:g} in every row"
+        remedy = "If this is survival, check how deaths are recorded: see 'alive' and 'dead'"
+    elif not found:
         cause = f"{spec.response} is predicted perfectly in some or all rows"
         remedy = "Try fewer terms, give a coefficient under 'fixed', or use a posterior with priors"
     return (

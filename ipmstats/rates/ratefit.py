@@ -176,15 +176,11 @@ class RateFit(Plottable):
         return self._solved.refit_table(table, copies)
 
     def _refit_response(self, response: Array) -> Array:
-        """The parameters for another response on the fitted rows, such as ``_simulate`` gives."""
+        """The parameters for another response on the fitted rows."""
         return self._solved.refit_response(response)
 
     def _normal_draws(self, rng: np.random.Generator, n: int) -> Array:
         return self._solved.engine.draws(rng, n, self._solved.kept_terms)
-
-    def _simulate(self, rng: np.random.Generator, new_effects: bool) -> Array:
-        """The left side of the formula, simulated for each fitted row."""
-        return self._solved.simulate(rng, new_effects)
 
     def _keeping(self, groups: Collection[str]) -> RateFit:
         """This fit, with the modes of these groups among its parameters too."""

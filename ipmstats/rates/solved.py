@@ -119,15 +119,6 @@ class Solved:
         linear = regression.linear_predictors(design, self.engine.solution.values, effects)
         return {name: np.broadcast_to(x, len(rows)) for name, x in regression.parameters(design, linear).items()}
 
-    def simulate(self, rng: np.random.Generator, new_effects: bool) -> Array:
-        modes: dict[str, Any] | None = None
-        if new_effects:
-            modes = {}
-            for group, levels in self.sample.levels.items():
-                covariance = self.regression.effect_covariance(self.engine.solution.values, group)
-                modes[group] = rng.multivariate_normal(np.zeros(len(covariance)), covariance, len(levels))
-        return self.regression.family.sample(rng, self.row_parameters(modes))
-
     def refit(self, weights: Array, unit: Array | None) -> Solution:
         positions = self.sample.rows.positions
         last = self._unit

@@ -6,12 +6,20 @@ from collections.abc import Mapping
 
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.rates import rate_in_words
+from ipmstats.model.states import Trait
 from ipmstats.rates.regression import Regression
 
 
 def equations(vital: VitalRates, values: Mapping[str, float]) -> str:
     model, lines = vital.description, []
-    lines.append(f"n(x', t + 1) = sum over x of K(x', x) n(x, t),  where K = {' + '.join(model.paths)}\n")
+    lines.append(f"n(x', t + 1) = sum over x of K(x', x) n(x, t),  where K = {' + '.join(model.paths)}")
+    lines += ["K is that of year t's type."] * (len(vital.years) > 1)
+    lines += [
+        f"Each distribution of {name} is put on its mesh with eviction = {state.eviction!r}."
+        for name, state in model.states.items()
+        if isinstance(state, Trait)
+    ]
+    lines.append("")
     for path in model.paths.values():
         rate = f"({path.rate})" if path.rate.tree.operation in ("+", "-") else str(path.rate)
         factors = [rate, *(f"{name}({state}' | x)" for state, name in path.next.items())]
@@ -40,6 +48,7 @@ def _regression(name: str, regression: Regression, values: Mapping[str, float]) 
         terms += [f"+ b[{group}]" for group in spec.groups if parameter == "mu"]
         link = family.links[parameter]
         right = " ".join(f"{term[0]} {term[1:].lstrip()}" for term in terms).removeprefix("+ ")
+        right = f"-{right[2:]}" if right.startswith("- ") else right
         lines.append(f"    {parameter if link == 'identity' else f'{link}({parameter})'} = {right}")
     for random in regression.random:
         sds = ", ".join(f"{sd:.4g} ({term})" for term, sd in zip(random.design.names, own[random.sds], strict=True))

@@ -47,16 +47,15 @@ def landscape(result: Any, ax: Axes, ess: Any = None) -> None:
         levels = np.unique(np.quantile(finite, np.linspace(0, 1, 13)))
         if len(levels) < 2:
             raise AnalysisError("The landscape is flat, so there is nothing to draw.")
-        shades = ax.figure.colorbar(
-            ax.contourf(table.columns, table.index, table.clip(lower=levels[0]), levels, colors=colormaps["cividis"](np.linspace(0.25, 1, len(levels) - 1))),
-            ax=ax, label=_FITNESS, format="%.2g",
-        )  # fmt: skip
+        colours = colormaps["cividis"](np.linspace(0.25, 1, len(levels) - 1))
+        contours = ax.contourf(table.columns, table.index, table.clip(lower=levels[0]), levels, colors=colours)
+        shades = ax.figure.colorbar(contours, ax=ax, label=_FITNESS, format="%.2g")
         shades.ax.tick_params(labelsize="small")
         if ess is None:
             ax.plot(*result.resident[traits], label="resident", **_ESTIMATE)
         else:
             _mark(ax, ess, traits)
-        label(ax, *traits, "Fitness landscape")
+        label(ax, traits[0], traits[1], "Fitness landscape")
     ax.legend(fontsize="small", framealpha=0.85)
 
 

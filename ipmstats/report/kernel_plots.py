@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,12 @@ def kernel(result: Any, ax: Axes, now: str | None = None, next: str | None = Non
 
 @picture("KernelPart", "elasticity")
 def elasticity(result: Any, ax: Axes, now: str | None = None, next: str | None = None) -> None:
-    surface(ax, result.surface("elasticity", now=now, next=next), "elasticity of λ", result.title)
+    surface(ax, result.surface("elasticity", now=now, next=next), "elasticity of λ", f"Elasticity. {result.title}")
 
 
 @picture("KernelPart", "sensitivity")
 def sensitivity(result: Any, ax: Axes, now: str | None = None, next: str | None = None) -> None:
-    surface(ax, result.surface("sensitivity", now=now, next=next), "sensitivity of λ", result.title)
+    surface(ax, result.surface("sensitivity", now=now, next=next), "sensitivity of λ", f"Sensitivity. {result.title}")
 
 
 @picture("Kernel", "kernel")
@@ -154,4 +155,10 @@ def equilibrium(result: Any, ax: Axes, by: str | None = None) -> None:
 @picture("Sweep", "metrics")
 def sweep(result: Any, ax: Axes) -> None:
     table = result.estimates
+    if not pd.api.types.is_numeric_dtype(table.index):  # Levels are not joined, and bars from 0 would hide differences.
+        for (name, column), marker in zip(table.items(), itertools.cycle("os^Dv"), strict=False):
+            ax.plot([literal(level) for level in table.index], column, marker, label=literal(name))
+        label(ax, table.index.name, table.columns[0] if table.shape[1] == 1 else "value")
+        legend(ax)
+        return
     lines(ax, table, table.columns[0] if table.shape[1] == 1 else "value", marker="o", markersize=3)

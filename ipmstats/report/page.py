@@ -111,6 +111,10 @@ def as_csv(frame: pd.DataFrame) -> bytes:
         )
         return f"'{value}" if risky else value
 
-    flat = frame.reset_index(allow_duplicates=True) if _has_index(frame) else frame
+    flat = (
+        frame.rename_axis([name or "name" for name in frame.index.names]).reset_index(allow_duplicates=True)
+        if _has_index(frame)
+        else frame
+    )
     flat = flat.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(inert))
     return flat.rename(columns=inert).to_csv(index=False).encode("utf-8-sig")

@@ -24,6 +24,10 @@ def _title(rate: RateFit, rows: pd.DataFrame) -> str:
     return f"{rate.name}{shown}"
 
 
+def _response(rate: RateFit) -> str:
+    return rate._regression.spec.response.text.replace("`", "")
+
+
 def _along(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
     """The numeric variable to draw against: by default, the one with the most values."""
     numeric = [name for name in rate._regression.ranges if name not in rate._regression.spec.categorical]
@@ -90,7 +94,7 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
     label(
         ax,
         x,
-        f"chance ({spec.response})" if binary else spec.response,
+        f"chance ({_response(rate)})" if binary else _response(rate),
         (rate.name if binary else _title(rate, rows)) + (f", at {', '.join(held)}" if held else ""),
     )
     legend(ax)
@@ -116,7 +120,7 @@ def _distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
         color=BLUE,
         label="fitted",
     )
-    label(ax, rate._regression.spec.response, "density" if continuous else "share", rate.name)
+    label(ax, _response(rate), "density" if continuous else "share", rate.name)
     legend(ax)
 
 

@@ -24,7 +24,7 @@ def forecast(result: Any, ax: Axes) -> None:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     label(ax, "years from now", "individuals", "Forecast")
     legend(ax)
 
@@ -43,7 +43,7 @@ def extinction(result: Any, ax: Axes) -> None:
             label="Monte Carlo error",
         )
     ax.set_ylim(bottom=0)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     label(ax, "years from now", f"chance of having fallen below {result.threshold:g}", "Quasi-extinction")
     legend(ax)
 
@@ -82,6 +82,7 @@ def spectrum(result: Any, ax: Axes) -> None:
 @picture("LongRun", "growth")
 def growth(result: Any, ax: Axes) -> None:
     series(result.growth(), ax)
+    label(ax, "year of the run", "log of the year's growth in numbers")
 
 
 @picture("LongRun", "elasticity")

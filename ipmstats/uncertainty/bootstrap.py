@@ -99,7 +99,7 @@ class Replicates:
             if by_year and table.name in resample.copies:
                 rows = [np.repeat(np.arange(table.size), w.astype(int)) for w in resample.copies[table.name]]
                 copy = np.repeat(np.arange(len(rows)), list(map(len, rows)))
-                return rate._refit_table(table.take(np.concatenate(rows)), dict.fromkeys(by_year, copy))
+                return rate._refit_table(table._take(np.concatenate(rows)), dict.fromkeys(by_year, copy))
             years = self.scheme.years
             if years and table.name in years.codes and not by_year and rate._regression.levels(str(year)):
                 codes = years.codes[table.name]

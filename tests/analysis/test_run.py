@@ -30,6 +30,7 @@ INSIDE = {
 MODELS = {
     "plain": varying(),
     "rich": varying(**RICH),
+    "wide": varying(states={"age": {"type": "age", "last": 9}}, rates={"seeds": {"value": "exp(f0 + 0.1 * age * z)"}}),
     "bin_to_bin": varying(states={"z": {"rule": "bin_to_bin", "eviction": "clamp"}}),
     "scaled": varying(**RICH).replace(**SCALED),
     "inside": varying(**INSIDE),
@@ -74,7 +75,7 @@ def test_the_gradient_equals_finite_differences_on_the_same_years(name, stretch,
     assert run.path_terms().sum() == pytest.approx(1, abs=1e-10)
 
 
-@pytest.mark.parametrize("name", ["plain", "rich", "bin_to_bin"])
+@pytest.mark.parametrize("name", ["plain", "rich", "wide", "bin_to_bin"])
 def test_the_gradient_of_the_mean_kernel_equals_finite_differences(name):
     fit = MODELS[name].fit()
     demography = fit._demography()
@@ -149,3 +150,10 @@ def test_the_reported_error_matches_the_scatter_over_seeds():
     runs = [fit.evaluate("lambda_s", seed=seed, years=2000)["lambda_s"] for seed in range(60)]
     assert np.std([run.estimate for run in runs]) / np.mean([run.mc_se for run in runs]) == pytest.approx(1, abs=0.3)
     assert fit.evaluate("lambda_s(precision=1e-5)")["lambda_s(precision=1e-5)"].mc_se <= 1e-5
+
+
+@pytest.mark.parametrize(
+    ("rate", "expected"), [("2.5 * (1 - n / 0.5)", 0.3), ("2 * exp(-n / 1e-8)", 1e-8 * np.log(2)), ("exp(-n / 100)", 0)]
+)
+def test_the_equilibrium_does_not_depend_on_units(rate, expected):
+    assert value(ricker(1, paths={"born": {"rate": rate}}), "population") == pytest.approx(expected, rel=1e-7, abs=0)

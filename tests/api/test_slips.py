@@ -38,7 +38,7 @@ def test_an_increment_made_in_the_spreadsheet(fit):
 
 
 def test_what_ifs_that_miss(fit):
-    with pytest.warns(ipm.IpmWarning, match="unused-covariate"):
+    with pytest.warns(ipm.IpmWarning, match="no-effect"):
         fit.replace(covariates={"site": "north"})
     with pytest.raises(ipm.ModelError, match=r"growth\.sigma\.Intercept.*use scale"):
         fit.replace(parameters={"growth.sigma": 0.8})
@@ -61,3 +61,81 @@ def test_blanks_that_mean_none_in_some_years(fit):
     census.loc[(census["year"] > 2015) & (census["flowered"] == 0), "flowered"] = np.nan
     patchy = fit.model.replace(data={"plants": {"layout": None, "columns": None}}).fit(census)
     assert "uneven-gaps" in {notice.code for notice in patchy.check().warnings}
+
+
+def as_transitions(fit, **rates):
+    return fit.model.replace(data={"plants": {"layout": None, "columns": None}}, rates=rates), fit.census.tables[
+        "plants"
+    ].frame
+
+
+def test_counts_that_do_not_suit_their_family(fit):
+    model, census = as_transitions(fit)
+    assert codes(model.fit(census.assign(seed_count=census["seed_count"] * 5))) == {"overdispersion"}
+    few = np.random.default_rng(1).poisson(1.0, len(census)).astype(float)
+    assert codes(model.fit(census.assign(seed_count=np.where(few > 0, few, np.nan)))) == {"no-zeros"}
+
+
+def test_a_category_of_numbers_is_never_a_slope_unasked(fit):
+    model, census = as_transitions(fit, flowering={"formula": "flowered ~ size + year"})
+    with pytest.raises(ipm.ModelError, match=r"Write C\(year\).*or I\(year\)"):
+        model.fit(census.astype({"year": "category"}))
+    slope = model.replace(rates={"flowering": {"formula": "flowered ~ size + I(year)"}})
+    assert slope.fit(census.astype({"year": "category"})).rates["flowering"].k == 3
+
+
+def test_an_sd_that_no_kernel_uses(fit, recwarn):
+    fit.replace(scale={"growth.sd(year)": 2}, environment={"effects": "new"})
+    assert not recwarn
+    with pytest.warns(ipm.IpmWarning, match="no-effect"):
+        fit.replace(scale={"growth.sd(year)": 2})
+
+
+def test_a_what_if_on_a_coefficient_is_not_carried_into_candidates(fit):
+    with pytest.raises(ipm.AnalysisError, match="Choose the candidate first"):
+        fit.replace(parameters={"survival.size": 0.3}).compare("survival").best()
+
+
+def test_a_misspelt_stage_in_an_expression():
+    with pytest.raises(ipm.ModelError, match="Did you mean 'individual'"):
+        perennial(totals={"n": "stage == 'indivdual'"})
+
+
+def test_a_year_in_other_units(fit):
+    model, census = as_transitions(fit)
+    assert "odd-year" not in {notice.code for notice in fit.check().warnings}
+    census.loc[census["year"] == 2015, "size"] += np.log(10)
+    assert "odd-year" in {notice.code for notice in model.fit(census).check().warnings}
+
+
+def test_recruits_are_not_taken_for_growth(reference_fit):
+    fit = reference_fit("dracocephalum")
+    choice = fit.compare("growth", submodels=True)
+    assert [choice.choose(k).rates["growth"].n for k in (0, 1)] == [280, 280]
+    assert "growth-without-size" in codes(fit.replace(rates={"growth": {"formula": "sizeNext ~ 1"}}))
+
+
+def test_the_dead_with_a_next_size_of_zero(fit):
+    model, census = as_transitions(fit)
+    assert "dead-with-size" in codes(
+        model.fit(census.assign(size_next=census["size_next"].mask(census["survived"] == 0, 0)))
+    )
+
+
+def test_ages_that_disagree_with_the_state(fit):
+    model, census = as_transitions(fit, flowering={"formula": "flowered ~ size + age"})
+    census["age"] = census.groupby("plant").cumcount()
+    assert codes(model.replace(states={"age": {"type": "age", "last": 9}}).fit(census)) == {"age-range"}
+    assert not codes(model.replace(states={"age": {"type": "age", "first": 0, "last": 9}}).fit(census))
+
+
+def test_a_forgotten_factor(fit):
+    forgotten = fit.replace(paths={"recruit": {"rate": "seeds * establishment"}}).check()
+    assert any("uses flowering" in notice.message for notice in forgotten.warnings)
+
+
+def test_a_rate_that_changes_form_keeps_its_bounds():
+    model = perennial(rates={"recruit_size": {"truncate": [0, 9]}}).replace(
+        rates={"recruit_size": {"formula": "z ~ 1"}}
+    )
+    assert model.to_dict()["rates"]["recruit_size"] == {"family": "normal", "truncate": [0, 9], "formula": "z ~ 1"}

@@ -45,8 +45,12 @@ def test_run_gives_the_numbers_that_python_gives():
     assert list(found["metrics"]) == ["lambda_s", "R0"]
     survival = fit.rates["survival"]
     assert {key: found["rates"]["survival"][key] for key in ("n", "loglik", "k", "aic", "parameters")} == {
-        "n": survival.n, "loglik": survival.loglik, "k": 3, "aic": survival.aic, "parameters": survival.parameters.to_dict(),
-    }  # fmt: skip
+        "n": survival.n,
+        "loglik": survival.loglik,
+        "k": 3,
+        "aic": survival.aic,
+        "parameters": survival.parameters.to_dict(),
+    }
     assert found["seed"] == 3
     assert "few-draws" in [warning["code"] for warning in found["warnings"]]
 
@@ -134,7 +138,7 @@ def test_the_demo_shows_the_truth_and_writes_a_report(tmp_path, monkeypatch):
     result = invoke("demo")
     page = tmp_path / "ipmstats-demo/report.html"
     assert all(text in result.stdout for text in ("simulated", "The true λs is", str(page)))
-    assert len(ipm.load(page.with_name("draws.zip"))) == 80
+    assert len(ipm.load(page.parent)) == 80
     before = page.read_bytes()
     refused = invoke("run", PERENNIAL, "--bootstrap", 80, "--seed", 2, "--out", page.parent)
     assert (refused.exit_code, page.read_bytes()) == (2, before)
@@ -170,7 +174,7 @@ def test_init_finds_the_sheet_or_takes_it_as_a_key(copy, tmp_path):
         in (tmp_path / "book.toml").read_text()
     )
     with pd.ExcelWriter("book.xlsx", mode="a") as book:
-        census.head(900).to_excel(book, sheet_name="South", index=False)
+        census.tail(2500).iloc[::-1].to_excel(book, sheet_name="South", index=False)
     assert "--set" in invoke("init", "book.xlsx", "--out", "south.toml").stderr
     assert invoke("init", "book.xlsx", "--out", "south.toml", "--set", "sheet=South").exit_code == 0
-    assert parsed("run", "south.toml")["rates"]["establishment"]["n"] == 900
+    assert parsed("run", "south.toml")["rates"]["establishment"]["n"] == 2500

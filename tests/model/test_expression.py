@@ -107,7 +107,8 @@ def test_arithmetic_is_pythons(text, a, b):
     assert float(expression.evaluate({"a": a, "b": b})) == float(eval(text))
 
 
-TOKENS = "x status `fec.seed` ` ' 'a' 1 1e999 ( ) [ ] , + - * ** / % < == and or not in where( log( fillna( isna( . \n \\ \0 é"
+TOKENS = "x status `fec.seed` ` ' 'a' 1 1e999 ( ) [ ] , + - * ** / % < == and or not in where( log( fillna( isna("
+TOKENS += " . \n \\ \0 é"
 
 
 @given(st.lists(st.sampled_from(TOKENS.split(" ")), max_size=8).map(" ".join) | st.text(max_size=20))

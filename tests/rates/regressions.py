@@ -10,7 +10,7 @@ from ipmstats.rates.fitting import fit_regression
 
 def table_of(**columns):
     arrays = {name: np.asarray(x) for name, x in columns.items()}
-    return Table.from_columns(
+    return Table._from_columns(
         "plants", {n: x.astype(object if x.dtype.kind in "OU" else float) for n, x in arrays.items()}
     )
 

@@ -35,7 +35,7 @@ def test_candidates_with_different_gaps_share_their_rows():
     comparison, codes = compare("seeds ~ size", "poisson", ["~ age"], table_of(**COLUMNS | gaps))
     assert (comparison.n, comparison.dropped, codes) == (450, 50, {"rows-dropped"})
     assert "50 rows were dropped" in repr(comparison)
-    shared = PLANTS.take(row[30:480])
+    shared = PLANTS._take(row[30:480])
     assert list(comparison.table["aic"]) == pytest.approx(
         [fit(shared, f"seeds ~ {x}", "poisson").aic for x in ("size", "age")]
     )
@@ -124,7 +124,7 @@ def test_the_choice_is_redone_under_bootstrap_weights():
         ["log(size_next) ~ size", "~ size + age", "~ nothing"],
     )
     comparison, _ = compare("size_next ~ size", "normal", rivals, where="age > 1")
-    fresh, _ = compare("size_next ~ size", "normal", rivals, PLANTS.take(rows), where="age > 1")
+    fresh, _ = compare("size_next ~ size", "normal", rivals, PLANTS._take(rows), where="age > 1")
     values, aic = comparison._refit(np.bincount(rows, minlength=500) * 1.0)
     np.testing.assert_allclose(aic, fresh.table.set_index("formula")["aic"][comparison.table["formula"]])
     assert values[-1] is None

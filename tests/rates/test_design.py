@@ -61,7 +61,7 @@ def test_constants_come_from_the_fitted_rows_and_serve_on_the_mesh(term):
 def test_splines_go_on_along_their_tangents(term):
     rate = fit(PLANTS, f"size_next ~ {term}", "normal")
     inner = (COLUMNS["size"] > 1.3) & (COLUMNS["size"] < 4.7)
-    resamples = rate._refit(inner * 1.0), rate._refit_table(PLANTS.take(np.flatnonzero(inner)))
+    resamples = rate._refit(inner * 1.0), rate._refit_table(PLANTS._take(np.flatnonzero(inner)))
     np.testing.assert_allclose(*resamples, atol=1e-5)
     for values in (rate._values, resamples[0]):
         for end, outward in zip(rate._regression.ranges["size"], (-1, 1), strict=True):

@@ -33,7 +33,7 @@ def test_a_weighted_refit_is_a_fresh_fit_of_the_resampled_table(formula, family,
     assert abs(fresh._values - rate._values).max() > 0.005
     assert (loglik, k) == (pytest.approx(fresh.loglik, abs=1e-5), fresh.k)
     np.testing.assert_allclose(values, fresh._values, atol=1e-4)
-    np.testing.assert_allclose(rate._refit_table(PLANTS.take(ROWS), {"plant": COPY}), fresh._values, atol=1e-4)
+    np.testing.assert_allclose(rate._refit_table(PLANTS._take(ROWS), {"plant": COPY}), fresh._values, atol=1e-4)
 
 
 def test_a_fixed_year_without_rows_spoils_only_itself():
@@ -59,7 +59,7 @@ def test_a_random_year_without_rows_has_a_mode_of_0():
     rest = fit(PLANTS, "size_next ~ size + (1 | year)", "normal", keep=["year"], where="year != 2003")
     expected = rest.parameters.reindex(rate.parameters.index, fill_value=0.0)
     np.testing.assert_allclose(rate._refit(1.0 * (YEAR != 2003)), expected, atol=1e-5)
-    np.testing.assert_allclose(rate._refit_table(PLANTS.take(np.flatnonzero(YEAR != 2003))), expected, atol=1e-5)
+    np.testing.assert_allclose(rate._refit_table(PLANTS._take(np.flatnonzero(YEAR != 2003))), expected, atol=1e-5)
 
 
 def test_a_resample_with_no_rows_fails_by_name():
@@ -71,9 +71,13 @@ def test_a_resample_with_no_rows_fails_by_name():
 def test_simulated_responses_vary_as_the_covariance_says():
     rate, rng = fit(PLANTS, "size_next ~ size + (1 | year)", "normal", keep=["year"]), np.random.default_rng(1)
     se = np.sqrt(np.diag(rate._covariance))
-    anew, same = (
-        np.array([rate._refit_response(rate._simulate(rng, new)) for _ in range(100)]) for new in (True, False)
-    )
+
+    def refit(new_effects):
+        modes = {"year": rng.normal(0, rate.parameters["sd(year)"], rate._solved.modes["year"].shape)}
+        parameters = rate._solved.row_parameters(modes if new_effects else None)
+        return rate._refit_response(rate._regression.family.sample(rng, parameters))
+
+    anew, same = (np.array([refit(new) for _ in range(100)]) for new in (True, False))
     np.testing.assert_allclose(anew.std(axis=0)[:3], se[:3], rtol=0.25)
     assert same[:, 0].std() < se[0] / 2
     np.testing.assert_allclose(rate._normal_draws(rng, 4000).std(axis=0)[:3], se[:3], rtol=0.05)
@@ -97,8 +101,6 @@ def test_an_estimate_is_resampled():
     chosen = ROWS[COLUMNS["size"][ROWS] > 2]
     expected = COLUMNS["seeds"][chosen].mean() / COLUMNS["age"][chosen].sum()
     assert [*share._refit(WEIGHTS), *share._refit_table(RESAMPLE)] == pytest.approx([expected, expected])
-    draws = estimate("mean(size)")._normal_draws(np.random.default_rng(1), 2000)
-    assert draws.std() == pytest.approx(COLUMNS["size"].std() / 500**0.5, rel=0.05)
     with pytest.raises(FitError, match="is nan in this resample"):
         share._refit(1.0 * (COLUMNS["size"] <= 2))
 

@@ -61,9 +61,9 @@ class TestReport:
 
     def test_the_tables_and_the_saved_fit_agree(self, report):
         table = pd.read_csv(report.with_name("tables") / "metrics.csv", index_col="metric")
-        again = ipm.load(report.with_name("draws.zip")).evaluate("lambda_s").summary()
+        again = ipm.load(report.with_name("draws.ipm")).evaluate("lambda_s").summary()
         pd.testing.assert_frame_equal(table, again, check_index_type=False)
-        assert pd.read_csv(report.with_name("tables") / "outliers.csv")["id"].str.startswith("'=HYPERLINK").all()
+        assert pd.read_csv(report.with_name("tables") / "audit-outliers.csv")["id"].str.startswith("'=HYPERLINK").all()
 
     def test_in_a_browser_text_stays_text(self, report, tmp_path):
         browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -92,6 +92,11 @@ def test_csv_guards_text_and_leaves_numbers():
         "'@a": ["'-1+1", "' =x", "plain"],
         "b": ["-1.5", "2.0", "3.0"],
     }
+
+
+def test_a_what_if_is_named_in_the_headline(tmp_path):
+    fit = ipm.Model.from_matrices([[0, 0], [0.5, 0.6]], [[0, 1], [0, 0]], parameters={"share": 1}).fit()
+    assert "What if share x 0.8? The growth rate" in fit.replace(scale={"share": 0.8}).report(tmp_path).read_text()
 
 
 @pytest.mark.parametrize("name", ["lathyrus", "heliconia_raw"])

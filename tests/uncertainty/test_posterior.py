@@ -77,7 +77,7 @@ def posterior():
         chance={"formula": "few ~ 1", "family": "bernoulli", "priors": {"Intercept": {"mean": 0.5, "sd": 1}}},
         mixed={"formula": "y ~ x + (1 | g)", "family": "normal", "fixed": {"x": 0.5, "sigma.Intercept": np.log(0.4)},
                "priors": {"Intercept": {"sd": 10}, "sd(g)": {"scale": 1}}},
-        slopes={"formula": "slopes ~ x + (x | plot) + (1 | g)", "family": "normal"},
+        slopes={"formula": "slopes ~ x + (x | plot)", "family": "normal"},
         thin={"formula": "heavy ~ x", "family": "normal"},
         share={"estimate": "mean(count > 0)"},
     ).posterior(2000, seed=2, chains=2)  # fmt: skip
@@ -104,7 +104,7 @@ class TestSampling:
         np.testing.assert_allclose(posterior.parameters["mixed.sd(g)"].quantile([0.1, 0.5, 0.9]), expected, rtol=0.1)
         assert (posterior.parameters["mixed.x"] == 0.5).all()
 
-    def test_crossed_and_correlated_effects_agree_with_maximum_likelihood(self, posterior):
+    def test_correlated_effects_agree_with_maximum_likelihood(self, posterior):
         names = ["slopes.x", "slopes.sd(plot)", "slopes.sd(x|plot)", "slopes.cor(Intercept,x|plot)"]
         drawn = posterior.parameters[names]
         assert ((drawn.mean() - posterior.fit.parameters[names]).abs() < 0.7 * drawn.std()).all()

@@ -182,7 +182,7 @@ class Ess(Plottable):
         )
 
     def _blocks(self) -> Sequence[Block]:
-        blocks: list[Block] = [f"Evolutionarily stable strategy: {self.verdict}", self.message, self.summary()]
+        blocks: list[Block] = [f"The search for an ESS. Verdict: {self.verdict}", self.message, self.summary()]
         if self.method != "none":
             blocks.append(f"Method: {self.method}.")
         if self.exists:

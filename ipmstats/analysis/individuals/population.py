@@ -40,7 +40,7 @@ def at_stable_structure(demography: Demography, count: int, rng: np.random.Gener
 def newborn(demography: Demography, count: int, simulator: Simulator) -> list[Group]:
     """A cohort, born to parents at the stable structure."""
     kernel, structure, rng = demography.mean_kernel, demography.structure, simulator.rng
-    births = np.flatnonzero(structure.births)
+    births = np.flatnonzero(structure.births).tolist()
     blocks = [structure.space.blocks[structure.paths[path].source] for path in births]
     flows = [
         kernel.chances[:, None] * kernel.kernels.factors.rates(path) * kernel.stable_structure[block.cells]

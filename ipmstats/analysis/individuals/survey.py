@@ -21,14 +21,15 @@ MAX_ROWS = 10_000_000
 def survey(simulator: Simulator, groups: Sequence[Group], years: Conditions, first_year: int) -> pd.DataFrame:
     """Follow the individuals through each row of ``years``, with a census before each and one after the last."""
     vital, model = simulator.vital, simulator.model
-    tables, tagged = [], 0
+    tables: list[pd.DataFrame] = []
+    tagged = 0
     for year in range(years.rows + 1):
         newly = []
         for group in groups:
             new = group.ids == 0
             newly.append(replace(group, ids=np.where(new, tagged + np.cumsum(new), group.ids)))
             tagged += int(new.sum())
-        if sum(map(len, (*tables, *groups))) > MAX_ROWS:
+        if sum(map(len, tables)) + sum(map(len, groups)) > MAX_ROWS:
             raise LimitError(
                 f"By census {year + 1} the simulation has more than {MAX_ROWS:,} rows, which is the limit. "
                 "Simulate fewer individuals or years."

@@ -57,7 +57,7 @@ def joined(groups: Sequence[Group]) -> list[Group]:
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """What became of a group: each one's draws, the survival path that it took (-1 for none) and its number of offspring."""
+    """What became of a group: each one's draws, its survival path (-1 for none) and its number of offspring."""
 
     group: Group
     draws: Mapping[str, Array]
@@ -214,7 +214,8 @@ class Simulator:
 
     def arrive(self, path: Path, leaving: Group, conditions: Conditions) -> Group:
         """The individuals, or the offspring, that take a path, in their new stage and states."""
-        count, states, nexts = len(leaving), {}, {}
+        count, states = len(leaving), {}
+        nexts: dict[str, Array] = {}
         lost = np.zeros(count, dtype=bool)
         for state in self.structure.links.next_order[path.name]:
             states[state] = self._trait(path, state, leaving, conditions, nexts)

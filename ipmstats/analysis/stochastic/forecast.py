@@ -39,7 +39,7 @@ class Extinction(Plottable):
     _errors: Array | None
 
     @classmethod
-    def of(cls, threshold: float, method: str, risk: Array, replicates: int | None) -> Extinction:
+    def _of(cls, threshold: float, method: str, risk: Array, replicates: int | None) -> Extinction:
         return cls(threshold, method, risk, None if replicates is None else np.sqrt(risk * (1 - risk) / replicates))
 
     @property
@@ -90,7 +90,7 @@ class Forecast(Plottable):
         """The share of replicates that have been below the threshold by each year."""
         fallen = has_fallen(self._logs, threshold := as_threshold(threshold))
         if self._draws == 1:
-            return Extinction.of(threshold, self.method, fallen.mean(axis=0), len(fallen))
+            return Extinction._of(threshold, self.method, fallen.mean(axis=0), len(fallen))
         by_draw = fallen.reshape(self._draws, -1, fallen.shape[1]).mean(axis=1)
         return Extinction(threshold, self.method, by_draw.mean(axis=0), by_draw.std(axis=0, ddof=1) / self._draws**0.5)
 

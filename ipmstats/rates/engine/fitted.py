@@ -152,16 +152,6 @@ class Fitted:
         """The values of an SD that a likelihood-ratio test does not reject."""
         return profile.Profile(self._summit, self.solution, index).interval(level)
 
-    def row_loglik(self) -> Array:
-        """The unweighted log-density of each row, given the modes."""
-        problem, basis = self._problem, self._summit.conditional.basis
-        conditional = Conditional(Rows(problem, problem.response, np.ones(problem.response.size)), basis)
-        eta = conditional.predict(self._summit.maximum.x)
-        for term, modes in zip(problem.random, self.solution.modes, strict=True):
-            eta[0] = eta[0] + (term.design * modes[term.codes]).sum(axis=1)
-        with np.errstate(all="ignore"):
-            return conditional.derivatives(eta).value
-
 
 def _has_full_rank(conditional: Conditional, x: Array) -> bool:
     """Whether the rows that a resample keeps can still tell all the coefficients apart."""

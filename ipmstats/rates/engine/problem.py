@@ -10,7 +10,6 @@ a like problem. A ``Fitted`` can be pickled, and has::
     .mode_covariance(term)          (levels, q, q), given the data and ``values``
     .profile(index, sd)             the log-likelihood with the SD ``values[index]`` held
     .profile_interval(index, level) (lower, upper) for that SD
-    .row_loglik()                   (n,), unweighted and given the modes
 
 ``values`` is one vector of length P: each predictor's coefficients, in the family's order; then, for each
 random term, its q SDs and its correlations in the order (0, 1), (0, 2), ..., (1, 2), ...

@@ -102,7 +102,7 @@ class Truncated(Continuous):
         return self._between(_NODES, _NODES[::-1], {name: np.asarray(x)[..., None] for name, x in p.items()})
 
     def _moment_exists(self, order: int, p: Parameters) -> Array:
-        """Only Student's t has tails heavy enough to matter, and the nodes reach far enough if nu is well above that."""
+        """Student's t has a moment if nu is above its order, and the nodes reach far enough if it is well above."""
         unbounded = np.isinf(self.lower) or np.isinf(self.upper)
         return np.asarray(p["nu"] >= 1.5 * order if "nu" in p and unbounded else True)
 

@@ -56,12 +56,12 @@ def _levels(
     follows = splu(system, permc_spec="MMD_AT_PLUS_A").solve(weighted @ x)
     parts = np.split(follows, np.cumsum([len(spread) for spread in spreads])[:-1])
     levels = []
-    for term, design, spread, part, modes in zip(problem.random, designs, spreads, parts, solution.modes, strict=True):
+    for term, design, spread, own, modes in zip(problem.random, designs, spreads, parts, solution.modes, strict=True):
         information = np.zeros((*modes.shape, modes.shape[1]))
         np.add.at(information, term.codes, np.einsum("n,ni,nj->nij", curvature, term.design, term.design))
         pull = np.einsum("lij,lj->li", information, modes) + (design.T @ first).reshape(modes.shape)
         # What is left for this term to follow, once the other terms have followed the coefficients too.
-        left = x - whole @ follows + design @ (spread[:, None] * part)
+        left = x - whole @ follows + design @ (spread[:, None] * own)
         levels.append(Levels(information, pull, (design.T @ (curvature[:, None] * left)).reshape(*modes.shape, -1)))
     return levels, (weighted @ x).T @ follows
 

@@ -146,7 +146,7 @@ def sample(
 
 def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
     """Each sampled parameter's R-hat and effective sample size. Poor ones, and divergences, are warnings."""
-    found = {}
+    found, kept = {}, data.posterior.sizes["chain"] * data.posterior.sizes["draw"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for rate in rates:
@@ -156,11 +156,14 @@ def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
                     ess = min(az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95)))
                     found[f"{rate}.{name}"] = (float(az.rhat(chains, method="rank")), float(ess))
     if poor := [f"{name} ({rhat:.3f})" for name, (rhat, _) in found.items() if rhat > _WORST_RHAT]:
-        warn("r-hat", f"The chains disagree: R-hat is above {_WORST_RHAT} for {listing(poor, 5)}. Ask for more draws.")
+        warn(
+            "r-hat",
+            f"The chains disagree: R-hat is above {_WORST_RHAT} for {listing(poor, 5)}. Ask for over {kept:,} draws.",
+        )
     if poor := [f"{name} ({ess:.0f})" for name, (_, ess) in found.items() if ess < _LEAST_ESS]:
         warn(
             "effective-size",
-            f"The effective sample size is under {_LEAST_ESS} for {listing(poor, 5)}. Ask for more draws.",
+            f"The effective sample size is under {_LEAST_ESS} for {listing(poor, 5)}. Ask for over {kept:,} draws.",
         )
     if divergent := int(data.sample_stats["diverging"].sum()):
         warn(

@@ -24,7 +24,6 @@ def test_a_glm_with_weights_and_an_offset_matches_statsmodels(name, family):
     np.testing.assert_allclose(fitted.solution.values, expected.params, atol=1e-7)
     np.testing.assert_allclose(fitted.covariance(), expected.cov_params(), atol=1e-7)
     assert fitted.solution.loglik == pytest.approx(expected.llf, abs=1e-7)
-    assert weights @ fitted.row_loglik() == pytest.approx(expected.llf, abs=1e-7)
     assert not fitted.solution.separated.any()
 
 
