@@ -80,7 +80,7 @@ def posterior():
         slopes={"formula": "slopes ~ x + (x | plot)", "family": "normal"},
         thin={"formula": "heavy ~ x", "family": "normal"},
         share={"estimate": "mean(count > 0)"},
-    ).posterior(2000, seed=2, chains=2)  # fmt: skip
+    ).posterior(2000, seed=2, chains=2, tune=200)  # fmt: skip
 
 
 @pytest.mark.xdist_group("posterior")
@@ -120,7 +120,7 @@ class TestSampling:
         assert posterior.predictive_check("slopes")["p"].between(0.02, 0.98).all()
 
     def test_loo_prefers_the_true_family_and_is_near_aic(self, posterior):
-        other = fit_of(thin={"formula": "heavy ~ x", "family": "student_t"}).posterior(1000, chains=2)
+        other = fit_of(thin={"formula": "heavy ~ x", "family": "student_t"}).posterior(1000, chains=2, tune=150)
         loo = other.loo("thin", other=posterior)
         assert loo["difference"] > 2 * loo["difference_se"]
         assert loo["elpd"] == pytest.approx(-other.fit.rates["thin"].aic / 2, abs=1.5)
@@ -138,7 +138,7 @@ class TestSampling:
 
     def test_three_methods_agree_on_dracocephalum(self, posterior, reference_fit):
         fit = reference_fit("dracocephalum")
-        methods = (fit.bootstrap(600), fit.normal_draws(600), fit.posterior(600, chains=2))
+        methods = (fit.bootstrap(600), fit.normal_draws(600), fit.posterior(600, chains=2, tune=150))
         errors = [draws.evaluate("lambda").summary()["se"].iloc[0] for draws in methods]
         assert max(errors) < 1.25 * min(errors)
 

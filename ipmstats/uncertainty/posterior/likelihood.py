@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ def linear_predictors(problem: Problem, coefficients: Array, effects: Sequence[A
     for predictor, own in zip(problem.predictors, by_predictor(problem, coefficients), strict=True):
         x = predictor.design @ own + (0.0 if predictor.offset is None else predictor.offset)
         for term, effect in zip(problem.random, effects, strict=True) if not eta else ():
-            x = x + np.einsum("nq,nq->n", term.design, effect[term.codes])
+            x = x + np.einsum("nq,nq->n", term.design, effect.take(term.codes, axis=0))
         if predictor.by_mu is not None:
             x = x + problem.family.natural("mu", eta[0]) * (predictor.by_mu @ own)
         eta.append(x)
@@ -25,8 +26,8 @@ def linear_predictors(problem: Problem, coefficients: Array, effects: Sequence[A
 
 
 def by_predictor(problem: Problem, coefficients: Array) -> list[Array]:
-    ends = np.cumsum([predictor.design.shape[1] for predictor in problem.predictors])
-    return np.split(coefficients, ends)[:-1]
+    ends = itertools.accumulate((predictor.design.shape[1] for predictor in problem.predictors), initial=0)
+    return [coefficients[start:end] for start, end in itertools.pairwise(ends)]
 
 
 def row_parameters(problem: Problem, coefficients: Array, effects: Sequence[Array]) -> dict[str, Array]:

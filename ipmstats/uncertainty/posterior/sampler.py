@@ -84,8 +84,10 @@ def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     name, regression, sample = rate.name, rate._regression, rate._solved.sample
     likelihood = Likelihood(sample.problem)
     geometry = geometry_of(likelihood, priors)
-    coefficients = geometry.centre + pt.dot(geometry.root, pm.Flat(f"{name}_standard", shape=int(free.sum())))
-    density = -0.5 * (((pt.dot(priors.centring, coefficients) - priors.means) / priors.sds)[free] ** 2).sum()
+    # Sums of products, because PyTensor's dot falls back on Python where it finds no BLAS to link.
+    coefficients = geometry.centre + (geometry.root * pm.Flat(f"{name}_standard", shape=int(free.sum()))).sum(axis=1)
+    centred = (priors.centring[free] * coefficients).sum(axis=1)
+    density = -0.5 * (((centred - priors.means[free]) / priors.sds[free]) ** 2).sum()
     values, effects, starts = [coefficients], [], {}
     for k, (part, scales, levels) in enumerate(zip(regression.random, priors.scales, geometry.levels, strict=True)):
         size, count = len(scales), len(sample.levels[part.group])
