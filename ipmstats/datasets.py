@@ -40,17 +40,18 @@ def available() -> pd.DataFrame:
     return pd.DataFrame.from_dict(_registry(), orient="index")[["about", "credit", "terms"]].rename_axis("name")
 
 
-def fetch(name: str, *, folder: str | os.PathLike[str] | None = None, mirror: str | None = None) -> Path:
-    """Download a public data set unless it is already there, and give the folder to use as ``data_dir``.
+def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: str | None = None) -> Path:
+    """Download a public data set unless it is already there, and give the folder of data files.
 
-    The folder is ``folder``, the environment variable IPMSTATS_DATA, or the user's cache. ``mirror`` replaces the host.
+    The folder is ``data_dir``, the environment variable IPMSTATS_DATA, or the user's cache.
+    ``mirror`` replaces the host.
     """
     import pooch
 
     registry = _registry()
     if name not in registry:
         raise DataError(f"There is no data set '{name}'. {suggest(name, registry, 'data sets')}")
-    entry, root = registry[name], Path(folder or os.environ.get("IPMSTATS_DATA") or pooch.os_cache("ipmstats"))
+    entry, root = registry[name], Path(data_dir or os.environ.get("IPMSTATS_DATA") or pooch.os_cache("ipmstats"))
     for file in entry["files"]:
         target = root / name / Path(file["path"]).name
         url = f"{(mirror or _HOST).rstrip('/')}/{entry['repository']}/{entry['commit']}/{quote(file['path'])}"

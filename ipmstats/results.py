@@ -30,6 +30,15 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.estimate)
 
+    def __format__(self, spec: str) -> str:
+        return format(self.estimate, spec) if spec else repr(self)
+
+    def __lt__(self, other: float) -> bool:
+        return float(self) < float(other)
+
+    def __gt__(self, other: float) -> bool:
+        return float(self) > float(other)
+
 
 class Result:
     """A result that prints as a title, sentences and tables, in a terminal and in a notebook.

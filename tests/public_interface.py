@@ -1,4 +1,4 @@
-"""The public interface as lines of text. Run this file to write the list again, after adding to the interface."""
+"""The public interface as lines of text. Run this file to add what is new to the list."""
 
 import dataclasses
 import importlib
@@ -60,4 +60,6 @@ def lines():
 
 
 if __name__ == "__main__":
-    LIST.write_text("\n".join(sorted(lines())) + "\n", encoding="utf-8")
+    LIST.write_text(
+        "\n".join(sorted({*lines(), *LIST.read_text(encoding="utf-8").splitlines()})) + "\n", encoding="utf-8"
+    )

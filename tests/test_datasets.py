@@ -28,7 +28,7 @@ def server(tmp_path, monkeypatch):
         threading.Thread(target=host.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
         host.file = served / "a file.csv"
         host.fetch = lambda: ipm.datasets.fetch(
-            "herb", folder=tmp_path / "cache", mirror=f"http://127.0.0.1:{host.server_port}"
+            "herb", data_dir=tmp_path / "cache", mirror=f"http://127.0.0.1:{host.server_port}"
         )
         yield host
         host.shutdown()

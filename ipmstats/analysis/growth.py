@@ -10,19 +10,29 @@ import numpy as np
 from ipmstats.analysis.demography import Demography
 from ipmstats.errors import AnalysisError, LimitError, warn
 from ipmstats.model.keys import as_number
-from ipmstats.results import Estimate
+from ipmstats.results import Estimate, level_label
 
 MAX_YEARS = 10_000_000
 
 
-def growth_rate(demography: Demography) -> Estimate:
-    """Lambda: the dominant eigenvalue of the mean kernel."""
-    return Estimate(demography.mean_kernel.growth_rate)
+def in_year(demography: Demography, year: object) -> Demography:
+    """The demography itself, or with one year type as a constant environment."""
+    if year is None:
+        return demography
+    key = ("year", level_label(year))
+    if key not in demography.memo:
+        demography.memo[key] = demography.in_year(key[1])
+    return demography.memo[key]  # type: ignore[no-any-return]
 
 
-def net_reproductive_rate(demography: Demography) -> Estimate:
+def growth_rate(demography: Demography, *, year: object = None) -> Estimate:
+    """Lambda: the dominant eigenvalue of the mean kernel, or of a year's."""
+    return Estimate(in_year(demography, year).mean_kernel.growth_rate)
+
+
+def net_reproductive_rate(demography: Demography, *, year: object = None) -> Estimate:
     """R0: the dominant eigenvalue of F (I - P)^-1 for the mean kernel (Ellner & Rees 2006, appendix B)."""
-    return Estimate(demography.mean_kernel.next_generation[0])
+    return Estimate(in_year(demography, year).mean_kernel.next_generation[0])
 
 
 def stochastic_growth_rate(demography: Demography, *, precision: float | None = None) -> Estimate:

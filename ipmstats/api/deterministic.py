@@ -173,7 +173,7 @@ class DeterministicMethods(FitCore):
         return Solution(value, solved, f"With {label} at {value:.6g}, {what} is {target:g}.")
 
     def _in_year(self, year: object) -> Demography:
-        from ipmstats.analysis.deterministic.metrics import in_year
+        from ipmstats.analysis.growth import in_year
 
         return in_year(self._demography(), year)
 

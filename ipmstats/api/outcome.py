@@ -94,7 +94,7 @@ class Outcome:
             content["ess"] = {
                 key: getattr(self.ess, key) for key in ("verdict", "message", "method", "uninvadable", "attracting")
             }
-            content["ess"] |= {"estimate": self.ess.estimate.to_dict()}
+            content["ess"] |= {"fitted": self.ess.fitted.to_dict()}
         return as_json(content)  # type: ignore[no-any-return]
 
 

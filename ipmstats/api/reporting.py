@@ -113,10 +113,7 @@ def _sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> li
             answer.items.append(Table("failures", intervals.failures, "Draws that failed:"))
         pictures.items.append(figure("draws", "The draws behind the interval.", intervals, "histogram"))
     if outcome.ess is not None:
-        answer.items += [
-            x if isinstance(x, str) else Table("ess", x.rename(columns={"estimate": "fitted"}))
-            for x in outcome.ess._blocks()
-        ]
+        answer.items += [x if isinstance(x, str) else Table("ess", x) for x in outcome.ess._blocks()]
         pictures.items.append(
             figure(
                 "fitness landscape", "The fitness of rare mutants where the ESS is resident.", outcome.ess, "landscape"

@@ -39,6 +39,7 @@ def save(path: str | os.PathLike[str], fit: FitCore, draws: Draws | None, *, ove
         "fit": _describe(fitted),
         "what_if": {"parameters": fit._edits, "scale": fit._scaled},
         "seed": fit._seed if draws is None else draws.seed,
+        "long_runs": {"seed": fit._seed, "years": fit._years},
     }
     if draws is not None:
         selection = draws._selection or Selection({}, {})
@@ -85,7 +86,10 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., 
     manifest, arrays = read_archive(Path(path), _REMEDY, function)
     try:
         edits = tuple((name, factor, term) for name, factor, term in manifest["what_if"]["parameters"])
-        fit = Fit(_restore(manifest["fit"]), edits, manifest["what_if"]["scale"])
+        runs = manifest.get("long_runs", {"seed": manifest["seed"], "years": None})
+        fit = Fit(
+            _restore(manifest["fit"]), edits, manifest["what_if"]["scale"], _seed=runs["seed"], _years=runs["years"]
+        )
         return fit if manifest["kind"] == "fit" else _restore_draws(fit, manifest, arrays)
     except IpmError as error:
         raise StorageError(f"{path}: the saved model cannot be opened. {error}") from None

@@ -247,7 +247,7 @@ def init(census: Path, out: Path | None, keys: Sequence[str]) -> None:
 
 def fetch(name: str | None, folder: Path | None) -> None:
     known = datasets.available()
-    root = name and datasets.fetch(name, folder=folder)
+    root = name and datasets.fetch(name, data_dir=folder)
     for each, row in known.iterrows() if name is None else [(name, known.loc[name])]:
         say(f"{each}: {row['about']}\n  Credit: {row['credit']}\n  Terms: {row['terms']}")
     if name and root:

@@ -263,7 +263,10 @@ def latent_sd(vital: VitalRates, state: Latent, parameters: Array) -> float:
     if state.sd is None:
         rate, group = vital.latent_rates[state.name][0]
         return float(np.sqrt(vital.regressions[rate].effect_covariance(parameters[layout.slices[rate]], group)[0, 0]))
-    return float(state.sd.evaluate({name: parameters[layout.positions[name]] for name in state.sd.names}))
+    sd = float(state.sd.evaluate({name: parameters[layout.positions[name]] for name in state.sd.names}))
+    if sd < -1e-3:  # A central difference at 0 steps just below it.
+        raise ModelError(f"states.{state.name}.sd: {state.sd} is {sd:g}, and an SD cannot be negative.")
+    return sd
 
 
 def shifted_grid(grid: Grid, state: str, offset: float) -> Grid:

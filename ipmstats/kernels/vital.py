@@ -137,6 +137,8 @@ class VitalRates:
                     "years-left-out",
                     f"parameters.{name}: {listing(_sorted(have - years))} left out, as no year type.",
                 )
+        if idle := [name for name in model.environment.covariates if name not in used]:
+            warn("no-effect", f"environment.covariates: no rate or path uses {listing(idle)}, so it changes nothing.")
         if not years and model.environment.by in used:
             raise ModelError("environment.years: nothing says which years there are. List them, as years = [...].")
         return _sorted(years)

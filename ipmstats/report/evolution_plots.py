@@ -19,7 +19,7 @@ _ESTIMATE = {"marker": "o", "color": "black", "markeredgecolor": "white", "lines
 
 def _mark(ax: Axes, ess: Any, traits: list[str]) -> None:
     """The estimate with its confidence ellipse, and the ESS."""
-    ax.plot(*ess.estimate[traits], label="estimate", **_ESTIMATE)
+    ax.plot(*ess.fitted[traits], label="estimate", **_ESTIMATE)
     if ess.exists:
         ax.plot(*ess.strategy[traits], **_ESS)
         if ess._covariance is not None and (ellipse := ess.confidence_region().ellipse) is not None:
@@ -35,7 +35,7 @@ def landscape(result: Any, ax: Axes, ess: Any = None) -> None:
         ax.plot(x, fitness, color=BLUE)
         band(ax, x, fitness - 2 * error, fitness + 2 * error)
         ax.axhline(0, color=GREY, linewidth=0.8)
-        marks = {"resident": result.resident} if ess is None else {"estimate": ess.estimate}
+        marks = {"resident": result.resident} if ess is None else {"estimate": ess.fitted}
         marks |= {"ESS": ess.strategy} if ess is not None and ess.exists else {}
         for (name, strategy), style in zip(marks.items(), (("black", "--"), (RED, ":")), strict=False):
             ax.axvline(strategy[traits[0]], color=style[0], linestyle=style[1], label=name)
@@ -62,7 +62,7 @@ def landscape(result: Any, ax: Axes, ess: Any = None) -> None:
 @picture("Ess", "landscape")
 def around(ess: Any, ax: Axes, points: int = 11) -> None:
     """The first two traits near the estimate and the ESS, with the ESS as the resident."""
-    strategy, estimate = ess.strategy, ess.estimate
+    strategy, estimate = ess.strategy, ess.fitted
     reach = (strategy - estimate).abs() * 0.6 + 0.05 * np.maximum(estimate.abs(), strategy.abs()) + 1e-3
     if ess._covariance is not None:
         reach = np.maximum(reach, 2.8 * np.sqrt(np.diag(ess._covariance)))
@@ -96,7 +96,7 @@ def by_year(result: Any, ax: Axes, parameter: str | None = None) -> None:
     parameter = parameter or result.strategy.columns[0]
     ax.plot([literal(year) for year in result.strategy.index], result.strategy[parameter], "o", color=BLUE, label="ESS")
     ax.set_xticks(range(len(result.strategy)), [literal(year) for year in result.strategy.index])
-    ax.axhline(result.estimate[parameter], color="black", linestyle="--", label="estimate")
+    ax.axhline(result.fitted[parameter], color="black", linestyle="--", label="estimate")
     label(ax, "year type", parameter, "Each year as a constant environment")
     legend(ax)
 

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import subprocess
@@ -124,3 +125,15 @@ def test_a_covariate_that_was_read_from_the_census_is_saved(tmp_path):
     fit = model(environment=environment, rates={"survival": {"formula": "survived ~ z + rain"}}).fit(data)
     fit.save(tmp_path / "fit.ipm")
     assert float(ipm.load(tmp_path / "fit.ipm").evaluate("lambda_s")) == float(fit.evaluate("lambda_s"))
+
+
+def test_a_model_file_of_format_1_still_runs():
+    result = ipm.Model.from_file(SAVED / "model-format-1.toml").fit(census()).evaluate("population", "mean_cover")
+    assert result.summary()["estimate"].tolist() == pytest.approx([276.400866, 6.748736], rel=1e-5)
+
+
+def test_a_loaded_fit_keeps_the_seed_and_length_of_its_runs(tmp_path):
+    fit = dataclasses.replace(fitted("C(year)"), _seed=7, _years=300)
+    fit.save(tmp_path / "fit.ipm")
+    found = ipm.load(tmp_path / "fit.ipm").evaluate("lambda_s")["lambda_s"]
+    assert found == fitted("C(year)").evaluate("lambda_s", seed=7, years=300)["lambda_s"]

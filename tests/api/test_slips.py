@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 import ipmstats as ipm
-from tests.models import perennial, value
+from tests.models import perennial, value, varying
 
 
 @pytest.fixture(scope="module")
@@ -139,3 +139,27 @@ def test_a_rate_that_changes_form_keeps_its_bounds():
         rates={"recruit_size": {"formula": "z ~ 1"}}
     )
     assert model.to_dict()["rates"]["recruit_size"] == {"family": "normal", "truncate": [0, 9], "formula": "z ~ 1"}
+
+
+def test_a_covariate_of_the_environment_that_nothing_uses():
+    with pytest.warns(ipm.IpmWarning, match="no-effect.*uses rain"):
+        varying(environment={"covariates": {"rain": {"mean": 0, "sd": 1}}}).fit().evaluate("lambda")
+
+
+def test_a_negative_sd_of_quality():
+    model = perennial(states={"q": {"type": "latent", "sd": "s0"}}, rates={"survival": {"value": "logistic(q)"}})
+    with pytest.raises(ipm.ModelError, match=r"states\.q\.sd: s0 is -0\.6"):
+        model.fit().evaluate("lambda")
+
+
+def test_methods_that_understate_a_risk():
+    with pytest.warns(ipm.IpmWarning, match="risk-understated.*last individual"):
+        varying().fit().extinction(2, threshold=1, years=3, replicates=10)
+    with pytest.warns(ipm.IpmWarning, match="risk-understated.*dips"):
+        varying(environment={"sequence": [1, 11]}).fit().extinction(100, threshold=90, years=3, method="diffusion")
+
+
+def test_an_estimate_compares_and_formats_and_a_year_can_be_named():
+    fit = varying().fit()
+    poor, mean = fit.evaluate("lambda(year=1)", "lambda").values()
+    assert 0 < poor < mean and f"{poor:.5f}" == f"{fit.kernel(1).growth_rate:.5f}"

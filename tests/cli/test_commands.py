@@ -66,7 +66,7 @@ def test_the_ess_comes_with_its_verdict():
     found = parsed("run", ipm.datasets.example("onopordum"), "--metric", "ess")
     assert found["metrics"]["ess.flower_age"]["estimate"] == pytest.approx(0.9147822, abs=0.01)
     assert found["ess"]["uninvadable"] is True
-    assert found["ess"]["estimate"] == {"flower_intercept": -24.01, "flower_age": 0.84}
+    assert found["ess"]["fitted"] == {"flower_intercept": -24.01, "flower_age": 0.84}
 
 
 @pytest.mark.parametrize(

@@ -13,22 +13,13 @@ from ipmstats.analysis.deterministic import contributions, dynamics, sensitivity
 from ipmstats.analysis.deterministic.cohort import Cohort, generation_times
 from ipmstats.analysis.deterministic.search import find_target
 from ipmstats.analysis.deterministic.starts import labels_of, named_start
+from ipmstats.analysis.growth import in_year
 from ipmstats.errors import AnalysisError, listing
 from ipmstats.model.keys import Section, as_integer, as_number
 from ipmstats.model.links import STAGE
 from ipmstats.results import Array, Estimate, level_label
 
 Parts: TypeAlias = dict[str, Estimate]
-
-
-def in_year(demography: Demography, year: object) -> Demography:
-    """The demography itself, or with one year type as a constant environment."""
-    if year is None:
-        return demography
-    key = ("year", level_label(year))
-    if key not in demography.memo:
-        demography.memo[key] = demography.in_year(key[1])
-    return demography.memo[key]
 
 
 def cohort_of(demography: Demography, start: Array, events: object) -> Cohort:

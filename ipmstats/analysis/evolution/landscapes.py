@@ -62,7 +62,7 @@ class EssByYear(Plottable):
     verdict: pd.Series
     gradient: pd.DataFrame
     metrics: pd.DataFrame
-    estimate: pd.Series
+    fitted: pd.Series
 
     def summary(self) -> pd.DataFrame:
         parts = [self.strategy.add_prefix("ess."), self.gradient.add_prefix("selection_gradient."), self.metrics]
@@ -159,5 +159,5 @@ def ess_by_year(demography: Demography, traits: Traits, requests: Sequence[Reque
         pd.Series(verdicts, years, name="verdict"),
         pd.DataFrame(gradients, years, list(traits.names)),
         pd.DataFrame(metrics, years),
-        traits.label(demography.parameters[traits.positions], "estimate"),
+        traits.label(demography.parameters[traits.positions], "fitted"),
     )

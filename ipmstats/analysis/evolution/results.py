@@ -99,9 +99,9 @@ class Ess(Plottable):
         return self._traits.label(np.zeros(len(self._traits)) if errors is None else errors, "mc_se")
 
     @property
-    def estimate(self) -> pd.Series:
+    def fitted(self) -> pd.Series:
         """The fitted strategy."""
-        return self._traits.label(self._finding.arena.estimate, "estimate")
+        return self._traits.label(self._finding.arena.estimate, "fitted")
 
     @property
     def solutions(self) -> pd.DataFrame:
@@ -127,14 +127,14 @@ class Ess(Plottable):
 
     def summary(self) -> pd.DataFrame:
         """The fitted strategy, and beside it the ESS if there is one."""
-        answer, columns = self._finding.answer, [self.estimate]
+        answer, columns = self._finding.answer, [self.fitted]
         if answer is not None:
             columns += [self.strategy] if answer.errors is None else [self.strategy, self.mc_se]
         return pd.concat(columns, axis="columns")
 
     def compare(self, *metrics: Any) -> pd.DataFrame:
         """Metrics at the estimate and at the ESS, each as the resident."""
-        sides = {"estimate": self._fit.evaluate(*metrics).summary(), "ess": self.fit.evaluate(*metrics).summary()}
+        sides = {"fitted": self._fit.evaluate(*metrics).summary(), "ess": self.fit.evaluate(*metrics).summary()}
         columns = {name: table["estimate"] for name, table in sides.items()}
         errors = {f"{name}_mc_se": table["mc_se"] for name, table in sides.items() if table["mc_se"].notna().any()}
         return pd.DataFrame(columns | errors)

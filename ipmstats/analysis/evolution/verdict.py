@@ -104,7 +104,15 @@ def _search(arena: Arena, start: Array | None) -> Finding:
     try:
         first = _first_resident(arena, traits.clip(arena.estimate) if start is None else start)
         method = _method(first)
-        _require_effects(first)
+        if idle := _without_effect(first):
+            if start is not None:  # Rates may only be saturated there.
+                return _search(arena, None)
+            raise no_ess(
+                "no-effect",
+                f"There is no ESS for {listing(idle)}, with no effect on a mutant's fitness near "
+                f"{traits.describe(first.strategy)}. Use it in a rate that a path uses, or leave it out of the "
+                "parameters that evolve. If its rate is saturated there, as a chance at 0 or 1, check the bounds.",
+            )
         # The estimate is searched from too, so that a poor start cannot hide the ESS near it.
         return _explore(arena, first, [] if start is None else [traits.clip(arena.estimate)])
     except AnalysisError as error:
@@ -128,7 +136,7 @@ def _first_resident(arena: Arena, strategy: Array) -> Setting:
     )
 
 
-def _require_effects(first: Setting) -> None:
+def _without_effect(first: Setting) -> list[str]:
     traits, idle = first.arena.traits, []
     for trait in np.flatnonzero(np.abs(first.gradient) < 1e-9):
         steps = np.outer([-4, -1, -0.3, 0.3, 1, 4], np.eye(len(traits))[trait] * max(abs(first.strategy[trait]), 1))
@@ -136,12 +144,7 @@ def _require_effects(first: Setting) -> None:
             abs(fitness_or_nan(first, mutant).estimate) > 1e-9 for mutant in traits.clip(first.strategy + steps)
         ):
             idle.append(traits.names[trait])
-    if idle:
-        raise no_ess(
-            "no-effect",
-            f"There is no ESS for {listing(idle)}, with no effect on a mutant's fitness. "
-            "Use it in a rate that a path uses, or leave it out of the parameters that evolve.",
-        )
+    return idle
 
 
 def _solve(arena: Arena, first: Setting, known: list[Solution], *, attracted: bool = True) -> Solution | None:
@@ -207,6 +210,8 @@ def _explore(arena: Arena, first: Setting, starts: list[Array]) -> Finding:
         raise failure
     finding = _conclude(arena, solutions)
     if failure and failure.code in ("ess-runaway", "ess-extinct"):
+        if finding.verdict == "repeller":
+            return replace(finding, message=f"{finding.message} {failure}")
         end = "runs away" if failure.code == "ess-runaway" else "leads to extinction"
         return replace(finding, message=f"{finding.message} From another start, selection {end}.")
     return finding

@@ -107,6 +107,9 @@ ELASTICITIES = {
 
 def _derivatives(demography: Demography, choices: Mapping[str, Found], to: str) -> dict[str, Estimate]:
     if not isinstance(to, str) or to not in choices:
+        for kind, others in (("a sensitivity", SENSITIVITIES), ("an elasticity", ELASTICITIES)):
+            if isinstance(to, str) and to in others:
+                raise ModelError(f"to: {to!r} has only {kind}. Ask for that, or for one of {', '.join(choices)}.")
         raise ModelError(f"to: {to!r} is not known here. {suggest(to, choices, 'choices')}")
     note_constant(demography)
     return with_errors(choices[to], demography)

@@ -162,6 +162,17 @@ def diffusion_risk(demography: Demography, start: Array, threshold: float, plan:
 
 def risk_by_year(demography: Demography, start: Array, threshold: float, plan: Plan) -> tuple[Array, int | None]:
     """The cumulative risk in each year from 0, and the number of replicates behind it, if any."""
+    if plan.method == "diffusion" and isinstance(demography.environment, Repeating):
+        warn(
+            "risk-understated",
+            'The diffusion sees only the trend of a repeating sequence, not its dips. Use method="simulation".',
+        )
+    if plan.method != "individuals" and threshold == 1:
+        warn(
+            "risk-understated",
+            "If a threshold of 1 is the last individual, the chance in individuals' fates adds much to this risk. "
+            'Use method="individuals" to include it.',
+        )
     if plan.method == "diffusion":
         return diffusion_risk(demography, start, threshold, plan), None
     fallen = has_fallen(log_numbers(demography, start, plan, demography.seed, for_risk=True), threshold)

@@ -15,7 +15,7 @@ CROWDED = {"totals": {"N": "1"}}
 
 def refusal(fit, *parameters, **options):
     result = fit.ess(*parameters, **options)
-    assert not result.exists and list(result.summary()) == ["estimate"]
+    assert not result.exists and list(result.summary()) == ["fitted"]
     assert result.message in repr(result)
     with pytest.raises(ipm.AnalysisError) as caught:
         _ = result.strategy

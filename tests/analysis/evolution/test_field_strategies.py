@@ -27,7 +27,7 @@ def test_carlina_against_its_estimate(reference_fit):
     assert result.estimate_invading_ess.estimate < 1 < result.ess_invading_estimate.estimate
     assert fit.evaluate("ess")["ess.flowering.age"].estimate == result.strategy["flowering.age"]
     region, covariance = result.confidence_region(), fit.rates["flowering"].covariance.loc[names, names].to_numpy()
-    gap, edge = (result.strategy - result.estimate).to_numpy(), (region.ellipse - result.estimate).to_numpy()
+    gap, edge = (result.strategy - result.fitted).to_numpy(), (region.ellipse - result.fitted).to_numpy()
     assert region.p_value == pytest.approx(np.exp(-gap @ np.linalg.solve(covariance, gap) / 2))
     assert np.sum(edge @ np.linalg.inv(covariance) * edge, axis=1) == pytest.approx(-2 * np.log(0.05))
     assert not region.inside and "outside" in repr(result)
@@ -69,3 +69,8 @@ def test_onopordum_ess_invading_estimate(reference_fit):
 def test_stochastic_onopordum_from_a_distant_start(reference_fit):
     fit = reference_fit("onopordum_stochastic").replace(parameters={"flower_intercept": -18, "flower_age": 0})
     assert_within_errors(fit.ess(), [-26.61846, 1.241317], [0.01804834, 0.004030488])
+
+
+def test_a_start_at_which_flowering_is_saturated_does_not_hide_the_ess(reference_fit):
+    result = reference_fit("onopordum_limited").ess(start={"flower_intercept": 24})
+    assert result.strategy.tolist() == pytest.approx([-26.45168, 0.9477947], abs=0.01)
