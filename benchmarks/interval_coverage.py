@@ -115,7 +115,7 @@ def intervals(fit: ipm.Fit, method: str, count: int, seed: int, ess: bool) -> An
     if method == "normal":
         draws = fit.normal_draws(count, seed=seed)
     elif method == "posterior":
-        draws = fit.posterior(count, seed=seed)
+        draws = fit.posterior(count, seed=seed, chains=2, tune=150)
     else:
         draws = fit.bootstrap(count, by=None if method == "bca" else method, seed=seed, progress=False)
     interval = "bca" if method == "bca" else "percentile"
