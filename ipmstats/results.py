@@ -6,23 +6,27 @@ import html
 import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
-
-import numpy as np
-import numpy.typing as npt
-
-from ipmstats.defaults import DEFAULT_SEED as DEFAULT_SEED
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
-Array: TypeAlias = npt.NDArray[Any]
 Block: TypeAlias = "str | pd.DataFrame"
+T_co = TypeVar("T_co", covariant=True)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A metric's value. ``mc_se`` is its Monte Carlo error, or None where nothing was simulated."""
+    """The value of a metric. It converts to a float, and compares and formats as one.
+
+    Attributes
+    ----------
+    estimate : float
+        The value.
+    mc_se : float or None
+        Its Monte Carlo error, or None where nothing was simulated.
+    """
 
     estimate: float
     mc_se: float | None = None
@@ -62,10 +66,41 @@ class Result:
 class Plottable(Result):
     """A result that has pictures."""
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
-        """Draw the result and return the matplotlib axes. ``kind`` chooses among its pictures."""
+    def plot(self, kind: str | None = None, *, ax: Axes | None = None, **options: object) -> Axes:
+        """Draw the result.
+
+        Parameters
+        ----------
+        kind : str, optional
+            Which of the result's pictures to draw; by default the first. An unknown kind lists the choices.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            The picture's own options, which the manual's page on pictures lists.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         # Looked up by name, so that results know nothing of drawing and matplotlib loads only here.
         return importlib.import_module("ipmstats.report.plots").plot(self, kind, ax=ax, **options)
+
+
+class Facade(Protocol[T_co]):
+    """A public object in front of an internal one, which does the work and whose fields the package may use."""
+
+    def _unwrap(self) -> T_co: ...
+
+
+def unwrap(facade: Facade[T_co]) -> T_co:
+    """The internal object behind a public one."""
+    return facade._unwrap()
+
+
+def blocks_of(result: Result) -> Sequence[Block]:
+    """What a result prints, for the terminal, the report, or another result."""
+    return result._blocks()
 
 
 def show_block(block: Block) -> str:
@@ -88,10 +123,3 @@ def show_number(value: float) -> str:
     if 1e4 <= abs(value) < 1e10:
         return f"{value:,.2f}".removesuffix(".00")
     return f"{value:.6g}" if abs(value) >= 1e-3 else f"{value:.3g}"
-
-
-def level_label(value: object) -> str:
-    """One spelling for a level of a year or a group: 1998, 1998.0 and '1998' are the same year."""
-    if isinstance(value, (float, np.floating)) and float(value).is_integer():
-        return str(int(value))
-    return str(value)

@@ -9,7 +9,7 @@ from pathlib import Path
 import typer.main
 
 import ipmstats as ipm
-from ipmstats.analysis.metrics import built_in
+from ipmstats.analysis.metrics.registry import built_in
 from ipmstats.cli.commands import app
 from ipmstats.errors import Notice
 from ipmstats.results import Estimate, Result

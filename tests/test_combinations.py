@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import ipmstats as ipm
-from ipmstats.analysis.metrics import built_in
+from ipmstats.analysis.metrics.registry import built_in
 from tests.models import radius, value
 from tests.uncertainty.cases import census, model
 

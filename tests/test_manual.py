@@ -11,7 +11,7 @@ import nbclient
 import nbformat
 import pytest
 
-from ipmstats.analysis.metrics import built_in
+from ipmstats.analysis.metrics.registry import built_in
 from ipmstats.model.operations import FUNCTIONS
 
 ROOT = Path(__file__).parents[1]

@@ -7,14 +7,14 @@ import math
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.eviction import growth_by_handling, losses
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, listing, warn
 from ipmstats.kernels.operator import Operator
 from ipmstats.kernels.spread import by_source, spread
 from ipmstats.model.states import Age
-from ipmstats.results import Array
 
 _NOTICEABLE = 1e-3  # A share of the population, or of lambda.
 _NARROW = 0.6  # An SD of fewer bins than this is badly integrated.
@@ -31,13 +31,13 @@ def check_kernels(demography: Demography) -> None:
                 check(kernel)
 
 
-def _where(kernel: FixedKernel, cell: int, only: str | None = None) -> str:
+def _where(kernel: ConstantKernel, cell: int, only: str | None = None) -> str:
     states = kernel.kernels.structure.cells(kernel.kernels.parameters).iloc[cell].dropna()
     named = [f"{state} = {value:.3g}" for state, value in states.items() if state != "stage" and only in (None, state)]
     return ", ".join(named) or f"stage '{states['stage']}'"
 
 
-def _check_eviction(kernel: FixedKernel) -> None:
+def _check_eviction(kernel: ConstantKernel) -> None:
     found = []
     for loss in losses(kernel):
         for side, chance in (("lower", loss.below), ("upper", loss.above)):
@@ -64,7 +64,7 @@ def _check_eviction(kernel: FixedKernel) -> None:
         )
 
 
-def _check_resolution(kernel: FixedKernel) -> None:
+def _check_resolution(kernel: ConstantKernel) -> None:
     kernels = kernel.kernels
     structure = kernels.structure
     for step, pieces in enumerate(structure.pieces):
@@ -99,7 +99,7 @@ def _closure(operator: Operator, cell: int, *, transpose: bool) -> Array:
     return reached
 
 
-def _check_mixing(kernel: FixedKernel) -> None:
+def _check_mixing(kernel: ConstantKernel) -> None:
     """Stable population theory needs some power of the kernel to be positive (Ellner & Rees 2006, appendix B)."""
     operator, structure = kernel.operator, kernel.kernels.structure
     if kernel.growth_rate == 0:
@@ -147,7 +147,7 @@ def _persists(operator: Operator, within: Array) -> bool:
     return bool(present.any())
 
 
-def _check_mortality(kernel: FixedKernel) -> None:
+def _check_mortality(kernel: ConstantKernel) -> None:
     structure = kernel.kernels.structure
     survival = kernel.survival
     alive = yearly = survival.apply(np.ones(survival.size), transpose=True)

@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eigen import roughly_dominant
 from ipmstats.analysis.environments.base import Environment, Years
 from ipmstats.analysis.environments.choose import one_year
 from ipmstats.analysis.equilibrium import Steady, find_equilibrium
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.analysis.resident import Resident, follow_resident
-from ipmstats.analysis.run import Course, Run
+from ipmstats.analysis.trajectory import Course, Run
+from ipmstats.arrays import Array
+from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.structure import Structure
-from ipmstats.results import DEFAULT_SEED, Array, Estimate
+from ipmstats.results import Estimate
 
 
 def no_single_year() -> AnalysisError:
@@ -55,7 +57,7 @@ class Demography:
 
     @property
     def density_dependent(self) -> bool:
-        return self.structure.links.density_dependent
+        return self.structure.dependencies.density_dependent
 
     @functools.cached_property
     def constant(self) -> bool:
@@ -98,7 +100,7 @@ class Demography:
         return follow_resident(self.structure, self.parameters, self.years, history=True)
 
     @functools.cached_property
-    def mean_kernel(self) -> FixedKernel:
+    def mean_kernel(self) -> ConstantKernel:
         """Under density dependence, at the equilibrium or else at the totals' long-run means."""
         conditions, chances = self.types
         if self.density_dependent:
@@ -106,7 +108,7 @@ class Demography:
                 return self.equilibrium.kernel
             means = self.years.weights @ self.resident.totals
             conditions = conditions.with_values(dict(zip(self.structure.description.totals, means, strict=True)))
-        return FixedKernel(Kernels(self.structure, self.parameters, conditions), chances)
+        return ConstantKernel(Kernels(self.structure, self.parameters, conditions), chances)
 
     @functools.cached_property
     def run(self) -> Run:

@@ -1,4 +1,4 @@
-"""The dominant eigenvalue of a non-negative operator, and sums over a lifetime."""
+"""The leading eigenvalues of an operator, and sums over a lifetime."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels.operator import Operator
-from ipmstats.results import Array
 
 TOLERANCE = 1e-12
 _ACCEPTED_RESIDUAL = 1e-8
 _SMALL = 600  # Up to this many cells, dense linear algebra is quick.
+_ALL_AT_ONCE = 400  # Up to this many cells, all the eigenvalues are quick to find.
 _LONGEST_LIFE = 1e12
 
 
@@ -139,3 +140,23 @@ def _immortal() -> AnalysisError:
         "Add an age state with a last age, cap survival below 1, or narrow the mesh.",
         code="immortal",
     )
+
+
+def leading_eigenvalues(apply: Callable[[Array], Array], size: int) -> Array:
+    """At least the two of greatest modulus, greatest first, of a linear function of the last axis of an array."""
+    if size <= _ALL_AT_ONCE:
+        values = np.append(np.linalg.eigvals(apply(np.eye(size))), 0.0)
+    else:
+        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+        linear = LinearOperator((size, size), matvec=lambda x: apply(x.ravel()), dtype=float)
+        start = np.random.default_rng(0).random(size)
+        try:
+            values = eigs(linear, k=3, v0=start, ncv=60, tol=1e-10, maxiter=300, return_eigenvectors=False)
+        except ArpackError:
+            raise AnalysisError(
+                "The leading eigenvalues could not be told apart: many have nearly the same modulus. "
+                f"With {_ALL_AT_ONCE} cells or fewer they are all found directly, so try a coarser mesh.",
+                code="no-convergence",
+            ) from None
+    return values[np.argsort(-np.abs(values), kind="stable")]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.environments.base import Years
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.analysis.resident import (
     STARTING_LOG_SIZES,
     VANISHED,
@@ -17,12 +17,12 @@ from ipmstats.analysis.resident import (
     resident_course,
     unbounded,
 )
-from ipmstats.analysis.run import Course
+from ipmstats.analysis.trajectory import Course
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.structure import Structure
-from ipmstats.results import Array
 
 _BLOCK, _BLOCKS = 60, 20
 _TOLERANCE = 1e-11
@@ -36,7 +36,7 @@ class Steady:
     """
 
     population: Array
-    kernel: FixedKernel
+    kernel: ConstantKernel
     attracts: bool
 
 
@@ -61,7 +61,7 @@ def find_equilibrium(
             if not population.sum() > np.exp(VANISHED):
                 break
             at_totals = kernels.with_totals_of(population) if abs(growth[-1] - 1) < _TOLERANCE else None
-            if at_totals and _is_fixed(fixed := FixedKernel(at_totals, np.ones(1)), population, 100 * _TOLERANCE):
+            if at_totals and _is_fixed(fixed := ConstantKernel(at_totals, np.ones(1)), population, 100 * _TOLERANCE):
                 return Steady(population, fixed, True)
         else:
             declines, lingered = declines and bool(np.prod(growth) < 1), True
@@ -84,7 +84,7 @@ def _iterate(course: Course, population: Array) -> tuple[Array, Array]:
     return stretch.end * np.exp(log_size_after(stretch, log_size)), stretch.growth
 
 
-def _is_fixed(kernel: FixedKernel, population: Array, tolerance: float) -> bool:
+def _is_fixed(kernel: ConstantKernel, population: Array, tolerance: float) -> bool:
     return bool(np.abs(kernel.operator.apply(population) - population).sum() <= tolerance * population.sum())
 
 
@@ -99,10 +99,10 @@ def _solve(course: Course, kernels: Kernels, guess: Array) -> Steady | None:
     size = np.exp(np.mean(np.log(np.abs(course.totals[:, np.argmax(typical)]) + 1e-300)))
     size *= guess.sum() / (abs(course.totals[-1, np.argmax(typical)]) + 1e-300)
 
-    def at(x: Array) -> tuple[FixedKernel, Array]:
+    def at(x: Array) -> tuple[ConstantKernel, Array]:
         totals = np.exp(x[0]) * x[1:] * typical
         conditions = kernels.conditions.with_values(dict(zip(names, totals, strict=True)))
-        kernel = FixedKernel(Kernels(kernels.structure, kernels.parameters, conditions), np.ones(1))
+        kernel = ConstantKernel(Kernels(kernels.structure, kernels.parameters, conditions), np.ones(1))
         return kernel, size * kernel.stable_structure
 
     def mismatch(x: Array) -> Array:

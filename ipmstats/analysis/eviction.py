@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.analysis.constant_kernel import ConstantKernel
+from ipmstats.arrays import Array
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.spread import eviction
 from ipmstats.kernels.structure import Structure
 from ipmstats.model.states import EVICTIONS
-from ipmstats.results import Array, Block, Plottable
+from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +34,7 @@ class Loss(NamedTuple):
     flow: Array
 
 
-def losses(kernel: FixedKernel) -> Iterator[Loss]:
+def losses(kernel: ConstantKernel) -> Iterator[Loss]:
     kernels = kernel.kernels
     structure = kernels.structure
     for step, plan in enumerate(structure.program.steps):
@@ -45,14 +46,14 @@ def losses(kernel: FixedKernel) -> Iterator[Loss]:
             yield Loss(plan.path, plan.state, cells, below, above, weights.sum(axis=0) * kernel.stable_structure[cells])
 
 
-def growth_by_handling(kernel: FixedKernel) -> dict[str, float]:
+def growth_by_handling(kernel: ConstantKernel) -> dict[str, float]:
     """Lambda under each way of handling eviction."""
     kernels, rates = kernel.kernels, {}
     meshes = kernels.structure.space.meshes
     for handling in EVICTIONS:
         other = {name: replace(mesh, eviction=handling) for name, mesh in meshes.items()}
         rebuilt = Kernels(Structure(kernels.structure.vital, other), kernels.parameters, kernels.conditions)
-        rates[handling] = (kernel if other == meshes else FixedKernel(rebuilt, kernel.chances)).growth_rate
+        rates[handling] = (kernel if other == meshes else ConstantKernel(rebuilt, kernel.chances)).growth_rate
     return rates
 
 
@@ -77,7 +78,7 @@ class Eviction(Plottable):
         ]
 
 
-def report_eviction(kernel: FixedKernel) -> Eviction:
+def report_eviction(kernel: ConstantKernel) -> Eviction:
     import pandas as pd
 
     cells = kernel.kernels.structure.cells(kernel.kernels.parameters)

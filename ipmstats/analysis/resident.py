@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eigen import roughly_dominant
 from ipmstats.analysis.environments.base import Years
-from ipmstats.analysis.fixed import FixedKernel
-from ipmstats.analysis.run import Course, Run, Stretch, project
+from ipmstats.analysis.trajectory import Course, Run, Stretch, project
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.structure import Structure
-from ipmstats.results import Array
 
 # A population that dies out from one size may persist from a larger one or, in small units, from a smaller one.
 STARTING_LOG_SIZES = (0.0, 7.0, 14.0, -7.0, -21.0)
@@ -38,7 +38,7 @@ class Resident:
 def advance(course: Course, span: slice, start: Array, log_size: float, value: Array, history: bool) -> Stretch:
     """Some years of a resident. The course's totals for those years are filled in."""
     assert course.totals is not None
-    if course.structure.split is None:
+    if course.structure.density_factors is None:
         _find_totals_year_by_year(course, span, start, log_size)
     kernels, rows = course.kernels(span)
     scales = np.ones((len(rows), len(course.structure.paths)))
@@ -50,9 +50,9 @@ def advance(course: Course, span: slice, start: Array, log_size: float, value: A
         value,
         span,
         history=history,
-        log_size=log_size if kernels.split else None,
+        log_size=log_size if kernels.density_factors else None,
     )
-    if kernels.split:
+    if kernels.density_factors:
         course.totals[span] = stretch.totals
         with np.errstate(all="ignore"):
             if np.any(log_size + np.cumsum(np.log(stretch.growth)) > UNBOUNDED):
@@ -140,7 +140,7 @@ def _warm_up(course: Course) -> tuple[Array, float, Array]:
     rows, counts = np.unique(course.years.rows[span][-20:], return_counts=True)
     totals = dict(zip(course.structure.description.totals, course.totals[span].mean(axis=0), strict=True))
     conditions = course.years.conditions.take(rows).with_values(totals)
-    typical = FixedKernel(Kernels(course.structure, course.parameters, conditions), counts / counts.sum())
+    typical = ConstantKernel(Kernels(course.structure, course.parameters, conditions), counts / counts.sum())
     return start, log_size, roughly_dominant(typical.operator, transpose=True)
 
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eviction import report_eviction
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.api.fitted import Fitted
+from ipmstats.arrays import level_label
 from ipmstats.census.table import Table
 from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
 from ipmstats.rates.ratefit import RateFit
 from ipmstats.rates.rows import filtered_rows, in_words
-from ipmstats.results import Block, Result, level_label
+from ipmstats.results import Block, Result
 
 _OUTLYING = 4.0  # A quantile residual this large comes up once in 16,000 rows.
 _THIN = 20
@@ -85,7 +86,7 @@ def audit(fit: Any) -> Audit:
     tables = fitted.census.tables.values() if fitted.census else ()
     with collect(forward=True) as notices:
         repeat(fit.warnings)
-        if unused := [name for name in fitted.description.rates if name not in fitted.vital.links.used]:
+        if unused := [name for name in fitted.description.rates if name not in fitted.vital.dependencies.used]:
             warn("unused-rate", f"No path or total uses {listing(unused)}. Is a factor missing from a path's rate?")
         _check_units(fitted)
         years, outliers = _rows_by_year(fitted), _outliers(fitted)
@@ -191,10 +192,12 @@ def _outliers(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["rate", "id", "row", "year", "observed", "fitted", "residual"])
 
 
-def _extrapolation(fitted: Fitted, kernel: FixedKernel) -> pd.DataFrame:
+def _extrapolation(fitted: Fitted, kernel: ConstantKernel) -> pd.DataFrame:
     cells, rows = kernel.kernels.structure.cells(kernel.kernels.parameters), []
     for name, regression in fitted.vital.regressions.items():
-        for state in (state for state in regression.ranges if state in cells and name in fitted.vital.links.used):
+        for state in (
+            state for state in regression.ranges if state in cells and name in fitted.vital.dependencies.used
+        ):
             (lowest, highest), values = regression.ranges[state], cells[state].to_numpy()
             below, above = (
                 float(kernel.stable_structure[beyond].sum()) for beyond in (values < lowest, values > highest)

@@ -48,13 +48,13 @@ class RateComparison(Comparison):
         """
         weights = self.table["weight"][self.table["weight"] >= _LEAST_WEIGHT]
         names = {position: f"{self.name}_{position + 1}" for position in weights.index}
-        for name in set(names.values()) & self._fit.model._links.kinds.keys():
+        for name in set(names.values()) & self._fit.model._dependencies.kinds.keys():
             raise ModelError(f"rates.{name}: the average needs this name for a candidate. Rename what has it.")
         average = Whole(average={names[position]: weight / weights.sum() for position, weight in weights.items()})
         return self._fit.replace(rates={self.name: average} | {names[k]: self._keys(k) for k in names})
 
     def _keys(self, position: int) -> Whole:
-        links = self._fit.model._links
+        dependencies = self._fit.model._dependencies
         changed = [*(edit[0] for edit in self._fit._edits), *self._fit._scaled]
         if own_parts := [name for name in changed if name.startswith(f"{self.name}.")]:
             raise AnalysisError(
@@ -62,9 +62,13 @@ class RateComparison(Comparison):
                 "Choose the candidate first, and then make the change.",
                 code="not-comparable",
             )
-        own, other, keys = links.description.rates[self.name], self._specs[position], Whole(self._contents[position])
+        own, other, keys = (
+            dependencies.description.rates[self.name],
+            self._specs[position],
+            Whole(self._contents[position]),
+        )
         if other.response != own.response:
-            if self.name in links.means:
+            if self.name in dependencies.means:
                 raise AnalysisError(
                     f"rates.{self.name}: the model uses the mean of {own.response}, and this candidate gives that of "
                     f"{other.response}. Put it in the model yourself, and adapt the expressions that use it.",
@@ -103,7 +107,7 @@ class ComparingMethods(FitCore):
             raise ModelError(f"There is no fitted rate '{rate}' to compare. {suggest(rate, known, 'fitted rates')}")
         metrics = self._metric_list(metrics)
         table = self._table_for(spec, candidates)
-        kept = kept_effects(self.model._links, spec)
+        kept = kept_effects(self.model._dependencies, spec)
         found = compare_rate(spec, table, candidates=candidates, submodels=submodels, keep_effects=kept)
         comparison = RateComparison(**vars(found), _fit=self)
         if not metrics:
@@ -131,7 +135,7 @@ class ComparingMethods(FitCore):
             return table
         try:
             with collect():
-                return read_tables(self.model._links, fitted.source, *new).tables[table.name]
+                return read_tables(self.model._dependencies, fitted.source, *new).tables[table.name]
         except IpmError:  # The candidate at fault will fail by itself, and stay in the table with its reason.
             return table
 

@@ -14,12 +14,14 @@ import pandas as pd
 
 from ipmstats.analysis.checks import check_kernels
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.growth import MAX_YEARS
-from ipmstats.analysis.metrics import Request, default_metrics
+from ipmstats.analysis.metrics.headline import MAX_YEARS
+from ipmstats.analysis.metrics.registry import Request, default_metrics
 from ipmstats.api.fitted import Fitted, fit_model
+from ipmstats.arrays import Array
+from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, LimitError, ModelError, Notice, collect, repeat, suggest, warn
 from ipmstats.model.keys import Section, as_integer, as_number
-from ipmstats.results import DEFAULT_SEED, Array, Block, Estimate, Plottable, Result
+from ipmstats.results import Block, Estimate, Plottable, Result
 
 if TYPE_CHECKING:
     from ipmstats.api.model import Model
@@ -214,10 +216,10 @@ class FitCore(Plottable):
         parts = [
             f"{rate}.{p}"
             for rate, family in vital.families.items()
-            if rate in vital.links.used
+            if rate in vital.dependencies.used
             for p in family.parameters
         ]
-        if name in parts or (name in vital.links.means and name in model.rates):
+        if name in parts or (name in vital.dependencies.means and name in model.rates):
             return
         if name in model.rates:
             own = [part for part in parts if part.startswith(f"{name}.")]
@@ -299,13 +301,13 @@ class FitCore(Plottable):
 
 def _warn_if_idle(fitted: Fitted, changed: Sequence[str]) -> None:
     """Some covariates and parameters can be set, and yet no kernel uses them."""
-    model, links = fitted.description, fitted.vital.links
+    model, dependencies = fitted.description, fitted.vital.dependencies
     for name in changed:
         rate, _, term = name.partition(".")
-        if name in model.covariates and name not in links.used:
+        if name in model.covariates and name not in dependencies.used:
             warn("no-effect", f"covariates.{name}: no rate or path uses this, so it changes nothing.")
         elif rate in fitted.vital.regressions and term.startswith(("sd(", "cor(")):
-            drawn = {*links.latents[rate], model.environment.new_effects and model.environment.by}
+            drawn = {*dependencies.latents[rate], model.environment.new_effects and model.environment.by}
             if term[term.index("(") + 1 : -1].rpartition("|")[2] not in drawn:
                 warn(
                     "no-effect",

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ipmstats.api.core import FitCore, MetricLike
+from ipmstats.arrays import level_label
 from ipmstats.errors import AnalysisError, LimitError, ModelError, collect, suggest, warn
 from ipmstats.model.keys import as_integer, as_number
-from ipmstats.results import Estimate, level_label
+from ipmstats.results import Estimate
 
 if TYPE_CHECKING:
     from ipmstats.analysis.demography import Demography
@@ -58,7 +59,7 @@ class DeterministicMethods(FitCore):
         they are those with a Bernoulli family and those that survival and birth paths share.
         """
         from ipmstats.analysis.deterministic.life_history import LifeHistory
-        from ipmstats.analysis.deterministic.metrics import cohort_of
+        from ipmstats.analysis.metrics.deterministic import cohort_of
         from ipmstats.api.populations import numbers_in_cells
 
         demography = self._in_year(year)
@@ -118,7 +119,7 @@ class DeterministicMethods(FitCore):
         found = []
         for name, regression in fitted.vital.regressions.items():
             spec = regression.spec
-            if name in fitted.vital.links.used and covariate in {*spec.variables, *spec.groups}:
+            if name in fitted.vital.dependencies.used and covariate in {*spec.variables, *spec.groups}:
                 levels = regression.levels(covariate)
                 if levels is None and covariate in spec.groups and covariate in fitted.table(name).columns:
                     column = fitted.table(name).columns[covariate][fitted.rates[name]._rows]
@@ -173,7 +174,7 @@ class DeterministicMethods(FitCore):
         return Solution(value, solved, f"With {label} at {value:.6g}, {what} is {target:g}.")
 
     def _in_year(self, year: object) -> Demography:
-        from ipmstats.analysis.growth import in_year
+        from ipmstats.analysis.metrics.headline import in_year
 
         return in_year(self._demography(), year)
 
@@ -193,7 +194,7 @@ class DeterministicMethods(FitCore):
             raise ModelError(f"name: expected the name of a parameter, rate or covariate, or a list, not {name!r}.")
         vital = self._fitted.vital
         fitted = {x for r in vital.regressions.values() for x in (*r.spec.variables, *r.spec.groups)}
-        free = {x for x in fitted if x not in vital.links.kinds}
+        free = {x for x in fitted if x not in vital.dependencies.kinds}
         known = [*vital.layout.names, *vital.description.rates, *vital.description.covariates, *sorted(free)]
         for each in names:
             if not scale and each not in known:

@@ -15,12 +15,13 @@ from ipmstats.api.draws import Draws
 from ipmstats.api.evaluating import Answers, ask, estimates_of
 from ipmstats.api.fitted import Fitted
 from ipmstats.api.selection import Selection, contests
+from ipmstats.arrays import Array
+from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, ModelError, collect
 from ipmstats.model.keys import as_integer
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import DEFAULT_SEED, Array
+from ipmstats.storage import digest
 from ipmstats.uncertainty import normal
-from ipmstats.uncertainty.archive import digest
 from ipmstats.uncertainty.batches import warn_of_failures
 from ipmstats.uncertainty.checkpoints import Checkpoint
 from ipmstats.uncertainty.external import read_draws

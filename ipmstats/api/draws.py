@@ -14,10 +14,11 @@ import pandas as pd
 from ipmstats.api.core import MetricLike
 from ipmstats.api.evaluating import Answers, Question, ask, estimates_of, warn_of_incidents
 from ipmstats.api.resampling import identity_of, jackknife, plan
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, Notice, collect, listing, warn
 from ipmstats.model.keys import Section
-from ipmstats.results import Array, Block, Plottable
-from ipmstats.uncertainty.archive import digest
+from ipmstats.results import Block, Plottable
+from ipmstats.storage import digest
 from ipmstats.uncertainty.batches import Batch, Incident, tally
 from ipmstats.uncertainty.checkpoints import Checkpoint
 from ipmstats.uncertainty.intervals import KINDS, Intervals, check_level

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmstats.analysis.metrics import Request, default_metrics
+from ipmstats.analysis.metrics.registry import Request, default_metrics
 from ipmstats.api.core import FitCore, MetricLike, _own_values
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, IpmError, collect, listing, warn
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 from ipmstats.uncertainty.batches import Batch, Incident, tally, warn_of_failures
 
 

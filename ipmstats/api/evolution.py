@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.api.core import FitCore, Metrics
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, collect, warn
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 if TYPE_CHECKING:
     from ipmstats.analysis.evolution.invasion import Arena
@@ -74,8 +75,8 @@ class EvolutionMethods(FitCore):
     ) -> Metrics:
         """The derivative of invasion fitness by each parameter of the mutant, with this fit as the resident."""
         from ipmstats.analysis.evolution.invasion import Arena
-        from ipmstats.analysis.evolution.metrics import gradient_with_errors
         from ipmstats.analysis.evolution.traits import choose_traits
+        from ipmstats.analysis.metrics.evolution import gradient_with_errors
 
         with collect(forward=True) as notices:
             demography = self._demography(seed, years)

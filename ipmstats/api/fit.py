@@ -19,11 +19,12 @@ from ipmstats.api.numerics import NumericsMethods
 from ipmstats.api.posterior import PosteriorMethods
 from ipmstats.api.reporting import ReportMethods
 from ipmstats.api.stochastic import StochasticMethods
+from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, suggest
 from ipmstats.kernels.scope import rate_at
 from ipmstats.model.rates import rate_in_words
 from ipmstats.rates.fitting import RateFit
-from ipmstats.results import Block, level_label
+from ipmstats.results import Block
 
 
 class Fit(

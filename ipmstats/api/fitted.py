@@ -14,6 +14,7 @@ from ipmstats.analysis.environments.base import Environment
 from ipmstats.analysis.environments.choose import choose_environment
 from ipmstats.api.series import with_census_series
 from ipmstats.api.slips import check_meaning
+from ipmstats.arrays import Array, level_label
 from ipmstats.census.load import load_census
 from ipmstats.census.table import Census, Table
 from ipmstats.errors import DataError, Notice, collect
@@ -21,15 +22,14 @@ from ipmstats.kernels.meshes import choose_meshes
 from ipmstats.kernels.space import Mesh
 from ipmstats.kernels.structure import Structure
 from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import Description
 from ipmstats.model.expression import Expression
-from ipmstats.model.links import Links
 from ipmstats.model.rates import Aggregate
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Trait, next_names
 from ipmstats.rates.estimates import EstimateFit, fit_estimate
 from ipmstats.rates.fitting import RateFit, fit_regression
-from ipmstats.results import Array, level_label
 
 if TYPE_CHECKING:
     from ipmstats.api.model import Model
@@ -68,13 +68,13 @@ class Fitted:
 
     @property
     def description(self) -> Description:
-        return self.model._links.description
+        return self.model._dependencies.description
 
     @functools.cached_property
     def _vital(self) -> tuple[VitalRates, list[Notice]]:
         regressions = {name: rate._regression for name, rate in self.rates.items() if isinstance(rate, RateFit)}
         with collect() as notices:
-            return VitalRates(self.model._links, regressions, self.fitted_years), notices
+            return VitalRates(self.model._dependencies, regressions, self.fitted_years), notices
 
     @property
     def vital(self) -> VitalRates:
@@ -118,7 +118,7 @@ class Fitted:
 
 def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None) -> Fitted:
     """Fit each rate that ``earlier`` has not fitted in just the same way."""
-    description = model._links.description
+    description = model._dependencies.description
     reused = {
         name for name in description.estimated if earlier and _recipe(earlier.model, name) == _recipe(model, name)
     }
@@ -132,7 +132,7 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
             before.require_census()
         assert source is not None
         with collect() as found:
-            census = read_tables(model._links, source)
+            census = read_tables(model._dependencies, source)
         notices[""] = tuple(found)
     for name, spec in description.estimated.items():
         if name not in reused:
@@ -142,15 +142,19 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
                 if isinstance(spec, Aggregate):
                     rates[name] = fit_estimate(name, spec.estimate, table, spec.where)
                 else:
-                    rates[name] = rate = fit_regression(spec, table, keep_effects=kept_effects(model._links, spec))
-                    if model._links.follows_year(name):
+                    rates[name] = rate = fit_regression(
+                        spec, table, keep_effects=kept_effects(model._dependencies, spec)
+                    )
+                    if model._dependencies.follows_year(name):
                         years[name] = _years_of(rate, table, str(description.environment.by))
             notices[name] = tuple(found)
     if census is not None:
         with collect() as found:
             for name, each in rates.items():
                 if isinstance(each, RateFit):
-                    check_meaning(model._links, each, census.tables[description.table_of(description.estimated[name])])
+                    check_meaning(
+                        model._dependencies, each, census.tables[description.table_of(description.estimated[name])]
+                    )
         notices["."] = tuple(found)
     observed = _observed(description, census) if census else before.observed
     ordered = {name: rates[name] for name in description.estimated}
@@ -158,9 +162,9 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
     return Fitted(model, source, census, ordered, years, observed, notices, saved_from=before.saved_from)
 
 
-def read_tables(links: Links, source: Source, *others: RegressionSpec) -> Census:
+def read_tables(dependencies: Dependencies, source: Source, *others: RegressionSpec) -> Census:
     """The census, with every column that the rates and ``others`` use typed strictly."""
-    description = links.description
+    description = dependencies.description
     used: dict[str, dict[str, str]] = {name: {} for name in description.tables}
     categorical: set[str] = set()
     expressions: dict[str, list[Expression | None]] = {name: [] for name in description.tables}
@@ -184,7 +188,7 @@ def read_tables(links: Links, source: Source, *others: RegressionSpec) -> Census
         used=used,
         categorical=categorical,
         expressions={name: list(filter(None, each)) for name, each in expressions.items()},
-        traits=links.next_states.keys(),
+        traits=dependencies.next_states.keys(),
     )
 
 
@@ -203,24 +207,24 @@ def _same_columns(old: Description, new: Description, rates: Collection[str]) ->
     return old.document.get("data") == new.document.get("data") and needs(new, rates) <= needs(old, old.estimated)
 
 
-def kept_effects(links: Links, spec: RegressionSpec) -> tuple[str, ...]:
+def kept_effects(dependencies: Dependencies, spec: RegressionSpec) -> tuple[str, ...]:
     """The groups whose conditional modes the kernel needs: the year, and those held at a level."""
-    return tuple(group for group in spec.groups if links.kinds.get(group) in ("environment", "covariates"))
+    return tuple(group for group in spec.groups if dependencies.kinds.get(group) in ("environment", "covariates"))
 
 
 def _recipe(model: Model, name: str) -> object:
     """All that decides how a rate is fitted."""
-    description = model._links.description
+    description = model._dependencies.description
     spec = description.estimated.get(name)
     if spec is None:
         return None
-    kept = kept_effects(model._links, spec) if isinstance(spec, RegressionSpec) else ()
+    kept = kept_effects(model._dependencies, spec) if isinstance(spec, RegressionSpec) else ()
     keys = {key: value for key, value in description.document["rates"][name].items() if key != "candidates"}
     return (
         keys,
         description.document.get("data"),
         kept,
-        model._links.follows_year(name) and description.environment.by,
+        model._dependencies.follows_year(name) and description.environment.by,
     )
 
 

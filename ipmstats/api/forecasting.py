@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipmstats.analysis.stochastic.forecast import Forecast
-from ipmstats.analysis.stochastic.paths import Plan
+from ipmstats.analysis.stochastic.futures import Plan
 from ipmstats.api.evaluating import cause_of
 from ipmstats.errors import AnalysisError, IpmError, collect, listing, warn
 from ipmstats.model.keys import as_integer

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.api.core import FitCore
+from ipmstats.arrays import level_label
+from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import LimitError, ModelError, collect
 from ipmstats.model.keys import Section, as_integer
-from ipmstats.results import DEFAULT_SEED, level_label
 
 MAX_YEARS = 10_000
 

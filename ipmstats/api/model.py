@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ipmstats.errors import IpmError, ModelError, repeat, suggest
+from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import describe
 from ipmstats.model.document import merged, plain, read_document
-from ipmstats.model.links import Links
 from ipmstats.model.rates import rate_in_words
 from ipmstats.results import Block, Plottable
 
@@ -28,11 +28,11 @@ class Model(Plottable):
     ``metrics`` and ``evolution``.
     """
 
-    _links: Links
+    _dependencies: Dependencies
     _folder: Path | None
 
     def __init__(self, **sections: Any) -> None:
-        vars(self).update(_links=Links(describe(sections)), _folder=None)
+        vars(self).update(_dependencies=Dependencies(describe(sections)), _folder=None)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed. Use model.replace(...) to get another.")
@@ -61,16 +61,16 @@ class Model(Plottable):
     @classmethod
     def _of(cls, document: Mapping[str, Any], folder: Path | None) -> Model:
         model = cls.__new__(cls)
-        vars(model).update(_links=Links(describe(document)), _folder=folder and folder.absolute())
+        vars(model).update(_dependencies=Dependencies(describe(document)), _folder=folder and folder.absolute())
         return model
 
     @property
     def name(self) -> str:
-        return self._links.description.name
+        return self._dependencies.description.name
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of the description, in the form of a model file."""
-        return plain(self._links.description.document)
+        return plain(self._dependencies.description.document)
 
     def replace(self, **sections: Any) -> Model:
         """A model with these changes laid over this one, key by key. None removes a key.
@@ -95,7 +95,7 @@ class Model(Plottable):
         from ipmstats.api.fit import Fit
         from ipmstats.api.fitted import Source, fit_model
 
-        tables = self._links.description.tables
+        tables = self._dependencies.description.tables
         if data is not None and not isinstance(data, Mapping):
             if len(tables) != 1:
                 raise ModelError(
@@ -118,7 +118,7 @@ class Model(Plottable):
         return hash(self.name)
 
     def _blocks(self) -> Sequence[Block]:
-        model = self._links.description
+        model = self._dependencies.description
         stages = "; ".join(f"{name} ({', '.join(stage.states) or 'no state'})" for name, stage in model.stages.items())
         rates = pd.DataFrame({"is": {name: rate_in_words(rate) for name, rate in model.rates.items()}})
         paths = pd.DataFrame.from_dict(

@@ -34,7 +34,7 @@ class NumericsMethods(FitCore):
 
         ``change`` is the greatest relative change in a row. One above 0.1% from the mesh is also a warning.
         """
-        metrics = metrics or ("population" if self.model._links.density_dependent else "lambda",)
+        metrics = metrics or ("population" if self.model._dependencies.density_dependent else "lambda",)
         first = self.evaluate(*metrics, seed=seed, years=years).summary()["estimate"]
         rows, problems = {"as it is": first}, {}
         for label, (state, keys) in self._mesh_changes().items():

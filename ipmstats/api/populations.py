@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.deterministic.starts import labels_of, named_start, place
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.api.fitted import Fitted
+from ipmstats.arrays import Array, level_label
 from ipmstats.errors import DataError, ModelError, listing, warn
+from ipmstats.model.dependencies import STAGE
 from ipmstats.model.keys import as_number
-from ipmstats.model.links import STAGE
 from ipmstats.model.states import Latent, Trait
-from ipmstats.results import Array, level_label
 
 if TYPE_CHECKING:
     from ipmstats.census.table import Table
 
 
-def numbers_in_cells(fitted: Fitted, kernel: FixedKernel, start: Any) -> Array:
+def numbers_in_cells(fitted: Fitted, kernel: ConstantKernel, start: Any) -> Array:
     """The start as a vector. The stable structure of ``kernel`` fills in whatever the start leaves open.
 
     A number: so many at the stable structure. "observed": the last census. A DataFrame: a row for each individual.
@@ -64,7 +64,7 @@ def _numbers(values: Any, where: str) -> Array:
         raise ModelError(f"{where}: expected numbers ({error}).") from None
 
 
-def _place(kernel: FixedKernel, frame: pd.DataFrame, counts: Array, *, complete: bool = False) -> Array:
+def _place(kernel: ConstantKernel, frame: pd.DataFrame, counts: Array, *, complete: bool = False) -> Array:
     names = labels_of(kernel).names
     columns = {name: _numbers(frame[name], f"start.{name}") for name in names if name != STAGE and name in frame}
     if STAGE in names and STAGE in frame:
@@ -76,7 +76,7 @@ def _place(kernel: FixedKernel, frame: pd.DataFrame, counts: Array, *, complete:
     return place(kernel, columns, counts, complete=complete)
 
 
-def _observed(fitted: Fitted, kernel: FixedKernel) -> Array:
+def _observed(fitted: Fitted, kernel: ConstantKernel) -> Array:
     model = fitted.description
     states = [name for name, state in model.states.items() if not isinstance(state, Latent)]
     traits = [name for name in states if isinstance(model.states[name], Trait)] or states or [STAGE]

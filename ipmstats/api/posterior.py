@@ -15,11 +15,12 @@ import pandas as pd
 from ipmstats.api import resampling
 from ipmstats.api.drawing import DrawingMethods, varied_estimates
 from ipmstats.api.draws import Draws
+from ipmstats.arrays import Array
+from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, ModelError, collect, suggest, warn
 from ipmstats.model.keys import Section, as_integer, as_number
 from ipmstats.rates.comparison import summed_aic
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import DEFAULT_SEED, Array
 from ipmstats.uncertainty.posterior import checks
 from ipmstats.uncertainty.posterior.priors import Priors, priors_for
 from ipmstats.uncertainty.workers import Workers, draw_count

@@ -20,7 +20,7 @@ from ipmstats.api.resampling import data_hash, identity_of
 from ipmstats.errors import ModelError, StorageError, collect, listing
 from ipmstats.model.document import as_toml
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.uncertainty.archive import written_whole
+from ipmstats.storage import written_whole
 from ipmstats.uncertainty.checkpoints import Checkpoint
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ def _sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> li
                 "fitness landscape", "The fitness of rare mutants where the ESS is resident.", outcome.ess, "landscape"
             )
         )
-    if len(fit.years) > 1 and not fit.model._links.density_dependent:
+    if len(fit.years) > 1 and not fit.model._dependencies.density_dependent:
         pictures.items.append(figure("lambda by year", "λ if one year's rates held for ever.", fit, "years"))
     data = Section(
         "The data",

@@ -10,11 +10,11 @@ import pandas as pd
 
 import ipmstats
 from ipmstats.api.fitted import Fitted
+from ipmstats.arrays import Array
 from ipmstats.census.table import Table
 from ipmstats.errors import AnalysisError, ModelError, warn
 from ipmstats.model.environment import AVERAGE
 from ipmstats.rates.estimates import EstimateFit
-from ipmstats.results import Array
 from ipmstats.uncertainty.batches import Incident
 from ipmstats.uncertainty.bootstrap import Replicates, stream
 from ipmstats.uncertainty.scheme import ROW, TWO_LEVEL, YEAR, Scheme
@@ -59,7 +59,7 @@ def check_scheme(fitted: Fitted, scheme: Scheme) -> None:
     if len(scheme.year_types):
         fitted.environment.reweighted(np.ones(len(scheme.year_types)))  # One that needs the years' order refuses.
     scheme.warn_if_thin()
-    for rate, latents in fitted.model._links.latents.items():
+    for rate, latents in fitted.model._dependencies.latents.items():
         if latents and (way := scheme.ways[fitted.table(rate).name]) in (ROW, YEAR, TWO_LEVEL):
             warn(
                 "repeated-rows",

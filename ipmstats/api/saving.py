@@ -18,13 +18,13 @@ from ipmstats.api.fitted import Fitted
 from ipmstats.api.model import Model
 from ipmstats.api.resampling import data_hash
 from ipmstats.api.selection import Selection
+from ipmstats.arrays import Array
 from ipmstats.errors import IpmError, Notice, StorageError, listing, warn
 from ipmstats.kernels.space import Mesh
 from ipmstats.model.rates import Aggregate
 from ipmstats.rates.estimates import EstimateFit
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import Array
-from ipmstats.uncertainty.archive import damaged, encode, read_archive, write_archive
+from ipmstats.storage import damaged, encode, read_archive, write_archive
 from ipmstats.uncertainty.batches import Incident
 
 _REMEDY = "Use another copy, or run the analysis again."
@@ -131,7 +131,7 @@ def _restore(saved: Mapping[str, Any]) -> Fitted:
             name: EstimateFit._from_json(name, spec.estimate, spec.where, saved["rates"][name])
             if isinstance(spec, Aggregate)
             else RateFit._from_json(spec, saved["rates"][name])
-            for name, spec in model._links.description.estimated.items()
+            for name, spec in model._dependencies.description.estimated.items()
         },
         fitted_years={name: tuple(years) for name, years in saved["fitted_years"].items()},
         observed={name: (lower, upper) for name, (lower, upper) in saved["observed"].items()},

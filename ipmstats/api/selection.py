@@ -12,12 +12,12 @@ import numpy as np
 from ipmstats.api.core import FitCore
 from ipmstats.api.fitted import Fitted, fit_model, kept_effects, read_tables
 from ipmstats.api.model import Model
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect, listing, suggest, warn
 from ipmstats.model.keys import Section
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.comparison import compare_rate
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import Array
 from ipmstats.uncertainty.bootstrap import Contest
 
 F = TypeVar("F", bound=FitCore)
@@ -101,8 +101,10 @@ def contests(fitted: Fitted, reselect: Any) -> tuple[dict[str, Contest], dict[st
         spec = able[name]
         assert fitted.source is not None
         with collect():
-            table = read_tables(fitted.model._links, fitted.source, *spec.candidates).tables[fitted.table(name).name]
-        comparison = compare_rate(spec, table, keep_effects=kept_effects(fitted.model._links, spec))
+            table = read_tables(fitted.model._dependencies, fitted.source, *spec.candidates).tables[
+                fitted.table(name).name
+            ]
+        comparison = compare_rate(spec, table, keep_effects=kept_effects(fitted.model._dependencies, spec))
         with collect():
             models[name] = [
                 fit_model(_with_rates(fitted.model, {name: content}), fitted.source, fitted) if fit else None

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import level_label
 from ipmstats.census.table import Census
 from ipmstats.errors import DataError
-from ipmstats.results import level_label
 
 if TYPE_CHECKING:
     from ipmstats.api.model import Model
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def with_census_series(model: Model, census: Census) -> Model:
     """The model with the ``values`` of each covariate that names a ``column`` read from this census."""
-    environment = model._links.description.environment
+    environment = model._dependencies.description.environment
     for name, driver in environment.covariates.items():
         if driver.column is not None:
             found = _by_year(census, driver.column, str(environment.by), f"{driver.place}.column")

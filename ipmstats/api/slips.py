@@ -9,7 +9,7 @@ import numpy as np
 from ipmstats.census.table import Table
 from ipmstats.errors import ModelError, warn
 from ipmstats.kernels.density import factors_of
-from ipmstats.model.links import Links
+from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.operations import is_missing
 from ipmstats.model.outcomes import find_transform
 from ipmstats.model.states import Age, next_names
@@ -21,15 +21,15 @@ _TOO_OLD = 0.05
 _YEARS = ("year", "yr", "yeart", "census")
 
 
-def check_meaning(links: Links, rate: RateFit, table: Table) -> None:
-    model, spec = links.description, rate._regression.spec
+def check_meaning(dependencies: Dependencies, rate: RateFit, table: Table) -> None:
+    model, spec = dependencies.description, rate._regression.spec
     for factor in spec.factors:
         if factor.kind == "value" and factor.column in table._log.factors and factor.column in rate._regression.ranges:
             raise ModelError(
                 f"{factor.expression.place}: '{factor.column}' is categorical in the data, and its levels are numbers. "
                 f"Write C({factor.text}) for an effect of each level, or I({factor.text}) for a slope."
             )
-    if rate.name not in links.used:
+    if rate.name not in dependencies.used:
         return
     _check_counts(rate)
     for name in spec.variables & model.states.keys():
@@ -43,7 +43,7 @@ def check_meaning(links: Links, rate: RateFit, table: Table) -> None:
                     "after 'last'.",
                 )
     for group in spec.groups if model.environment.by is None else ():
-        if (group == table.time or group.casefold() in _YEARS) and group not in links.kinds:
+        if (group == table.time or group.casefold() in _YEARS) and group not in dependencies.kinds:
             warn(
                 "no-year-types",
                 f"rates.{rate.name} has a random effect of {group}, which the kernel holds at 0, so years do not "
@@ -51,7 +51,10 @@ def check_meaning(links: Links, rate: RateFit, table: Table) -> None:
             )
     for path in model.paths.values():
         factors = {factor.value for _, factor in factors_of(path.rate.tree) if factor.operation == "name"}
-        if rate.name in factors and links.expand(spec, spec.response, model.states).tree.operation in _TRANSFORMS:
+        if (
+            rate.name in factors
+            and dependencies.expand(spec, spec.response, model.states).tree.operation in _TRANSFORMS
+        ):
             warn(
                 "transformed-mean",
                 f"paths.{path.name} uses '{rate.name}', which is the mean of {spec.response} and not of the number "
@@ -59,8 +62,8 @@ def check_meaning(links: Links, rate: RateFit, table: Table) -> None:
                 "transform in the path's rate.",
             )
         for state, moving in path.next.items():
-            if any(part.name == rate.name for _, part in links.parts(moving)):
-                _check_scale(links, rate, table.columns, state)
+            if any(part.name == rate.name for _, part in dependencies.parts(moving)):
+                _check_scale(dependencies, rate, table.columns, state)
                 grows = not path.birth and state in model.stages[path.source].states and state in table.columns
                 if grows and (unsized := int(is_missing(table.columns[state][rate._rows]).sum())):
                     warn(
@@ -93,10 +96,10 @@ def _check_counts(rate: RateFit) -> None:
         )
 
 
-def _check_scale(links: Links, rate: RateFit, columns: Mapping[str, np.ndarray], state: str) -> None:
+def _check_scale(dependencies: Dependencies, rate: RateFit, columns: Mapping[str, np.ndarray], state: str) -> None:
     """A plain column is taken to be the trait itself, so it should look like the trait."""
     spec = rate._regression.spec
-    if find_transform(links, spec, state) is not None or state not in columns or columns[state].dtype != float:
+    if find_transform(dependencies, spec, state) is not None or state not in columns or columns[state].dtype != float:
         return
     response, sizes = rate._solved.sample.problem.response, columns[state][np.isfinite(columns[state])]
     own = f"{state}_next" if spec.response.names.isdisjoint((state, *next_names(state))) else ""

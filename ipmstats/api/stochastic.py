@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ipmstats.analysis.growth import lengthened
+from ipmstats.analysis.metrics.headline import lengthened
 from ipmstats.api.core import FitCore
 from ipmstats.api.populations import numbers_in_cells
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     from ipmstats.analysis.demography import Demography
@@ -63,7 +63,7 @@ class StochasticMethods(FitCore):
         ``stages`` names those that are counted, by default all.
         """
         from ipmstats.analysis.stochastic.forecast import forecast
-        from ipmstats.analysis.stochastic.paths import Plan
+        from ipmstats.analysis.stochastic.futures import Plan
 
         demography = self._demography(seed)
         plan = Plan.checked(demography, years, method, replicates, stages)
@@ -85,7 +85,7 @@ class StochasticMethods(FitCore):
         The options are those of ``forecast``, and the ``method`` may also be "diffusion".
         """
         from ipmstats.analysis.stochastic.forecast import Extinction
-        from ipmstats.analysis.stochastic.paths import Plan, as_threshold, risk_by_year
+        from ipmstats.analysis.stochastic.futures import Plan, as_threshold, risk_by_year
 
         demography, threshold = self._demography(seed), as_threshold(threshold)
         plan = Plan.checked(demography, years, method, replicates, stages)
@@ -95,6 +95,6 @@ class StochasticMethods(FitCore):
 
 
 def _cells(fit: FitCore, demography: Demography, start: Any) -> Array:
-    from ipmstats.analysis.stochastic.paths import typical_kernel
+    from ipmstats.analysis.stochastic.futures import typical_kernel
 
     return numbers_in_cells(fit._fitted, typical_kernel(demography), start)

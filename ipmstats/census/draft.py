@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.census.guess import Guess, guess_census, quoted
 from ipmstats.census.load import load_census
 from ipmstats.errors import IpmError, collect, listing
 from ipmstats.model.document import toml_value
 from ipmstats.model.tables import parse_table
-from ipmstats.results import Array, level_label
 
 SUPPLY = "SUPPLY"
 

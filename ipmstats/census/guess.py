@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.census.files import read_sheet
 from ipmstats.census.sheet import Sheet, fold
 from ipmstats.census.table import Log
@@ -19,7 +20,6 @@ from ipmstats.census.values import SENTINELS, Needs, Typist
 from ipmstats.census.wide import census_numbers, lengthen
 from ipmstats.errors import collect
 from ipmstats.model.tables import TIME_MARK, TableSpec, parse_table
-from ipmstats.results import Array
 
 # For each role, patterns for the words in a column's name, the likeliest first.
 _ROLES = {

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.census.individuals import group_codes, single_visits
 from ipmstats.census.sheet import check_size
 from ipmstats.census.table import Table
@@ -17,7 +18,6 @@ from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
 from ipmstats.model.tables import TableSpec
-from ipmstats.results import Array
 
 # Working columns. No expression can name them, and they never leave the reader.
 DAY, BLANK, CODED_DEAD, CODED_DORMANT, STATE, FATE = "`day", "`blank", "`dead", "`dormant", "`state", "`fate"

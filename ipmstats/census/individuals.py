@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.census.table import Table, show_rows
 from ipmstats.census.values import labels_of
 from ipmstats.errors import DataError
 from ipmstats.model.operations import is_missing
 from ipmstats.model.tables import TableSpec
-from ipmstats.results import Array
 
 
 def group_codes(columns: Sequence[Array]) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.census import histories
 from ipmstats.census.files import read_sheet
 from ipmstats.census.individuals import check_transitions, group_codes, identify, repeats
@@ -24,7 +25,6 @@ from ipmstats.errors import DataError, listing, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
 from ipmstats.model.tables import Join, TableSpec
-from ipmstats.results import Array
 
 
 def load_census(

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.census.table import Log, show_rows
 from ipmstats.errors import DataError, LimitError
-from ipmstats.results import Array, level_label
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000

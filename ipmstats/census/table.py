@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.errors import listing, warn
-from ipmstats.results import Array, Block, Result
+from ipmstats.results import Block, Result
 
 
 class Finding(NamedTuple):

@@ -10,12 +10,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.census.sheet import Cells
 from ipmstats.census.table import show_rows
 from ipmstats.census.values import BLANKS, MISSING_WORDS
 from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.tables import TableSpec
-from ipmstats.results import Array, level_label
 
 # An interval within this share of the step counts as one step.
 TOLERANCE = 0.25

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.census.sheet import Cells, Sheet, fold
 from ipmstats.census.table import Log, show_rows
 from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.operations import TRUTH
 from ipmstats.model.tables import EVERY_COLUMN, Code, TableSpec
-from ipmstats.results import Array, level_label
 
 BLANKS = frozenset({"", "na", "nan", "<na>"})
 MISSING_WORDS = frozenset({"n/a", "#n/a", "n.a.", "null", "\\n", "#na"})

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.census.sheet import Cells, Sheet, check_size
 from ipmstats.census.times import full_year
 from ipmstats.errors import DataError, listing, suggest, warn
 from ipmstats.model.tables import TIME_MARK, TableSpec
-from ipmstats.results import Array
 
 
 def census_numbers(spellings: Iterable[str]) -> dict[str, int]:

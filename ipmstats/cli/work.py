@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 from ipmstats import datasets
-from ipmstats.analysis.metrics import Request
+from ipmstats.analysis.metrics.registry import Request
 from ipmstats.api.comparing import compare_models
 from ipmstats.api.draws import Draws
 from ipmstats.api.fit import Fit
@@ -102,7 +102,7 @@ def _fit(
 ) -> Fit:
     model = Model.from_file(path, data_dir=data_dir)
     for metric in metrics:
-        Request.parse(metric, model._links.description)
+        Request.parse(metric, model._dependencies.description)
     fit = model.fit()
     return fit if seed is None else dataclasses.replace(fit, _seed=as_integer(seed, "--seed", least=0), _years=years)
 

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.kernels import loops
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.discretise import arrival
 from ipmstats.kernels.structure import Piece, Structure
-from ipmstats.results import Array
 
 _STEP = 1e-6
 _NOTHING = np.empty(0)
@@ -24,7 +24,9 @@ _NOTHING = np.empty(0)
 
 def moved_by(structure: Structure, owners: Iterable[str]) -> frozenset[str]:
     """Rates and parameters, with the latent states whose spread they set."""
-    return frozenset(name for owner in owners for name in (owner, *structure.links.latents.get(owner, {}).values()))
+    return frozenset(
+        name for owner in owners for name in (owner, *structure.dependencies.latents.get(owner, {}).values())
+    )
 
 
 def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, int]:
@@ -32,7 +34,7 @@ def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, i
     moved, offsets, length = moved_by(structure, owners), [], 0
     for step in structure.program.steps:
         rate = structure.description.paths[step.path].next.get(step.state)
-        wanted = rate is not None and not moved.isdisjoint(structure.links.closure([rate]))
+        wanted = rate is not None and not moved.isdisjoint(structure.dependencies.closure([rate]))
         offsets.append(length if wanted else -1)
         length += (
             (wanted and step.shape[1] < loops.WIDE) * step.shape[0] * step.shape[1] * (step.shape[2] + step.shape[3])
@@ -76,7 +78,7 @@ class Adjoint:
         )  # fmt: skip
         for step in np.flatnonzero(self._taped >= 0):
             self._read_tape(int(step), rows, tape)
-        if self.kernels.split:
+        if self.kernels.density_factors:
             self._by_scale.append((rows, totals, flows))
         self._by_piece.clear()
         return flows * scales
@@ -152,19 +154,19 @@ class Adjoint:
         moved = moved_by(structure, [owner])
         inputs: list[tuple[Array, Callable[[Kernels], Array]]] = []
         for position, path in enumerate(structure.paths):
-            if moved.isdisjoint(structure.links.path_needs[path.name]):
+            if moved.isdisjoint(structure.dependencies.path_needs[path.name]):
                 continue
-            if not moved.isdisjoint(structure.links.closure(path.rate.names)):
+            if not moved.isdisjoint(structure.dependencies.closure(path.rate.names)):
                 inputs.append((self.factors.rates(position), lambda k, p=position: k.path_rate(p)))  # type: ignore[misc]
         for step, pieces in enumerate(structure.pieces):
             for piece in pieces:
-                if not moved.isdisjoint(structure.links.closure([piece.rate])):
+                if not moved.isdisjoint(structure.dependencies.closure([piece.rate])):
                     assert self._taped[step] >= 0, "the adjoint was not made for this owner"
                     for name, slope in self.by_distribution(step, piece).items():
                         inputs.append((slope, lambda k, p=piece, n=name: k.distribution(p).parameters[n]))  # type: ignore[misc]
-        split = self.kernels.split
-        if split and any(owner in name.split() or not moved.isdisjoint(structure.links.closure([name]))
-                         for _, constant in split.constants for name in constant.names):  # fmt: skip
+        density_factors = self.kernels.density_factors
+        if density_factors and any(owner in name.split() or not moved.isdisjoint(structure.dependencies.closure([name]))
+                         for _, constant in density_factors.constants for name in constant.names):  # fmt: skip
             for rows, totals, flows in self._by_scale:
                 inputs.append((flows, lambda k, r=rows, t=totals: k.scales(r, t)))  # type: ignore[misc]
         return inputs

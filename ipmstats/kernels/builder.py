@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
 from ipmstats.kernels import loops
 from ipmstats.kernels.conditions import Conditions
@@ -13,7 +14,6 @@ from ipmstats.kernels.discretise import arrival
 from ipmstats.kernels.operator import Factors
 from ipmstats.kernels.scope import Distribution, Grid, Scope
 from ipmstats.kernels.structure import Piece, Structure
-from ipmstats.results import Array
 
 _ROUNDING = 1e-9
 
@@ -21,13 +21,15 @@ _ROUNDING = 1e-9
 class Kernels:
     """A kernel for each row of the conditions. Nothing is computed until it is asked for.
 
-    A density-dependent model needs its totals among the conditions, unless ``split`` is set. The rates then
+    A density-dependent model needs its totals among the conditions, unless ``factor_density`` is set. The rates then
     lack their density factors, which ``scales`` gives for any totals.
     """
 
-    def __init__(self, structure: Structure, parameters: Array, conditions: Conditions, *, split: bool = False) -> None:
+    def __init__(
+        self, structure: Structure, parameters: Array, conditions: Conditions, *, factor_density: bool = False
+    ) -> None:
         self.structure, self.parameters, self.conditions = structure, parameters, conditions
-        self.split = structure.split if split else None
+        self.density_factors = structure.density_factors if factor_density else None
         self._scopes: dict[Grid, Scope] = {}
 
     def scope(self, grid: Grid) -> Scope:
@@ -37,7 +39,7 @@ class Kernels:
 
     def changed(self, owner: str, parameters: Array, conditions: Conditions) -> Kernels:
         """These kernels after a change to one rate, parameter or total, reusing what does not rest on it."""
-        other = Kernels(self.structure, parameters, conditions, split=self.split is not None)
+        other = Kernels(self.structure, parameters, conditions, factor_density=self.density_factors is not None)
         other._scopes = {grid: scope.changed(owner, parameters, conditions) for grid, scope in self._scopes.items()}
         return other
 
@@ -46,14 +48,14 @@ class Kernels:
         structure = self.structure
         structure.check_size(self.conditions.rows)
         rates = [self.path_rate(path) for path in range(len(structure.paths))]
-        self._check_rates(rates, not self.split)
+        self._check_rates(rates, not self.density_factors)
         transitions = [self._transition(step) for step in range(len(structure.pieces))]
         return Factors.pack(structure.program, rates + transitions)
 
     def path_rate(self, position: int) -> Array:
         """(rows or 1, cells of the source stage), unchecked."""
         path = self.structure.paths[position]
-        expression = self.split.by_state[path.name] if self.split else path.rate
+        expression = self.density_factors.by_state[path.name] if self.density_factors else path.rate
         rate = self.scope(self.structure.grids[position]).evaluate(expression, path.name)
         totals = [
             self.conditions.values[name] for name in self.structure.description.totals if name in self.conditions.values
@@ -125,7 +127,7 @@ class Kernels:
         parts = {
             stage: self.over_stage(self.scope(grid).evaluate(expression, total), stage)
             for stage, grid in structure.stage_grids.items()
-            if structure.links.counts_in(total, stage)
+            if structure.dependencies.counts_in(total, stage)
         }
         weights = np.zeros((max(map(len, parts.values())), structure.space.size))
         for stage, part in parts.items():
@@ -146,18 +148,18 @@ class Kernels:
     def with_totals_of(self, population: Array) -> Kernels:
         """The kernels of a single row, at the totals that this population gives."""
         kernels = self
-        for total in self.structure.links.total_order:
+        for total in self.structure.dependencies.total_order:
             conditions = kernels.conditions.with_values({total: kernels.total_weights(total) @ population})
             kernels = kernels.changed(total, self.parameters, conditions)
         return kernels
 
     @functools.cached_property
     def density_constants(self) -> Array:
-        """(rows, constants) for the instructions of the split."""
-        assert self.split is not None
+        """(rows, constants) for the instructions of the density factors."""
+        assert self.density_factors is not None
         positions = list(self.structure.description.paths)
-        constants = np.empty((self.conditions.rows, len(self.split.constants)))
-        for column, (path, expression) in enumerate(self.split.constants):
+        constants = np.empty((self.conditions.rows, len(self.density_factors.constants)))
+        for column, (path, expression) in enumerate(self.density_factors.constants):
             constants[:, column] = (
                 self.scope(self.structure.grids[positions.index(path)]).evaluate(expression, path).ravel()
             )
@@ -166,14 +168,14 @@ class Kernels:
     def scales(self, rows: Array, totals: Array | None) -> Array:
         """(years, paths): the density factor of each path in each year, given that year's totals."""
         scales = np.ones((len(rows), len(self.structure.paths)))
-        if self.split:
+        if self.density_factors:
             assert totals is not None
-            loops.scales_at(self.split.code, self.density_constants, rows, totals, scales)
+            loops.scales_at(self.density_factors.code, self.density_constants, rows, totals, scales)
         return scales
 
     def check_scales(self, rows: Array, scales: Array) -> None:
         """Check the whole rates in the years in which each density factor is worst."""
-        if not self.split:
+        if not self.density_factors:
             return
         wrong = ~(np.isfinite(scales) & (scales >= 0)).all(axis=1)
         years = set(np.flatnonzero(wrong)[:1])
@@ -203,7 +205,7 @@ class Kernels:
                 path.name: rate
                 for path, rate in zip(structure.paths, rates, strict=True)
                 if path.source == stage and not path.birth
-                if whole or (self.split and self.split.by_state[path.name] is path.rate)
+                if whole or (self.density_factors and self.density_factors.by_state[path.name] is path.rate)
             }
             survival = functools.reduce(np.add, leaving.values(), np.zeros((1, 1)))
             if survival.max() > 1 + _ROUNDING:

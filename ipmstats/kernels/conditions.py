@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ipmstats.results import Array
+from ipmstats.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

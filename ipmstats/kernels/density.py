@@ -12,18 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.kernels import loops
 from ipmstats.kernels.scope import FACTOR
+from ipmstats.model.dependencies import MAX_TREE, Dependencies
 from ipmstats.model.expression import Expression, Node
-from ipmstats.model.links import MAX_TREE, Links
 from ipmstats.model.rates import Value
-from ipmstats.results import Array
 
 _ONE = Node("number", value=1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class DensityFactors:
     """by_state: each path's rate without its density factors.
     code: instructions that give those factors. constants: the parts of them that use no total, by path.
     """
@@ -37,23 +37,25 @@ class _Inseparable(Exception):
     pass
 
 
-def split_density(links: Links) -> Split | None:
+def factor_density(dependencies: Dependencies) -> DensityFactors | None:
     """None where density acts in some other way than as a factor on paths."""
-    model = links.description
+    model = dependencies.description
     transitions = [rate for path in model.paths.values() for rate in path.next.values()]
-    if any(not links.needs[name].isdisjoint(model.totals) for name in (*model.totals, *transitions)):
+    if any(not dependencies.needs[name].isdisjoint(model.totals) for name in (*model.totals, *transitions)):
         return None
-    splitter = _Splitter(links)
+    factoriser = _Factoriser(dependencies)
     try:
-        by_state = {name: splitter.add(position, name) for position, name in enumerate(model.paths)}
+        by_state = {name: factoriser.add(position, name) for position, name in enumerate(model.paths)}
     except _Inseparable:
         return None
-    return Split(by_state, np.array(splitter.code, dtype=np.int64).reshape(-1, 2), tuple(splitter.constants))
+    return DensityFactors(
+        by_state, np.array(factoriser.code, dtype=np.int64).reshape(-1, 2), tuple(factoriser.constants)
+    )
 
 
-class _Splitter:
-    def __init__(self, links: Links) -> None:
-        self.links, self.model = links, links.description
+class _Factoriser:
+    def __init__(self, dependencies: Dependencies) -> None:
+        self.dependencies, self.model = dependencies, dependencies.description
         self.code: list[tuple[int, int]] = []
         self.constants: list[tuple[str, Expression]] = []
         self.written_out = 0
@@ -77,7 +79,7 @@ class _Splitter:
         return rate.with_tree(by_state)
 
     def _uses(self, node: Node, names: Mapping[str, object]) -> bool:
-        return not self.links.closure(node.names()).isdisjoint(names)
+        return not self.dependencies.closure(node.names()).isdisjoint(names)
 
     def _write_out(self, node: Node) -> Node | None:
         """A rate that uses a total, replaced by its definition."""
@@ -87,7 +89,7 @@ class _Splitter:
         self.written_out += 1
         if not isinstance(rate, Value) or not isinstance(rate.value, Expression):
             raise _Inseparable
-        if self.links.follows_year(rate.name) or self.written_out > MAX_TREE:
+        if self.dependencies.follows_year(rate.name) or self.written_out > MAX_TREE:
             raise _Inseparable
         return Node("*", (rate.value.tree.rewrite(self._write_out), Node("name", value=FACTOR + rate.name)))
 

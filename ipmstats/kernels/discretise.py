@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
 from ipmstats.kernels.scope import Distribution
 from ipmstats.kernels.space import Mesh
 from ipmstats.model.outcomes import Transform
-from ipmstats.results import Array
 
 # Smaller chances are set to 0, since arithmetic on subnormal numbers is slow.
 _NEGLIGIBLE = 1e-100

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.compiled import borrowed, compiled
 from ipmstats.kernels.program import Tables
-from ipmstats.results import Array
 
 # From this m up, one year alone makes a matrix product worth taking, and the step needs no tape.
 WIDE = 8

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, warn
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
@@ -18,7 +19,6 @@ from ipmstats.kernels.spread import quantiles, spread
 from ipmstats.kernels.structure import Piece, Structure
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.states import MAX_POINTS, Trait
-from ipmstats.results import Array
 
 Limits = dict[str, tuple[float, float]]
 

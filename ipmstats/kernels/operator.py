@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.kernels import loops
 from ipmstats.kernels.program import Program
-from ipmstats.results import Array
 
 MAX_DENSE_CELLS = 10_000
 

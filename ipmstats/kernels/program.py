@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.kernels.space import StateSpace
 from ipmstats.model.description import Description
 from ipmstats.model.paths import Path
 from ipmstats.model.states import Age
-from ipmstats.results import Array
 
 MAX_WORK = 20_000_000
 

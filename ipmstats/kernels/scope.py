@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.errors import IpmError, ModelError, suggest
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.links import STAGE
+from ipmstats.model.dependencies import STAGE
 from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
 from ipmstats.model.states import Covariates, Latent
 from ipmstats.rates.families.base import Family
-from ipmstats.results import Array, level_label
 
 FACTOR = "`factor "  # With a rate's name after it, the factor by which the conditions scale that rate.
 _MOST_CACHED_ROWS = 256
@@ -54,10 +54,10 @@ class Scope(Mapping[str, Any]):
         self._pinned: int | None = None  # The one year that all rows take, while a held rate is averaged.
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.vital.links.kinds)
+        return iter(self.vital.dependencies.kinds)
 
     def __len__(self) -> int:
-        return len(self.vital.links.kinds)
+        return len(self.vital.dependencies.kinds)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
@@ -71,11 +71,13 @@ class Scope(Mapping[str, Any]):
     def changed(self, owner: str, parameters: Array, conditions: Conditions) -> Scope:
         """This scope after a change to one rate or parameter. What does not rest on it is kept."""
         scope = Scope(self.vital, self.grid, parameters, conditions)
-        links = self.vital.links
-        moved = {owner, *links.latents.get(owner, {}).values()}
+        dependencies = self.vital.dependencies
+        moved = {owner, *dependencies.latents.get(owner, {}).values()}
 
         def still(name: str) -> bool:
-            return name not in moved and moved.isdisjoint(links.needs.get(name, ())) and not name.startswith(FACTOR)
+            return (
+                name not in moved and moved.isdisjoint(dependencies.needs.get(name, ())) and not name.startswith(FACTOR)
+            )
 
         scope._values = {name: value for name, value in self._values.items() if still(name)}
         scope._distributions = {name: value for name, value in self._distributions.items() if still(name)}
@@ -120,7 +122,7 @@ class Scope(Mapping[str, Any]):
             return self.grid.stage
         if name.startswith(FACTOR):
             return conditions.scaled.get(name.removeprefix(FACTOR), 1.0)
-        users = [rate for rate, needs in self.vital.links.needs.items() if name in needs and rate in model.rates]
+        users = [rate for rate, needs in self.vital.dependencies.needs.items() if name in needs and rate in model.rates]
         raise ModelError(
             f"{f'rates.{users[0]}' if users else 'covariates'}: '{name}' has no value in the kernel. Make it a "
             f"state, hold it at a value with [covariates] {name} = ..., or, if it is the year, add [environment] "
@@ -169,10 +171,10 @@ class Scope(Mapping[str, Any]):
         return regression.parameters(design, linear)
 
     def _is_held(self, rate: str) -> bool:
-        return rate in self.conditions.held and self.vital.links.follows_year(rate)
+        return rate in self.conditions.held and self.vital.dependencies.follows_year(rate)
 
     def _design(self, name: str) -> Any:
-        inputs = self.vital.links.inputs[name]
+        inputs = self.vital.dependencies.inputs[name]
         key = self._design_key(name)
         if key in self.grid.designs:
             return self.grid.designs[key]
@@ -184,9 +186,9 @@ class Scope(Mapping[str, Any]):
 
     def _design_key(self, name: str) -> Any:
         """A design can be kept if it rests on nothing but the grid and the year."""
-        model, kinds = self._model, self.vital.links.kinds
+        model, kinds = self._model, self.vital.dependencies.kinds
         by_year = False
-        for expression in self.vital.links.inputs[name].values():
+        for expression in self.vital.dependencies.inputs[name].values():
             for used in expression.names:
                 if used == model.environment.by:
                     by_year = True
@@ -202,8 +204,8 @@ class Scope(Mapping[str, Any]):
         """The random effects of a fitted rate. Groups that are absent count as 0."""
         regression, effects = self.vital.regressions[name], {}
         for group in regression.spec.groups:
-            if group in self.vital.links.latents[name]:
-                scores = self.grid.points[self.vital.links.latents[name][group]]
+            if group in self.vital.dependencies.latents[name]:
+                scores = self.grid.points[self.vital.dependencies.latents[name][group]]
                 effects[group] = scores[..., None] * np.sqrt(regression.effect_covariance(values, group)[0, 0])
             elif group == self._model.environment.by:
                 if name not in self.conditions.effects:
@@ -283,7 +285,7 @@ def rate_at(
     units, and is 0 unless given.
     """
     model, (name, _, part) = vital.description, rate.partition(".")
-    needs = vital.links.needs[name]
+    needs = vital.dependencies.needs[name]
     for given in points:
         if given not in needs and given not in model.states:
             usable = sorted(needs - model.rates.keys() - model.parameters.keys() - model.yearly.keys())
@@ -293,7 +295,7 @@ def rate_at(
         if isinstance(state, Latent):
             values[key] = values.get(key, np.zeros((1, 1))) / (latent_sd(vital, state, parameters) or 1.0)
     for key in sorted(needs - values.keys()):
-        if vital.links.kinds.get(key) in ("states", "totals"):
+        if vital.dependencies.kinds.get(key) in ("states", "totals"):
             raise ModelError(f"'{name}' depends on '{key}', so give its values, as in {key}=[...].")
     scope = Scope(vital, Grid(next(iter(model.stages)), values, 2, {}), parameters, conditions)
     return np.atleast_2d(scope.distribution(name).parameters[part] if part else scope[name])

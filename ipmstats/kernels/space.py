@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import roots_hermitenorm
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.model.description import Description
 from ipmstats.model.states import Age, Latent
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     import pandas as pd

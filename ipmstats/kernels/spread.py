@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.discretise import evicted
 from ipmstats.kernels.structure import Piece
 from ipmstats.kernels.transforms import to_trait
-from ipmstats.results import Array
 
 _ONE_SD = 0.158655
 

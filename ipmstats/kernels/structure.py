@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError
-from ipmstats.kernels.density import split_density
+from ipmstats.kernels.density import factor_density
 from ipmstats.kernels.discretise import Bins
 from ipmstats.kernels.program import Axis, Program, Step
 from ipmstats.kernels.scope import Grid, latent_sd, shifted_grid
@@ -19,7 +20,6 @@ from ipmstats.kernels.space import Mesh, StateSpace
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.paths import Path
 from ipmstats.model.states import Covariates, Latent
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,17 +41,19 @@ class Structure:
     """grids: where each path's rate is evaluated. stage_grids: where the totals are.
     pieces: the terms of each step's transition; none where the step draws a latent state.
     births: a mask over the paths.
-    split: how density scales the paths, if that is all that it does.
+    density_factors: how density scales the paths, if that is all that it does.
     """
 
     def __init__(self, vital: VitalRates, meshes: Mapping[str, Mesh]) -> None:
         self.vital = vital
-        self.links = links = vital.links
+        self.dependencies = dependencies = vital.dependencies
         self.description = model = vital.description
         self.space = StateSpace(model, meshes)
         self.paths = tuple(model.paths.values())
         self.births = np.array([path.birth for path in self.paths])
-        self.arriving = sorted({links.next_states[name] for name in links.used & links.next_states.keys()})
+        self.arriving = sorted(
+            {dependencies.next_states[name] for name in dependencies.used & dependencies.next_states.keys()}
+        )
         self._grids: dict[object, Grid] = {}
         self.grids = [self._grid(path.source, path.covariates) for path in self.paths]
         self.stage_grids = {name: self._grid(name, stage.covariates) for name, stage in model.stages.items()}
@@ -60,7 +62,7 @@ class Structure:
         self.numbers_per_row = sum(sizes) + sum(self.space.blocks[path.source].size for path in self.paths)
         self.check_size(max(len(vital.years), 1))
         self.pieces = [self._pieces(step) for step in self.program.steps]
-        self.split = split_density(links) if links.density_dependent else None
+        self.density_factors = factor_density(dependencies) if dependencies.density_dependent else None
 
     def with_program(self, program: Program) -> Structure:
         """This structure under another model's plan, whose transitions rest on at least the same states."""
@@ -104,7 +106,7 @@ class Structure:
             axes = self.axes(stage)
             points = {}
             for axis in axes:
-                aliases = [alias for alias, state in self.links.next_states.items() if state == axis.state]
+                aliases = [alias for alias, state in self.dependencies.next_states.items() if state == axis.state]
                 shape = [1, *(-1 if other == axis else 1 for other in axes)]
                 for name in aliases if axis.arriving else [axis.state]:
                     points[name] = self.space.points[axis.state].reshape(shape)
@@ -112,17 +114,17 @@ class Structure:
         return self._grids[key]
 
     def _draws(self, path: Path) -> dict[str, frozenset[Axis]]:
-        links, traits = self.links, {}
-        for state in links.next_order[path.name]:
-            names = set(links.needs[path.next[state]])
-            for _, part in links.parts(path.next[state]):
+        dependencies, traits = self.dependencies, {}
+        for state in dependencies.next_order[path.name]:
+            names = set(dependencies.needs[path.next[state]])
+            for _, part in dependencies.parts(path.next[state]):
                 if transform := self.vital.transforms.get((part.name, state)):
                     names |= transform.response.names - {transform.column}
-                    links.check_stage(path, transform.response.place, frozenset(names), path.next)
+                    dependencies.check_stage(path, transform.response.place, frozenset(names), path.next)
             traits[state] = frozenset(
-                Axis(name) if name in self.description.states else Axis(links.next_states[name], True)
+                Axis(name) if name in self.description.states else Axis(dependencies.next_states[name], True)
                 for name in names
-                if links.kinds.get(name) == "states"
+                if dependencies.kinds.get(name) == "states"
             )
         target = self.space.blocks[path.target].states
         latents = {
@@ -150,7 +152,7 @@ class Structure:
                 start,
                 Bins.on_scale(mesh, self.vital.transforms.get((part.name, step.state)), start.points),
             )
-            for share, part in self.links.parts(path.next[step.state])
+            for share, part in self.dependencies.parts(path.next[step.state])
             for weight, start in starts
             if share > 0
         ]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.kernels.space import Mesh
 from ipmstats.model.outcomes import Transform
-from ipmstats.results import Array
 
 _REACH = 100  # How many times the mesh's range is searched beyond each limit.
 

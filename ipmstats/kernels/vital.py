@@ -6,8 +6,9 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing, suggest, warn
-from ipmstats.model.links import Links
+from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.outcomes import find_transform
 from ipmstats.model.rates import Aggregate, Given
 from ipmstats.model.regression import RegressionSpec
@@ -15,7 +16,6 @@ from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
 from ipmstats.rates.families.truncated import Truncated
 from ipmstats.rates.regression import Regression
-from ipmstats.results import Array
 
 
 class ParameterLayout:
@@ -25,8 +25,8 @@ class ParameterLayout:
     owners: for each entry, the rate or the name in ``[parameters]`` that it belongs to.
     """
 
-    def __init__(self, links: Links, regressions: Mapping[str, Regression]) -> None:
-        model = links.description
+    def __init__(self, dependencies: Dependencies, regressions: Mapping[str, Regression]) -> None:
+        model = dependencies.description
         groups = {
             name: [name] if isinstance(rate, Aggregate) else [f"{name}.{p}" for p in regressions[name].parameter_names]
             for name, rate in model.estimated.items()
@@ -62,31 +62,34 @@ class VitalRates:
     """
 
     def __init__(
-        self, links: Links, regressions: Mapping[str, Regression], fitted_years: Mapping[str, Collection[str]]
+        self,
+        dependencies: Dependencies,
+        regressions: Mapping[str, Regression],
+        fitted_years: Mapping[str, Collection[str]],
     ) -> None:
-        self.links = links
-        self.description = model = links.description
+        self.dependencies = dependencies
+        self.description = model = dependencies.description
         self.regressions = regressions
-        self.layout = ParameterLayout(links, regressions)
+        self.layout = ParameterLayout(dependencies, regressions)
         self.years = self._year_types(fitted_years)
         self.year_values = _as_column(self.years)
         self.families = {name: regression.family for name, regression in regressions.items()}
         self.families |= {name: _family(rate) for name, rate in model.rates.items() if isinstance(rate, Given)}
         self.transforms = {
-            (part.name, state): find_transform(links, part, state)
+            (part.name, state): find_transform(dependencies, part, state)
             for path in model.paths.values()
             for state, rate in path.next.items()
-            for _, part in links.parts(rate)
+            for _, part in dependencies.parts(rate)
             if isinstance(part, RegressionSpec)
         }
         # The position of each year type in each yearly parameter, and among each rate's year effects.
         self.year_positions = {
             name: np.array([self.layout.positions[f"{name}[{year}]"] for year in self.years], dtype=int)
             for name in model.yearly
-            if name in links.used
+            if name in dependencies.used
         }
         for name, regression in regressions.items():
-            if model.environment.by in regression.spec.groups and name in links.used:
+            if model.environment.by in regression.spec.groups and name in dependencies.used:
                 levels = list(regression.levels(str(model.environment.by)) or ())
                 self.year_positions[name] = np.array([levels.index(year) for year in self.years], dtype=int)
         self.latent_rates = self._latent_rates()
@@ -99,7 +102,7 @@ class VitalRates:
         return self.years.index(year)
 
     def _year_types(self, fitted_years: Mapping[str, Collection[str]]) -> tuple[str, ...]:
-        model, used = self.description, self.links.used
+        model, used = self.description, self.dependencies.used
         fitted = {name: set(years) for name, years in fitted_years.items() if name in used}
         tables = {name: set(table) for name, table in model.yearly.items() if name in used}
         chosen = model.environment.named_years
@@ -146,7 +149,7 @@ class VitalRates:
     def _latent_rates(self) -> dict[str, list[tuple[str, str]]]:
         """For each fitted latent state, the rates and groups whose intercept it is."""
         tied: dict[str, list[tuple[str, str]]] = {}
-        for rate, latents in self.links.latents.items():
+        for rate, latents in self.dependencies.latents.items():
             for group, state in latents.items():
                 if self.regressions[rate].effect_terms(group) != ("Intercept",):
                     raise ModelError(
@@ -155,7 +158,7 @@ class VitalRates:
                     )
                 tied.setdefault(state, []).append((rate, group))
         for state, rates in tied.items():
-            names = [rate for rate, _ in rates if rate in self.links.used]
+            names = [rate for rate, _ in rates if rate in self.dependencies.used]
             if len(names) > 1 and getattr(self.description.states[state], "rates", None) is None:
                 warn(
                     "shared-latent",

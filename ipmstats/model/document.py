@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.arrays import level_label
 from ipmstats.errors import LimitError, ModelError
-from ipmstats.results import level_label
 
 MAX_FILE_BYTES = 10_000_000
 MAX_NESTING = 20

@@ -6,9 +6,9 @@ import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, listing
 from ipmstats.model.keys import Section
-from ipmstats.results import level_label
 
 AVERAGE = "average"
 OBSERVED = "observed"

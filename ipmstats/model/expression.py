@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, listing, suggest
 from ipmstats.model.operations import AGGREGATES, APPLY, FUNCTIONS, TAKES_TEXT, TextMisused, is_text
-from ipmstats.results import Array
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
+from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.operations import FUNCTIONS
-from ipmstats.results import level_label
 
 MAX_COLUMNS = 50
 MAX_DEGREE = 10

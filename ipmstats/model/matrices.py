@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.errors import LimitError, ModelError, listing
-from ipmstats.results import Array, level_label
 
 MAX_STAGES = 500
 MAX_ENTRIES = 2_500

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ipmstats.results import Array
+from ipmstats.arrays import Array
 
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ipmstats.errors import ModelError
+from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.expression import Expression
-from ipmstats.model.links import Links
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import next_names
 
@@ -19,9 +19,9 @@ class Transform:
     column: str
 
 
-def find_transform(links: Links, rate: RegressionSpec, state: str) -> Transform | None:
+def find_transform(dependencies: Dependencies, rate: RegressionSpec, state: str) -> Transform | None:
     """None where the response is the trait itself. What cannot be told for certain is refused."""
-    table = links.description.tables[links.description.table_of(rate)]
+    table = dependencies.description.tables[dependencies.description.table_of(rate)]
     bare = rate.response.tree.operation == "name"
     if rate.outcome is not None:
         candidates = [rate.outcome]
@@ -32,11 +32,11 @@ def find_transform(links: Links, rate: RegressionSpec, state: str) -> Transform 
         if bare and rate.response.tree.value in (state, *next_names(state)):
             return None
         candidates = [*nexts, state]
-    response = links.expand(rate, rate.response, {*candidates, *links.description.states})
+    response = dependencies.expand(rate, rate.response, {*candidates, *dependencies.description.states})
     column = next((name for name in candidates if name in response.names), None)
     if column is not None and response.tree.operation == "name":
         return None
-    if column is not None and response.names - {column} <= links.description.states.keys():
+    if column is not None and response.names - {column} <= dependencies.description.states.keys():
         return Transform(response, column)
     if bare and rate.outcome is None and column in (None, state):
         return None

@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.errors import DataError, ModelError, listing, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.factors import Factor
 from ipmstats.model.operations import is_missing, is_text
-from ipmstats.results import Array, level_label
 
 
 def label_levels(values: Array) -> tuple[tuple[str, ...], Array]:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, suggest
 from ipmstats.model.keys import as_integer
 from ipmstats.model.operations import is_missing, is_text
 from ipmstats.rates.bases import label_levels
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, FitError, IpmError, LimitError, ModelError, collect, listing, warn
 from ipmstats.model.regression import MAX_CANDIDATES, RegressionSpec
 from ipmstats.rates.fitting import fit_rows
@@ -16,7 +17,7 @@ from ipmstats.rates.ratefit import RateFit
 from ipmstats.rates.rows import Rows, complete_rows
 from ipmstats.rates.scales import log_jacobian, same_observations
 from ipmstats.rates.submodels import submodel_formulas
-from ipmstats.results import Array, Block, Result
+from ipmstats.results import Block, Result
 
 if TYPE_CHECKING:
     import pandas as pd

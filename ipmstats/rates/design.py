@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.model.factors import Factor
 from ipmstats.model.formula import Term
 from ipmstats.rates.bases import Basis
-from ipmstats.results import Array
 
 MAX_COEFFICIENTS = 1000
 

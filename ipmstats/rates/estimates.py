@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, DataError, FitError, ModelError, listing
 from ipmstats.model.expression import Expression
 from ipmstats.rates.rows import filtered_rows, in_words
 from ipmstats.rates.summary import RateSummary
-from ipmstats.results import Array, Block, Result
+from ipmstats.results import Block, Result
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import DataError, ModelError, collect, listing, warn
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_levels
@@ -17,7 +18,6 @@ from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import Rows, complete_rows
 from ipmstats.rates.sample import Sample
 from ipmstats.rates.solved import Solved
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     from ipmstats.census.table import Table

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, listing, suggest
 from ipmstats.rates.bases import label_groups, level_positions
 from ipmstats.rates.summary import critical_value
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
+from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, ModelError, Notice, suggest
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates import checks, inference, prediction
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.solved import Record, Saved, Solved
 from ipmstats.rates.summary import RateSummary, summarise
-from ipmstats.results import DEFAULT_SEED, Array, Block, Plottable
+from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
     import pandas as pd

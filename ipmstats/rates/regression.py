@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.model.factors import Factor
 from ipmstats.model.operations import is_text
@@ -20,7 +21,6 @@ from ipmstats.rates.design import Design
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
 from ipmstats.rates.families.truncated import Truncated
-from ipmstats.results import Array
 
 
 class LinearPart(NamedTuple):

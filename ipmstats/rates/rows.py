@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import DataError, ModelError, listing, suggest, warn
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing, is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import aggregates_of, evaluate
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     from ipmstats.census.table import Table

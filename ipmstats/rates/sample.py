@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import DataError, LimitError, ModelError, suggest
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import Rows
-from ipmstats.results import Array
 
 MAX_CELLS = 100_000_000
 

@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.regression import family_of
 from ipmstats.rates.rows import Rows
 from ipmstats.rates.sample import Sample
-from ipmstats.results import Array
 
 # The derivative of each one-to-one operation by each of its arguments.
 _SLOPES: dict[str, tuple[Callable[..., Array | float], ...]] = {

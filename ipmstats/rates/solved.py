@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import FitError, collect
 from ipmstats.rates.engine import fitted
 from ipmstats.rates.engine.problem import Problem, Solution
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import complete_rows
 from ipmstats.rates.sample import Sample
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     from ipmstats.census.table import Table

@@ -88,7 +88,7 @@ def years(fit: Any, ax: Axes) -> None:
         color=BLUE,
     )
     ax.axhline(1, color=GREY, linewidth=0.8)
-    if not fit.model._links.density_dependent:
+    if not fit.model._dependencies.density_dependent:
         ax.axhline(float(fit.evaluate("lambda_s")), color=RED, linestyle="--", label="λs")
     ax.tick_params(axis="x", labelrotation=45 if len(fit.years) > 8 else 0)
     label(ax, fit._fitted.description.environment.by, "λ", "Each year type as a constant environment")

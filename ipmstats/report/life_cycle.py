@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.path import Path
 
+from ipmstats.arrays import Array
 from ipmstats.report.style import BLUE, RED, literal, picture
-from ipmstats.results import Array
 
 _RADIUS = 0.33
 _STYLES = {False: {"color": BLUE, "linestyle": "-"}, True: {"color": RED, "linestyle": "--"}}
@@ -30,7 +30,7 @@ def of_fit(fit: Any, ax: Axes) -> None:
 @picture("Model", "life_cycle")
 def life_cycle(result: Any, ax: Axes) -> None:
     """Stages on a circle, and an arrow for each path."""
-    model = result._links.description
+    model = result._dependencies.description
     count = len(model.stages)
     angles = {name: np.pi - 2 * np.pi * k / count for k, name in enumerate(model.stages)}
     places = {name: _towards(angle) * (count > 1) * max(0.9, 0.25 * count) for name, angle in angles.items()}

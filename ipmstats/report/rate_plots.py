@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, suggest
 from ipmstats.rates.ratefit import RateFit
 from ipmstats.report.style import BLUE, GREY, RED, band, label, legend, literal, picture, styles
-from ipmstats.results import level_label
 
 _MOST_POINTS, _MOST_LEVELS = 3000, 30
 

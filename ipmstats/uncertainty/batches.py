@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import listing, warn
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.census.table import Table
 from ipmstats.errors import FitError, IpmError, collect
 from ipmstats.rates.comparison import Comparison
 from ipmstats.rates.estimates import EstimateFit
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import Array
 from ipmstats.uncertainty.batches import Batch, Incident
 from ipmstats.uncertainty.scheme import FIXED, PARAMETRIC, Resample, Scheme
 

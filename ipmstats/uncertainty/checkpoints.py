@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ipmstats.errors import StorageError, listing
-from ipmstats.uncertainty.archive import damaged, digest, read_archive, write_archive
+from ipmstats.storage import damaged, digest, read_archive, write_archive
 from ipmstats.uncertainty.batches import Batch, Incident
 
 _REMEDY = "Delete it and run again: only its draws are made anew."

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.errors import DataError, ModelError, listing, suggest, warn
 from ipmstats.kernels.vital import ParameterLayout, VitalRates
 from ipmstats.model.keys import Section
-from ipmstats.results import Array
 from ipmstats.uncertainty.workers import draw_count
 
 _BOOKKEEPING = re.compile(r"\.?(chain|draw|iteration)|.*__|lprior|Unnamed: 0")

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, Notice, listing, suggest
 from ipmstats.model.keys import as_number
-from ipmstats.results import Array, Block, Estimate, Plottable
+from ipmstats.results import Block, Estimate, Plottable
 from ipmstats.uncertainty.batches import Incident, tally
 from ipmstats.uncertainty.bootstrap import stream
 

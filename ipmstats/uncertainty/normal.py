@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import FitError, listing, warn
 from ipmstats.rates.estimates import EstimateFit
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import Array
 from ipmstats.uncertainty.bootstrap import stream
 from ipmstats.uncertainty.units import Pool
 

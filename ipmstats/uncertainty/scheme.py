@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.census.table import Table
 from ipmstats.errors import DataError, ModelError, listing, suggest, warn
 from ipmstats.model.keys import Section
-from ipmstats.results import Array
-from ipmstats.uncertainty.archive import digest
+from ipmstats.storage import digest
 from ipmstats.uncertainty.units import Pool, labels_of, sharing
 
 INDIVIDUAL, ROW, YEAR, TWO_LEVEL = "individual", "row", "year", "year+individual"

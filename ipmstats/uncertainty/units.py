@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array, level_label
 from ipmstats.errors import DataError
-from ipmstats.results import Array, level_label
 
 
 @dataclass(frozen=True, eq=False)

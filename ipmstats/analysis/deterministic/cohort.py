@@ -12,16 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.deterministic.factors import with_rates
 from ipmstats.analysis.deterministic.offspring import Offspring
 from ipmstats.analysis.deterministic.starts import labels_of, recruits
 from ipmstats.analysis.eigen import Lifetime
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest
 from ipmstats.kernels.operator import Operator
+from ipmstats.model.dependencies import STAGE
 from ipmstats.model.expression import Expression
-from ipmstats.model.links import STAGE
-from ipmstats.results import Array
 
 MAX_AGE = 100_000
 _NEVER = 1e-90  # The far tails of a transition are never quite 0.
@@ -42,7 +42,7 @@ class First:
 class Cohort:
     """``start`` has sum 1. ``events`` is as in ``Offspring``."""
 
-    kernel: FixedKernel
+    kernel: ConstantKernel
     start: Array
     events: Collection[str] | None = None
 
@@ -133,12 +133,12 @@ def _moments(mean: float, square: float) -> dict[str, float]:
     return {"mean": mean, "variance": max(square - mean**2, 0.0)}
 
 
-def fecundity(kernel: FixedKernel) -> Array:
+def fecundity(kernel: ConstantKernel) -> Array:
     """F' 1: the mean number of offspring from each cell."""
     return kernel.births.apply(np.ones(kernel.operator.size), transpose=True)
 
 
-def generation_times(kernel: FixedKernel) -> dict[str, float]:
+def generation_times(kernel: ConstantKernel) -> dict[str, float]:
     """R0: log R0 / log lambda, the time in which the population grows by R0.
     parental_age: lambda v' w / v' F w, the mean age of the parents of the newborn at the stable structure.
     cohort: 1' F N^2 c / 1' F N c, the mean age at which a cohort of recruits has its offspring.
@@ -161,7 +161,7 @@ def generation_times(kernel: FixedKernel) -> dict[str, float]:
     }
 
 
-def share_meeting(kernel: FixedKernel, condition: object) -> Array:
+def share_meeting(kernel: ConstantKernel, condition: object) -> Array:
     """The share of each cell that is in a stage, or meets a condition. A threshold may fall within a bin."""
     labels = labels_of(kernel)
     space = labels.structure.space

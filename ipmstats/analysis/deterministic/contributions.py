@@ -16,21 +16,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.factors import arrays_of, mean_operator
 from ipmstats.analysis.deterministic.sensitivity import STEP, by_cell, derivative
 from ipmstats.analysis.eigen import dominant
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, warn
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.scope import FACTOR
 from ipmstats.kernels.structure import Structure
+from ipmstats.model.dependencies import MAX_TREE
 from ipmstats.model.expression import Expression, Node
-from ipmstats.model.links import MAX_TREE
 from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Value
 from ipmstats.model.states import MAX_POINTS
-from ipmstats.results import Array
 
 Terms: TypeAlias = dict[str, Array]  # For each rate or parameter, its part in each cell.
 _ACCURACY = 1e-4
@@ -38,8 +38,8 @@ _ACCURACY = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Contributions:
-    reference: FixedKernel
-    other: FixedKernel
+    reference: ConstantKernel
+    other: ConstantKernel
     terms: Terms
 
     @property
@@ -122,7 +122,7 @@ def _not_by_parameter(reason: str) -> AnalysisError:
     return AnalysisError(f"{reason}, so the difference cannot be split by parameter. Use by='rate'.", code="undefined")
 
 
-def _integrate(first: FixedKernel, second: FixedKernel, slopes: Callable[[float], Terms]) -> Contributions:
+def _integrate(first: ConstantKernel, second: ConstantKernel, slopes: Callable[[float], Terms]) -> Contributions:
     """Gauss-Legendre quadrature, with more nodes until the contributions sum to the difference."""
     for count in (4, 12, 48):
         nodes, weights = np.polynomial.legendre.leggauss(count)
@@ -185,7 +185,7 @@ class _RateLine:
     A transition moves as a mixture of its two distributions. Year types are paired in order.
     """
 
-    def __init__(self, first: FixedKernel, second: FixedKernel) -> None:
+    def __init__(self, first: ConstantKernel, second: ConstantKernel) -> None:
         ends = [np.cumsum(kernel.chances) / kernel.chances.sum() for kernel in (first, second)]
         cuts = np.unique(np.round(np.concatenate([[0.0], *ends]), 12))
         self.chances = np.diff(cuts)
@@ -292,7 +292,7 @@ def _with_one_program(a: Kernels, b: Kernels) -> tuple[Kernels, ...]:
 class _ParameterLine:
     """The parameters move by the sum of ``directions``, and the factors on rates move to ``scaled``."""
 
-    start: FixedKernel
+    start: ConstantKernel
     directions: Mapping[str, Array]
     scaled: Mapping[str, float]
 
@@ -321,7 +321,7 @@ class _ParameterLine:
                 terms[f"scale.{name}"] = by_cell(kernel, owner, scaled)
         return terms
 
-    def check_end(self, end: FixedKernel, reason: str) -> None:
+    def check_end(self, end: ConstantKernel, reason: str) -> None:
         reached, expected = (kernel.operator.apply(end.stable_structure) for kernel in (self._at(1.0), end))
         if np.abs(reached - expected).sum() > 1e-9 * expected.sum():
             raise _not_by_parameter(reason)
@@ -332,11 +332,11 @@ class _ParameterLine:
             name: (1 - t) * first.get(name, 1.0) + t * self.scaled.get(name, 1.0) for name in {**first, **self.scaled}
         }
 
-    def _at(self, t: float) -> FixedKernel:
+    def _at(self, t: float) -> ConstantKernel:
         kernels = self.start.kernels
         parameters = kernels.parameters + t * sum(self.directions.values())
         conditions = replace(kernels.conditions, scaled=self._factors(t))
-        return FixedKernel(Kernels(kernels.structure, parameters, conditions), self.start.chances)
+        return ConstantKernel(Kernels(kernels.structure, parameters, conditions), self.start.chances)
 
 
 def _toward_year(kernels: Kernels, year: str) -> dict[str, Array]:
@@ -348,7 +348,7 @@ def _toward_year(kernels: Kernels, year: str) -> dict[str, Array]:
     bases: dict[str, int | None] = {}
     for name, position in positions.items():
         owner = vital.layout.owners[position]
-        if (match := level.search(name)) and owner in vital.links.used and owner not in kernels.conditions.held:
+        if (match := level.search(name)) and owner in vital.dependencies.used and owner not in kernels.conditions.held:
             before, after = name[: match.start()], name[match.end() :]
             groups[before + match["term"] + after][match["year"]] = position
             if match["contrast"]:  # The reference year has no parameter, so the term without the year moves too.

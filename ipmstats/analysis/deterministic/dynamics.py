@@ -7,22 +7,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.factors import nudged
 from ipmstats.analysis.deterministic.sensitivity import STEP, derivative
-from ipmstats.analysis.deterministic.spectrum import leading_eigenvalues
+from ipmstats.analysis.eigen import leading_eigenvalues
 from ipmstats.analysis.equilibrium import Steady
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError
 from ipmstats.kernels.builder import Kernels
-from ipmstats.results import Array
 
 MAX_YEARS = 100_000
 _SETTLED, _NEARLY_STABLE = 1e-9, 0.01
 _LONGEST_TRANSIENT = 5_000
 
 
-def kernel_for_starts(demography: Demography) -> FixedKernel:
+def kernel_for_starts(demography: Demography) -> ConstantKernel:
     """The kernel whose stable structure fills in a start: the mean one or, with no equilibrium, that when rare."""
     try:
         return demography.mean_kernel
@@ -32,11 +32,11 @@ def kernel_for_starts(demography: Demography) -> FixedKernel:
     return at_low_density(demography, 1.0)
 
 
-def at_low_density(demography: Demography, individuals: float) -> FixedKernel:
+def at_low_density(demography: Demography, individuals: float) -> ConstantKernel:
     conditions, chances = demography.types
     cells = demography.structure.space.size
     kernels = Kernels(demography.structure, demography.parameters, conditions)
-    return FixedKernel(kernels.with_totals_of(np.full(cells, individuals / cells)), chances)
+    return ConstantKernel(kernels.with_totals_of(np.full(cells, individuals / cells)), chances)
 
 
 def course(demography: Demography, start: Array, years: int) -> Iterator[tuple[Array, Array]]:
@@ -44,7 +44,7 @@ def course(demography: Demography, start: Array, years: int) -> Iterator[tuple[A
     if years > MAX_YEARS:
         raise LimitError(f"years: {years:,} is past the limit of {MAX_YEARS:,}. Ask for fewer.")
     conditions, chances = demography.types
-    kernel = FixedKernel(Kernels(demography.structure, demography.parameters, conditions), chances)
+    kernel = ConstantKernel(Kernels(demography.structure, demography.parameters, conditions), chances)
     numbers, totals = start, demography.structure.description.totals
     for year in range(years + 1):
         if not numbers.sum() < 1e250:
@@ -52,7 +52,7 @@ def course(demography: Demography, start: Array, years: int) -> Iterator[tuple[A
         kernels = kernel.kernels.with_totals_of(numbers)
         yield numbers, np.array([chances @ kernels.conditions.values[name] for name in totals])
         if demography.density_dependent:
-            kernel = FixedKernel(kernels, chances)
+            kernel = ConstantKernel(kernels, chances)
         numbers = kernel.operator.apply(numbers)
 
 

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.analysis.constant_kernel import ConstantKernel
+from ipmstats.arrays import Array
 from ipmstats.kernels.adjoint import taped_steps
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.operator import Factors, Operator
 from ipmstats.kernels.structure import Structure
-from ipmstats.results import Array
 
 
 def arrays_of(kernels: Kernels) -> list[Array]:
@@ -29,14 +29,14 @@ def mean_operator(
     return Factors.pack(structure.program, arrays).operator(np.outer(chances, mask))
 
 
-def with_rates(kernel: FixedKernel, rates: Mapping[int, Array]) -> Operator:
+def with_rates(kernel: ConstantKernel, rates: Mapping[int, Array]) -> Operator:
     """These paths alone, with other rates: (rows or 1, cells of the source stage) for each."""
     structure = kernel.kernels.structure
     arrays = [rates.get(slot, array) for slot, array in enumerate(arrays_of(kernel.kernels))]
     return mean_operator(structure, arrays, kernel.chances, np.isin(np.arange(len(structure.paths)), list(rates)))
 
 
-def nudged(kernel: FixedKernel, moved: Kernels, owner: str) -> Operator:
+def nudged(kernel: ConstantKernel, moved: Kernels, owner: str) -> Operator:
     """The kernel after a tiny change to one rate, parameter or total.
 
     The rates are not checked, since a derivative exists even where survival is 1 or fecundity is 0.

@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ipmstats.analysis.deterministic import sensitivity, spectrum
+from ipmstats.analysis.constant_kernel import ConstantKernel
+from ipmstats.analysis.deterministic import sensitivity
 from ipmstats.analysis.deterministic.labels import Labels, Margin
 from ipmstats.analysis.deterministic.starts import labels_of
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest
 from ipmstats.kernels.operator import Operator
 from ipmstats.model.keys import Section
-from ipmstats.results import Array, Block, Plottable
+from ipmstats.results import Block, Plottable
 
 _PATH = "path"
 _NUMBERS_AT_ONCE = 2_000_000
@@ -29,7 +30,7 @@ class KernelPart(Plottable):
     Wherever a method takes ``*by``, it gives a margin over those states, or "stage".
     """
 
-    _kernel: FixedKernel
+    _kernel: ConstantKernel
     title: str
     paths: tuple[str, ...]
 
@@ -128,7 +129,7 @@ class Kernel(KernelPart):
     @functools.cached_property
     def damping_ratio(self) -> float:
         """Lambda over the modulus of the next eigenvalue: how fast the structure becomes stable."""
-        return spectrum.damping_ratio(self._kernel)
+        return self._kernel.damping_ratio()
 
     def path(self, *names: str) -> KernelPart:
         """These paths alone. "births" stands for all birth paths, and "survival" for all others."""

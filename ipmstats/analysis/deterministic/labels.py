@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest
 from ipmstats.kernels.scope import latent_sd
 from ipmstats.kernels.structure import Structure
-from ipmstats.model.links import STAGE
+from ipmstats.model.dependencies import STAGE
 from ipmstats.model.states import Latent
-from ipmstats.results import Array
 
 if TYPE_CHECKING:
     import pandas as pd

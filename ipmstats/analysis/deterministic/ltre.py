@@ -9,7 +9,8 @@ import pandas as pd
 
 from ipmstats.analysis.deterministic.contributions import Contributions, variance_parts
 from ipmstats.analysis.deterministic.starts import labels_of
-from ipmstats.results import Array, Block, Plottable
+from ipmstats.arrays import Array
+from ipmstats.results import Block, Plottable
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -21,14 +21,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.deterministic.factors import with_rates
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.analysis.individuals.chance import DRAWN, chance_of, requirements, shared_events
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, listing, suggest
 from ipmstats.kernels.operator import Operator
 from ipmstats.kernels.scope import Grid
 from ipmstats.model.expression import Expression
-from ipmstats.results import Array
 
 _MOST_DRAWS = 10
 _ROUNDING = 1e-9
@@ -39,7 +39,7 @@ Draws: TypeAlias = Mapping[tuple[Grid, str], Any]
 class StageYear:
     """The outcomes of a year for the individuals of one stage. Arrays are (rows or 1, cells of the stage)."""
 
-    def __init__(self, kernel: FixedKernel, stage: str, events: Collection[str] | None) -> None:
+    def __init__(self, kernel: ConstantKernel, stage: str, events: Collection[str] | None) -> None:
         self.kernels, self.stage = kernel.kernels, stage
         self.structure = structure = self.kernels.structure
         vital = structure.vital
@@ -165,7 +165,7 @@ class StageYear:
 
     def _is_chance(self, name: str, *, insist: bool) -> bool:
         structure = self.structure
-        users = [k for k in self.paths if name in structure.links.closure(structure.paths[k].rate.names)]
+        users = [k for k in self.paths if name in structure.dependencies.closure(structure.paths[k].rate.names)]
         values = [self.kernels.scope(structure.grids[k])[name] for k in users]
         within = all(np.all((value >= 0) & (value <= 1 + _ROUNDING)) for value in values)
         if insist and not within:
@@ -180,15 +180,15 @@ class StageYear:
 class Offspring:
     """A ``StageYear`` for each stage that has births, joined into vectors and operators of the mean kernel."""
 
-    kernel: FixedKernel
+    kernel: ConstantKernel
     stages: tuple[StageYear, ...]
 
     @classmethod
-    def of(cls, kernel: FixedKernel, events: Collection[str] | None) -> Offspring:
+    def of(cls, kernel: ConstantKernel, events: Collection[str] | None) -> Offspring:
         structure = kernel.kernels.structure
-        links = structure.links
-        used = links.closure(name for path in structure.paths for name in path.rate.names)
-        known = sorted(name for name in used if links.kinds[name] in ("rates", "parameters"))
+        dependencies = structure.dependencies
+        used = dependencies.closure(name for path in structure.paths for name in path.rate.names)
+        known = sorted(name for name in used if dependencies.kinds[name] in ("rates", "parameters"))
         for name in events or ():
             if name not in known:
                 raise ModelError(f"events: no path's rate uses '{name}'. {suggest(name, known)}")

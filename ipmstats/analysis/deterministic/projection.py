@@ -12,8 +12,9 @@ import pandas as pd
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic import dynamics
 from ipmstats.analysis.deterministic.labels import Labels
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, warn
-from ipmstats.results import Array, Block, Plottable
+from ipmstats.results import Block, Plottable
 
 MAX_NUMBERS = 50_000_000
 _LONGEST_PERIOD = 128

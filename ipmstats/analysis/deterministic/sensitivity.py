@@ -11,21 +11,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.deterministic.factors import nudged
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, suggest
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.results import Array
 
 STEP = 1e-6
 
 
 def kernel_rates(vital: VitalRates) -> list[str]:
     """The rates whose means are in the kernel, and each parameter of each transition, as "growth.mu"."""
-    links, paths = vital.links, vital.description.paths.values()
-    drawn = {part.name for path in paths for rate in path.next.values() for _, part in links.parts(rate)}
-    as_mean = links.closure(name for path in paths for name in path.rate.names).union(*(links.needs[r] for r in drawn))
+    dependencies, paths = vital.dependencies, vital.description.paths.values()
+    drawn = {part.name for path in paths for rate in path.next.values() for _, part in dependencies.parts(rate)}
+    as_mean = dependencies.closure(name for path in paths for name in path.rate.names).union(
+        *(dependencies.needs[r] for r in drawn)
+    )
     names = []
     for rate in vital.description.rates:
         names += [rate] if rate in as_mean else []
@@ -36,7 +38,10 @@ def kernel_rates(vital: VitalRates) -> list[str]:
 def check_rate(vital: VitalRates, name: str, place: str) -> None:
     known = kernel_rates(vital)
     parts = [
-        f"{r}.{p}" for r, family in vital.families.items() if r in vital.links.in_kernel for p in family.parameters
+        f"{r}.{p}"
+        for r, family in vital.families.items()
+        if r in vital.dependencies.in_kernel
+        for p in family.parameters
     ]
     if name not in (*known, *parts):
         own = [other for other in known if other.startswith(f"{name}.")]
@@ -65,14 +70,14 @@ def derivative(at: Callable[[float], Array], step: float, what: str) -> Array:
     return slope
 
 
-def by_cell(kernel: FixedKernel, owner: str, moved: Callable[[float], Kernels], step: float = STEP) -> Array:
+def by_cell(kernel: ConstantKernel, owner: str, moved: Callable[[float], Kernels], step: float = STEP) -> Array:
     """The derivative of lambda along ``moved``, in parts by the cell that individuals are in now."""
     value = kernel.reproductive_value
     slope = derivative(lambda h: nudged(kernel, moved(h), owner).apply(value, transpose=True), step, f"'{owner}'")
     return slope * kernel.stable_structure
 
 
-def rate_sensitivity(kernel: FixedKernel, name: str) -> Array:
+def rate_sensitivity(kernel: ConstantKernel, name: str) -> Array:
     """For each cell, d lambda / d rate there, with the same amount added in every year."""
     kernels, owner = kernel.kernels, name.partition(".")[0]
     check_rate(kernels.structure.vital, name, "rate")
@@ -92,7 +97,7 @@ def rate_sensitivity(kernel: FixedKernel, name: str) -> Array:
     return slopes
 
 
-def rate_elasticity(kernel: FixedKernel, name: str) -> Array:
+def rate_elasticity(kernel: ConstantKernel, name: str) -> Array:
     """For each cell, d log lambda / d log rate there."""
     kernels, owner, scaled = kernel.kernels, name.partition(".")[0], kernel.kernels.conditions.scaled
     check_rate(kernels.structure.vital, name, "rate")
@@ -104,7 +109,7 @@ def rate_elasticity(kernel: FixedKernel, name: str) -> Array:
     return by_cell(kernel, owner, moved) / kernel.growth_rate
 
 
-def parameter_sensitivities(kernel: FixedKernel) -> Array:
+def parameter_sensitivities(kernel: ConstantKernel) -> Array:
     """d lambda / d parameter, for the whole vector."""
     owners = kernel.kernels.structure.vital.layout.owners
     return kernel.growth_rate * kernel.growth_adjoint(set(owners)).by_parameters(range(len(owners)))
@@ -115,7 +120,7 @@ def typical_size(kernels: Kernels, name: str) -> float:
     structure, (rate, _, part) = kernels.structure, name.partition(".")
     sizes = []
     for path, grid in zip(structure.paths, structure.grids, strict=True):
-        if rate in structure.links.path_needs[path.name]:
+        if rate in structure.dependencies.path_needs[path.name]:
             scope = kernels.scope(grid)
             values = np.abs(scope.distribution(rate).parameters[part] if part else scope[rate]).ravel()
             sizes.append(values[np.isfinite(values)])

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.deterministic.factors import with_rates
 from ipmstats.analysis.deterministic.labels import Labels
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, listing, suggest, warn
+from ipmstats.model.dependencies import STAGE
 from ipmstats.model.keys import as_number
-from ipmstats.model.links import STAGE
-from ipmstats.results import Array
 
 
-def labels_of(kernel: FixedKernel) -> Labels:
+def labels_of(kernel: ConstantKernel) -> Labels:
     return Labels(kernel.kernels.structure, kernel.kernels.parameters)
 
 
-def named_start(kernel: FixedKernel, start: object) -> Array:
+def named_start(kernel: ConstantKernel, start: object) -> Array:
     """One individual: among the "recruits", at the "stable" structure, in a stage, or at a dict of states.
 
     A dict whose keys are stages gives the number in each.
@@ -51,7 +51,7 @@ def named_start(kernel: FixedKernel, start: object) -> Array:
     )
 
 
-def recruits(kernel: FixedKernel) -> Array:
+def recruits(kernel: ConstantKernel) -> Array:
     """The states of the newborn at the stable structure, F w, with sum 1."""
     structure = kernel.kernels.structure
     kernel.require_split("The distribution of recruits")
@@ -67,7 +67,7 @@ def recruits(kernel: FixedKernel) -> Array:
     return newborn / newborn.sum()
 
 
-def place(kernel: FixedKernel, columns: Mapping[str, Array], counts: Array, *, complete: bool = False) -> Array:
+def place(kernel: ConstantKernel, columns: Mapping[str, Array], counts: Array, *, complete: bool = False) -> Array:
     """``counts`` individuals at each row of ``columns``, which holds some of the states and perhaps the stage.
 
     What a row does not give is shared out as in the stable structure, among the cells that agree with the rest.

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, warn
 from ipmstats.kernels.conditions import Conditions
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 DEFAULT_YEARS = 5_000
 _BATCHES = 25

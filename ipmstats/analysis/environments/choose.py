@@ -68,7 +68,7 @@ def random_year_rates(vital: VitalRates) -> list[str]:
 
 def follows_fixed_year(vital: VitalRates, rate: str) -> bool:
     """Whether a fitted rate has the year among its fixed terms."""
-    return any(vital.description.environment.by in used.names for used in vital.links.inputs[rate].values())
+    return any(vital.description.environment.by in used.names for used in vital.dependencies.inputs[rate].values())
 
 
 def _renewable(vital: VitalRates) -> list[str]:
@@ -91,17 +91,17 @@ def _refuse_idle_keys(vital: VitalRates, varies: bool, renewed: bool) -> None:
 
 def year_sources(vital: VitalRates) -> frozenset[str]:
     """The rates, paths, totals, parameters and covariates through which years differ."""
-    model, links = vital.description, vital.links
-    own = [name for name in (*model.rates, *model.totals) if links.follows_year(name)]
+    model, dependencies = vital.description, vital.dependencies
+    own = [name for name in (*model.rates, *model.totals) if dependencies.follows_year(name)]
     paths = [name for name, path in model.paths.items() if model.environment.by in path.rate.names]
-    return (links.used | model.totals.keys()) & {*own, *model.yearly, *model.environment.covariates} | set(paths)
+    return (dependencies.used | model.totals.keys()) & {*own, *model.yearly, *model.environment.covariates} | set(paths)
 
 
 def held_sources(vital: VitalRates, vary: tuple[str, ...] | None) -> frozenset[str]:
     """The sources that are held at their average when only what ``vary`` names, and rests on, varies."""
     if vary is None:
         return frozenset()
-    model, links, sources = vital.description, vital.links, year_sources(vital)
+    model, dependencies, sources = vital.description, vital.dependencies, year_sources(vital)
     known = [*model.rates, *model.paths, *model.yearly, *model.environment.covariates]
     varying: set[str] = set()
     for name in vary:
@@ -109,7 +109,7 @@ def held_sources(vital: VitalRates, vary: tuple[str, ...] | None) -> frozenset[s
             raise ModelError(
                 f"environment.vary: '{name}' is not a rate, path or yearly parameter. {suggest(name, known)}"
             )
-        reached = links.closure([name]) if name in links.kinds else links.path_needs[name] | {name}
+        reached = dependencies.closure([name]) if name in dependencies.kinds else dependencies.path_needs[name] | {name}
         if sources.isdisjoint(reached):
             raise ModelError(
                 f"environment.vary: '{name}' is the same in every year. These vary: {listing(sorted(sources))}."

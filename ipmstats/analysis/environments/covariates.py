@@ -10,11 +10,11 @@ import numpy as np
 
 from ipmstats.analysis.environments.base import Chain, Environment, Years, of_year_types, run_length
 from ipmstats.analysis.environments.normal import Autoregression
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.environment import WITH_YEAR, Driver, in_order
-from ipmstats.results import Array
 
 _FEWEST_YEARS = 3
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ipmstats.analysis.environments.base import Environment, Years, of_year_types, run_length
+from ipmstats.arrays import Array
 from ipmstats.kernels.conditions import Conditions
-from ipmstats.results import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
 from ipmstats.analysis.environments.base import Chain, Environment, Years, run_length
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, listing
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.results import Array
 
 # The points of the Gauss-Hermite rule on each axis, by the number of axes. With more axes it is a Sobol rule.
 _POINTS = {1: 21, 2: 9, 3: 6, 4: 4}

@@ -19,11 +19,11 @@ from ipmstats.analysis.environments.base import (
     run_length,
 )
 from ipmstats.analysis.environments.independent import Independent
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.environment import OBSERVED, in_order
-from ipmstats.results import Array
 
 
 @dataclass(frozen=True, eq=False)

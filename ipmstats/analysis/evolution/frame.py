@@ -12,15 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eigen import roughly_dominant
 from ipmstats.analysis.evolution.invasion import Setting
 from ipmstats.analysis.evolution.traits import Traits
-from ipmstats.analysis.fixed import FixedKernel
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.model.expression import Node
 from ipmstats.model.states import Trait
-from ipmstats.results import Array
 
 _NUDGE = 1e-6
 
@@ -65,7 +65,7 @@ def measure(setting: Setting) -> Frame:
     structure, traits = arena.demography.structure, arena.traits
     conditions, chances = setting.typical()
     kernels = Kernels(structure, arena.vector(strategy), conditions)
-    kernel = FixedKernel(kernels, chances)
+    kernel = ConstantKernel(kernels, chances)
     numbers, value = roughly_dominant(kernel.operator), roughly_dominant(kernel.operator, transpose=True)
     value = value / (value @ kernel.operator.apply(numbers))
     factors, sensitivity = kernels.factors.data, kernel.adjoint(traits.owners, value, numbers).factors.data
@@ -89,11 +89,11 @@ def step_functions(setting: Setting, strategy: Array) -> set[tuple[str, str]]:
     """Each evolving probability that jumps by over a half between neighbouring mesh points, with the state."""
     arena = setting.arena
     structure = arena.demography.structure
-    model, links = structure.description, structure.links
+    model, dependencies = structure.description, structure.dependencies
     kernels, found = Kernels(structure, arena.vector(strategy), setting.typical()[0]), set()
     for path, grid in zip(structure.paths, structure.grids, strict=True):
         for rate in path.rate.names & model.rates.keys():
-            if arena.traits.owners.isdisjoint(links.closure([rate])):
+            if arena.traits.owners.isdisjoint(dependencies.closure([rate])):
                 continue
             values = np.asarray(kernels.scope(grid).evaluate(path.rate.with_tree(Node("name", value=rate)), path.name))
             if values.ndim and values.min() >= 0 and values.max() <= 1:

@@ -10,8 +10,9 @@ from ipmstats.analysis.evolution.frame import Frame
 from ipmstats.analysis.evolution.invasion import Setting
 from ipmstats.analysis.evolution.search import climb
 from ipmstats.analysis.evolution.singular import SMALL, Singular
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 _NEAREST, _FARTHEST = 0.5, 12.0
 

@@ -15,18 +15,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.eigen import dominant, roughly_dominant
 from ipmstats.analysis.environments.base import Years
 from ipmstats.analysis.equilibrium import Steady, find_equilibrium
 from ipmstats.analysis.evolution.traits import Traits
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.analysis.resident import Resident, follow_resident
-from ipmstats.analysis.run import Course, Run, Stretch, project
+from ipmstats.analysis.trajectory import Course, Run, Stretch, project
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, collect
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 _SHORT_YEARS, _SHORT_VISITS = 400, 12
 
@@ -83,7 +84,7 @@ class Arena:
         if not demography.environment.varies:
             conditions = conditions.take(np.flatnonzero(chances))
             if not demography.density_dependent:
-                return Constant(self, strategy, FixedKernel(Kernels(structure, parameters, conditions), np.ones(1)))
+                return Constant(self, strategy, ConstantKernel(Kernels(structure, parameters, conditions), np.ones(1)))
             try:
                 near = like.steady if isinstance(like, Constant) else None
                 steady = find_equilibrium(structure, parameters, conditions, near=near)
@@ -102,7 +103,7 @@ class Arena:
         if before:
             start, value = before.run.starts[0], before.run.value
         else:
-            mean = FixedKernel(Kernels(structure, parameters, conditions), chances).operator
+            mean = ConstantKernel(Kernels(structure, parameters, conditions), chances).operator
             start, value = roughly_dominant(mean), roughly_dominant(mean, transpose=True)
         run = Run.of(Course(structure, parameters, years), start, value, history=True)
         if run.dies_out:
@@ -148,18 +149,18 @@ class Setting(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Constant(Setting):
-    kernel: FixedKernel
+    kernel: ConstantKernel
     steady: Steady | None = None
 
     def __post_init__(self) -> None:
         if not self.kernel.growth_rate > 0:
             raise _barren()
 
-    def kernel_of(self, mutant: Array) -> FixedKernel:
+    def kernel_of(self, mutant: Array) -> ConstantKernel:
         if np.array_equal(mutant, self.strategy):
             return self.kernel
         own = self.kernel.kernels
-        return FixedKernel(Kernels(own.structure, self.arena.vector(mutant), own.conditions), self.kernel.chances)
+        return ConstantKernel(Kernels(own.structure, self.arena.vector(mutant), own.conditions), self.kernel.chances)
 
     def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
         kernel = self.kernel_of(mutant)

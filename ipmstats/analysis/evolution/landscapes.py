@@ -16,9 +16,10 @@ from ipmstats.analysis.evolution.invaders import fitness_or_nan
 from ipmstats.analysis.evolution.invasion import Arena, Setting
 from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.analysis.evolution.verdict import find_ess
-from ipmstats.analysis.metrics import Request
+from ipmstats.analysis.metrics.registry import Request
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, warn
-from ipmstats.results import Array, Block, Plottable
+from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
     import xarray as xr

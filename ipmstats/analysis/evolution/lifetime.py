@@ -10,24 +10,24 @@ import numpy as np
 
 from ipmstats.analysis.eigen import dominant_of
 from ipmstats.analysis.evolution.invasion import Constant, Setting
+from ipmstats.arrays import Array
 from ipmstats.kernels import loops
 from ipmstats.kernels.adjoint import Adjoint
 from ipmstats.kernels.builder import Kernels
-from ipmstats.results import Array
 
 
 def maximises_r0(setting: Setting) -> bool:
     structure, owners = setting.arena.demography.structure, setting.arena.traits.owners
-    split = structure.split
-    if not isinstance(setting, Constant) or split is None or any(path.unsplit for path in structure.paths):
+    density_factors = structure.density_factors
+    if not isinstance(setting, Constant) or density_factors is None or any(path.unsplit for path in structure.paths):
         return False
-    if any(not owners.isdisjoint(structure.links.closure(part.names)) for _, part in split.constants):
+    if any(not owners.isdisjoint(structure.dependencies.closure(part.names)) for _, part in density_factors.constants):
         return False
     own = setting.kernel.kernels
-    constants = Kernels(structure, own.parameters, own.conditions, split=True).density_constants[0]
+    constants = Kernels(structure, own.parameters, own.conditions, factor_density=True).density_constants[0]
     factors: dict[int, tuple[object, ...]] = {}
     factor: list[object] = []
-    for instruction, argument in split.code.tolist():
+    for instruction, argument in density_factors.code.tolist():
         if instruction == loops.STORE:
             factors[argument], factor = tuple(factor), []
         else:

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.evolution.invasion import Arena
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest, warn
-from ipmstats.results import Array, Block, Estimate, Result
+from ipmstats.results import Block, Estimate, Result
 
 GENOTYPES = ("AA", "Aa", "aa")
 

@@ -15,9 +15,10 @@ from ipmstats.analysis.evolution.frame import measure
 from ipmstats.analysis.evolution.invaders import best_reply
 from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.analysis.evolution.verdict import Finding
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, Notice
 from ipmstats.model.keys import as_integer, as_number
-from ipmstats.results import Array, Block, Estimate, Plottable, Result
+from ipmstats.results import Block, Estimate, Plottable, Result
 
 
 def as_growth_rate(fitness: Estimate) -> Estimate:

@@ -13,8 +13,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ipmstats.analysis.evolution.frame import Frame
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, IpmError, ModelError
-from ipmstats.results import Array
 
 Field: TypeAlias = Callable[[Array], Array]
 

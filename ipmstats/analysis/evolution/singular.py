@@ -11,8 +11,8 @@ from ipmstats.analysis.evolution.frame import Frame, measure, step_functions
 from ipmstats.analysis.evolution.invasion import Arena, Constant, Setting
 from ipmstats.analysis.evolution.lifetime import maximises_r0, r0_gradient
 from ipmstats.analysis.evolution.search import Field, Stop, climb, jacobian_of
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
-from ipmstats.results import Array
 
 ROUGH, EXACT, SMALL = 0.02, 1e-6, 1e-4
 _MOST_LEGS, _MOST_BOUNDED_LEGS, _NEARBY = 6, 25, 2.0

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, suggest
 from ipmstats.kernels.structure import Structure
 from ipmstats.model.evolution import parse_evolution
 from ipmstats.model.keys import as_number
-from ipmstats.results import Array
 
 MAX_TRAITS = 30
 

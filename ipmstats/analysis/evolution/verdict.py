@@ -16,8 +16,8 @@ from ipmstats.analysis.evolution.invasion import Arena, Setting
 from ipmstats.analysis.evolution.lifetime import maximises_r0
 from ipmstats.analysis.evolution.singular import Singular, approach, follow, no_ess, refine, runaway
 from ipmstats.analysis.evolution.traits import Traits
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect, listing
-from ipmstats.results import Array
 
 _PEAKS = ("ess", "bound", "neutral")
 _MOST_SEARCHES, _SAME = 8, 0.1

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from ipmstats.kernels.density import factors_of
 from ipmstats.kernels.scope import FACTOR
 from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.dependencies import MAX_TREE
 from ipmstats.model.expression import Expression, Node
-from ipmstats.model.links import MAX_TREE
 from ipmstats.model.paths import Path
 from ipmstats.model.rates import Value
 
@@ -38,7 +38,7 @@ class Chance:
 
 def recorded_rates(vital: VitalRates, paths: list[Path]) -> list[str]:
     """The rates with a distribution that these paths' rates rest on."""
-    used = vital.links.closure(name for path in paths for name in path.rate.names)
+    used = vital.dependencies.closure(name for path in paths for name in path.rate.names)
     return [name for name in vital.description.rates if name in used and name in vital.families]
 
 
@@ -52,9 +52,13 @@ def chance_of(vital: VitalRates, path: Path, events: Collection[str] | None = No
 
     def write_out(node: Node) -> Node | None:
         rate = vital.description.rates.get(node.value) if node.operation == "name" else None
-        if not isinstance(rate, Value) or not isinstance(rate.value, Expression) or vital.links.follows_year(rate.name):
+        if (
+            not isinstance(rate, Value)
+            or not isinstance(rate.value, Expression)
+            or vital.dependencies.follows_year(rate.name)
+        ):
             return None
-        if rate.name in able or able.isdisjoint(vital.links.needs[rate.name]) or next(budget, None) is None:
+        if rate.name in able or able.isdisjoint(vital.dependencies.needs[rate.name]) or next(budget, None) is None:
             return None
         return Node("*", (rate.value.tree.rewrite(write_out), Node("name", value=FACTOR + rate.name)))
 
@@ -93,7 +97,7 @@ def shared_events(vital: VitalRates, stage: str) -> frozenset[str]:
     for path in vital.description.paths.values():
         if path.source == stage:
             used[path.birth] |= {name for name, _ in requirements(vital, path.rate.tree)}
-    shared = {name for name in used[True] & used[False] if vital.links.kinds[name] in ("rates", "parameters")}
+    shared = {name for name in used[True] & used[False] if vital.dependencies.kinds[name] in ("rates", "parameters")}
     shared -= {name for name, family in vital.families.items() if family.support == "count"}
     # A product of shared events is no event of its own.
     return frozenset(name for name in shared if shared.isdisjoint(_parts(vital, name)))
@@ -101,7 +105,7 @@ def shared_events(vital: VitalRates, stage: str) -> frozenset[str]:
 
 def _parts(vital: VitalRates, name: str) -> set[str]:
     parts = {part for part, _ in requirements(vital, Node("name", value=name))} - {name}
-    return {part for part in parts if vital.links.kinds[part] == "rates"}
+    return {part for part in parts if vital.dependencies.kinds[part] == "rates"}
 
 
 def _nonlinear(node: Node) -> Iterator[str]:

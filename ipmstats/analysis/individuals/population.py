@@ -8,10 +8,10 @@ import numpy as np
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.individuals.year import MAX_INDIVIDUALS, Group, Simulator, joined
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, collect
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.structure import Structure
-from ipmstats.results import Array
 
 
 def in_cells(structure: Structure, cells: Array, population: Array, rng: np.random.Generator) -> list[Group]:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.individuals.year import Events, Group, Simulator
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.scope import latent_sd
 from ipmstats.model.states import Latent, Trait, next_names
-from ipmstats.results import Array
 
 MAX_ROWS = 10_000_000
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ipmstats.analysis.individuals.chance import DRAWN, Chance, chance_of, recorded_rates, shared_events
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.scope import Grid, Scope
@@ -17,7 +18,6 @@ from ipmstats.kernels.structure import Structure
 from ipmstats.kernels.transforms import to_response, to_trait
 from ipmstats.model.paths import Path
 from ipmstats.model.states import Age, Covariates, Latent, next_names
-from ipmstats.results import Array
 
 MAX_INDIVIDUALS = 20_000_000
 _CONFINE = "Individuals can grow past the mesh: keep them on it with confined=True, or bound the rate."
@@ -95,7 +95,7 @@ class Simulator:
 
     def year(self, groups: Sequence[Group], conditions: Conditions) -> tuple[list[Group], list[Events]]:
         """Next year's individuals. ``conditions`` has a row for each population."""
-        if self.structure.links.density_dependent:
+        if self.structure.dependencies.density_dependent:
             conditions = self._with_totals(groups, conditions)
         arrivals: list[Group] = []
         events = [self._live(group, conditions, arrivals) for group in groups]
@@ -107,10 +107,10 @@ class Simulator:
         return Scope(self.vital, Grid(group.stage, {**group.states, **more}, 1, covariates), self.parameters, rows)
 
     def _with_totals(self, groups: Sequence[Group], conditions: Conditions) -> Conditions:
-        for total in self.structure.links.total_order:
+        for total in self.structure.dependencies.total_order:
             sums = np.zeros(conditions.rows)
             for group in groups:
-                if self.structure.links.counts_in(total, group.stage):
+                if self.structure.dependencies.counts_in(total, group.stage):
                     scope = self._scope(group, self.model.stages[group.stage].covariates, conditions)
                     each = np.broadcast_to(scope.evaluate(self.model.totals[total], total), len(group))
                     sums += np.bincount(group.population, each, conditions.rows)
@@ -217,7 +217,7 @@ class Simulator:
         count, states = len(leaving), {}
         nexts: dict[str, Array] = {}
         lost = np.zeros(count, dtype=bool)
-        for state in self.structure.links.next_order[path.name]:
+        for state in self.structure.dependencies.next_order[path.name]:
             states[state] = self._trait(path, state, leaving, conditions, nexts)
             nexts |= dict.fromkeys(next_names(state), states[state])
             mesh = self.structure.space.meshes[state]
@@ -242,7 +242,7 @@ class Simulator:
         if not count:
             return result
         scope = self._scope(leaving, path.covariates, conditions, **nexts)
-        parts = self.structure.links.parts(path.next[state])
+        parts = self.structure.dependencies.parts(path.next[state])
         weights = np.array([weight for weight, _ in parts])
         which = self.rng.choice(len(parts), count, p=weights / weights.sum())
         for position, (_, part) in enumerate(parts):

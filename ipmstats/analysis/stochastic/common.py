@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.analysis.demography import Demography
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, collect, warn
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.operator import Operator
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 _REPEATS = 8
 _SHORTEST_REPEAT = 500

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ipmstats.arrays import Array
 from ipmstats.errors import DataError, ModelError
 from ipmstats.model.keys import as_number
-from ipmstats.results import Array, Block, Result
+from ipmstats.results import Block, Result
 
 _FEWEST = 4
 

@@ -12,9 +12,10 @@ import pandas as pd
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.labels import Labels, Margin
 from ipmstats.analysis.stochastic.growth import autocovariance
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError
 from ipmstats.model.keys import as_integer, as_number
-from ipmstats.results import Array, Block, Plottable
+from ipmstats.results import Block, Plottable
 
 MAX_SERIES_NUMBERS = 50_000_000
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)

@@ -10,9 +10,10 @@ import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.stochastic.fluctuations import as_quantiles
-from ipmstats.analysis.stochastic.paths import Plan, as_threshold, has_fallen, log_numbers
+from ipmstats.analysis.stochastic.futures import Plan, as_threshold, has_fallen, log_numbers
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
-from ipmstats.results import Array, Block, Plottable
+from ipmstats.results import Block, Plottable
 
 _IN_WORDS = {
     "simulation": "Years vary by chance; individuals do not.",

@@ -9,8 +9,9 @@ import scipy.linalg
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.stochastic.common import each_row, in_row, note_constant, require_unlimited
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 _PIECES = 16
 _MOST_STEPS = 20_000

@@ -11,12 +11,13 @@ import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.labels import Labels
-from ipmstats.analysis.metrics import Request
+from ipmstats.analysis.metrics.registry import Request
 from ipmstats.analysis.stochastic import fluctuations, sensitivity
 from ipmstats.analysis.stochastic.fluctuations import Fluctuations
 from ipmstats.analysis.stochastic.small_noise import SmallNoise
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect, suggest
-from ipmstats.results import Array, Block, Estimate, Plottable, Result
+from ipmstats.results import Block, Estimate, Plottable, Result
 
 _MEANINGS = {
     "lambda_s": "growth of almost every population in the long run",

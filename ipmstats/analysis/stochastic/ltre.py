@@ -11,8 +11,8 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.choose import random_year_rates
 from ipmstats.analysis.stochastic.common import require_unlimited
 from ipmstats.analysis.stochastic.sensitivity import along, scaling, slopes, year_entries
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
-from ipmstats.results import Array
 
 _NODES = 4
 

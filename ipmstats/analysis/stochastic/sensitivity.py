@@ -18,11 +18,11 @@ from ipmstats.analysis.deterministic.sensitivity import STEP, kernel_rates, typi
 from ipmstats.analysis.environments.choose import random_year_rates
 from ipmstats.analysis.environments.normal import effect_loadings
 from ipmstats.analysis.stochastic.common import in_row
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.results import Array
 
 MAX_MATRIX_CELLS = 2_500
 
@@ -90,7 +90,7 @@ def rate_slopes(demography: Demography) -> dict[str, float]:
     vital, changes = demography.structure.vital, {}
     for name in kernel_rates(vital):
         owner = name.partition(".")[0]
-        if vital.links.needs[owner].isdisjoint(vital.description.totals):
+        if vital.dependencies.needs[owner].isdisjoint(vital.description.totals):
 
             def moved(kernels: Kernels, h: float, name: str = name) -> tuple[Array, Conditions]:
                 return kernels.parameters, replace(kernels.conditions, shifted={name: h})
@@ -129,7 +129,7 @@ def by_mean_and_spread(demography: Demography) -> dict[str, float]:
         values = np.nan_to_num(demography.parameters[entries])
         level[entries[:, 0]], spread[entries] = 1.0, values - weights @ values
         changes[f"{owner}.mean"], changes[f"{owner}.sd"] = along(vital, owner, level), along(vital, owner, spread)
-    for name in sorted(types.yearly.keys() & vital.links.used):
+    for name in sorted(types.yearly.keys() & vital.dependencies.used):
         values = types.values.get(name, types.yearly[name][types.years])
         mean = float((types.chances @ types.yearly[name]) if name in types.held else chances @ values)
         changes[f"{name}.mean"] = _on_covariate(name, lambda x, h: x + h, STEP * (np.abs(values).max() or 1.0))

@@ -14,14 +14,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.base import Chain
 from ipmstats.analysis.environments.choose import year_sources
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.analysis.stochastic.common import each_row, note_constant, require_unlimited
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels.builder import Kernels
-from ipmstats.results import Array
 
 _MOST_LAGS = 20_000
 
@@ -30,7 +30,7 @@ _MOST_LAGS = 20_000
 class SmallNoise:
     """left: B' v / lambda, and right: B w / lambda, for each row. before: the lagged sum that left meets."""
 
-    mean: FixedKernel
+    mean: ConstantKernel
     left: Array
     right: Array
     before: Array
@@ -68,13 +68,13 @@ class SmallNoise:
         return parts | {"interaction": (float(variance), float(serial))}
 
 
-def _deviations(mean: FixedKernel, kernels: Kernels) -> tuple[Array, Array]:
+def _deviations(mean: ConstantKernel, kernels: Kernels) -> tuple[Array, Array]:
     left = each_row(kernels, mean.reproductive_value, transpose=True) / mean.growth_rate
     right = each_row(kernels, mean.stable_structure) / mean.growth_rate
     return left - mean.chances @ left, right - mean.chances @ right
 
 
-def _over_lags(mean: FixedKernel, chain: Chain, right: Array) -> Array:
+def _over_lags(mean: ConstantKernel, chain: Chain, right: Array) -> Array:
     """For each row, sum_i E[Q_i B_t w; year t + i is of that row] / lambda."""
     value, structure = mean.reproductive_value, mean.stable_structure
     term = chain.chances[:, None] * right[chain.rows]

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
+from ipmstats.rates.engine.merged_rows import Rows
 from ipmstats.rates.engine.problem import Predictor
-from ipmstats.rates.engine.rows import Rows
-from ipmstats.results import Array
 
 # A column is redundant if less than this share of its length lies outside the earlier columns' span.
 _COLLINEAR = 1e-9

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.rates.engine.basis import block_diagonal, slices
-from ipmstats.rates.engine.rows import Rows
-from ipmstats.results import Array
+from ipmstats.rates.engine.merged_rows import Rows
 
 
 class Components:

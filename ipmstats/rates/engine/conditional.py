@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from ipmstats.arrays import Array
 from ipmstats.rates.engine.basis import Basis
+from ipmstats.rates.engine.merged_rows import Rows
 from ipmstats.rates.engine.newton import TOLERANCE, Point
-from ipmstats.rates.engine.rows import Rows
 from ipmstats.rates.families.base import Derivatives
-from ipmstats.results import Array
 
 
 class Channel(NamedTuple):

@@ -9,15 +9,16 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from ipmstats.arrays import Array
 from ipmstats.errors import FitError, LimitError, ModelError
 from ipmstats.rates.engine import profile
 from ipmstats.rates.engine.conditional import Conditional
 from ipmstats.rates.engine.least_squares import is_least_squares, least_squares
 from ipmstats.rates.engine.marginal import Marginal
+from ipmstats.rates.engine.merged_rows import Merger, Rows
 from ipmstats.rates.engine.newton import maximise
 from ipmstats.rates.engine.normal import NormalApproximation
 from ipmstats.rates.engine.problem import Problem, Solution
-from ipmstats.rates.engine.rows import Merger, Rows
 from ipmstats.rates.engine.search import (
     MOST_POINTS,
     Summit,
@@ -28,7 +29,6 @@ from ipmstats.rates.engine.search import (
     search,
     uses_quadrature,
 )
-from ipmstats.results import Array
 
 
 def fit(problem: Problem, start: Array | None = None) -> Fitted:

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
+from ipmstats.arrays import Array
 from ipmstats.compiled import compiled
 from ipmstats.rates.engine.conditional import Conditional
 from ipmstats.rates.engine.marginal import Marginal
 from ipmstats.rates.engine.newton import Maximum
 from ipmstats.rates.engine.search import Summit
-from ipmstats.results import Array
 
 _MOST_STEPS = 10
 

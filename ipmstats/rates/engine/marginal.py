@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.rates.engine.components import Components
 from ipmstats.rates.engine.conditional import Conditional
 from ipmstats.rates.engine.newton import Point
 from ipmstats.rates.engine.precision import Layout, Precision
 from ipmstats.rates.families.base import Derivatives
-from ipmstats.results import Array
 
 
 class Mode(NamedTuple):

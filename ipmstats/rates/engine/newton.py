@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ipmstats.results import Array
+from ipmstats.arrays import Array
 
 # On the decrement g' H^-1 g, which is the squared distance to the maximum in standard errors.
 TOLERANCE = 1e-7

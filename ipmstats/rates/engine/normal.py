@@ -10,12 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import FitError, LimitError
 from ipmstats.rates.engine.basis import block_diagonal
 from ipmstats.rates.engine.marginal import Marginal, Mode
 from ipmstats.rates.engine.precision import MOST_DENSE
 from ipmstats.rates.engine.search import Summit
-from ipmstats.results import Array
 
 _STEP = 1e-4
 

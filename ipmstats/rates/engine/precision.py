@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg.lapack import dpotrs
 from scipy.sparse import csr_array
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.rates.engine.problem import RandomTerm
-from ipmstats.results import Array
 
 MOST_DENSE = 4_000
 _CHUNK = 2_000_000  # Cells of E S^-1 that are held at once.

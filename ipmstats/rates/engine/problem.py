@@ -21,8 +21,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ipmstats.arrays import Array
 from ipmstats.rates.families.base import Family
-from ipmstats.results import Array
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.rates.engine.basis import find_basis
 from ipmstats.rates.engine.components import Components
 from ipmstats.rates.engine.conditional import Conditional
 from ipmstats.rates.engine.marginal import Marginal
+from ipmstats.rates.engine.merged_rows import Rows
 from ipmstats.rates.engine.newton import Maximum, maximise
 from ipmstats.rates.engine.problem import Problem, Solution
-from ipmstats.rates.engine.rows import Rows
-from ipmstats.results import Array
 
 _LADDER = (1, 3, 5, 7, 9, 13, 17, 25, 35, 51, 71)
 MOST_POINTS = 101

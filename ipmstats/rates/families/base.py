@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ipmstats.results import Array
+from ipmstats.arrays import Array
 
 # Parameters on their natural scale, by name. The arrays broadcast against each other and against y.
 Parameters: TypeAlias = Mapping[str, Array]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ipmstats.rates.families import jets
+from ipmstats.arrays import Array
+from ipmstats.rates.families import autodiff
 from ipmstats.rates.families.base import Derivatives, Parameters
 from ipmstats.rates.families.common import Counted, tail_of_counts, times, whole
-from ipmstats.results import Array
 
 
 class Binomial(Counted):
@@ -39,10 +39,10 @@ class Binomial(Counted):
     def _of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
         """From the predictor itself, since the chance may round to 0 or 1."""
         if self.links["mu"] == "cloglog":
-            failure = -jets.exp(eta[0])
-            success = jets.log_complement(failure)
+            failure = -autodiff.exp(eta[0])
+            success = autodiff.log_complement(failure)
         else:
-            success, failure = jets.log_normal_cdf(eta[0]), jets.log_normal_cdf(-eta[0])
+            success, failure = autodiff.log_normal_cdf(eta[0]), autodiff.log_normal_cdf(-eta[0])
         return self._log_ways(y, known) + y * success + (self._trials(known) - y) * failure
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ipmstats.rates.families import jets
+from ipmstats.arrays import Array
+from ipmstats.rates.families import autodiff
 from ipmstats.rates.families.base import Derivatives, Family, Parameters
-from ipmstats.results import Array
 
 # Past this, a parameter with a log link is at its limit, and its powers would overflow.
 _LARGEST_LOG = 100.0
@@ -19,7 +19,7 @@ _RANGES = {"identity": "must be finite", "log": "must be above 0", "logit": "mus
 
 
 class Stated(Family):
-    """A family that states ``links`` and ``_log_density``, in the arithmetic of ``jets``.
+    """A family that states ``links`` and ``_log_density``, in the arithmetic of ``autodiff``.
 
     closed: the parameters that may be given at the ends of their range, such as a mean count of 0.
     """
@@ -38,7 +38,7 @@ class Stated(Family):
         link = self.links[parameter]
         if link == "identity":
             return eta
-        return jets.exp(eta if link == "log" else jets.log_logistic(eta))
+        return autodiff.exp(eta if link == "log" else autodiff.log_logistic(eta))
 
     def log_density(self, y: Array, p: Parameters) -> Array:
         with np.errstate(all="ignore"):
@@ -65,7 +65,7 @@ class Stated(Family):
             for x, link in zip(eta, self.links.values(), strict=True)
         ]
         with np.errstate(all="ignore"):
-            jet = self._of_predictors(y, jets.Jet.variables(bounded, shape), known)
+            jet = self._of_predictors(y, autodiff.Jet.variables(bounded, shape), known)
         count = len(eta)
         first, second = np.empty((count, *shape)), np.empty((count, count, *shape))
         first[...], second[...] = jet.first, jet.second
@@ -118,7 +118,7 @@ def whole(y: Array) -> Array:
 
 def times(count: Any, log_chance: Any) -> Any:
     """count * log_chance, which is 0 for a count of 0 even if the chance is."""
-    return jets.where(count == 0, 0.0, count * log_chance)
+    return autodiff.where(count == 0, 0.0, count * log_chance)
 
 
 def spread_of(y: Array, weights: Array) -> float:

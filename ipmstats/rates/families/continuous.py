@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ipmstats.rates.families import jets
+from ipmstats.arrays import Array
+from ipmstats.rates.families import autodiff
 from ipmstats.rates.families.base import Derivatives, Parameters
 from ipmstats.rates.families.common import LOG_ROOT_TWO_PI, Stated, spread_of
-from ipmstats.results import Array
 
 
 class Continuous(Stated):
@@ -118,7 +118,7 @@ class Lognormal(_OfNormal):
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
         z = (np.log(y) - p["mu"]) / p["sigma"]
-        return -0.5 * z * z - jets.log(p["sigma"]) - np.log(y) - LOG_ROOT_TWO_PI
+        return -0.5 * z * z - autodiff.log(p["sigma"]) - np.log(y) - LOG_ROOT_TWO_PI
 
     def mean(self, p: Parameters) -> Array:
         return np.exp(p["mu"] + p["sigma"] ** 2 / 2)
@@ -150,9 +150,9 @@ class SinhArcsinh(_OfNormal):
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
         x = (y - p["mu"]) / p["sigma"]
-        angle = p["tail"] * jets.arcsinh(x) - p["skew"]
-        z = jets.sinh(jets.where(np.abs(jets.plain(angle)) < 100, angle, 100.0))
-        stretch = jets.log(p["tail"] / p["sigma"]) + 0.5 * (jets.log1p(z * z) - jets.log1p(x * x))
+        angle = p["tail"] * autodiff.arcsinh(x) - p["skew"]
+        z = autodiff.sinh(autodiff.where(np.abs(autodiff.plain(angle)) < 100, angle, 100.0))
+        stretch = autodiff.log(p["tail"] / p["sigma"]) + 0.5 * (autodiff.log1p(z * z) - autodiff.log1p(x * x))
         return stretch - 0.5 * z * z - LOG_ROOT_TWO_PI
 
     def _moment(self, order: int, p: Parameters) -> Array:
@@ -177,9 +177,9 @@ class StudentT(Continuous):
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
         z, nu = (y - p["mu"]) / p["sigma"], p["nu"]
         return (
-            jets.log_rising(nu / 2, 0.5)
-            - jets.log(p["sigma"])
-            - (nu + 1) / 2 * jets.log1p(z * z / nu)
+            autodiff.log_rising(nu / 2, 0.5)
+            - autodiff.log(p["sigma"])
+            - (nu + 1) / 2 * autodiff.log1p(z * z / nu)
             - LOG_ROOT_TWO_PI
         )
 
@@ -210,9 +210,9 @@ class Gamma(Continuous):
     unsuitable = Lognormal.unsuitable
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
-        shape = jets.exp(-2 * jets.log(p["sigma"]))
+        shape = autodiff.exp(-2 * autodiff.log(p["sigma"]))
         x = shape * (y / p["mu"])
-        return shape * jets.log(x) - x - jets.log_gamma(shape) - np.log(y)
+        return shape * autodiff.log(x) - x - autodiff.log_gamma(shape) - np.log(y)
 
     def cdf(self, y: Array, p: Parameters) -> Array:
         return special.gammainc(p["sigma"] ** -2, np.maximum(y, 0) / self._scale(p))
@@ -247,7 +247,7 @@ class Beta(Continuous):
 
     def natural(self, parameter: str, eta: Any) -> Any:
         if parameter == "mu":  # Further out, 1 - mu rounds to 0.
-            eta = jets.where(jets.plain(eta) < 30, eta, 30.0)
+            eta = autodiff.where(autodiff.plain(eta) < 30, eta, 30.0)
         return super().natural(parameter, eta)
 
     def _shapes(self, p: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -255,7 +255,7 @@ class Beta(Continuous):
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
         a, b = self._shapes(p)
-        constant = jets.log_gamma(p["phi"]) - jets.log_gamma(a) - jets.log_gamma(b)
+        constant = autodiff.log_gamma(p["phi"]) - autodiff.log_gamma(a) - autodiff.log_gamma(b)
         return constant + (a - 1) * np.log(y) + (b - 1) * np.log1p(-y)
 
     def cdf(self, y: Array, p: Parameters) -> Array:

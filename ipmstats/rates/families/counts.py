@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ipmstats.rates.families import jets
+from ipmstats.arrays import Array
+from ipmstats.rates.families import autodiff
 from ipmstats.rates.families.base import Derivatives, Parameters
 from ipmstats.rates.families.common import Counted, tail_of_counts, times, whole
-from ipmstats.results import Array
 
 _ZERO = np.zeros(())
 
@@ -23,7 +23,7 @@ class Poisson(Counted):
     links: Mapping[str, str] = {"mu": "log"}
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
-        return times(y, jets.log(p["mu"])) - p["mu"] - special.gammaln(y + 1)
+        return times(y, autodiff.log(p["mu"])) - p["mu"] - special.gammaln(y + 1)
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
         second = self.third(y, eta, known)
@@ -59,8 +59,8 @@ class NegativeBinomial(Counted):
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
         mu, theta = p["mu"], p["theta"]
-        shrink = (theta + y) * jets.log1p(mu / theta)
-        return jets.log_rising(theta, y) - special.gammaln(y + 1) + times(y, jets.log(mu)) - shrink
+        shrink = (theta + y) * autodiff.log1p(mu / theta)
+        return autodiff.log_rising(theta, y) - special.gammaln(y + 1) + times(y, autodiff.log(mu)) - shrink
 
     def cdf(self, y: Array, p: Parameters) -> Array:
         return tail_of_counts(y, special.betaincc(whole(y) + 1, p["theta"], p["mu"] / (p["mu"] + p["theta"])), 0.0)
@@ -88,8 +88,8 @@ class ZeroTruncated(Counted):
         self.whole, self.name, self.links = whole, f"zero_truncated_{whole.name}", whole.links
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
-        log_zero = -p["theta"] * jets.log1p(p["mu"] / p["theta"]) if "theta" in p else -p["mu"]
-        return self.whole._log_density(y, p) - jets.log_complement(log_zero)
+        log_zero = -p["theta"] * autodiff.log1p(p["mu"] / p["theta"]) if "theta" in p else -p["mu"]
+        return self.whole._log_density(y, p) - autodiff.log_complement(log_zero)
 
     def cdf(self, y: Array, p: Parameters) -> Array:
         return 1 - self.sf(y, p)
@@ -120,16 +120,16 @@ class ZeroInflated(Counted):
 
     def _mixed(self, y: Array, p: Mapping[str, Any], log_zero: Any, log_other: Any) -> Any:
         drawn = log_other + self.plain._log_density(y, p)
-        larger = jets.plain(drawn) > jets.plain(log_zero)
-        high, low = jets.where(larger, drawn, log_zero), jets.where(larger, log_zero, drawn)
-        return jets.where(y == 0, high + jets.log1p(jets.exp(low - high)), drawn)
+        larger = autodiff.plain(drawn) > autodiff.plain(log_zero)
+        high, low = autodiff.where(larger, drawn, log_zero), autodiff.where(larger, log_zero, drawn)
+        return autodiff.where(y == 0, high + autodiff.log1p(autodiff.exp(low - high)), drawn)
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
         return self._mixed(y, p, np.log(p["zero"]), np.log1p(-p["zero"]))
 
     def _of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
         p = {name: self.natural(name, x) for name, x in zip(self.plain.links, eta, strict=False)}
-        return self._mixed(y, p, jets.log_logistic(eta[-1]), jets.log_logistic(-eta[-1]))
+        return self._mixed(y, p, autodiff.log_logistic(eta[-1]), autodiff.log_logistic(-eta[-1]))
 
     def cdf(self, y: Array, p: Parameters) -> Array:
         return np.where(y < 0, 0.0, p["zero"] + (1 - p["zero"]) * self.plain.cdf(y, p))

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
-from ipmstats.rates.families import jets
+from ipmstats.rates.families import autodiff
 from ipmstats.rates.families.base import Derivatives, Family, Parameters
 from ipmstats.rates.families.continuous import Continuous
-from ipmstats.results import Array
 
 # Tanh-sinh nodes and weights on (0, 1). They integrate a quantile function although it is unbounded.
 _T = np.linspace(-3.1, 3.1, 51)
@@ -42,7 +42,7 @@ class Truncated(Continuous):
             )
             upper = above_low < below_high
             larger, smaller = np.where(upper, above_low, below_high), np.where(upper, above_high, below_low)
-            return np.where(smaller >= larger, -np.inf, larger + jets.log_complement(smaller - larger))
+            return np.where(smaller >= larger, -np.inf, larger + autodiff.log_complement(smaller - larger))
 
     def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
         return self.whole.log_density(y, p) - self._log_mass(self.lower, self.upper, p)

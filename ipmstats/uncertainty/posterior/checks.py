@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import Array
 from ipmstats.uncertainty.posterior.likelihood import row_parameters
 
 Draw = tuple[Array, Sequence[Array]]  # Coefficients, and each random term's effects.

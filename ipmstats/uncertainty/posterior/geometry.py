@@ -18,7 +18,7 @@ import scipy.linalg
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ipmstats.results import Array
+from ipmstats.arrays import Array
 from ipmstats.uncertainty.posterior.likelihood import Likelihood, linear_predictors
 from ipmstats.uncertainty.posterior.priors import Priors
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ipmstats.arrays import Array
+from ipmstats.rates.engine.merged_rows import Merger
 from ipmstats.rates.engine.problem import Problem
-from ipmstats.rates.engine.rows import Merger
-from ipmstats.results import Array
 
 
 def linear_predictors(problem: Problem, coefficients: Array, effects: Sequence[Array]) -> list[Array]:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.keys import Section
 from ipmstats.rates.ratefit import RateFit
-from ipmstats.results import Array
 from ipmstats.uncertainty.posterior.likelihood import by_predictor
 
 _WIDTH = 2.5

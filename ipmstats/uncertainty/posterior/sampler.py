@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import FitError, IpmError, listing, warn
-from ipmstats.results import Array
 from ipmstats.uncertainty.posterior.geometry import Levels, geometry_of
 from ipmstats.uncertainty.posterior.likelihood import Likelihood
 from ipmstats.uncertainty.posterior.priors import SD_TAILS, Priors, correlation_root, partial_correlation_shapes

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ipmstats as ipm
-from ipmstats.analysis.growth import stochastic_growth_rate
+from ipmstats.analysis.metrics.headline import stochastic_growth_rate
 from tests.analysis.environments.cases import (
     CHAIN,
     CHAIN_MATRIX,

@@ -13,8 +13,8 @@ from ipmstats.rates.engine.components import Components
 from ipmstats.rates.engine.conditional import Conditional
 from ipmstats.rates.engine.fitted import fit
 from ipmstats.rates.engine.marginal import Marginal
+from ipmstats.rates.engine.merged_rows import Merger
 from ipmstats.rates.engine.problem import Predictor, RandomTerm
-from ipmstats.rates.engine.rows import Merger
 from ipmstats.rates.families.truncated import Truncated
 from tests.rates.engine import cases
 from tests.rates.engine.cases import assert_is_maximum, simulate

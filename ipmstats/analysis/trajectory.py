@@ -14,12 +14,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ipmstats.analysis.environments.base import Years
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels import loops
 from ipmstats.kernels.adjoint import Adjoint, taped_steps
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.structure import Structure
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 # Memory stays bounded because a run is taken in stretches of about this many numbers.
 _STRETCH_NUMBERS = 6_000_000
@@ -47,11 +48,11 @@ class Course:
         structure, conditions = self.structure, self.years.conditions
         if conditions.rows > min(_MOST_SHARED_ROWS, len(self.years) // 2) or self._rebuilt_by_density:
             return None
-        return self.built or Kernels(structure, self.parameters, conditions, split=True)
+        return self.built or Kernels(structure, self.parameters, conditions, factor_density=True)
 
     @property
     def _rebuilt_by_density(self) -> bool:
-        return self.structure.links.density_dependent and self.structure.split is None
+        return self.structure.dependencies.density_dependent and self.structure.density_factors is None
 
     def kernels(self, span: slice) -> tuple[Kernels, Array]:
         """Kernels for these years, and each year's row in them."""
@@ -63,7 +64,7 @@ class Course:
             conditions = conditions.with_values(
                 dict(zip(self.structure.description.totals, self.totals[span].T, strict=True))
             )
-        return Kernels(self.structure, self.parameters, conditions, split=True), np.arange(conditions.rows)
+        return Kernels(self.structure, self.parameters, conditions, factor_density=True), np.arange(conditions.rows)
 
     def totals_in(self, span: slice) -> Array | None:
         return None if self.totals is None else self.totals[span]
@@ -122,8 +123,8 @@ def project(
     weights = kernels.all_total_weights if count or log_size is not None else np.empty((1, 0, cells))
     growth, worth, totals = np.empty(len(rows)), np.empty(len(rows)), np.empty((len(rows), weights.shape[1]))
     code, constants = _NO_CODE, _NO_CONSTANTS
-    if log_size is not None and kernels.split:
-        code, constants = kernels.split.code, kernels.density_constants
+    if log_size is not None and kernels.density_factors:
+        code, constants = kernels.density_factors.code, kernels.density_constants
     loops.forward(
         *factors.arguments, rows, scales, structures, growth, value, worth, weights, totals,
         code, constants, float(log_size or 0.0), np.zeros(factors.program.work),

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from ipmstats.analysis.eigen import Lifetime, dominant, dominant_of
+from ipmstats.analysis.eigen import Lifetime, dominant, dominant_of, leading_eigenvalues
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels.adjoint import Adjoint
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.operator import Operator
-from ipmstats.results import Array
 
 
 @dataclass(frozen=True, eq=False)
-class FixedKernel:
+class ConstantKernel:
     """The mean of ``kernels`` over their rows, by ``chances``."""
 
     kernels: Kernels
@@ -64,6 +65,13 @@ class FixedKernel:
                 code="undefined",
             )
         return value / overlap
+
+    def damping_ratio(self) -> float:
+        """Lambda / |lambda_2|: 1 for a structure that cycles, and infinite for one that is stable after a year."""
+        if self.growth_rate == 0:
+            raise AnalysisError("The damping ratio is undefined, since lambda is 0.", code="undefined")
+        second = float(abs(leading_eigenvalues(self.operator.apply, self.operator.size)[1]))
+        return max(self.growth_rate / second, 1.0) if second > 1e-12 * self.growth_rate else math.inf
 
     @functools.cached_property
     def lifetime(self) -> Lifetime:

@@ -9,15 +9,17 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.deterministic import contributions, dynamics, sensitivity, spectrum
+from ipmstats.analysis.deterministic import contributions, dynamics, sensitivity
 from ipmstats.analysis.deterministic.cohort import Cohort, generation_times
 from ipmstats.analysis.deterministic.search import find_target
 from ipmstats.analysis.deterministic.starts import labels_of, named_start
-from ipmstats.analysis.growth import in_year
+from ipmstats.analysis.metrics import Metric
+from ipmstats.analysis.metrics.headline import in_year
+from ipmstats.arrays import Array, level_label
 from ipmstats.errors import AnalysisError, listing
+from ipmstats.model.dependencies import STAGE
 from ipmstats.model.keys import Section, as_integer, as_number
-from ipmstats.model.links import STAGE
-from ipmstats.results import Array, Estimate, level_label
+from ipmstats.results import Estimate
 
 Parts: TypeAlias = dict[str, Estimate]
 
@@ -50,7 +52,7 @@ def year_lambda(demography: Demography) -> Parts:
 
 
 def damping_ratio(demography: Demography, *, year: object = None) -> Estimate:
-    return Estimate(spectrum.damping_ratio(in_year(demography, year).mean_kernel))
+    return Estimate(in_year(demography, year).mean_kernel.damping_ratio())
 
 
 def stable_structure(demography: Demography, *, year: object = None) -> Parts:
@@ -154,7 +156,7 @@ def jacobian_radius(demography: Demography, *, year: object = None) -> Estimate:
 
 def solve(demography: Demography, *, name: str, target: float, metric: str = "lambda", scale: bool = False) -> Estimate:
     """The value of a parameter or, with ``scale``, the factor on a parameter or rate, that gives the target."""
-    from ipmstats.analysis.metrics import Request
+    from ipmstats.analysis.metrics.registry import Request
 
     keys, vital = Section("", {"name": name, "metric": metric, "scale": scale}), demography.structure.vital
     name, scale, request = keys.text("name"), keys.flag("scale"), Request.parse(keys.text("metric"), vital.description)
@@ -180,7 +182,7 @@ def solve(demography: Demography, *, name: str, target: float, metric: str = "la
     return Estimate(find_target(at, as_number(target, "target"), start, (lower, math.inf), what))
 
 
-METRICS = {
+METRICS: dict[str, Metric] = {
     metric.__name__: metric
     for metric in (
         year_lambda, damping_ratio, stable_structure, reproductive_value, rate_sensitivity, rate_elasticity,

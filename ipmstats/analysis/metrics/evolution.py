@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.metrics import Metric
+from ipmstats.arrays import Array
 from ipmstats.errors import warn
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 if TYPE_CHECKING:
     from ipmstats.analysis.evolution.invasion import Setting
@@ -70,7 +72,7 @@ def selection_gradient(demography: Demography) -> dict[str, Estimate]:
     return gradient_with_errors(arena.settle(arena.estimate))
 
 
-METRICS = {
+METRICS: dict[str, Metric] = {
     "ess": ess,
     "ess_invading_estimate": ess_invading_estimate,
     "estimate_invading_ess": estimate_invading_ess,

@@ -11,9 +11,10 @@ import numpy as np
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.starts import named_start
+from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.stochastic import growth, sensitivity
 from ipmstats.analysis.stochastic.common import note_constant, quantile_of, with_errors
-from ipmstats.analysis.stochastic.paths import (
+from ipmstats.analysis.stochastic.futures import (
     Plan,
     as_threshold,
     log_numbers,
@@ -22,9 +23,10 @@ from ipmstats.analysis.stochastic.paths import (
     typical_kernel,
 )
 from ipmstats.analysis.stochastic.small_noise import SmallNoise
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, suggest
 from ipmstats.model.keys import as_number
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 REPLICATES = 1_000
 
@@ -224,7 +226,7 @@ def viable_population(
     return smallest_population(demography, shares, threshold, risk, plan)
 
 
-METRICS = {
+METRICS: dict[str, Metric] = {
     "log_lambda_s": log_growth_rate,
     "sigma2": growth.log_variance,
     "lambda_mean_numbers": growth.mean_numbers_rate,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ipmstats.results import Array
+from ipmstats.arrays import Array
 
 
 class Jet:

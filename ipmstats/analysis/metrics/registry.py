@@ -1,37 +1,31 @@
-"""The named metrics: finding one by its name, and the user's own from ``[metrics]``.
-
-A metric is a function of a ``Demography`` and keyword options. It gives an ``Estimate``, or a dict of them
-by the part of the name after the dot. Each module in ``_MODULES`` lists its own in ``METRICS``.
-"""
+"""The named metrics: finding one by its name, and the user's own from ``[metrics]``."""
 
 from __future__ import annotations
 
 import ast
 import functools
-import importlib
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.metrics import Metric
 from ipmstats.errors import AnalysisError, ModelError, collect, repeat, suggest
 from ipmstats.model.description import Description
 from ipmstats.results import Estimate
 
-Metric: TypeAlias = Callable[..., Estimate | Mapping[str, Estimate]]
-
-_MODULES = ("growth", "deterministic.metrics", "stochastic.metrics", "evolution.metrics")
 _NAME = re.compile(r"""(?P<name>[^.(]+)(?:\((?P<options>(?:"[^"]*"|'[^']*'|[^()"'])*)\))?(?:\.(?P<part>.+))?""")
 
 
 @functools.cache
 def built_in() -> dict[str, Metric]:
-    modules = (importlib.import_module(f"ipmstats.analysis.{module}") for module in _MODULES)
-    return {name: metric for module in modules for name, metric in module.METRICS.items()}
+    from ipmstats.analysis.metrics import deterministic, evolution, headline, stochastic
+
+    return {**headline.METRICS, **deterministic.METRICS, **stochastic.METRICS, **evolution.METRICS}
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from ipmstats.arrays import Array
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm
 from ipmstats.rates.families import get_family
-from ipmstats.results import Array
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ MAX_CHAIN = 40
 MAX_TREE = 5_000
 
 
-class Links:
+class Dependencies:
     """Checks every reference in a description, and answers questions about them.
 
     kinds: the section that declares each name.

@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.metrics import Metric
+from ipmstats.arrays import level_label
 from ipmstats.errors import AnalysisError, LimitError, warn
 from ipmstats.model.keys import as_number
-from ipmstats.results import Estimate, level_label
+from ipmstats.results import Estimate
 
 MAX_YEARS = 10_000_000
 
@@ -111,7 +113,7 @@ def population(demography: Demography) -> Estimate:
         return Estimate(0.0)
 
 
-METRICS = {
+METRICS: dict[str, Metric] = {
     "lambda": growth_rate,
     "R0": net_reproductive_rate,
     "lambda_s": stochastic_growth_rate,

@@ -17,8 +17,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, StorageError
-from ipmstats.results import Array
 
 FORMAT = 1
 MAX_BYTES = 4_000_000_000

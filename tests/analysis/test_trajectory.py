@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ipmstats as ipm
-from ipmstats.analysis import run as run_module
-from ipmstats.analysis.run import Run
+from ipmstats.analysis import trajectory
+from ipmstats.analysis.trajectory import Run
 from tests.models import YEAR_EFFECTS, Z, perennial, perennial_by_hand, radius, value, varying
 
 RICH = {
@@ -61,7 +61,7 @@ def test_half_and_double_give_one():
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("stretch", [6_000_000, 40_000])
 def test_the_gradient_equals_finite_differences_on_the_same_years(name, stretch, monkeypatch):
-    monkeypatch.setattr(run_module, "_STRETCH_NUMBERS", stretch)
+    monkeypatch.setattr(trajectory, "_STRETCH_NUMBERS", stretch)
     demography = MODELS[name].fit()._demography(years=100)
     run, parameters = demography.run, demography.parameters
 
@@ -96,7 +96,7 @@ def test_the_gradient_of_the_mean_kernel_equals_finite_differences(name):
 @pytest.mark.parametrize("density", [SCALED, INSIDE])
 def test_a_resident_follows_the_dense_recursion(density):
     demography = varying(**density).fit()._demography(years=150)
-    assert (demography.structure.split is None) == (density is INSIDE)
+    assert (demography.structure.density_factors is None) == (density is INSIDE)
     resident = demography.resident
     kernels = [perennial_by_hand(shift) for shift in YEAR_EFFECTS.values()]
     n = resident.run.starts[0] * np.exp(resident.log_sizes[0])

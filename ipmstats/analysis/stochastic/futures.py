@@ -9,20 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
+from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.base import Years
 from ipmstats.analysis.environments.ordered import Repeating
-from ipmstats.analysis.fixed import FixedKernel
 from ipmstats.analysis.individuals.population import draw_years, simulate_numbers
 from ipmstats.analysis.individuals.year import MAX_INDIVIDUALS
 from ipmstats.analysis.resident import advance, resident_course
-from ipmstats.analysis.run import Course, project
 from ipmstats.analysis.stochastic.common import note_constant, quantile_of, require_unlimited
 from ipmstats.analysis.stochastic.growth import log_variance
+from ipmstats.analysis.trajectory import Course, project
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest, warn
 from ipmstats.kernels.builder import Kernels
 from ipmstats.model.keys import as_integer, as_number
-from ipmstats.results import Array, Estimate
+from ipmstats.results import Estimate
 
 METHODS = ("simulation", "diffusion", "individuals")
 MAX_YEARS_IN_ALL = 10_000_000
@@ -72,7 +73,7 @@ class Plan:
         return np.repeat(wanted, [block.size for block in blocks.values()]).astype(float)
 
 
-def typical_kernel(demography: Demography) -> FixedKernel:
+def typical_kernel(demography: Demography) -> ConstantKernel:
     """The kernel whose stable structure fills in a start: the mean one or, if no resident persists, that when rare."""
     try:
         return demography.mean_kernel
@@ -81,7 +82,7 @@ def typical_kernel(demography: Demography) -> FixedKernel:
             raise
     conditions, chances = demography.types
     empty = conditions.with_values(dict.fromkeys(demography.structure.description.totals, _RARE))
-    return FixedKernel(Kernels(demography.structure, demography.parameters, empty), chances)
+    return ConstantKernel(Kernels(demography.structure, demography.parameters, empty), chances)
 
 
 def as_threshold(threshold: object) -> float:
