@@ -51,6 +51,7 @@ def time_our_fit(reference: Path, name: str) -> None:
     from ipmstats.model.regression import parse_regression
     from ipmstats.model.tables import parse_table
     from ipmstats.rates.fitting import fit_regression
+    from ipmstats.rates.summary import summarise
 
     for library in ("scipy.linalg", "scipy.sparse", "scipy.special"):
         importlib.import_module(library)
@@ -60,7 +61,7 @@ def time_our_fit(reference: Path, name: str) -> None:
         census = load_census(tables, folder=reference.parent / "data", used={"plants": spec.columns})
         start = time.process_time()
         fit = fit_regression(spec, census.tables["plants"])
-        fit.summary()
+        summarise(fit, 0.95)
     print(json.dumps({"seconds": time.process_time() - start, "loglik": fit.loglik}))
 
 

@@ -13,9 +13,10 @@ from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eviction import report_eviction
 from ipmstats.api.fitted import Fitted
 from ipmstats.arrays import level_label
-from ipmstats.census.table import Table
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.results import RateFit
 from ipmstats.rates.rows import filtered_rows, in_words
 from ipmstats.results import Block, Result
 
@@ -116,8 +117,8 @@ def audit(fit: Any) -> Audit:
     )
 
 
-def _regressions(fitted: Fitted) -> dict[str, RateFit]:
-    return {name: rate for name, rate in fitted.rates.items() if isinstance(rate, RateFit) and fitted.census}
+def _regressions(fitted: Fitted) -> dict[str, FittedRegression]:
+    return {name: rate for name, rate in fitted.rates.items() if isinstance(rate, FittedRegression) and fitted.census}
 
 
 def _rows_by_year(fitted: Fitted) -> pd.DataFrame:
@@ -126,7 +127,7 @@ def _rows_by_year(fitted: Fitted) -> pd.DataFrame:
         table = fitted.table(name)
         column = fitted.description.environment.by or table.time
         if column is not None and column in table.columns:
-            counts[name] = by_year = pd.Series(table.columns[column][rate._rows]).value_counts().sort_index()
+            counts[name] = by_year = pd.Series(table.columns[column][rate.rows]).value_counts().sort_index()
             _check_gaps(rate, table, column)
             if name in fitted.fitted_years and len(thin := by_year[by_year < _THIN]):
                 warn(
@@ -154,12 +155,12 @@ def _check_units(fitted: Fitted) -> None:
                 )
 
 
-def _check_gaps(rate: RateFit, table: Table, time: str) -> None:
+def _check_gaps(rate: FittedRegression, table: TidyTable, time: str) -> None:
     """A response that is blank for most rows in some years, and not in others, often means zero there."""
-    spec = rate._regression.spec
+    spec = rate.regression.spec
     rows = filtered_rows(table, spec.columns, spec.where)
     if len(rows) and not any(name.endswith(("_next", "Next", "survived")) for name in spec.response.names):
-        used = pd.Series(np.isin(rows.positions, rate._rows)).groupby(table.columns[time][rows.positions]).mean()
+        used = pd.Series(np.isin(rows.positions, rate.rows)).groupby(table.columns[time][rows.positions]).mean()
         if len(patchy := used[(used > 0) & (used < 0.5 * used.max())]):
             warn(
                 "uneven-gaps",
@@ -173,19 +174,19 @@ def _outliers(fitted: Fitted) -> pd.DataFrame:
     rows = []
     for name, rate in _regressions(fitted).items():
         if any(name == moving for moving, _ in fitted.vital.transforms):
-            table, residuals = fitted.table(name), rate.residuals()
+            table, residuals = fitted.table(name), RateFit(rate).residuals()
             far = np.flatnonzero(residuals["residual"].abs() > _OUTLYING)
             far = far[np.argsort(-residuals["residual"].abs().to_numpy()[far], kind="stable")]
             values = residuals[["observed", "fitted", "residual"]].to_numpy()
-            for k, row in zip(far, rate._rows[far], strict=True):
+            for k, row in zip(far, rate.rows[far], strict=True):
                 year = level_label(table.columns[table.time][row]) if table.time else ""
-                rows.append((name, table._label(row), int(table.rows[row]), year, *values[k]))
+                rows.append((name, table.label(row), int(table.rows[row]), year, *values[k]))
             if len(far):
                 warn(
                     "outlying-growth",
                     f"rates.{name}: {len(far):,} of {rate.n:,} rows lie more than {_OUTLYING:g} SDs from the fit, "
                     "where about "
-                    f"{rate.n * 6.3e-5:.1g} would by chance: {table._locate(rate._rows[far])}. Check them for slips, "
+                    f"{rate.n * 6.3e-5:.1g} would by chance: {table.locate(rate.rows[far])}. Check them for slips, "
                     "or "
                     'try family = "student_t".',
                 )

@@ -16,20 +16,29 @@ from ipmstats.errors import AnalysisError, IpmError, ModelError, collect, sugges
 from ipmstats.model.document import Whole
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.comparison import Comparison, akaike_weights, compare_rate, summed_aic
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.results import Result
 
 if TYPE_CHECKING:
     from ipmstats.api.audit import Audit
-    from ipmstats.census.table import Table
+    from ipmstats.census.table import TidyTable
 
 _LEAST_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RateComparison(Comparison):
+class RateComparison(Result):
     """The candidates for one rate of a fit, best first. ``table`` has a column for each metric that was asked for."""
 
-    _fit: Any = None
+    name: str
+    n: int
+    dropped: int
+    table: pd.DataFrame
+    _found: Comparison
+    _fit: Any
+
+    def _blocks(self) -> Any:
+        return dataclasses.replace(self._found, table=self.table).describe()
 
     def best(self) -> Any:
         """The fit with the best candidate as the rate."""
@@ -64,8 +73,8 @@ class RateComparison(Comparison):
             )
         own, other, keys = (
             dependencies.description.rates[self.name],
-            self._specs[position],
-            Whole(self._contents[position]),
+            self._found.specs[position],
+            Whole(self._found.contents[position]),
         )
         if other.response != own.response:
             if self.name in dependencies.means:
@@ -77,7 +86,9 @@ class RateComparison(Comparison):
             if own.response.tree.operation == "name" and own.response.names <= other.response.names:
                 keys.setdefault("outcome", own.response.tree.value)
         # Rows that only a simpler candidate could use may be of another kind, such as recruits with no size yet.
-        needed = {name for spec, fit in zip(self._specs, self._fits, strict=True) if fit for name in spec.columns}
+        needed = {
+            name for spec, fit in zip(self._found.specs, self._found.fits, strict=True) if fit for name in spec.columns
+        }
         if self.dropped:
             tests = [f"({x})" for x in dict.fromkeys(filter(None, [other.where, own.where]))]
             tests += [f"notna(`{name}`)" for name in sorted(needed - other.columns.keys())]
@@ -103,28 +114,28 @@ class ComparingMethods(FitCore):
         fitted = self._fitted
         spec = fitted.description.rates.get(rate)
         if not isinstance(spec, RegressionSpec):
-            known = [name for name, each in fitted.rates.items() if isinstance(each, RateFit)]
+            known = [name for name, each in fitted.rates.items() if isinstance(each, FittedRegression)]
             raise ModelError(f"There is no fitted rate '{rate}' to compare. {suggest(rate, known, 'fitted rates')}")
         metrics = self._metric_list(metrics)
         table = self._table_for(spec, candidates)
         kept = kept_effects(self.model._dependencies, spec)
         found = compare_rate(spec, table, candidates=candidates, submodels=submodels, keep_effects=kept)
-        comparison = RateComparison(**vars(found), _fit=self)
+        comparison = RateComparison(found.name, found.n, found.dropped, found.table, found, self)
         if not metrics:
             return comparison
         self._demography(seed)  # A fault that is not any one candidate's stops here.
-        rows: list[dict[str, Any]] = [{} for _ in found._fits]
-        for position in (k for k, fit in enumerate(found._fits) if fit is not None):
+        rows: list[dict[str, Any]] = [{} for _ in found.fits]
+        for position in (k for k, fit in enumerate(found.fits) if fit is not None):
             try:
                 with collect():
                     values = comparison.choose(position).evaluate(*metrics, seed=seed)
                 rows[position] = {name: value.estimate for name, value in values.items()}
             except IpmError as error:
-                warn("candidate-failed", f"The candidate {found._specs[position].formula} has no metrics. {error}")
+                warn("candidate-failed", f"The candidate {found.specs[position].formula} has no metrics. {error}")
         columns = pd.DataFrame(rows).rename(columns=lambda name: f"metric.{name}" if name in found.table else name)
         return dataclasses.replace(comparison, table=found.table.join(columns))
 
-    def _table_for(self, spec: RegressionSpec, candidates: Any) -> Table:
+    def _table_for(self, spec: RegressionSpec, candidates: Any) -> TidyTable:
         """The rate's table, read again if a candidate uses a column that no rate does."""
         fitted = self._fitted
         listed = spec.candidates if candidates is None else candidates if isinstance(candidates, (list, tuple)) else ()
@@ -152,7 +163,9 @@ def compare_models(
     """Whole models by the summed AIC of their regressions, best first. They must describe the same rows."""
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, FitCore) for fit in fits.values()):
         raise ModelError('Give two or more fits by name, as in compare_models({"plain": a, "with age": b}).')
-    regressions = [[rate for rate in fit.rates.values() if isinstance(rate, RateFit)] for fit in fits.values()]
+    regressions = [
+        [rate for rate in fit._fitted.rates.values() if isinstance(rate, FittedRegression)] for fit in fits.values()
+    ]
     table = pd.DataFrame([summed_aic(own, regressions[0]) for own in regressions], pd.Index(list(fits), name="model"))
     table["delta"] = table["aic"] - table["aic"].min()
     table["weight"] = akaike_weights(table["aic"].to_numpy(dtype=np.float64))

@@ -15,19 +15,18 @@ import pandas as pd
 from ipmstats.analysis.checks import check_kernels
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.metrics.headline import MAX_YEARS
-from ipmstats.analysis.metrics.registry import Request, default_metrics
+from ipmstats.analysis.metrics.registry import NamedMetric, default_metrics
 from ipmstats.api.fitted import Fitted, fit_model
 from ipmstats.arrays import Array
+from ipmstats.census.results import Census
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, LimitError, ModelError, Notice, collect, repeat, suggest, warn
 from ipmstats.model.keys import Section, as_integer, as_number
+from ipmstats.rates.results import EstimateFit, RateFit, public_rate
 from ipmstats.results import Block, Estimate, Plottable, Result
 
 if TYPE_CHECKING:
     from ipmstats.api.model import Model
-    from ipmstats.census.table import Census
-    from ipmstats.rates.estimates import EstimateFit
-    from ipmstats.rates.fitting import RateFit
 
 MetricLike: TypeAlias = str | Callable[[Any], Any]
 _MOST_KEPT = 16
@@ -83,7 +82,7 @@ class FitCore(Plottable):
     @property
     def census(self) -> Census:
         """The tidy tables, and their audit."""
-        return self._fitted.require_census()
+        return Census(self._fitted.require_census())
 
     @property
     def rates(self) -> Mapping[str, RateFit | EstimateFit]:
@@ -93,7 +92,7 @@ class FitCore(Plottable):
                 "fit.rates holds the fits to the real data, which are the same in every draw. "
                 "For a draw's own values use fit.parameters or fit.predict(...)."
             )
-        return MappingProxyType(self._fitted.rates)
+        return MappingProxyType({name: public_rate(rate) for name, rate in self._fitted.rates.items()})
 
     @property
     def parameters(self) -> pd.Series:
@@ -122,7 +121,7 @@ class FitCore(Plottable):
         with collect(forward=True) as notices:
             demography = self._demography(seed, years)
             for request in requests:
-                if isinstance(request, Request):
+                if isinstance(request, NamedMetric):
                     values |= request.evaluate(demography)
                 else:
                     own = dataclasses.replace(self, _seed=demography.seed, _years=demography.length)
@@ -248,10 +247,10 @@ class FitCore(Plottable):
                 self._request(metric)
         return listed
 
-    def _request(self, metric: object) -> Request:
+    def _request(self, metric: object) -> NamedMetric:
         if not isinstance(metric, str):
             raise ModelError(f"A metric is a name or a function, not {metric!r}. Pass several as evaluate('a', 'b').")
-        return Request.parse(metric, self._fitted.description)
+        return NamedMetric.parse(metric, self._fitted.description)
 
     @functools.cached_property
     def _vector(self) -> Array:

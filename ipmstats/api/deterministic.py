@@ -122,7 +122,7 @@ class DeterministicMethods(FitCore):
             if name in fitted.vital.dependencies.used and covariate in {*spec.variables, *spec.groups}:
                 levels = regression.levels(covariate)
                 if levels is None and covariate in spec.groups and covariate in fitted.table(name).columns:
-                    column = fitted.table(name).columns[covariate][fitted.rates[name]._rows]
+                    column = fitted.table(name).columns[covariate][fitted.rates[name].rows]
                     levels = tuple(map(level_label, np.unique(column)))
                 found += [levels] if levels else []
         if not found:

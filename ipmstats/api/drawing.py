@@ -19,7 +19,7 @@ from ipmstats.arrays import Array
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, ModelError, collect
 from ipmstats.model.keys import as_integer
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.storage import digest
 from ipmstats.uncertainty import normal
 from ipmstats.uncertainty.batches import warn_of_failures
@@ -95,7 +95,7 @@ class DrawingMethods(FitCore):
         resampling.require_estimates(fitted)
         vectors = varied_estimates(fitted, draw_count(n, len(fitted.estimate)), seed)
         for name, rate in fitted.rates.items():
-            if isinstance(rate, RateFit):
+            if isinstance(rate, FittedRegression):
                 vectors[:, fitted.vital.layout.slices[name]] = normal.normal_values(rate, len(vectors), seed)
         with collect(forward=True) as notices:
             normal.warn_if_not_normal(fitted.rates.values())
@@ -175,7 +175,9 @@ def _directions(fitted: Fitted) -> Array:
     """Independent changes of the parameter vector, each of one standard error."""
     layout = fitted.vital.layout
     blocks: list[tuple[Any, Array]] = [
-        (layout.slices[name], rate._covariance) for name, rate in fitted.rates.items() if isinstance(rate, RateFit)
+        (layout.slices[name], rate.covariance)
+        for name, rate in fitted.rates.items()
+        if isinstance(rate, FittedRegression)
     ]
     blocks += [
         ([layout.positions[rate.name] for rate in rates], normal.estimate_covariance(pool, rates))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmstats.analysis.metrics.registry import Request, default_metrics
+from ipmstats.analysis.metrics.registry import NamedMetric, default_metrics
 from ipmstats.api.core import FitCore, MetricLike, _own_values
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, IpmError, collect, listing, warn
@@ -26,14 +26,14 @@ class Question:
     index: the labels of a function that gave a Series.
     """
 
-    metric: Request | Callable[[Any], Any]
+    metric: NamedMetric | Callable[[Any], Any]
     label: str
     estimates: Mapping[str, Estimate]
     taken: Mapping[str, Estimate]
     index: pd.Index | None = None
 
     def answer(self, fit: FitCore) -> list[float]:
-        if isinstance(self.metric, Request):
+        if isinstance(self.metric, NamedMetric):
             parts = self.metric.evaluate(fit._demography())
         else:
             parts = _own_values(self.metric, self.metric(fit), self.taken)
@@ -48,7 +48,7 @@ def ask(fit: FitCore, metrics: Sequence[MetricLike]) -> list[Question]:
     taken: dict[str, Estimate] = {}
     for request in requests or map(fit._request, default_metrics(demography, for_draws=True)):
         index = None
-        if isinstance(request, Request):
+        if isinstance(request, NamedMetric):
             label = request.label if request.part is None else f"{request.label}.{request.part}"
             try:
                 parts = {name: x for name, x in request.evaluate(demography).items() if name not in taken}

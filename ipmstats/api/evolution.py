@@ -15,7 +15,7 @@ from ipmstats.errors import ModelError, collect, warn
 from ipmstats.results import Estimate
 
 if TYPE_CHECKING:
-    from ipmstats.analysis.evolution.invasion import Arena
+    from ipmstats.analysis.evolution.invasion import InvasionProblem
     from ipmstats.analysis.evolution.landscapes import EssByYear, Invasibility, Landscape
     from ipmstats.analysis.evolution.locus import OneLocus
     from ipmstats.analysis.evolution.results import Ess
@@ -66,22 +66,22 @@ class EvolutionMethods(FitCore):
         ``resident`` says how the resident differs from this fit, and ``mutant`` how the mutant differs from that.
         """
         given = {"mutant": mutant, "resident": {} if resident is None else resident}
-        arena = self._arena(given, seed, years)
-        common = arena.traits.read(given["resident"], arena.estimate, "resident")
-        return arena.settle(common).fitness(arena.traits.read(mutant, common, "mutant"))
+        problem = self._invasion_problem(given, seed, years)
+        common = problem.traits.read(given["resident"], problem.estimate, "resident")
+        return problem.settle(common).fitness(problem.traits.read(mutant, common, "mutant"))
 
     def selection_gradient(
         self, parameters: Names = None, *, seed: int | None = None, years: int | None = None
     ) -> Metrics:
         """The derivative of invasion fitness by each parameter of the mutant, with this fit as the resident."""
-        from ipmstats.analysis.evolution.invasion import Arena
+        from ipmstats.analysis.evolution.invasion import InvasionProblem
         from ipmstats.analysis.evolution.traits import choose_traits
         from ipmstats.analysis.metrics.evolution import gradient_with_errors
 
         with collect(forward=True) as notices:
             demography = self._demography(seed, years)
-            arena = Arena(demography, choose_traits(demography.structure, parameters, {}))
-            gradient = gradient_with_errors(arena.settle(arena.estimate))
+            problem = InvasionProblem(demography, choose_traits(demography.structure, parameters, {}))
+            gradient = gradient_with_errors(problem.settle(problem.estimate))
         return Metrics(gradient, tuple(notices))
 
     def fitness_landscape(
@@ -96,11 +96,11 @@ class EvolutionMethods(FitCore):
         from ipmstats.analysis.evolution.landscapes import landscape, read_axis
 
         given = {"values": values, "resident": {} if resident is None else resident}
-        arena = self._arena(given, seed, years)
+        problem = self._invasion_problem(given, seed, years)
         if len(values) not in (1, 2):
             raise ModelError(f"values: a landscape has one or two parameters, not {len(values)}.")
         axes = {name: read_axis(axis, f"values.{name}") for name, axis in values.items()}
-        return landscape(arena, arena.traits.read(given["resident"], arena.estimate, "resident"), axes)
+        return landscape(problem, problem.traits.read(given["resident"], problem.estimate, "resident"), axes)
 
     def pairwise_invasibility(
         self, parameter: str, values: Any, *, seed: int | None = None, years: int | None = None
@@ -110,7 +110,9 @@ class EvolutionMethods(FitCore):
 
         if not isinstance(parameter, str):
             raise ModelError(f"parameter: name one parameter, not {parameter!r}.")
-        return invasibility(self._arena({"parameter": {parameter: 0}}, seed, years), read_axis(values, "values"))
+        return invasibility(
+            self._invasion_problem({"parameter": {parameter: 0}}, seed, years), read_axis(values, "values")
+        )
 
     def ess_by_year(
         self, parameters: Names = None, *, bounds: Bounds = None, metrics: str | Sequence[str] = ()
@@ -142,19 +144,19 @@ class EvolutionMethods(FitCore):
         if not isinstance(genotypes, Mapping) or set(genotypes) != set(GENOTYPES):
             raise ModelError("genotypes: give the parameters of each of 'AA', 'Aa' and 'aa', with {} for no change.")
         given = {f"genotypes.{name}": genotypes[name] for name in GENOTYPES}
-        arena = self._arena(given, seed, years)
-        strategies = [arena.traits.read(strategy, arena.estimate, place) for place, strategy in given.items()]
-        return one_locus(arena, strategies, [clonal] if isinstance(clonal, str) else clonal)
+        problem = self._invasion_problem(given, seed, years)
+        strategies = [problem.traits.read(strategy, problem.estimate, place) for place, strategy in given.items()]
+        return one_locus(problem, strategies, [clonal] if isinstance(clonal, str) else clonal)
 
-    def _arena(self, given: Mapping[str, object], seed: int | None, years: int | None) -> Arena:
-        """An arena whose traits are all that the arguments in ``given`` name, in order."""
-        from ipmstats.analysis.evolution.invasion import Arena
+    def _invasion_problem(self, given: Mapping[str, object], seed: int | None, years: int | None) -> InvasionProblem:
+        """A problem whose traits are all that the arguments in ``given`` name, in order."""
+        from ipmstats.analysis.evolution.invasion import InvasionProblem
         from ipmstats.analysis.evolution.traits import by_name, traits_named
 
         demography, names = self._demography(seed, years), list[str]()
         for place, strategy in given.items():
             names += traits_named(demography.structure, list(by_name(strategy, place)), place).names
-        return Arena(demography, traits_named(demography.structure, list(dict.fromkeys(names)), "parameters"))
+        return InvasionProblem(demography, traits_named(demography.structure, list(dict.fromkeys(names)), "parameters"))
 
     def _covariance_of(self, traits: Traits) -> Array | None:
         """The sampling covariance of the traits' estimates. Rates that are fitted apart count as independent."""
@@ -164,7 +166,7 @@ class EvolutionMethods(FitCore):
             return None
         covariance = np.zeros((len(traits), len(traits)))
         for owner in traits.owners:
-            block = getattr(fitted.rates.get(owner), "_covariance", None)
+            block = getattr(fitted.rates.get(owner), "covariance", None)
             if block is None:
                 return None
             own = np.flatnonzero([layout.owners[position] == owner for position in positions])

@@ -23,7 +23,7 @@ from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, suggest
 from ipmstats.kernels.scope import rate_at
 from ipmstats.model.rates import rate_in_words
-from ipmstats.rates.fitting import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.results import Block
 
 
@@ -43,7 +43,7 @@ class Fit(
         """A row for each rate that came from data, with n, k, the log-likelihood and AIC."""
         rows = {
             name: {"model": rate_in_words(self._fitted.description.rates[name]), "n": rate.n}
-            | ({"k": rate.k, "loglik": rate.loglik, "aic": rate.aic} if isinstance(rate, RateFit) else {})
+            | ({"k": rate.k, "loglik": rate.loglik, "aic": rate.aic} if isinstance(rate, FittedRegression) else {})
             for name, rate in self._fitted.rates.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=["model", "n", "k", "loglik", "aic"])

@@ -16,7 +16,7 @@ from ipmstats.api.series import with_census_series
 from ipmstats.api.slips import check_meaning
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.load import load_census
-from ipmstats.census.table import Census, Table
+from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import DataError, Notice, collect
 from ipmstats.kernels.meshes import choose_meshes
 from ipmstats.kernels.space import Mesh
@@ -28,8 +28,9 @@ from ipmstats.model.expression import Expression
 from ipmstats.model.rates import Aggregate
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Trait, next_names
-from ipmstats.rates.estimates import EstimateFit, fit_estimate
-from ipmstats.rates.fitting import RateFit, fit_regression
+from ipmstats.rates.estimates import FittedEstimate, fit_estimate
+from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.fitting import fit_regression
 
 if TYPE_CHECKING:
     from ipmstats.api.model import Model
@@ -57,8 +58,8 @@ class Fitted:
 
     model: Model
     source: Source | None
-    census: Census | None
-    rates: Mapping[str, RateFit | EstimateFit]
+    census: TidyCensus | None
+    rates: Mapping[str, FittedRegression | FittedEstimate]
     fitted_years: Mapping[str, tuple[str, ...]]
     observed: Mapping[str, tuple[float, float]]
     notices: Mapping[str, tuple[Notice, ...]]
@@ -72,7 +73,7 @@ class Fitted:
 
     @functools.cached_property
     def _vital(self) -> tuple[VitalRates, list[Notice]]:
-        regressions = {name: rate._regression for name, rate in self.rates.items() if isinstance(rate, RateFit)}
+        regressions = {name: rate.regression for name, rate in self.rates.items() if isinstance(rate, FittedRegression)}
         with collect() as notices:
             return VitalRates(self.model._dependencies, regressions, self.fitted_years), notices
 
@@ -86,7 +87,7 @@ class Fitted:
 
     @functools.cached_property
     def estimate(self) -> Array:
-        return self.vital.layout.vector({name: rate._values for name, rate in self.rates.items()})
+        return self.vital.layout.vector({name: rate.values for name, rate in self.rates.items()})
 
     @functools.cached_property
     def environment(self) -> Environment:
@@ -103,10 +104,10 @@ class Fitted:
                 )
             return Structure(self.vital, meshes), self.environment, notices
 
-    def table(self, rate: str) -> Table:
+    def table(self, rate: str) -> TidyTable:
         return self.require_census().tables[self.description.table_of(self.description.estimated[rate])]
 
-    def require_census(self) -> Census:
+    def require_census(self) -> TidyCensus:
         if self.census is None:
             raise DataError("This needs the census, which a loaded fit does not hold. Fit the model again.")
         return self.census
@@ -151,7 +152,7 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
     if census is not None:
         with collect() as found:
             for name, each in rates.items():
-                if isinstance(each, RateFit):
+                if isinstance(each, FittedRegression):
                     check_meaning(
                         model._dependencies, each, census.tables[description.table_of(description.estimated[name])]
                     )
@@ -162,7 +163,7 @@ def fit_model(model: Model, source: Source | None, earlier: Fitted | None = None
     return Fitted(model, source, census, ordered, years, observed, notices, saved_from=before.saved_from)
 
 
-def read_tables(dependencies: Dependencies, source: Source, *others: RegressionSpec) -> Census:
+def read_tables(dependencies: Dependencies, source: Source, *others: RegressionSpec) -> TidyCensus:
     """The census, with every column that the rates and ``others`` use typed strictly."""
     description = dependencies.description
     used: dict[str, dict[str, str]] = {name: {} for name in description.tables}
@@ -228,14 +229,14 @@ def _recipe(model: Model, name: str) -> object:
     )
 
 
-def _years_of(rate: RateFit, table: Table, by: str) -> tuple[str, ...]:
-    levels = rate._regression.levels(by)
+def _years_of(rate: FittedRegression, table: TidyTable, by: str) -> tuple[str, ...]:
+    levels = rate.regression.levels(by)
     if levels is None and by not in table.columns:
         raise DataError(f"environment.by: table '{table.name}' has no column '{by}'. Derive it under 'columns'.")
-    return tuple(levels if levels is not None else map(level_label, np.unique(table.columns[by][rate._rows])))
+    return tuple(levels if levels is not None else map(level_label, np.unique(table.columns[by][rate.rows])))
 
 
-def _observed(description: Description, census: Census) -> dict[str, tuple[float, float]]:
+def _observed(description: Description, census: TidyCensus) -> dict[str, tuple[float, float]]:
     ranges = {}
     for name, state in description.states.items():
         columns = [np.empty(0)]

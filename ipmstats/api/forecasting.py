@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipmstats.analysis.stochastic.forecast import Forecast
-from ipmstats.analysis.stochastic.futures import Plan
+from ipmstats.analysis.stochastic.futures import ForecastOptions
 from ipmstats.api.evaluating import cause_of
 from ipmstats.errors import AnalysisError, IpmError, collect, listing, warn
 from ipmstats.model.keys import as_integer
@@ -49,7 +49,7 @@ class _Futures:
 
 def forecast(draws: Draws, start: Any, replicates: int, options: Mapping[str, Any], workers: Workers) -> Forecast:
     share = -(-as_integer(replicates, "replicates", least=1) // len(draws))
-    Plan.checked(draws.fit._demography(), replicates=share * len(draws), **options)
+    ForecastOptions.checked(draws.fit._demography(), replicates=share * len(draws), **options)
     draws.fit.forecast(start, replicates=1, **options)  # Bad options fail here, and not once in every draw.
     batch = workers.run(_Futures(draws, start, share, options), len(draws), "Forecast")
     logs = np.delete(batch.values, [failure.draw for failure in batch.failures], axis=0)

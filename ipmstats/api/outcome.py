@@ -13,7 +13,7 @@ import ipmstats
 from ipmstats.api.core import MetricLike
 from ipmstats.api.draws import Draws
 from ipmstats.errors import Notice, collect, repeat
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.results import RateFit
 from ipmstats.uncertainty.intervals import Intervals
 
 

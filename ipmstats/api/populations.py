@@ -18,7 +18,7 @@ from ipmstats.model.keys import as_number
 from ipmstats.model.states import Latent, Trait
 
 if TYPE_CHECKING:
-    from ipmstats.census.table import Table
+    from ipmstats.census.table import TidyTable
 
 
 def numbers_in_cells(fitted: Fitted, kernel: ConstantKernel, start: Any) -> Array:
@@ -106,7 +106,7 @@ def _observed(fitted: Fitted, kernel: ConstantKernel) -> Array:
     return numbers
 
 
-def _last_census(table: Table, present: Array, by: str | None) -> tuple[Array, str]:
+def _last_census(table: TidyTable, present: Array, by: str | None) -> tuple[Array, str]:
     time = next((name for name in (table.time, by, "year") if name in table.columns), None)
     when = "at the start of their transitions"
     if time is not None and table.columns[time].dtype == float and np.isfinite(table.columns[time][present]).any():

@@ -20,7 +20,7 @@ from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, ModelError, collect, suggest, warn
 from ipmstats.model.keys import Section, as_integer, as_number
 from ipmstats.rates.comparison import summed_aic
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.uncertainty.posterior import checks
 from ipmstats.uncertainty.posterior.priors import Priors, priors_for
 from ipmstats.uncertainty.workers import Workers, draw_count
@@ -48,7 +48,7 @@ class Posterior(Draws):
         With ``other``, the posterior of another model of the same rows, it adds the difference and its standard error.
         """
         own = _regression(self.fit, rate)
-        weights, (elpd, unreliable) = own._solved.sample.weights, self._pointwise(rate)
+        weights, (elpd, unreliable) = own.solved.sample.weights, self._pointwise(rate)
 
         def total(terms: Array) -> list[float]:
             return [weights @ terms, np.sqrt(weights @ (terms - np.average(terms, weights=weights)) ** 2)]
@@ -141,7 +141,7 @@ class PosteriorMethods(DrawingMethods):
             found = sampler.diagnose(data, [each.rate.name for each in every])
         vectors = varied_estimates(fitted, count, seed)
         for rate in (each.rate for each in every):
-            kept = [sampler.effects_name(rate.name, k) for k, part in enumerate(rate._regression.random) if part.modes]
+            kept = [sampler.effects_name(rate.name, k) for k, part in enumerate(rate.regression.random) if part.modes]
             values = np.hstack(
                 [_stacked(data, name).reshape(len(_stacked(data, name)), -1) for name in (rate.name, *kept)]
             )
@@ -163,7 +163,7 @@ class PosteriorMethods(DrawingMethods):
 
     def _priors(self, given: Mapping[str, Any] | None) -> list[Priors]:
         by_rate: dict[str, dict[str, Any]] = {
-            name: {} for name, rate in self.rates.items() if isinstance(rate, RateFit)
+            name: {} for name, rate in self._fitted.rates.items() if isinstance(rate, FittedRegression)
         }
         for name, content in Section("priors", given or {}).content.items():
             rate, _, term = name.partition(".")
@@ -172,8 +172,8 @@ class PosteriorMethods(DrawingMethods):
         return [priors_for(_regression(self, rate), own) for rate, own in by_rate.items()]
 
 
-def _regression(fit: Any, name: str) -> RateFit:
-    rates = {key: rate for key, rate in fit.rates.items() if isinstance(rate, RateFit)}
+def _regression(fit: Any, name: str) -> FittedRegression:
+    rates = {key: rate for key, rate in fit._fitted.rates.items() if isinstance(rate, FittedRegression)}
     if name not in rates:
         raise ModelError(f"There is no fitted rate '{name}'. {suggest(name, rates, 'fitted rates')}")
     return rates[name]
@@ -185,9 +185,9 @@ def _stacked(data: Any, name: str) -> Array:
     return values.reshape(-1, *values.shape[2:])
 
 
-def _draws_of(data: Any, rate: RateFit) -> list[checks.Draw]:
+def _draws_of(data: Any, rate: FittedRegression) -> list[checks.Draw]:
     from ipmstats.uncertainty.posterior.sampler import effects_name
 
-    coefficients = _stacked(data, rate.name)[:, : rate._regression.coefficient_count]
-    effects = [_stacked(data, effects_name(rate.name, k)) for k in range(len(rate._regression.random))]
+    coefficients = _stacked(data, rate.name)[:, : rate.regression.coefficient_count]
+    effects = [_stacked(data, effects_name(rate.name, k)) for k in range(len(rate.regression.random))]
     return [(row, [effect[k] for effect in effects]) for k, row in enumerate(coefficients)]

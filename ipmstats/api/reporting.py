@@ -19,7 +19,7 @@ from ipmstats.api.outcome import Outcome
 from ipmstats.api.resampling import data_hash, identity_of
 from ipmstats.errors import ModelError, StorageError, collect, listing
 from ipmstats.model.document import as_toml
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.results import RateFit
 from ipmstats.storage import written_whole
 from ipmstats.uncertainty.checkpoints import Checkpoint
 
@@ -134,7 +134,7 @@ def _sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> li
         blocks: list[Any] = [x if isinstance(x, str) else Table(f"rate {name}", x) for x in rate._blocks()]
         if isinstance(rate, RateFit):
             blocks.append(figure(f"{name} fit", f"{name}: the fit over the data.", rate, "fit"))
-            kind = "residuals" if rate._regression.ranges else "qq"
+            kind = "residuals" if rate._fit.regression.ranges else "qq"
             blocks.append(
                 figure(
                     f"{name} residuals", f"{name}: residuals, which are standard normal if the fit holds.", rate, kind

@@ -11,10 +11,10 @@ import pandas as pd
 import ipmstats
 from ipmstats.api.fitted import Fitted
 from ipmstats.arrays import Array
-from ipmstats.census.table import Table
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, ModelError, warn
 from ipmstats.model.environment import AVERAGE
-from ipmstats.rates.estimates import EstimateFit
+from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.uncertainty.batches import Incident
 from ipmstats.uncertainty.bootstrap import Replicates, stream
 from ipmstats.uncertainty.scheme import ROW, TWO_LEVEL, YEAR, Scheme
@@ -44,7 +44,7 @@ def plan(fitted: Fitted, by: Any, strata: Any) -> Scheme:
     return scheme
 
 
-def _table(fitted: Fitted, rate: str) -> Table:
+def _table(fitted: Fitted, rate: str) -> TidyTable:
     """A rate's table with its file and sheet in full, since tables with the same source share their rows."""
     table = fitted.table(rate)
     spec, given = fitted.description.tables[table.name], fitted.source.frames.get(table.name) if fitted.source else None
@@ -82,9 +82,9 @@ def jackknife(
     return *task.split(batch.values)[:2], batch.failures
 
 
-def estimate_pools(fitted: Fitted) -> list[tuple[Pool, dict[EstimateFit, str]]]:
+def estimate_pools(fitted: Fitted) -> list[tuple[Pool, dict[FittedEstimate, str]]]:
     """The ``estimate`` rates, each with its table, by the units that they share."""
-    tables = {rate: _table(fitted, name) for name, rate in fitted.rates.items() if isinstance(rate, EstimateFit)}
+    tables = {rate: _table(fitted, name) for name, rate in fitted.rates.items() if isinstance(rate, FittedEstimate)}
     if not tables:
         return []
     scheme = Scheme.plan({t.name: t for t in tables.values()}, None, None, fitted.description.environment.by, ())

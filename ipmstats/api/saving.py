@@ -22,8 +22,8 @@ from ipmstats.arrays import Array
 from ipmstats.errors import IpmError, Notice, StorageError, listing, warn
 from ipmstats.kernels.space import Mesh
 from ipmstats.model.rates import Aggregate
-from ipmstats.rates.estimates import EstimateFit
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.estimates import FittedEstimate
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.storage import damaged, encode, read_archive, write_archive
 from ipmstats.uncertainty.batches import Incident
 
@@ -113,7 +113,7 @@ def _describe(fitted: Fitted) -> dict[str, Any]:
         "data_hash": data_hash(fitted),
         "parameter_names": fitted.vital.layout.names,
         "year_types": fitted.vital.years,
-        "rates": {name: rate._to_json() for name, rate in fitted.rates.items()},
+        "rates": {name: rate.to_json() for name, rate in fitted.rates.items()},
         "fitted_years": fitted.fitted_years,
         "observed": fitted.observed,
         "warnings": {key: [asdict(notice) for notice in notices] for key, notices in fitted.notices.items()},
@@ -128,9 +128,9 @@ def _restore(saved: Mapping[str, Any]) -> Fitted:
         source=None,
         census=None,
         rates={
-            name: EstimateFit._from_json(name, spec.estimate, spec.where, saved["rates"][name])
+            name: FittedEstimate.from_json(name, spec.estimate, spec.where, saved["rates"][name])
             if isinstance(spec, Aggregate)
-            else RateFit._from_json(spec, saved["rates"][name])
+            else FittedRegression.from_json(spec, saved["rates"][name])
             for name, spec in model._dependencies.description.estimated.items()
         },
         fitted_years={name: tuple(years) for name, years in saved["fitted_years"].items()},

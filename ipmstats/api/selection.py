@@ -17,7 +17,7 @@ from ipmstats.errors import AnalysisError, ModelError, collect, listing, suggest
 from ipmstats.model.keys import Section
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.comparison import compare_rate
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.uncertainty.bootstrap import Contest
 
 F = TypeVar("F", bound=FitCore)
@@ -108,14 +108,14 @@ def contests(fitted: Fitted, reselect: Any) -> tuple[dict[str, Contest], dict[st
         with collect():
             models[name] = [
                 fit_model(_with_rates(fitted.model, {name: content}), fitted.source, fitted) if fit else None
-                for fit, content in zip(comparison._fits, comparison._contents, strict=True)
+                for fit, content in zip(comparison.fits, comparison.contents, strict=True)
             ]
         fits = [each and each.rates[name] for each in models[name]]
-        found[name] = Contest(comparison, [fit if isinstance(fit, RateFit) else None for fit in fits])
-        if comparison._contents[0] != spec.content:
+        found[name] = Contest(comparison, [fit if isinstance(fit, FittedRegression) else None for fit in fits])
+        if comparison.contents[0] != spec.content:
             warn(
                 "not-best-candidate",
                 f"rates.{name}: the estimate uses the rate as it is written, but the draws choose by AIC, which "
-                f"prefers {comparison._specs[0].formula}. Write that one as the rate.",
+                f"prefers {comparison.specs[0].formula}. Write that one as the rate.",
             )
     return found, models

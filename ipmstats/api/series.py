@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import level_label
-from ipmstats.census.table import Census
+from ipmstats.census.table import TidyCensus
 from ipmstats.errors import DataError
 
 if TYPE_CHECKING:
     from ipmstats.api.model import Model
 
 
-def with_census_series(model: Model, census: Census) -> Model:
+def with_census_series(model: Model, census: TidyCensus) -> Model:
     """The model with the ``values`` of each covariate that names a ``column`` read from this census."""
     environment = model._dependencies.description.environment
     for name, driver in environment.covariates.items():
@@ -26,7 +26,7 @@ def with_census_series(model: Model, census: Census) -> Model:
     return model
 
 
-def _by_year(census: Census, column: str, by: str, place: str) -> dict[str, float]:
+def _by_year(census: TidyCensus, column: str, by: str, place: str) -> dict[str, float]:
     found: dict[str, float] = {}
     for table in census.tables.values():
         if column not in table.columns or by not in table.columns:

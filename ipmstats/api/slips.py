@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ipmstats.census.table import Table
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import ModelError, warn
 from ipmstats.kernels.density import factors_of
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.operations import is_missing
 from ipmstats.model.outcomes import find_transform
 from ipmstats.model.states import Age, next_names
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 
 _TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
 _OVERDISPERSED, _EXPECTED_ZEROS = 2.0, 15
@@ -21,10 +21,10 @@ _TOO_OLD = 0.05
 _YEARS = ("year", "yr", "yeart", "census")
 
 
-def check_meaning(dependencies: Dependencies, rate: RateFit, table: Table) -> None:
-    model, spec = dependencies.description, rate._regression.spec
+def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: TidyTable) -> None:
+    model, spec = dependencies.description, rate.regression.spec
     for factor in spec.factors:
-        if factor.kind == "value" and factor.column in table._log.factors and factor.column in rate._regression.ranges:
+        if factor.kind == "value" and factor.column in table.log.factors and factor.column in rate.regression.ranges:
             raise ModelError(
                 f"{factor.expression.place}: '{factor.column}' is categorical in the data, and its levels are numbers. "
                 f"Write C({factor.text}) for an effect of each level, or I({factor.text}) for a slope."
@@ -34,7 +34,7 @@ def check_meaning(dependencies: Dependencies, rate: RateFit, table: Table) -> No
     _check_counts(rate)
     for name in spec.variables & model.states.keys():
         if isinstance(age := model.states[name], Age):
-            ages = table.columns[name][rate._rows]
+            ages = table.columns[name][rate.rows]
             if ages.min() < age.first or (not age.absorbing and np.mean(ages > age.last) > _TOO_OLD):
                 warn(
                     "age-range",
@@ -65,7 +65,7 @@ def check_meaning(dependencies: Dependencies, rate: RateFit, table: Table) -> No
             if any(part.name == rate.name for _, part in dependencies.parts(moving)):
                 _check_scale(dependencies, rate, table.columns, state)
                 grows = not path.birth and state in model.stages[path.source].states and state in table.columns
-                if grows and (unsized := int(is_missing(table.columns[state][rate._rows]).sum())):
+                if grows and (unsized := int(is_missing(table.columns[state][rate.rows]).sum())):
                     warn(
                         "growth-without-size",
                         f"rates.{rate.name} is growth, and {unsized:,} of its rows have no current {state}, as "
@@ -74,11 +74,11 @@ def check_meaning(dependencies: Dependencies, rate: RateFit, table: Table) -> No
                     )
 
 
-def _check_counts(rate: RateFit) -> None:
-    family, sample = rate._regression.family, rate._solved.sample
+def _check_counts(rate: FittedRegression) -> None:
+    family, sample = rate.regression.family, rate.solved.sample
     if family.name not in ("poisson", "binomial", "zero_truncated_poisson"):
         return
-    p, y = rate._solved.row_parameters(), sample.problem.response
+    p, y = rate.solved.row_parameters(), sample.problem.response
     dispersion = np.average((y - family.mean(p)) ** 2 / np.maximum(family.variance(p), 1e-300), weights=sample.weights)
     if dispersion > _OVERDISPERSED + 4 * np.sqrt(2 / rate.n):
         warn(
@@ -96,14 +96,16 @@ def _check_counts(rate: RateFit) -> None:
         )
 
 
-def _check_scale(dependencies: Dependencies, rate: RateFit, columns: Mapping[str, np.ndarray], state: str) -> None:
+def _check_scale(
+    dependencies: Dependencies, rate: FittedRegression, columns: Mapping[str, np.ndarray], state: str
+) -> None:
     """A plain column is taken to be the trait itself, so it should look like the trait."""
-    spec = rate._regression.spec
+    spec = rate.regression.spec
     if find_transform(dependencies, spec, state) is not None or state not in columns or columns[state].dtype != float:
         return
-    response, sizes = rate._solved.sample.problem.response, columns[state][np.isfinite(columns[state])]
+    response, sizes = rate.solved.sample.problem.response, columns[state][np.isfinite(columns[state])]
     own = f"{state}_next" if spec.response.names.isdisjoint((state, *next_names(state))) else ""
-    differs = own in columns and np.nanmedian(np.abs(columns[own][rate._rows] - response)) > 1e-6 * np.ptp(response)
+    differs = own in columns and np.nanmedian(np.abs(columns[own][rate.rows] - response)) > 1e-6 * np.ptp(response)
     # Recruits may well be smaller than all others, so only growth is held to the trait's range.
     astray = state in spec.variables and len(sizes) and not sizes.min() <= np.median(response) <= sizes.max()
     if differs or astray:

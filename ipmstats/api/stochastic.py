@@ -63,10 +63,10 @@ class StochasticMethods(FitCore):
         ``stages`` names those that are counted, by default all.
         """
         from ipmstats.analysis.stochastic.forecast import forecast
-        from ipmstats.analysis.stochastic.futures import Plan
+        from ipmstats.analysis.stochastic.futures import ForecastOptions
 
         demography = self._demography(seed)
-        plan = Plan.checked(demography, years, method, replicates, stages)
+        plan = ForecastOptions.checked(demography, years, method, replicates, stages)
         return forecast(demography, _cells(self, demography, start), plan)
 
     def extinction(
@@ -85,10 +85,10 @@ class StochasticMethods(FitCore):
         The options are those of ``forecast``, and the ``method`` may also be "diffusion".
         """
         from ipmstats.analysis.stochastic.forecast import Extinction
-        from ipmstats.analysis.stochastic.futures import Plan, as_threshold, risk_by_year
+        from ipmstats.analysis.stochastic.futures import ForecastOptions, as_threshold, risk_by_year
 
         demography, threshold = self._demography(seed), as_threshold(threshold)
-        plan = Plan.checked(demography, years, method, replicates, stages)
+        plan = ForecastOptions.checked(demography, years, method, replicates, stages)
         return Extinction._of(
             threshold, method, *risk_by_year(demography, _cells(self, demography, start), threshold, plan)
         )

@@ -11,7 +11,7 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.census.individuals import group_codes, single_visits
 from ipmstats.census.sheet import check_size
-from ipmstats.census.table import Table
+from ipmstats.census.table import TidyTable
 from ipmstats.census.times import check_intervals, consecutive
 from ipmstats.census.values import labels_of
 from ipmstats.errors import DataError, listing, warn
@@ -30,7 +30,7 @@ MANY_LOST = 0.05
 STRAY = 0.02
 
 
-def holds(condition: Expression | None, table: Table) -> Array:
+def holds(condition: Expression | None, table: TidyTable) -> Array:
     """1, 0 or NaN for each row."""
     if condition is None:
         return np.zeros(table.size)
@@ -40,27 +40,27 @@ def holds(condition: Expression | None, table: Table) -> Array:
     return np.where(np.isnan(values), np.nan, values != 0)
 
 
-def follow(table: Table, spec: TableSpec, used: Collection[str], traits: Collection[str]) -> Table:
+def follow(table: TidyTable, spec: TableSpec, used: Collection[str], traits: Collection[str]) -> TidyTable:
     """The rows of living individuals, each with ``survived`` and the values of the next census."""
     assert spec.time is not None
     table = _placed(table, spec)
     censuses, sizes = np.unique(table.columns[spec.time], return_counts=True)
     stray = np.isin(table.columns[spec.time], censuses[sizes < STRAY * np.median(sizes)])
     remedy = "If that time is a slip, correct it: it counts as a census, and may part two that belong together."
-    table._log.report("stray-census", "a census has very few rows", remedy, table.rows[stray], table._ids(stray))
-    table = table._take(single_visits(table, spec))
-    table = table._with_columns({STATE: _states(table, spec)})
+    table.log.report("stray-census", "a census has very few rows", remedy, table.rows[stray], table.ids(stray))
+    table = table.take(single_visits(table, spec))
+    table = table.with_columns({STATE: _states(table, spec)})
     if spec.layout == "wide":
         table = _without_blanks(table, spec)
     _list_statuses(table, spec)
     if not (table.columns[STATE] == ALIVE).any():
-        seen = listing(f"{status} ({count:,})" for status, _, count in table._log.statuses)
+        seen = listing(f"{status} ({count:,})" for status, _, count in table.log.statuses)
         raise DataError(f"{spec.place}.alive: no row of {table.source} is alive. Its statuses are: {seen}.")
     linked = consecutive(censuses, table.source, spec)
     if spec.unseen == "dormant":
         table = _with_unseen_dormant(table, spec, censuses)
 
-    who, state, log = _who(table), table.columns[STATE], table._log
+    who, state, log = _who(table), table.columns[STATE], table.log
     census = np.searchsorted(censuses, table.columns[spec.time])
     living = (state == ALIVE) | (state == DORMANT)
     following = pd.Index(who * len(censuses) + census).get_indexer(who * len(censuses) + census + 1)
@@ -107,14 +107,14 @@ def follow(table: Table, spec: TableSpec, used: Collection[str], traits: Collect
     log.count("rows of the dead", (state == DEAD).sum())
     log.count("rows neither alive nor dead", (state == UNKNOWN).sum())
     fate = np.select([died, lost, gone], [DIED, LOST, UNVISITED], OTHER)
-    return table._with_columns(made | {FATE: fate})._take(living)
+    return table.with_columns(made | {FATE: fate}).take(living)
 
 
-def report_losses(table: Table, spec: TableSpec) -> None:
+def report_losses(table: TidyTable, spec: TableSpec) -> None:
     _, deaths, lost, unvisited = np.bincount(table.columns[FATE].astype(int), minlength=4)
-    table._log.count("deaths", deaths)
-    table._log.count("lost at the next census" + (", taken as dead" if spec.lost == "dead" else ""), lost)
-    table._log.count("never seen again, and not looked for at the next census", unvisited)
+    table.log.count("deaths", deaths)
+    table.log.count("lost at the next census" + (", taken as dead" if spec.lost == "dead" else ""), lost)
+    table.log.count("never seen again, and not looked for at the next census", unvisited)
     if spec.lost == "dead" or lost + unvisited <= MANY_LOST * deaths:
         return
     if lost:
@@ -132,7 +132,7 @@ def report_losses(table: Table, spec: TableSpec) -> None:
     )
 
 
-def _who(table: Table) -> Array:
+def _who(table: TidyTable) -> Array:
     assert table.individuals is not None
     return table.individuals
 
@@ -149,7 +149,7 @@ def _extreme(pick: np.ufunc, who: Array, values: Array, among: Array, start: flo
     return found[who]
 
 
-def _placed(table: Table, spec: TableSpec) -> Table:
+def _placed(table: TidyTable, spec: TableSpec) -> TidyTable:
     """The rows that have an id and a time."""
     assert spec.time is not None
     time = table.columns[spec.time]
@@ -163,13 +163,13 @@ def _placed(table: Table, spec: TableSpec) -> Table:
     unplaced = np.any([is_missing(table.columns[name]) for name in (*spec.id, spec.time)], axis=0)
     if unplaced.all():
         raise DataError(f"{table.source}: no row has both an id and a time. Check 'id' and 'time' in [{spec.place}].")
-    table._log.count("rows with no id or time, left out", unplaced.sum())
+    table.log.count("rows with no id or time, left out", unplaced.sum())
     remedy = "These rows are left out. If a blank means 'as above', fill it in."
-    table._log.report("no-id", "the id or the time is missing", remedy, table.rows[unplaced])
-    return table._take(~unplaced) if unplaced.any() else table
+    table.log.report("no-id", "the id or the time is missing", remedy, table.rows[unplaced])
+    return table.take(~unplaced) if unplaced.any() else table
 
 
-def _states(table: Table, spec: TableSpec) -> Array:
+def _states(table: TidyTable, spec: TableSpec) -> Array:
     columns, nowhere = table.columns, np.zeros(table.size)
     death = holds(spec.dead, table)
     coded_dead = columns.get(CODED_DEAD, nowhere) == 1
@@ -183,24 +183,24 @@ def _states(table: Table, spec: TableSpec) -> Array:
             alive &= np.any([~is_missing(columns[name]) for name in spec.dead_codes], axis=0)
     both = dead & (alive | dormant)
     remedy = "They are taken as alive. Correct the rows, or write 'alive' and 'dead' so that only one can hold."
-    table._log.report("alive-and-dead", "both alive and dead", remedy, table.rows[both], table._ids(both))
+    table.log.report("alive-and-dead", "both alive and dead", remedy, table.rows[both], table.ids(both))
     return np.select([dormant, alive, dead], [DORMANT, ALIVE, DEAD], UNKNOWN)
 
 
-def _without_blanks(table: Table, spec: TableSpec) -> Table:
+def _without_blanks(table: TidyTable, spec: TableSpec) -> TidyTable:
     """A wide sheet has cells for every census, but an individual can be looked for only once it has been found."""
     assert spec.time is not None
     time, known = table.columns[spec.time], table.columns[STATE] != UNKNOWN
     recorded = known | (table.columns[BLANK] == 0)
     if spec.records_fate:
         recorded |= time > _extreme(np.minimum, _who(table), time, known, np.inf)
-    table._log.count("blank censuses of an individual", (~recorded).sum())
-    return table._take(recorded)
+    table.log.count("blank censuses of an individual", (~recorded).sum())
+    return table.take(recorded)
 
 
-def _list_statuses(table: Table, spec: TableSpec) -> None:
+def _list_statuses(table: TidyTable, spec: TableSpec) -> None:
     """Count the rows by status code, and warn of codes that the model does not explain."""
-    state, log = table.columns[STATE].astype(int), table._log
+    state, log = table.columns[STATE].astype(int), table.log
     names = sorted({name for condition in spec.conditions for name in condition.names})
     if not spec.records_fate:
         for name, values in table.columns.items():
@@ -239,7 +239,7 @@ def _list_statuses(table: Table, spec: TableSpec) -> None:
         )
 
 
-def _with_unseen_dormant(table: Table, spec: TableSpec, censuses: Array) -> Table:
+def _with_unseen_dormant(table: TidyTable, spec: TableSpec, censuses: Array) -> TidyTable:
     """The table with an individual dormant at each census between two sightings, in a new row if need be."""
     assert spec.time is not None
     who, state = _who(table), table.columns[STATE]
@@ -260,18 +260,20 @@ def _with_unseen_dormant(table: Table, spec: TableSpec, censuses: Array) -> Tabl
         columns[name] = np.append(values, values[before] if constant else values_at(values, np.full(len(before), -1)))
     columns[spec.time][table.size :] = censuses[census[before] + steps]
     columns[STATE] = np.append(np.where(between, DORMANT, state), np.full(len(before), DORMANT))
-    table._log.count("unseen between two sightings, taken as dormant", between.sum() + len(before))
+    table.log.count("unseen between two sightings, taken as dormant", between.sum() + len(before))
     rows = np.append(table.rows, table.rows[before])
     return replace(table, columns=columns, rows=rows, individuals=np.append(who, who[before]))
 
 
-def _check_histories(table: Table, spec: TableSpec, census: Array, following: Array, traits: Collection[str]) -> None:
-    who, state, log = _who(table), table.columns[STATE], table._log
+def _check_histories(
+    table: TidyTable, spec: TableSpec, census: Array, following: Array, traits: Collection[str]
+) -> None:
+    who, state, log = _who(table), table.columns[STATE], table.log
     living = (state == ALIVE) | (state == DORMANT)
     risen = living & (census > _extreme(np.minimum, who, census, state == DEAD, np.inf))
     risen &= census == _extreme(np.minimum, who, census, risen, np.inf)
     remedy = "The death is taken as a mistake. If the tag was used again, give the newcomer another id."
-    log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table._ids(risen))
+    log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table.ids(risen))
     for name in traits:
         values = table.columns[name]
         sized = ~living & ~np.isnan(values) & (values != 0)
@@ -281,10 +283,10 @@ def _check_histories(table: Table, spec: TableSpec, census: Array, following: Ar
             f"not found alive, but with a value of '{name}'",
             remedy,
             table.rows[sized],
-            table._ids(sized),
+            table.ids(sized),
         )
         zero = living & (values == 0)
         if zero.any() and not (values < 0).any() and not (values_at(values, following)[zero] > 0).any():
             problem = f"'{name}' is 0 in living individuals that never grow again"
             remedy = f"If 0 means dead, add dead_codes = {{ {name} = 0 }} to [{spec.place}]."
-            log.report("suspect-code", problem, remedy, table.rows[zero], table._ids(zero))
+            log.report("suspect-code", problem, remedy, table.rows[zero], table.ids(zero))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
-from ipmstats.census.table import Table, show_rows
+from ipmstats.census.table import TidyTable, show_rows
 from ipmstats.census.values import labels_of
 from ipmstats.errors import DataError
 from ipmstats.model.operations import is_missing
@@ -29,7 +29,7 @@ def repeats(codes: Array) -> Array:
     return np.bincount(codes)[codes] > 1
 
 
-def identify(table: Table, spec: TableSpec) -> Table:
+def identify(table: TidyTable, spec: TableSpec) -> TidyTable:
     """The table with its individuals. A row with no id is an individual of its own."""
     if not spec.id and spec.layout != "wide":
         return table
@@ -41,11 +41,11 @@ def identify(table: Table, spec: TableSpec) -> Table:
     labels = [f"row {row}" if blank else "/".join(words) for row, blank, *words in spelled]
     if parts and spec.layout != "long":
         rows = np.unique(table.rows[nameless])
-        table._log.report("no-id", "there is no id", "Each such row counts as an individual of its own.", rows)
+        table.log.report("no-id", "there is no id", "Each such row counts as an individual of its own.", rows)
     return replace(table, individuals=codes, individual_labels=np.array(labels, dtype=object))
 
 
-def _composite_hint(table: Table, spec: TableSpec, visit: Array) -> str:
+def _composite_hint(table: TidyTable, spec: TableSpec, visit: Array) -> str:
     """Advice on the id, if some column of few values tells most of the repeated rows apart."""
     excess = table.size - visit.max() - 1
     options = []
@@ -64,9 +64,9 @@ def _composite_hint(table: Table, spec: TableSpec, visit: Array) -> str:
     return f"If tags repeat across plots, use a composite id, as in id = [{names}]."
 
 
-def check_transitions(table: Table, spec: TableSpec, traits: Collection[str]) -> None:
+def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]) -> None:
     """Warn of repeated ids and of deaths that did not last. The rows are used as they are."""
-    log, who = table._log, table.individuals
+    log, who = table.log, table.individuals
     survival = next((x for name, x in table.columns.items() if name.casefold() in _SURVIVAL and x.dtype == float), None)
     died = np.zeros(table.size, dtype=bool) if survival is None else survival == 0
     for name, values in table.columns.items():
@@ -74,7 +74,7 @@ def check_transitions(table: Table, spec: TableSpec, traits: Collection[str]) ->
             odd = died & ~np.isnan(values)
             problem = f"dead, but with a value of '{name}'"
             remedy = "The rows are used as they are, so leave them out of growth with 'where', or declare 'dead_codes'."
-            log.report("dead-with-size", problem, remedy, table.rows[odd], table._ids(odd))
+            log.report("dead-with-size", problem, remedy, table.rows[odd], table.ids(odd))
     if who is None or spec.time is None:
         return
     time = table.columns[spec.time]
@@ -86,24 +86,24 @@ def check_transitions(table: Table, spec: TableSpec, traits: Collection[str]) ->
             f"{len(shown) - len(np.unique(visit[twice])):,} rows repeat an id within a census",
             f"Every row is used. {_composite_hint(table, spec, visit)}",
             table.rows[shown],
-            table._ids(shown),
+            table.ids(shown),
         )
     if survival is not None and time.dtype == float:
         death = np.full(who.max() + 1, np.inf)
         np.fmin.at(death, who[died], time[died])
         risen = (survival == 1) & (time > death[who])
         remedy = "The rows are used as they are. Was the tag used again?"
-        log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table._ids(risen))
+        log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table.ids(risen))
 
 
 # A table of transitions declares no roles, so its checks go by the customary names.
 _SURVIVAL = ("survived", "surv", "survival")
 
 
-def single_visits(table: Table, spec: TableSpec) -> Array:
+def single_visits(table: TidyTable, spec: TableSpec) -> Array:
     """Which rows to keep, so that each individual has at most one at each census."""
     assert spec.time is not None and table.individuals is not None
-    log, visit = table._log, group_codes([table.individuals, table.columns[spec.time]])
+    log, visit = table.log, group_codes([table.individuals, table.columns[spec.time]])
     twice, keep = np.flatnonzero(repeats(visit)), np.ones(table.size, dtype=bool)
     if not len(twice):
         return keep
@@ -112,7 +112,7 @@ def single_visits(table: Table, spec: TableSpec) -> Array:
         """Each row of the file once, with those of one individual together."""
         positions = positions[np.unique(table.rows[positions], return_index=True)[1]]
         positions = positions[np.argsort(visit[positions], kind="stable")]
-        return table.rows[positions], table._ids(positions)
+        return table.rows[positions], table.ids(positions)
 
     content = group_codes([values[twice] for values in table.columns.values()])
     if spec.layout == "wide":  # A row of the sheet is a copy only if all of its censuses are.

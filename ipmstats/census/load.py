@@ -17,7 +17,7 @@ from ipmstats.census.files import read_sheet
 from ipmstats.census.individuals import check_transitions, group_codes, identify, repeats
 from ipmstats.census.needs import find_needs, late_columns, respell_columns
 from ipmstats.census.sheet import Sheet, from_frame
-from ipmstats.census.table import Census, Log, Table, show_rows
+from ipmstats.census.table import Log, TidyCensus, TidyTable, show_rows
 from ipmstats.census.times import census_of, read_days
 from ipmstats.census.values import Needs, Typist, is_coded, labels_of, note_not_finite
 from ipmstats.census.wide import lengthen
@@ -36,7 +36,7 @@ def load_census(
     categorical: Collection[str] = (),
     expressions: Mapping[str, Iterable[Expression]] | None = None,
     traits: Collection[str] = (),
-) -> Census:
+) -> TidyCensus:
     """Read every table. ``frames`` has a DataFrame or a path to stand in for a table's file.
 
     ``used[table][column]`` is the place in the model that uses a column: these must exist and are typed strictly.
@@ -50,10 +50,10 @@ def load_census(
         needs.traits.update(traits)
         sheet, log = _open(spec, (frames or {}).get(name), folder or Path(), needs)
         tables[name] = tidy(sheet, spec, needs, columns, folder or Path(), log)
-    return Census(tables)
+    return TidyCensus(tables)
 
 
-def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], folder: Path, log: Log) -> Table:
+def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], folder: Path, log: Log) -> TidyTable:
     log.counts, log.factors = {"rows read": len(sheet.rows)} | log.counts, tuple(sheet.factors)
     if spec.layout == "wide":
         sheet = lengthen(sheet, spec)
@@ -66,7 +66,7 @@ def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], f
     table = identify(_derived(table, {k: x for k, x in spec.columns.items() if k not in late}), spec)
     if spec.layout == "transitions":
         if spec.dead_codes:
-            table = table._with_columns({"survived": _coded_survival(table, spec)})
+            table = table.with_columns({"survived": _coded_survival(table, spec)})
         check_transitions(table, spec, needs.traits)
     else:
         table = _derived(histories.follow(table, spec, used, needs.traits), late)
@@ -75,7 +75,7 @@ def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], f
         if not keep.any():
             raise DataError(f'{spec.where.place}: no row of {table.source} meets "{spec.where}". Correct it.')
         log.count("rows left out by 'where'", (~keep).sum())
-        table = table._take(keep)
+        table = table.take(keep)
     if spec.layout != "transitions":
         histories.report_losses(table, spec)
     _require(table, spec, used)
@@ -99,7 +99,7 @@ def _open(spec: TableSpec, given: Any, folder: Path, needs: Needs) -> tuple[Shee
     return read_sheet(path, spec.format, wanted, log), log
 
 
-def _require(table: Table, spec: TableSpec, columns: Mapping[str, str]) -> None:
+def _require(table: TidyTable, spec: TableSpec, columns: Mapping[str, str]) -> None:
     for name, place in columns.items():
         if name not in table.columns:
             known = [column for column in (*table.columns, *spec.columns) if column[:1] != "`" and column != name]
@@ -111,7 +111,7 @@ def _require(table: Table, spec: TableSpec, columns: Mapping[str, str]) -> None:
             raise DataError(f"{place}: {table.source} has no column '{name}'. {suggest(name, known, 'columns')}{hint}")
 
 
-def _typed(sheet: Sheet, spec: TableSpec, needs: Needs, log: Log) -> Table:
+def _typed(sheet: Sheet, spec: TableSpec, needs: Needs, log: Log) -> TidyTable:
     typist, columns = Typist(sheet, spec, spec.format.decimal, needs, log), {}
     for name in sheet.columns:
         days = read_days(typist.cells(name), sheet.rows, sheet.source, spec) if name == spec.time else None
@@ -127,22 +127,22 @@ def _typed(sheet: Sheet, spec: TableSpec, needs: Needs, log: Log) -> Table:
         columns[histories.BLANK] = np.all(
             [is_missing(columns[name]) for name in spec.measures if name in columns], axis=0
         )
-    return Table(spec.name, sheet.source, columns, sheet.rows, time=spec.time, _log=log)
+    return TidyTable(spec.name, sheet.source, columns, sheet.rows, time=spec.time, log=log)
 
 
-def _derived(table: Table, definitions: Mapping[str, Expression]) -> Table:
+def _derived(table: TidyTable, definitions: Mapping[str, Expression]) -> TidyTable:
     columns = dict(table.columns)
     for name, expression in definitions.items():
         values = np.broadcast_to(expression.evaluate(columns), table.size)
         if values.dtype != object:
             given = np.all([np.ones(table.size), *(~is_missing(columns[x]) for x in expression.names)], axis=0)
-            note_not_finite(name, table.rows[np.isinf(values) | (np.isnan(values) & given)], table._log)
+            note_not_finite(name, table.rows[np.isinf(values) | (np.isnan(values) & given)], table.log)
             values = np.where(np.isinf(values), np.nan, values)
         columns[name] = values
-    return table._with_columns(columns)
+    return table.with_columns(columns)
 
 
-def _coded_survival(table: Table, spec: TableSpec) -> Array:
+def _coded_survival(table: TidyTable, spec: TableSpec) -> Array:
     """0 where a code for death stands, 1 where a value does."""
     if "survived" in table.columns:
         raise DataError(
@@ -153,7 +153,7 @@ def _coded_survival(table: Table, spec: TableSpec) -> Array:
     return np.where(table.columns[histories.CODED_DEAD] == 1, 0.0, np.where(measured, 1.0, np.nan))
 
 
-def _joined(table: Table, join: Join, spec: TableSpec, needs: Needs, folder: Path) -> Table:
+def _joined(table: TidyTable, join: Join, spec: TableSpec, needs: Needs, folder: Path) -> TidyTable:
     """The table with the columns of another file, matched on the keys."""
     _require(table, spec, dict.fromkeys(join.on, f"{join.place}.on"))
     keys = dict.fromkeys(join.on.values(), f"{join.place}.on")
@@ -161,7 +161,7 @@ def _joined(table: Table, join: Join, spec: TableSpec, needs: Needs, folder: Pat
     log = Log(Path(join.file).name)
     sheet = respell_columns(read_sheet(folder / join.file, join.format, wanted, log), wanted)
     typist = Typist(sheet, spec, join.format.decimal, Needs(wanted, needs.labels | set(keys), needs.words), log)
-    other = Table(spec.name, sheet.source, {name: typist.column(name) for name in sheet.columns}, sheet.rows)
+    other = TidyTable(spec.name, sheet.source, {name: typist.column(name) for name in sheet.columns}, sheet.rows)
     _require(other, TableSpec(spec.name), keys)
 
     labels = [np.append(labels_of(other.columns[b]), labels_of(table.columns[a])) for a, b in join.on.items()]
@@ -182,9 +182,9 @@ def _joined(table: Table, join: Join, spec: TableSpec, needs: Needs, folder: Pat
     problem = f"{other.source} has no row for {listing(join.on)} {absent}"
     if (match < 0).all():
         raise DataError(f"{join.place}.on: {problem}, or for any other. Are the keys spelled alike in both files?")
-    table._log.report("unmatched-join", problem, "Its columns are missing there.", np.unique(table.rows[match < 0]))
+    table.log.report("unmatched-join", problem, "Its columns are missing there.", np.unique(table.rows[match < 0]))
 
     added = {name: histories.values_at(x, match) for name, x in other.columns.items() if name not in keys}
     if both := sorted(added.keys() & table.columns.keys() & needs.strict.keys()):
         raise DataError(f"{join.place}: '{both[0]}' is in both {table.source} and {other.source}. Rename one.")
-    return table._with_columns({name: x for name, x in added.items() if name not in table.columns})
+    return table.with_columns({name: x for name, x in added.items() if name not in table.columns})

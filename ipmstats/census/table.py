@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,6 @@ import pandas as pd
 
 from ipmstats.arrays import Array
 from ipmstats.errors import listing, warn
-from ipmstats.results import Block, Result
 
 
 class Finding(NamedTuple):
@@ -65,8 +64,8 @@ def _tidy(values: Any) -> Array:
     return array
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Table(Result):
+@dataclass(frozen=True, eq=False)
+class TidyTable:
     """One row per transition.
 
     ``rows`` are row numbers in the file, as a spreadsheet shows them; a DataFrame's first row is 1.
@@ -80,13 +79,13 @@ class Table(Result):
     individuals: Array | None = None
     individual_labels: Array | None = None
     time: str | None = None
-    _log: Log = field(default_factory=lambda: Log(""))
+    log: Log = field(default_factory=lambda: Log(""))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", {name: _tidy(values) for name, values in self.columns.items()})
 
     @classmethod
-    def _from_columns(cls, name: str, columns: Mapping[str, Any]) -> Table:
+    def from_columns(cls, name: str, columns: Mapping[str, Any]) -> TidyTable:
         """A bare table of columns that are tidy already."""
         size = len(next(iter(columns.values()), ()))
         return cls(name, name, columns, np.arange(1, size + 1))
@@ -100,7 +99,7 @@ class Table(Result):
         """A copy of the table, indexed by row number in the file."""
         return pd.DataFrame(dict(self.columns), index=pd.Index(self.rows, name="file_row"), copy=True)
 
-    def _take(self, rows: Array) -> Table:
+    def take(self, rows: Array) -> TidyTable:
         """The table of these positions, or of a mask."""
         return replace(
             self,
@@ -109,24 +108,24 @@ class Table(Result):
             individuals=None if self.individuals is None else self.individuals[rows],
         )
 
-    def _with_columns(self, columns: Mapping[str, Any]) -> Table:
+    def with_columns(self, columns: Mapping[str, Any]) -> TidyTable:
         """The table with columns added or replaced."""
         return replace(self, columns={**self.columns, **columns})
 
     @property
     def counts(self) -> dict[str, int]:
         """What became of the rows of the file."""
-        counts = self._log.counts | {"rows in the tidy table": self.size}
+        counts = self.log.counts | {"rows in the tidy table": self.size}
         if self.individuals is not None:
             counts["individuals"] = len(np.unique(self.individuals))
-        return counts | {f"values of {name} not finite, so missing": n for name, n in self._log.not_finite.items()}
+        return counts | {f"values of {name} not finite, so missing": n for name, n in self.log.not_finite.items()}
 
     @property
     def findings(self) -> pd.DataFrame:
         """Each row of the file that a warning concerns, with the problem and the id."""
         lines = [
             (found.problem, "" if found.ids is None else found.ids[i], int(row))
-            for found in self._log.findings
+            for found in self.log.findings
             for i, row in enumerate(found.rows)
         ]
         return pd.DataFrame(lines, columns=["problem", "id", "row"])
@@ -134,28 +133,25 @@ class Table(Result):
     @property
     def statuses(self) -> pd.DataFrame:
         """Each status code of a long or wide table, how it is taken, and its number of rows."""
-        return pd.DataFrame(self._log.statuses, columns=["status", "taken as", "rows"])
+        return pd.DataFrame(self.log.statuses, columns=["status", "taken as", "rows"])
 
-    def _locate(self, positions: Array) -> str:
-        return show_rows(self.rows[positions], self._ids(positions))
+    def locate(self, positions: Array) -> str:
+        return show_rows(self.rows[positions], self.ids(positions))
 
-    def _label(self, position: int) -> str:
-        return self._ids(position) or ""  # type: ignore[return-value]
+    def label(self, position: int) -> str:
+        return self.ids(position) or ""  # type: ignore[return-value]
 
-    def _ids(self, rows: Any) -> Array | None:
+    def ids(self, rows: Any) -> Array | None:
         if self.individuals is None or self.individual_labels is None:
             return None
         return self.individual_labels[self.individuals[rows]]
 
-    def _blocks(self) -> Sequence[Block]:
-        return [f"Table '{self.name}', from {self.source}", pd.DataFrame({"count": self.counts})]
 
+@dataclass(frozen=True, eq=False)
+class TidyCensus:
+    """The tidy tables of a model, by name."""
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Census(Result):
-    """The tidy tables of a model, by name. It prints what became of the rows of each file."""
-
-    tables: Mapping[str, Table]
+    tables: Mapping[str, TidyTable]
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -170,6 +166,3 @@ class Census(Result):
                 # NaN and zero each have more than one pattern of bits.
                 digest.update(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()
-
-    def _blocks(self) -> Sequence[Block]:
-        return ["Census", *(block for table in self.tables.values() for block in table._blocks())]

@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 from ipmstats import datasets
-from ipmstats.analysis.metrics.registry import Request
+from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.api.comparing import compare_models
 from ipmstats.api.draws import Draws
 from ipmstats.api.fit import Fit
@@ -27,7 +27,7 @@ from ipmstats.census.draft import Draft
 from ipmstats.cli.printing import say
 from ipmstats.errors import DataError, IpmError, ModelError, StorageError, collect, collected, warn
 from ipmstats.model.keys import Section, as_integer
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.results import Block, show_block
 from ipmstats.uncertainty.intervals import KINDS, check_level
 from ipmstats.uncertainty.workers import Workers, draw_count
@@ -102,7 +102,7 @@ def _fit(
 ) -> Fit:
     model = Model.from_file(path, data_dir=data_dir)
     for metric in metrics:
-        Request.parse(metric, model._dependencies.description)
+        NamedMetric.parse(metric, model._dependencies.description)
     fit = model.fit()
     return fit if seed is None else dataclasses.replace(fit, _seed=as_integer(seed, "--seed", least=0), _years=years)
 
@@ -186,8 +186,8 @@ def compare(
         )
         return
     (fit,) = fits.values()
-    fitted = {name: rate for name, rate in fit.rates.items() if isinstance(rate, RateFit)}
-    names = rates or [name for name, rate in fitted.items() if submodels or rate._regression.spec.candidates]
+    fitted = {name: rate for name, rate in fit._fitted.rates.items() if isinstance(rate, FittedRegression)}
+    names = rates or [name for name, rate in fitted.items() if submodels or rate.regression.spec.candidates]
     if not names:
         warn("no-candidates", 'No rate has candidates. Add some, as in candidates = ["~ size"], or pass --submodels.')
     comparisons = {name: fit.compare(name, submodels=submodels, metrics=metrics) for name in names}

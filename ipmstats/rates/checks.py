@@ -15,7 +15,7 @@ from ipmstats.rates.bases import label_levels
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ipmstats.rates.ratefit import RateFit
+    from ipmstats.rates.fitted_regression import FittedRegression
 
 SIMULATIONS = 399
 # A column of whole numbers with no more values than this, such as the year, is not binned.
@@ -27,11 +27,11 @@ def _generator(seed: int) -> np.random.Generator:
     return np.random.default_rng([as_integer(seed, "seed", least=0), *b"checks"])
 
 
-def quantile_residuals(fit: RateFit, seed: int) -> Array:
+def quantile_residuals(fit: FittedRegression, seed: int) -> Array:
     """The normal quantile of F(y), or of a uniform draw from F(y - 1) to F(y) (Dunn and Smyth 1996)."""
     from scipy.special import ndtri
 
-    family, y, p = fit._regression.family, fit._solved.sample.problem.response, fit._solved.row_parameters()
+    family, y, p = fit.regression.family, fit.solved.sample.problem.response, fit.solved.row_parameters()
     below, above = family.cdf(y, p), family.sf(y, p)
     if family.support != "continuous":
         u = _generator(seed).random(len(y))
@@ -42,15 +42,15 @@ def quantile_residuals(fit: RateFit, seed: int) -> Array:
     return np.where(below < above, depth, -depth)
 
 
-def residuals(fit: RateFit, seed: int) -> pd.DataFrame:
+def residuals(fit: FittedRegression, seed: int) -> pd.DataFrame:
     import pandas as pd
 
-    sample, spec = fit._solved.sample, fit._regression.spec
+    sample, spec = fit.solved.sample, fit.regression.spec
     table = sample.rows.table
     names = sorted(spec.variables.union(spec.categorical, [table.time] if table.time else []))
     results = {
         "observed": sample.problem.response,
-        "fitted": fit._regression.family.mean(fit._solved.row_parameters()),
+        "fitted": fit.regression.family.mean(fit.solved.row_parameters()),
         "residual": quantile_residuals(fit, seed),
     }
     index = pd.Index(table.rows[sample.rows.positions], name="row")
@@ -60,13 +60,13 @@ def residuals(fit: RateFit, seed: int) -> pd.DataFrame:
 class _Classes:
     """The fitted rows, sorted into the levels of a column or into bins of about equal numbers."""
 
-    def __init__(self, fit: RateFit, by: str | None, bins: int) -> None:
+    def __init__(self, fit: FittedRegression, by: str | None, bins: int) -> None:
         import pandas as pd
 
-        sample = fit._solved.sample
+        sample = fit.solved.sample
         bins = min(as_integer(bins, "bins", least=1), fit.n)
         if by is None:
-            x = fit._regression.family.mean(fit._solved.row_parameters())
+            x = fit.regression.family.mean(fit.solved.row_parameters())
         elif by in sample.rows.table.columns:
             x = sample.rows.columns([by])[by]
         else:
@@ -74,7 +74,7 @@ class _Classes:
             raise ModelError(f"by: {sample.rows.table.source} has no column '{by}'. {known}")
         present = ~is_missing(x)
         x = x[present]
-        if is_text(x) or by in fit._regression.spec.categorical or _has_few_values(x, bins):
+        if is_text(x) or by in fit.regression.spec.categorical or _has_few_values(x, bins):
             labels, codes = label_levels(x)
         else:
             edges = np.unique(np.quantile(x, np.linspace(0, 1, bins + 1)[:-1]))
@@ -100,36 +100,36 @@ def _has_few_values(x: Array, bins: int) -> bool:
     return len(distinct) <= bins or (len(distinct) <= _MOST_LEVELS and bool((distinct % 1 == 0).all()))
 
 
-def calibration(fit: RateFit, by: str | None, bins: int) -> pd.DataFrame:
+def calibration(fit: FittedRegression, by: str | None, bins: int) -> pd.DataFrame:
     """``se`` is that of the observed mean, if the fit is right."""
     import pandas as pd
 
-    classes, family, p = _Classes(fit, by, bins), fit._regression.family, fit._solved.row_parameters()
-    observed, expected = classes.means(fit._solved.sample.problem.response), classes.means(family.mean(p))
+    classes, family, p = _Classes(fit, by, bins), fit.regression.family, fit.solved.row_parameters()
+    observed, expected = classes.means(fit.solved.sample.problem.response), classes.means(family.mean(p))
     se = np.sqrt(classes.means(family.variance(p)) / classes.sizes)
     with np.errstate(all="ignore"):
         columns = {"observed": observed, "expected": expected, "se": se, "z": (observed - expected) / se}
     return pd.DataFrame(classes.columns | columns, index=classes.index)
 
 
-def counts(fit: RateFit, seed: int) -> pd.DataFrame:
+def counts(fit: FittedRegression, seed: int) -> pd.DataFrame:
     """``p`` is the share of simulated data sets with a value at least as high as the observed one."""
     import pandas as pd
 
-    family = fit._regression.family
+    family = fit.regression.family
     if family.support != "count":
         raise AnalysisError(
             f"rates.{fit.name}: overdispersion and excess zeros are checked for counts, and this is {fit.family}. "
             "Use check_calibration(), or check_shape() for a continuous rate."
         )
-    p, weights = fit._solved.row_parameters(), fit._solved.sample.weights
+    p, weights = fit.solved.row_parameters(), fit.solved.sample.weights
     mean, variance = family.mean(p), np.maximum(family.variance(p), np.finfo(float).tiny)
 
     def statistics(y: Array) -> list[float]:
         return [np.average((y - mean) ** 2 / variance, weights=weights), weights @ (y == 0)]
 
     rng = _generator(seed)
-    observed = np.array(statistics(fit._solved.sample.problem.response))
+    observed = np.array(statistics(fit.solved.sample.problem.response))
     simulated = np.array([statistics(family.sample(rng, p)) for _ in range(SIMULATIONS)])
     columns = {
         "observed": observed,
@@ -139,14 +139,14 @@ def counts(fit: RateFit, seed: int) -> pd.DataFrame:
     return pd.DataFrame(columns, index=["dispersion", "zeros"])
 
 
-def shape(fit: RateFit, by: str | None, bins: int) -> pd.DataFrame:
+def shape(fit: FittedRegression, by: str | None, bins: int) -> pd.DataFrame:
     """If the fit is right, the SD of the residuals is 1 and their skew and excess kurtosis are 0.
 
     For n normal values the three have standard errors near sqrt(1 / 2n), sqrt(6 / n) and sqrt(24 / n).
     """
     import pandas as pd
 
-    if fit._regression.family.support != "continuous":
+    if fit.regression.family.support != "continuous":
         raise AnalysisError(
             f"rates.{fit.name}: spread, skew and tails are checked for continuous rates, and this is {fit.family}. "
             "Use check_calibration(), or check_counts() for counts."

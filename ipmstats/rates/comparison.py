@@ -12,21 +12,21 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, FitError, IpmError, LimitError, ModelError, collect, listing, warn
 from ipmstats.model.regression import MAX_CANDIDATES, RegressionSpec
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.fitting import fit_rows
-from ipmstats.rates.ratefit import RateFit
 from ipmstats.rates.rows import Rows, complete_rows
 from ipmstats.rates.scales import log_jacobian, same_observations
 from ipmstats.rates.submodels import submodel_formulas
-from ipmstats.results import Block, Result
+from ipmstats.results import Block
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ipmstats.census.table import Table
+    from ipmstats.census.table import TidyTable
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Result):
+@dataclass(frozen=True, eq=False)
+class Comparison:
     """The candidates for a rate, best first, all fitted to the same ``n`` rows.
 
     ``dropped`` is the number of rows that some candidates could have used and others could not.
@@ -36,45 +36,45 @@ class Comparison(Result):
     n: int
     dropped: int
     table: pd.DataFrame
-    _response: str
-    _specs: tuple[RegressionSpec, ...]
-    _fits: tuple[RateFit | None, ...]  # None for a candidate that failed.
-    _jacobians: tuple[Array | None, ...]  # Weighted, for each fitted row; None on the rate's own scale.
+    response: str
+    specs: tuple[RegressionSpec, ...]
+    fits: tuple[FittedRegression | None, ...]  # None for a candidate that failed.
+    jacobians: tuple[Array | None, ...]  # Weighted, for each fitted row; None on the rate's own scale.
 
     @property
-    def _contents(self) -> tuple[dict[str, Any], ...]:
+    def contents(self) -> tuple[dict[str, Any], ...]:
         """Each candidate's keys, as a model file would have them."""
-        return tuple(copy.deepcopy(dict(spec.content)) for spec in self._specs)
+        return tuple(copy.deepcopy(dict(spec.content)) for spec in self.specs)
 
-    def _refit(
+    def refit(
         self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False
     ) -> tuple[list[Array | None], Array]:
         """Each candidate's parameters and AIC for a resample; None and NaN for one that fails."""
-        values: list[Array | None] = [None] * len(self._fits)
-        aic = np.full(len(self._fits), np.nan)
-        for i, (fit, jacobian) in enumerate(zip(self._fits, self._jacobians, strict=True)):
+        values: list[Array | None] = [None] * len(self.fits)
+        aic = np.full(len(self.fits), np.nan)
+        for i, (fit, jacobian) in enumerate(zip(self.fits, self.jacobians, strict=True)):
             if fit is None:
                 continue
             try:
-                values[i], loglik, k = fit._refit_with_loglik(weights, unit, keep_aliased=keep_aliased)
+                values[i], loglik, k = fit.refit_with_loglik(weights, unit, keep_aliased=keep_aliased)
             except FitError:
                 continue
-            aic[i] = 2 * k - 2 * (loglik + (0.0 if jacobian is None else weights[fit._rows] @ jacobian))
+            aic[i] = 2 * k - 2 * (loglik + (0.0 if jacobian is None else weights[fit.rows] @ jacobian))
         if np.isnan(aic).all():
             raise FitError(f"rates.{self.name}: no candidate could be fitted to this resample.", code="no-convergence")
         return values, aic
 
-    def _blocks(self) -> Sequence[Block]:
+    def describe(self) -> list[Block]:
         shown = self.table.drop(columns="problem")
         for column in ("loglik", "aic", "aicc", "bic", "delta", "weight"):
             digits = 3 if column == "weight" else 2
             shown[column] = ["" if np.isnan(x) else f"{x:.{digits}f}" for x in self.table[column]]
-        shown["k"] = ["" if fit is None else fit.k for fit in self._fits]
+        shown["k"] = ["" if fit is None else fit.k for fit in self.fits]
         blocks: list[Block] = [f"{self.name}: {len(shown)} candidate(s) by AIC, on the same {self.n:,} rows", shown]
         if self.dropped:
             blocks.append(f"{self.dropped:,} rows were dropped because only some candidates could use them.")
-        if any(jacobian is not None for jacobian in self._jacobians):
-            blocks.append(f"Every likelihood is that of {self._response}, through the Jacobian of each transform.")
+        if any(jacobian is not None for jacobian in self.jacobians):
+            blocks.append(f"Every likelihood is that of {self.response}, through the Jacobian of each transform.")
         return [*blocks, *(f"{i} failed. {problem}" for i, problem in self.table["problem"].items() if problem)]
 
 
@@ -90,14 +90,14 @@ class _Entry:
 
     spec: RegressionSpec
     rows: Array | None = None
-    fit: RateFit | None = None
+    fit: FittedRegression | None = None
     jacobian: Array | None = None
     error: IpmError | None = None
 
 
 def compare_rate(
     spec: RegressionSpec,
-    table: Table,
+    table: TidyTable,
     *,
     candidates: Sequence[Mapping[str, Any] | str] | None = None,
     submodels: bool = False,
@@ -207,7 +207,7 @@ def _fit_on_shared_rows(
                 for notice in entry.fit.warnings:
                     if notice.code == "no-convergence":
                         raise FitError(notice.message, code=notice.code)
-                jacobian = log_jacobian(entry.spec, reference, rows) * entry.fit._solved.sample.weights
+                jacobian = log_jacobian(entry.spec, reference, rows) * entry.fit.solved.sample.weights
                 entry.jacobian = jacobian if jacobian.any() else None
             except IpmError as error:
                 entry.fit, entry.jacobian, entry.error = None, None, error
@@ -244,7 +244,7 @@ class Score(NamedTuple):
     aic: float
 
 
-def summed_aic(fits: Collection[RateFit], like: Collection[RateFit] | None = None) -> Score:
+def summed_aic(fits: Collection[FittedRegression], like: Collection[FittedRegression] | None = None) -> Score:
     """The sums over a model's regressions.
 
     With ``like``, another model's, the two must describe the same outcomes in the same rows, one for one,
@@ -263,7 +263,7 @@ def summed_aic(fits: Collection[RateFit], like: Collection[RateFit] | None = Non
                 loglik += shift
         if strangers or unmatched:
             ours, theirs = (
-                listing(f"{fit.name} ({fit._regression.spec.response}, {fit.n:,} rows)" for fit in each)
+                listing(f"{fit.name} ({fit.regression.spec.response}, {fit.n:,} rows)" for fit in each)
                 for each in (strangers, unmatched)
             )
             raise AnalysisError(
@@ -274,9 +274,9 @@ def summed_aic(fits: Collection[RateFit], like: Collection[RateFit] | None = Non
     return Score(k, loglik, 2 * k - 2 * loglik)
 
 
-def _shift(fit: RateFit, other: RateFit) -> float | None:
+def _shift(fit: FittedRegression, other: FittedRegression) -> float | None:
     """What puts a fit's log-likelihood on the scale of another's; None if their outcomes are not the same."""
-    ours, theirs, reference = fit._solved.sample, other._solved.sample, other._regression.spec
+    ours, theirs, reference = fit.solved.sample, other.solved.sample, other.regression.spec
     discrete = {sample.problem.family.support != "continuous" for sample in (ours, theirs)}
     if len(discrete) > 1 or not same_observations(ours, theirs):
         return None
@@ -287,7 +287,7 @@ def _shift(fit: RateFit, other: RateFit) -> float | None:
         return None
     try:
         if np.array_equal(ours.rows.numbers(reference.response), theirs.problem.response):
-            return float(ours.weights @ log_jacobian(fit._regression.spec, reference, ours.rows))
+            return float(ours.weights @ log_jacobian(fit.regression.spec, reference, ours.rows))
     except IpmError:
         pass
     return None

@@ -13,24 +13,24 @@ from ipmstats.errors import DataError, ModelError, collect, listing, warn
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_levels
 from ipmstats.rates.engine.problem import Solution
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import Rows, complete_rows
 from ipmstats.rates.sample import Sample
 from ipmstats.rates.solved import Solved
 
 if TYPE_CHECKING:
-    from ipmstats.census.table import Table
+    from ipmstats.census.table import TidyTable
 
 
-def fit_regression(spec: RegressionSpec, table: Table, *, keep_effects: Collection[str] = ()) -> RateFit:
+def fit_regression(spec: RegressionSpec, table: TidyTable, *, keep_effects: Collection[str] = ()) -> FittedRegression:
     """Fit by maximum likelihood. The conditional modes of the groups in ``keep_effects`` become parameters."""
     with collect(forward=True) as notices:
         fit = fit_rows(spec, complete_rows(spec, table), keep_effects=keep_effects)
     return replace(fit, warnings=tuple(notices))
 
 
-def fit_rows(spec: RegressionSpec, rows: Rows, *, keep_effects: Collection[str] = ()) -> RateFit:
+def fit_rows(spec: RegressionSpec, rows: Rows, *, keep_effects: Collection[str] = ()) -> FittedRegression:
     """The same, on rows that are known to be complete."""
     regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects)
     sample = Sample.build(regression, rows)
@@ -39,15 +39,15 @@ def fit_rows(spec: RegressionSpec, rows: Rows, *, keep_effects: Collection[str] 
     solution = solved.engine.solution
     with collect(forward=True) as notices:
         _warn_of_faults(regression, sample, solution)
-    return RateFit(
+    return FittedRegression(
         name=spec.name,
         n=len(rows),
         k=int(solution.k),
         loglik=float(solution.loglik),
         warnings=tuple(notices),
-        _regression=regression,
-        _values=sample.vector(regression, solution),
-        _source=solved,
+        regression=regression,
+        values=sample.vector(regression, solution),
+        source=solved,
     )
 
 

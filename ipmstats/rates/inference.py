@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ipmstats.errors import AnalysisError, FitError, ModelError
+from ipmstats.errors import AnalysisError, FitError
 from ipmstats.model.formula import Term, term_label
 from ipmstats.rates.engine import fitted
 from ipmstats.rates.engine.problem import Solution
@@ -18,7 +18,7 @@ from ipmstats.rates.summary import wald_table
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ipmstats.rates.ratefit import RateFit
+    from ipmstats.rates.fitted_regression import FittedRegression
 
 # Families that are another one with a parameter held, or at a limit.
 _WITHIN = {
@@ -30,25 +30,23 @@ _WITHIN = {
 }
 
 
-def intervals(fit: RateFit, level: float) -> pd.DataFrame:
+def intervals(fit: FittedRegression, level: float) -> pd.DataFrame:
     table = wald_table(fit, level)[["estimate", "lower", "upper"]].assign(method="wald")
-    for part in fit._regression.random:
+    for part in fit.regression.random:
         for position in range(part.sds.start, part.sds.stop):
-            bounds = fit._solved.engine.profile_interval(position, level)
+            bounds = fit.solved.engine.profile_interval(position, level)
             table.loc[table.index[position], ["lower", "upper", "method"]] = [*bounds, "profile"]
     return table
 
 
-def likelihood_ratio(first: RateFit, second: RateFit) -> pd.Series:
+def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Series:
     """2 (l1 - l0) against chi-square on the difference in k, which is conservative for a variance at 0."""
     import pandas as pd
     from scipy.special import chdtrc
 
     place = f"rates.{first.name}"
-    if not isinstance(second, type(first)):
-        raise ModelError(f"{place}: expected another fitted rate, such as other.rates['{first.name}'].")
     small, large = sorted((first, second), key=lambda fit: fit.k)
-    a, b = small._solved.sample, large._solved.sample
+    a, b = small.solved.sample, large.solved.sample
     if not (same_observations(a, b) and np.array_equal(a.problem.response, b.problem.response)):
         raise AnalysisError(
             f"{place}: the two fits differ in their rows ({small.n:,} and {large.n:,}), weights or response. "
@@ -63,23 +61,22 @@ def likelihood_ratio(first: RateFit, second: RateFit) -> pd.Series:
     return pd.Series({"chi_square": statistic, "df": df, "p": chdtrc(df, statistic)}, name=first.name)
 
 
-def _is_nested(small: RateFit, large: RateFit) -> bool:
+def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
     """Whether all that the small fit can predict, the large one can."""
-    inner, outer = small._regression.spec, large._regression.spec
+    inner, outer = small.regression.spec, large.regression.spec
     if outer.family not in (inner.family, *_WITHIN.get(inner.family, ())):
         return False
     if (inner.link, inner.truncate) != (outer.link, outer.truncate):
         return False
     if not all(
-        set(small._regression.effect_terms(group)) <= set(large._regression.effect_terms(group))
-        for group in inner.groups
+        set(small.regression.effect_terms(group)) <= set(large.regression.effect_terms(group)) for group in inner.groups
     ):
         return False
-    correlations = [{n for n in fit._regression.parameter_names if n.startswith("cor(")} for fit in (small, large)]
+    correlations = [{n for n in fit.regression.parameter_names if n.startswith("cor(")} for fit in (small, large)]
     if len(correlations[0]) > len(correlations[1]):
         return False
-    wide = dict(zip(outer.formulas, large._solved.sample.problem.predictors, strict=True))
-    for name, narrow in zip(inner.formulas, small._solved.sample.problem.predictors, strict=True):
+    wide = dict(zip(outer.formulas, large.solved.sample.problem.predictors, strict=True))
+    for name, narrow in zip(inner.formulas, small.solved.sample.problem.predictors, strict=True):
         if narrow.by_mu is not None and wide[name].by_mu is None:
             return False
         (free, given), (wide_free, wide_given) = _free_and_given(narrow), _free_and_given(wide[name])
@@ -98,21 +95,21 @@ def _free_and_given(predictor: Any) -> tuple[Any, Any]:
     return np.delete(predictor.design, held, axis=1), given + (0 if predictor.offset is None else predictor.offset)
 
 
-def _is_least_squares(fit: RateFit) -> bool:
-    spec = fit._regression.spec
+def _is_least_squares(fit: FittedRegression) -> bool:
+    spec = fit.regression.spec
     if spec.family not in ("normal", "lognormal") or spec.link != "identity" or spec.truncate or spec.groups:
         return False
-    sigma = fit._solved.sample.problem.predictors[1]
+    sigma = fit.solved.sample.problem.predictors[1]
     return spec.formulas["sigma"].terms == ((),) and not sigma.fixed and sigma.offset is None
 
 
-def sequential_tests(fit: RateFit) -> pd.DataFrame:
+def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
     """Terms enter as in R's anova. F is over the residual mean square of the full model."""
     import pandas as pd
     from scipy.special import chdtrc, fdtrc
 
-    problem, full = fit._solved.sample.problem, fit._solved.engine.solution
-    mean, owners = problem.predictors[0], fit._regression.linear["mu"].design.terms
+    problem, full = fit.solved.sample.problem, fit.solved.engine.solution
+    mean, owners = problem.predictors[0], fit.regression.linear["mu"].design.terms
     terms = [term for term in dict.fromkeys(owners) if term]
 
     def without(later: list[Term]) -> Solution:
@@ -131,7 +128,7 @@ def sequential_tests(fit: RateFit) -> pd.DataFrame:
     df, loglik = np.diff([step.k for step in steps]), np.array([step.loglik for step in steps])
     tested = np.where(df > 0, df, math.nan)
     if _is_least_squares(fit):
-        size = fit._source.record.size
+        size = fit.source.record.size
         squares = np.exp(2 * (full.loglik - loglik) / size)  # Residual sums of squares, over the full model's.
         residual_df = size - (full.k - 1)
         statistic = -np.diff(squares) / tested * residual_df
@@ -142,8 +139,8 @@ def sequential_tests(fit: RateFit) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(map(term_label, terms), name="term"))
 
 
-def to_statsmodels(fit: RateFit) -> Any:
-    spec, problem = fit._regression.spec, fit._solved.sample.problem
+def to_statsmodels(fit: FittedRegression) -> Any:
+    spec, problem = fit.regression.spec, fit.solved.sample.problem
     least_squares = spec.family == "normal" and _is_least_squares(fit)
     glm = spec.family in ("bernoulli", "binomial", "poisson") and not (spec.groups or spec.truncate)
     if not (least_squares or glm):
@@ -156,7 +153,7 @@ def to_statsmodels(fit: RateFit) -> Any:
 
     mean = problem.predictors[0]
     free, given = _free_and_given(mean)
-    names = [name for j, name in enumerate(fit._regression.linear["mu"].design.names) if j not in mean.fixed]
+    names = [name for j, name in enumerate(fit.regression.linear["mu"].design.names) if j not in mean.fixed]
     design, y = pd.DataFrame(free, columns=names), pd.Series(problem.response, name=str(spec.response))
     if least_squares and problem.weights is None:
         return sm.OLS(y - given, design).fit()

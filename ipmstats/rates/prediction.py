@@ -15,31 +15,31 @@ from ipmstats.rates.summary import critical_value
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ipmstats.rates.ratefit import RateFit
+    from ipmstats.rates.fitted_regression import FittedRegression
 
 MAX_MODES = 2000
 _STEP = 1e-5
 
 
-def predict(fit: RateFit, data: Mapping[str, Any] | pd.DataFrame, level: float) -> pd.DataFrame:
+def predict(fit: FittedRegression, data: Mapping[str, Any] | pd.DataFrame, level: float) -> pd.DataFrame:
     """The band is the delta method on the linear predictors, carried back through the family's mean.
 
     With S their covariance and g the mean's gradient by them, its ends are at eta ± z S g / sqrt(g' S g).
     Where the mean rests on one predictor this is the usual interval on the scale of the link.
     """
-    z, place, spec = critical_value(level), f"rates.{fit.name}", fit._regression.spec
+    z, place, spec = critical_value(level), f"rates.{fit.name}", fit.regression.spec
     frame = _as_frame(data, place)
     if lacking := sorted(spec.variables - set(frame.columns)):
         raise ModelError(f"{place}: a prediction needs values of {listing(lacking)}. Add them to the data.")
     groups = {g: names for g, names in spec.group_columns.items() if set(names) <= set(frame.columns)}
     for group in groups:
-        if len(fit._source.record.levels[group]) > MAX_MODES:
+        if len(fit.source.record.levels[group]) > MAX_MODES:
             raise LimitError(
                 f"{place}: bands by level are limited to groups of {MAX_MODES:,} levels. Leave {group} out of "
                 f"the data, and see its modes with effects('{group}')."
             )
-    fit = fit._keeping(groups)
-    regression, family, n = fit._regression, fit._regression.family, len(frame)
+    fit = fit.keeping(groups)
+    regression, family, n = fit.regression, fit.regression.family, len(frame)
     design = regression.design({name: _tidy(frame[name]) for name in spec.variables})
     codes = {}
     for group, names in groups.items():
@@ -65,13 +65,13 @@ def predict(fit: RateFit, data: Mapping[str, Any] | pd.DataFrame, level: float) 
         return family.mean(parameters(eta))
 
     with np.errstate(all="ignore"):
-        eta = predictors(fit._values)
-        free = np.flatnonzero(np.isfinite(fit._values) & (np.diag(fit._covariance) != 0))
+        eta = predictors(fit.values)
+        free = np.flatnonzero(np.isfinite(fit.values) & (np.diag(fit.covariance) != 0))
         by_values = np.zeros((*eta.shape, len(free)))
         for j, position in enumerate(free):
-            step = _STEP * (np.arange(len(fit._values)) == position)
-            by_values[..., j] = (predictors(fit._values + step) - predictors(fit._values - step)) / (2 * _STEP)
-        covariance = np.einsum("inp,jnp->ijn", by_values @ fit._covariance[np.ix_(free, free)], by_values)
+            step = _STEP * (np.arange(len(fit.values)) == position)
+            by_values[..., j] = (predictors(fit.values + step) - predictors(fit.values - step)) / (2 * _STEP)
+        covariance = np.einsum("inp,jnp->ijn", by_values @ fit.covariance[np.ix_(free, free)], by_values)
         gradient = np.array([mean(eta + s[:, None]) - mean(eta - s[:, None]) for s in _STEP * np.eye(len(eta))])
         gradient[0] += ~gradient.any(axis=0)  # Where the mean has rounded to its limit.
         shift = np.einsum("ijn,jn->in", covariance, gradient)

@@ -16,14 +16,14 @@ from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import aggregates_of, evaluate
 
 if TYPE_CHECKING:
-    from ipmstats.census.table import Table
+    from ipmstats.census.table import TidyTable
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Positions in a table, with the number of other rows that went for each reason."""
 
-    table: Table
+    table: TidyTable
     positions: Array
     dropped: Mapping[str, int]
 
@@ -70,7 +70,7 @@ def in_words(dropped: Mapping[str, int]) -> str:
     return "; ".join(f"{count:,} where {reason}" for reason, count in dropped.items()) or "it is empty"
 
 
-def filtered_rows(table: Table, columns: Mapping[str, str], where: Expression | None) -> Rows:
+def filtered_rows(table: TidyTable, columns: Mapping[str, str], where: Expression | None) -> Rows:
     """The rows that pass ``where``, once the table is seen to have the columns, given with their places."""
     for name, place in columns.items():
         if name not in table.columns:
@@ -84,7 +84,7 @@ def filtered_rows(table: Table, columns: Mapping[str, str], where: Expression | 
     return rows.without(rows.numbers(where) == 0, f"'{where}' is false")
 
 
-def complete_rows(spec: RegressionSpec, table: Table) -> Rows:
+def complete_rows(spec: RegressionSpec, table: TidyTable) -> Rows:
     """The rows with all that a regression needs. A row is counted under the first reason that it meets."""
     rows = filtered_rows(table, spec.columns, spec.where)
     needed = [(spec.response, str(spec.response)), *((f.expression, f.label) for f in spec.factors)]

@@ -17,7 +17,7 @@ from ipmstats.rates.rows import complete_rows
 from ipmstats.rates.sample import Sample
 
 if TYPE_CHECKING:
-    from ipmstats.census.table import Table
+    from ipmstats.census.table import TidyTable
 
 _FAILURES = {
     "not-converged": ("no-convergence", "the search for the maximum likelihood did not converge."),
@@ -126,7 +126,7 @@ class Solved:
             last = self._unit = (unit, None if unit is None else unit[positions])
         return _require_converged(self.regression, self.engine.refit(weights[positions], last[1]))
 
-    def refit_table(self, table: Table, copies: Mapping[str, Array] | None) -> Array:
+    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None) -> Array:
         with collect():  # The first fit has said which rows are left out.
             sample = Sample.build(self.regression, complete_rows(self.regression.spec, table), copies)
         return self.vector(self._solve(sample.problem), sample)

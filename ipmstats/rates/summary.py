@@ -17,7 +17,8 @@ from ipmstats.results import Block, Result
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ipmstats.rates.ratefit import RateFit
+    from ipmstats.rates.estimates import FittedEstimate
+    from ipmstats.rates.fitted_regression import FittedRegression
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,16 +44,16 @@ def critical_value(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
-def wald_table(fit: RateFit, level: float) -> pd.DataFrame:
+def wald_table(fit: FittedRegression, level: float) -> pd.DataFrame:
     """Intervals are on the log scale for SDs and on Fisher's z for correlations, and carried back."""
     import pandas as pd
     from scipy.special import ndtr
 
-    regression, notes = fit._regression, np.array(fit._source.record.notes, dtype=object)
+    regression, notes = fit.regression, np.array(fit.source.record.notes, dtype=object)
     count = regression.estimate_count
-    estimate = fit._values[:count].copy()
+    estimate = fit.values[:count].copy()
     with np.errstate(all="ignore"):
-        se = np.where(notes == "", np.sqrt(np.diag(fit._covariance)[:count]), np.nan)
+        se = np.where(notes == "", np.sqrt(np.diag(fit.covariance)[:count]), np.nan)
         margin = np.outer([-1, 1], critical_value(level) * se)
         bounds = estimate + margin
         for part in regression.random:
@@ -66,8 +67,8 @@ def wald_table(fit: RateFit, level: float) -> pd.DataFrame:
     )
 
 
-def summarise(fit: RateFit, level: float) -> RateSummary:
-    regression, record = fit._regression, fit._source.record
+def summarise(fit: FittedRegression, level: float) -> RateSummary:
+    regression, record = fit.regression, fit.source.record
     spec = regression.spec
     model = [f"{spec.family} family", f"{spec.link} link"]
     model += [f"{name} ~ {spec.formulas[name]}" for name in list(spec.formulas)[1:] if name in spec.content]
@@ -82,7 +83,7 @@ def summarise(fit: RateFit, level: float) -> RateSummary:
     for name, part in list(regression.linear.items())[1:]:
         remarks[0] += f" The {name} coefficients are on the scale of its link"
         if part.design.names == ("Intercept",) and not part.offsets:
-            remarks[0] += f": {name} is {regression.family.natural(name, fit._values[part.coefficients])[0]:.6g}"
+            remarks[0] += f": {name} is {regression.family.natural(name, fit.values[part.coefficients])[0]:.6g}"
         remarks[0] += "."
     if spec.groups:
         scalar = sum(len(part.design.names) for part in regression.random) == 1
@@ -100,3 +101,13 @@ def summarise(fit: RateFit, level: float) -> RateSummary:
     if record.dropped:
         remarks.append(f"Rows left out: {in_words(record.dropped)}.")
     return RateSummary(heading, wald_table(fit, level), (*remarks, *map(str, fit.warnings)))
+
+
+def summarise_estimate(fit: FittedEstimate) -> RateSummary:
+    import pandas as pd
+
+    table = pd.DataFrame.from_dict(dict(fit.parts), orient="index", columns=["value", "rows"])
+    heading = (f"{fit.name}: {fit.expression} = {fit.value:.6g}", f"n {fit.n:,}")
+    remarks = ["Each sum or mean skips the rows in which its own argument is missing."]
+    remarks += [f"Rows left out: {in_words(fit.dropped)}."] if fit.dropped else []
+    return RateSummary(heading, table, tuple(remarks))

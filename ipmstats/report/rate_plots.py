@@ -9,8 +9,9 @@ from scipy.special import ndtri
 
 from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, suggest
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.results import RateFit
 from ipmstats.report.style import BLUE, GREY, RED, band, label, legend, literal, picture, styles
+from ipmstats.results import unwrap
 
 _MOST_POINTS, _MOST_LEVELS = 3000, 30
 
@@ -25,12 +26,12 @@ def _title(rate: RateFit, rows: pd.DataFrame) -> str:
 
 
 def _response(rate: RateFit) -> str:
-    return rate._regression.spec.response.text.replace("`", "")
+    return unwrap(rate).regression.spec.response.text.replace("`", "")
 
 
 def _along(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
     """The numeric variable to draw against: by default, the one with the most values."""
-    numeric = [name for name in rate._regression.ranges if name not in rate._regression.spec.categorical]
+    numeric = [name for name in unwrap(rate).regression.ranges if name not in unwrap(rate).regression.spec.categorical]
     if x is not None and x not in numeric:
         raise ModelError(f"x: '{rate.name}' has no numeric variable '{x}'. {suggest(x, numeric, 'variables')}")
     return x or max(numeric, key=lambda name: rows[name].nunique(), default=None)
@@ -39,7 +40,7 @@ def _along(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
 @picture("RateFit", "fit")
 def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) -> None:
     """The mean over the data: with its band, or with a line for each level of ``by``. Others are at typical values."""
-    spec, rows = rate._regression.spec, rate.residuals()
+    spec, rows = unwrap(rate).regression.spec, rate.residuals()
     x = _along(rate, rows, x)
     if x is None:
         _distribution(rate, ax, rows)
@@ -55,7 +56,7 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
         for name in spec.variables
     }
     grid = pd.DataFrame(typical | {x: np.linspace(rows[x].min(), rows[x].max(), 80)})
-    binary = rate._regression.family.support == "binary"
+    binary = unwrap(rate).regression.family.support == "binary"
     if binary:
         means = rows.groupby(pd.qcut(rows[x].rank(method="first"), min(20, max(len(rows) // 15, 2))), observed=True)[
             [x, "observed"]
@@ -101,8 +102,10 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
 
 
 def _distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
-    family, observed = rate._regression.family, rows["observed"]
-    parameters = {name: values[:: len(rows) // 200 + 1] for name, values in rate._solved.row_parameters().items()}
+    family, observed = unwrap(rate).regression.family, rows["observed"]
+    parameters = {
+        name: values[:: len(rows) // 200 + 1] for name, values in unwrap(rate).solved.row_parameters().items()
+    }
     continuous = family.support == "continuous"
     y = (
         np.linspace(observed.min(), observed.max(), 200)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.census.table import Table
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import FitError, IpmError, collect
 from ipmstats.rates.comparison import Comparison
-from ipmstats.rates.estimates import EstimateFit
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.estimates import FittedEstimate
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.uncertainty.batches import Batch, Incident
 from ipmstats.uncertainty.scheme import FIXED, PARAMETRIC, Resample, Scheme
 
@@ -31,11 +31,11 @@ class Contest(NamedTuple):
     """A rate's candidates: on shared rows for their AIC, and each as a model would fit it."""
 
     comparison: Comparison
-    fits: Sequence[RateFit | None]
+    fits: Sequence[FittedRegression | None]
 
     @property
     def width(self) -> int:
-        return 1 + max(len(fit._values) for fit in self.fits if fit)
+        return 1 + max(len(fit.values) for fit in self.fits if fit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,8 @@ class Replicates:
     """
 
     scheme: Scheme
-    rates: Mapping[str, RateFit | EstimateFit]
-    tables: Mapping[str, Table]  # By rate.
+    rates: Mapping[str, FittedRegression | FittedEstimate]
+    tables: Mapping[str, TidyTable]  # By rate.
     slices: Mapping[str, slice]
     estimate: Array
     seed: int
@@ -85,42 +85,42 @@ class Replicates:
                         break
         return batch
 
-    def _refit(self, rate: RateFit | EstimateFit, resample: Resample, rng: np.random.Generator) -> Array:
+    def _refit(self, rate: FittedRegression | FittedEstimate, resample: Resample, rng: np.random.Generator) -> Array:
         table = self.tables[rate.name]
         way = self.scheme.ways[table.name]
         if way == FIXED:
-            return rate._values
+            return rate.values
         weights = np.asarray(resample.weights[table.name], dtype=float)
-        if isinstance(rate, RateFit):
+        if isinstance(rate, FittedRegression):
             if way == PARAMETRIC:
-                return rate._refit_response(_simulate(rate, rng))
-            year, spec = self.scheme.year_columns[table.name], rate._regression.spec
+                return rate.refit_response(_simulate(rate, rng))
+            year, spec = self.scheme.year_columns[table.name], rate.regression.spec
             by_year = [group for group, columns in spec.group_columns.items() if year in columns]
             if by_year and table.name in resample.copies:
                 rows = [np.repeat(np.arange(table.size), w.astype(int)) for w in resample.copies[table.name]]
                 copy = np.repeat(np.arange(len(rows)), list(map(len, rows)))
-                return rate._refit_table(table._take(np.concatenate(rows)), dict.fromkeys(by_year, copy))
+                return rate.refit_table(table.take(np.concatenate(rows)), dict.fromkeys(by_year, copy))
             years = self.scheme.years
-            if years and table.name in years.codes and not by_year and rate._regression.levels(str(year)):
+            if years and table.name in years.codes and not by_year and rate.regression.levels(str(year)):
                 codes = years.codes[table.name]
                 weights = np.where(np.bincount(codes, weights)[codes] > 0, weights, _TRACE)
-        return rate._refit(weights, self.scheme.units(table.name))
+        return rate.refit(weights, self.scheme.units(table.name))
 
     def _choose(self, name: str, resample: Resample, rng: np.random.Generator) -> Array:
         contest, table = self.contests[name], self.tables[name].name
-        _, aic = contest.comparison._refit(resample.weights[table], self.scheme.units(table))
+        _, aic = contest.comparison.refit(resample.weights[table], self.scheme.units(table))
         winner = int(np.nanargmin(aic))
         fit = contest.fits[winner]
         assert fit is not None
         return np.concatenate([[winner], self._refit(fit, resample, rng)])
 
 
-def _simulate(rate: RateFit, rng: np.random.Generator) -> Array:
+def _simulate(rate: FittedRegression, rng: np.random.Generator) -> Array:
     """Years, and groups that the kernel holds at a level, keep their effects. All others get new ones."""
-    regression, solved = rate._regression, rate._solved
+    regression, solved = rate.regression, rate.solved
     effects = solved.modes
     for group in effects:
         if group not in regression.kept:
-            covariance = regression.effect_covariance(rate._values, group)
+            covariance = regression.effect_covariance(rate.values, group)
             effects[group] = rng.multivariate_normal(np.zeros(len(covariance)), covariance, len(effects[group]))
     return regression.family.sample(rng, solved.row_parameters(effects))

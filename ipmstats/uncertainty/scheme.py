@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
-from ipmstats.census.table import Table
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import DataError, ModelError, listing, suggest, warn
 from ipmstats.model.keys import Section
 from ipmstats.storage import digest
@@ -50,7 +50,7 @@ class Scheme:
 
     @classmethod
     def plan(
-        cls, tables: Mapping[str, Table], by: Any, strata: Any, year: str | None, year_types: Sequence[str]
+        cls, tables: Mapping[str, TidyTable], by: Any, strata: Any, year: str | None, year_types: Sequence[str]
     ) -> Scheme:
         """``year`` is the environment's column, which goes before a table's own time."""
         year_columns = {name: year if year in table.columns else table.time for name, table in tables.items()}
@@ -186,7 +186,7 @@ class Scheme:
                 )
 
 
-def _by_table(key: str, value: Any, tables: Mapping[str, Table]) -> dict[str, Any]:
+def _by_table(key: str, value: Any, tables: Mapping[str, TidyTable]) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         return dict.fromkeys(tables, value)
     for name in value:
@@ -195,7 +195,7 @@ def _by_table(key: str, value: Any, tables: Mapping[str, Table]) -> dict[str, An
     return {name: value.get(name) for name in tables}
 
 
-def _way(table: Table, asked: Any, year: str | None) -> str:
+def _way(table: TidyTable, asked: Any, year: str | None) -> str:
     if asked is None:
         return ROW if table.individuals is None else INDIVIDUAL
     if not isinstance(asked, str) or asked not in (*_WAYS, *table.columns):
@@ -210,7 +210,7 @@ def _way(table: Table, asked: Any, year: str | None) -> str:
     return YEAR if asked == year else asked
 
 
-def _strata(table: Table, way: str, asked: Any, year: str | None) -> tuple[str, ...]:
+def _strata(table: TidyTable, way: str, asked: Any, year: str | None) -> tuple[str, ...]:
     columns = Section("", {"strata": asked}).names("strata", None)
     if columns and way in (YEAR, PARAMETRIC, FIXED):
         raise ModelError(f"strata: table '{table.name}' has by='{way}', which takes no strata.")
@@ -222,7 +222,7 @@ def _strata(table: Table, way: str, asked: Any, year: str | None) -> tuple[str, 
     return columns or ()
 
 
-def _units(table: Table, way: str, year: str | None) -> tuple[str, Array]:
+def _units(table: TidyTable, way: str, year: str | None) -> tuple[str, Array]:
     """Each row's unit, and the kind of label: tables can share units only if theirs are of one kind."""
     if way not in _WAYS:
         return f"column {way}", _complete(table, way)
@@ -238,7 +238,7 @@ def _units(table: Table, way: str, year: str | None) -> tuple[str, Array]:
     return way, labels_of([labels, table.columns[str(year)]]) if way == TWO_LEVEL else labels
 
 
-def _complete(table: Table, column: str) -> Array:
+def _complete(table: TidyTable, column: str) -> Array:
     if (missing := pd.isna(table.columns[column])).any():
         raise DataError(
             f"by: {table.source}, row {table.rows[missing][0]} has no {column} ({missing.sum():,} rows in all), so "

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from ipmstats.census.table import Table
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import collect
 from ipmstats.model.regression import parse_regression
 from ipmstats.rates.fitting import fit_regression
+from ipmstats.rates.results import RateFit
+from ipmstats.results import unwrap
 
 
 def table_of(**columns):
     arrays = {name: np.asarray(x) for name, x in columns.items()}
-    return Table._from_columns(
+    return TidyTable.from_columns(
         "plants", {n: x.astype(object if x.dtype.kind in "OU" else float) for n, x in arrays.items()}
     )
 
@@ -21,14 +23,14 @@ def spec_of(formula, family, **keys):
 
 def fit(table, formula, family, keep=(), **keys):
     with collect():
-        return fit_regression(spec_of(formula, family, **keys), table, keep_effects=keep)
+        return RateFit(fit_regression(spec_of(formula, family, **keys), table, keep_effects=keep))
 
 
 def mean_at(rate, values=None, **grid):
     """The mean as a kernel would work it out."""
-    regression = rate._regression
+    regression = unwrap(rate).regression
     design = regression.design({name: np.asarray(x) for name, x in grid.items()})
-    linear = regression.linear_predictors(design, rate._values if values is None else values, {})
+    linear = regression.linear_predictors(design, unwrap(rate).values if values is None else values, {})
     return regression.family.mean(regression.parameters(design, linear))
 
 

@@ -5,6 +5,7 @@ from ipmstats.errors import AnalysisError, LimitError, ModelError, collect
 from ipmstats.model.regression import parse_regression
 from ipmstats.rates.comparison import compare_rate, summed_aic
 from ipmstats.rates.submodels import submodel_formulas
+from ipmstats.results import unwrap
 from tests.rates.regressions import COLUMNS, PLANTS, fit, spec_of, table_of
 
 
@@ -25,8 +26,8 @@ def test_the_table_is_best_first_with_its_fits_and_keys():
     np.testing.assert_allclose(table["aicc"], -2 * loglik + 2 * k * 500 / (500 - k - 1))
     np.testing.assert_allclose(table["bic"], -2 * loglik + k * np.log(500))
     np.testing.assert_allclose(table["weight"], np.exp(-table["delta"] / 2) / np.exp(-table["delta"] / 2).sum())
-    assert [parse_regression("rate", content) for content in comparison._contents] == list(comparison._specs)
-    assert [fit(PLANTS, **content).aic for content in comparison._contents] == pytest.approx(list(table["aic"]))
+    assert [parse_regression("rate", content) for content in comparison.contents] == list(comparison.specs)
+    assert [fit(PLANTS, **content).aic for content in comparison.contents] == pytest.approx(list(table["aic"]))
 
 
 def test_candidates_with_different_gaps_share_their_rows():
@@ -34,8 +35,8 @@ def test_candidates_with_different_gaps_share_their_rows():
     gaps = {"age": np.where(row < 30, np.nan, COLUMNS["age"]), "size": np.where(row >= 480, np.nan, COLUMNS["size"])}
     comparison, codes = compare("seeds ~ size", "poisson", ["~ age"], table_of(**COLUMNS | gaps))
     assert (comparison.n, comparison.dropped, codes) == (450, 50, {"rows-dropped"})
-    assert "50 rows were dropped" in repr(comparison)
-    shared = PLANTS._take(row[30:480])
+    assert "50 rows were dropped" in str(comparison.describe())
+    shared = PLANTS.take(row[30:480])
     assert list(comparison.table["aic"]) == pytest.approx(
         [fit(shared, f"seeds ~ {x}", "poisson").aic for x in ("size", "age")]
     )
@@ -58,7 +59,7 @@ def test_transformed_responses_are_compared_through_the_jacobian():
     )
     assert [aic[rivals[i], "normal"] for i in (0, 1, 3, 4)] == pytest.approx([logged, logged, plain, plain])
     assert aic[rivals[5], "normal"] == pytest.approx(aic[rivals[6], "normal"])
-    assert "through the Jacobian" in repr(comparison)
+    assert "through the Jacobian" in str(comparison.describe())
 
 
 def test_a_shifted_count_needs_no_jacobian():
@@ -84,9 +85,9 @@ def test_a_candidate_that_fails_stays_with_its_reason_and_costs_no_rows(formula,
     comparison, codes = compare(formula, family, [rival])
     failed = comparison.table.iloc[1]
     assert reason in failed["problem"]
-    assert reason in repr(comparison)
+    assert reason in str(comparison.describe())
     assert np.isnan(failed["aic"])
-    assert (failed["weight"], comparison._fits[1], comparison.n, codes) == (0, None, 500, {"candidate-failed"})
+    assert (failed["weight"], comparison.fits[1], comparison.n, codes) == (0, None, 500, {"candidate-failed"})
     assert comparison.table["aic"][0] == pytest.approx(fit(PLANTS, formula, family).aic)
 
 
@@ -124,23 +125,26 @@ def test_the_choice_is_redone_under_bootstrap_weights():
         ["log(size_next) ~ size", "~ size + age", "~ nothing"],
     )
     comparison, _ = compare("size_next ~ size", "normal", rivals, where="age > 1")
-    fresh, _ = compare("size_next ~ size", "normal", rivals, PLANTS._take(rows), where="age > 1")
-    values, aic = comparison._refit(np.bincount(rows, minlength=500) * 1.0)
+    fresh, _ = compare("size_next ~ size", "normal", rivals, PLANTS.take(rows), where="age > 1")
+    values, aic = comparison.refit(np.bincount(rows, minlength=500) * 1.0)
     np.testing.assert_allclose(aic, fresh.table.set_index("formula")["aic"][comparison.table["formula"]])
     assert values[-1] is None
 
 
 def test_whole_models_are_compared_only_on_the_same_data():
-    survival, growth = fit(PLANTS, "survived ~ size", "bernoulli"), fit(PLANTS, "size_next ~ size", "normal")
-    other = [fit(PLANTS, "log(size_next) ~ size", "normal"), fit(PLANTS, "survived ~ 1", "bernoulli")]
+    def fitted(*arguments, **keys):
+        return unwrap(fit(*arguments, **keys))
+
+    survival, growth = fitted(PLANTS, "survived ~ size", "bernoulli"), fitted(PLANTS, "size_next ~ size", "normal")
+    other = [fitted(PLANTS, "log(size_next) ~ size", "normal"), fitted(PLANTS, "survived ~ 1", "bernoulli")]
     assert summed_aic([survival, growth]).aic == pytest.approx(survival.aic + growth.aic)
-    expected = fit(PLANTS, "size_next ~ size", "lognormal").aic + other[1].aic
+    expected = fitted(PLANTS, "size_next ~ size", "lognormal").aic + other[1].aic
     assert summed_aic(other, [survival, growth]).aic == pytest.approx(expected)
     rescaled = table_of(**COLUMNS | {"size_next": np.log(COLUMNS["size_next"])})
     for rest in (
         [],
-        [fit(PLANTS, "size_next ~ size", "normal", where="age > 1")],
-        [fit(rescaled, "size_next ~ size", "normal")],
+        [fitted(PLANTS, "size_next ~ size", "normal", where="age > 1")],
+        [fitted(rescaled, "size_next ~ size", "normal")],
     ):
         with pytest.raises(AnalysisError, match=r"Only the other has: rate \(size_next, 500 rows\)"):
             summed_aic([survival, *rest], [survival, growth])

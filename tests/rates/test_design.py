@@ -5,6 +5,7 @@ import pytest
 
 from ipmstats.errors import DataError, LimitError, ModelError
 from ipmstats.rates.regression import Regression
+from ipmstats.results import unwrap
 from tests.rates.regressions import COLUMNS, PLANTS, fit, mean_at, spec_of, table_of
 
 
@@ -61,20 +62,20 @@ def test_constants_come_from_the_fitted_rows_and_serve_on_the_mesh(term):
 def test_splines_go_on_along_their_tangents(term):
     rate = fit(PLANTS, f"size_next ~ {term}", "normal")
     inner = (COLUMNS["size"] > 1.3) & (COLUMNS["size"] < 4.7)
-    resamples = rate._refit(inner * 1.0), rate._refit_table(PLANTS._take(np.flatnonzero(inner)))
+    resamples = unwrap(rate).refit(inner * 1.0), unwrap(rate).refit_table(PLANTS.take(np.flatnonzero(inner)))
     np.testing.assert_allclose(*resamples, atol=1e-5)
-    for values in (rate._values, resamples[0]):
-        for end, outward in zip(rate._regression.ranges["size"], (-1, 1), strict=True):
+    for values in (unwrap(rate).values, resamples[0]):
+        for end, outward in zip(unwrap(rate).regression.ranges["size"], (-1, 1), strict=True):
             within, at, near, far = mean_at(rate, values, size=end + outward * np.array([-1e-6, 0, 0.5, 1]))
             assert [2 * (near - at), far - at] == pytest.approx([(at - within) * 1e6] * 2, abs=1e-4)
 
 
 def test_each_predictor_has_only_its_own_axes():
     rate = fit(PLANTS, "size_next ~ size + C(year) + (size || site)", "normal", keep=["site"], sigma="~ age")
-    regression, b = rate._regression, rate.parameters
+    regression, b = unwrap(rate).regression, rate.parameters
     year, age, size = np.ix_([2001.0, 2004.0], [1.0, 2.0, 3.0], [0.0, 1.0, 2.0, 7.0])
     design = regression.design({"year": year, "age": age, "size": size})
-    linear = regression.linear_predictors(design, rate._values, {"site": np.array([0.5, 0.25])})
+    linear = regression.linear_predictors(design, unwrap(rate).values, {"site": np.array([0.5, 0.25])})
     expected = b["Intercept"] + 0.5 + (b["size"] + 0.25) * size + b["C(year)[T.2004]"] * (year == 2004)
     np.testing.assert_allclose(linear["mu"], expected, strict=True)
     np.testing.assert_allclose(linear["sigma"], b["sigma.Intercept"] + b["sigma.age"] * age, strict=True)

@@ -15,8 +15,10 @@ from ipmstats.census.load import load_census
 from ipmstats.errors import AnalysisError, DataError, FitError, IpmWarning, ModelError
 from ipmstats.model.tables import parse_table
 from ipmstats.rates.engine import fitted
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.fitting import fit_regression
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.results import RateFit
+from ipmstats.results import unwrap
 from tests.rates.regressions import COLUMNS, PLANTS, fit, mean_at, messages, spec_of, table_of
 
 FRAME = pd.DataFrame(COLUMNS).astype({"survived": int})
@@ -77,7 +79,7 @@ def test_survival_is_the_same_however_it_is_written():
         census = load_census(
             {"plants": parse_table("plants", {})}, folder=None, frames=frames, used={"plants": spec.columns}
         )
-        np.testing.assert_allclose(fit_regression(spec, census.tables["plants"]).parameters, expected, atol=1e-6)
+        np.testing.assert_allclose(fit_regression(spec, census.tables["plants"]).values, expected, atol=1e-6)
 
 
 def test_fixed_coefficients_are_offsets_and_are_not_counted():
@@ -86,7 +88,11 @@ def test_fixed_coefficients_are_offsets_and_are_not_counted():
     assert (held.k, held.loglik) == (2, pytest.approx(offset.loglik))
     assert mean_at(held, size=[9.0], age=[1.0]) == pytest.approx(mean_at(offset, size=[9.0], age=[1.0]))
     assert held.summary().table.loc["size", "note"] == "fixed"
-    assert set(held._normal_draws(np.random.default_rng(1), 5)[:, 1]) == {held._refit(COLUMNS["copies"])[1]} == {0.4}
+    assert (
+        set(unwrap(held).normal_draws(np.random.default_rng(1), 5)[:, 1])
+        == {unwrap(held).refit(COLUMNS["copies"])[1]}
+        == {0.4}
+    )
     spread = fit(PLANTS, "size_next ~ 1", "normal", fixed={"sigma.Intercept": 0})
     assert spread.loglik == pytest.approx(stats.norm.logpdf(COLUMNS["size_next"], FRAME.size_next.mean()).sum())
     with pytest.raises(ModelError, match=r"rates\.rate\.fixed: there is no coefficient 'sise'\. Did you mean 'size'"):
@@ -128,7 +134,7 @@ def test_rows_that_go_are_counted_by_reason():
         w=[1, 1, 1, 1, 1, 1, 1, 1, 1, 0],
     )
     with pytest.warns(IpmWarning, match=r"\[not-finite\].*log\(size\) is not finite in row"):
-        rate = fit_regression(spec_of("y ~ log(size)", "normal", where="ok", weights="w"), table)
+        rate = RateFit(fit_regression(spec_of("y ~ log(size)", "normal", where="ok", weights="w"), table))
     reasons = [
         "'ok' cannot be told",
         "'ok' is false",
@@ -138,7 +144,7 @@ def test_rows_that_go_are_counted_by_reason():
         "the weight is 0",
     ]
     assert rate.dropped == dict.fromkeys(reasons, 1)
-    assert list(rate._rows) == [0, 1, 5, 6]
+    assert list(unwrap(rate).rows) == [0, 1, 5, 6]
     assert "1 where size is missing" in repr(rate)
 
 
@@ -211,18 +217,19 @@ def test_collinear_terms_are_named_and_not_counted():
     rate, plain = fit(PLANTS, "seeds ~ size + I(2 * size)", "poisson"), fit(PLANTS, "seeds ~ size", "poisson")
     assert "I(2 * size) cannot be told apart from size" in messages(rate)["collinearity"]
     assert rate.aic == pytest.approx(plain.aic)
-    assert mean_at(rate, rate._refit(np.ones(500)), size=7.0) == pytest.approx(mean_at(plain, size=7.0))
+    assert mean_at(rate, unwrap(rate).refit(np.ones(500)), size=7.0) == pytest.approx(mean_at(plain, size=7.0))
 
 
 def test_a_saved_fit_gives_the_same_values_in_a_new_process(tmp_path):
     rate = fit(PLANTS, "size_next ~ bs(size, df=4) + site + (1 | year)", "normal", keep=["year"])
     (tmp_path / "fit").write_bytes(pickle.dumps(rate))
-    (tmp_path / "json").write_text(json.dumps(rate._to_json(), allow_nan=False))
+    (tmp_path / "json").write_text(json.dumps(unwrap(rate).to_json(), allow_nan=False))
     script = """
 import json, pickle, sys, numpy as np
+from ipmstats.results import unwrap
 first = pickle.load(open("fit", "rb"))
-second = first._from_json(first._regression.spec, json.load(open("json")))
-first._refit(np.ones(500)), first.summary()
+second = type(first)(unwrap(first).from_json(unwrap(first).regression.spec, json.load(open("json"))))
+unwrap(first).refit(np.ones(500)), first.summary()
 assert "statsmodels" not in sys.modules
 print([list(rate.predict({"size": [0, 3, 6], "site": "wet", "year": 2002})["upper"]) for rate in (first, second)])
 """
@@ -233,7 +240,11 @@ print([list(rate.predict({"size": [0, 3, 6], "site": "wet", "year": 2002})["uppe
 
 def test_a_reopened_fit_has_its_summary_but_no_rows():
     rate = fit(PLANTS, "survived ~ size + I(2 * size) + (1 | year)", "bernoulli", where="age > 1")
-    again = RateFit._from_json(rate._regression.spec, json.loads(json.dumps(rate._to_json(), allow_nan=False)))
+    again = RateFit(
+        FittedRegression.from_json(
+            unwrap(rate).regression.spec, json.loads(json.dumps(unwrap(rate).to_json(), allow_nan=False))
+        )
+    )
     assert repr(again) == repr(rate)
     assert "take their effects as 0 unless they are a latent state" in repr(again)
     pd.testing.assert_frame_equal(again.covariance, rate.covariance)
@@ -254,4 +265,4 @@ def test_a_search_that_stops_short_is_named(monkeypatch):
     rate = fit(PLANTS, "seeds ~ size", "poisson")
     assert "rates.rate: the search for the maximum likelihood of seeds ~ size" in messages(rate)["no-convergence"]
     with pytest.raises(FitError, match="did not converge"):
-        rate._refit_table(PLANTS)
+        unwrap(rate).refit_table(PLANTS)

@@ -61,10 +61,10 @@ class Frame:
 
 
 def measure(setting: Setting) -> Frame:
-    arena, strategy = setting.arena, setting.strategy
-    structure, traits = arena.demography.structure, arena.traits
+    problem, strategy = setting.problem, setting.strategy
+    structure, traits = problem.demography.structure, problem.traits
     conditions, chances = setting.typical()
-    kernels = Kernels(structure, arena.vector(strategy), conditions)
+    kernels = Kernels(structure, problem.vector(strategy), conditions)
     kernel = ConstantKernel(kernels, chances)
     numbers, value = roughly_dominant(kernel.operator), roughly_dominant(kernel.operator, transpose=True)
     value = value / (value @ kernel.operator.apply(numbers))
@@ -87,13 +87,13 @@ def measure(setting: Setting) -> Frame:
 
 def step_functions(setting: Setting, strategy: Array) -> set[tuple[str, str]]:
     """Each evolving probability that jumps by over a half between neighbouring mesh points, with the state."""
-    arena = setting.arena
-    structure = arena.demography.structure
+    problem = setting.problem
+    structure = problem.demography.structure
     model, dependencies = structure.description, structure.dependencies
-    kernels, found = Kernels(structure, arena.vector(strategy), setting.typical()[0]), set()
+    kernels, found = Kernels(structure, problem.vector(strategy), setting.typical()[0]), set()
     for path, grid in zip(structure.paths, structure.grids, strict=True):
         for rate in path.rate.names & model.rates.keys():
-            if arena.traits.owners.isdisjoint(dependencies.closure([rate])):
+            if problem.traits.owners.isdisjoint(dependencies.closure([rate])):
                 continue
             values = np.asarray(kernels.scope(grid).evaluate(path.rate.with_tree(Node("name", value=rate)), path.name))
             if values.ndim and values.min() >= 0 and values.max() <= 1:

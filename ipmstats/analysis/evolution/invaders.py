@@ -85,6 +85,6 @@ def find_invader(point: Singular, scout: Setting) -> Array | None:
         if point.frame.length(peak - point.strategy) > _NEAREST / 2:
             tried.append((fitness_or_nan(scout, peak).estimate, peak))
     # The short run may underrate a mutant, so those that nearly invade it are tried too.
-    least = -0.002 if scout.arena is not point.setting.arena else 0.0
+    least = -0.002 if scout.problem is not point.setting.problem else 0.0
     hopeful = sorted((pair for pair in tried if pair[0] > least), key=lambda pair: -pair[0])
     return next((mutant for _, mutant in hopeful[:3] if wins(fitness_or_nan(point.setting, mutant))), None)

@@ -33,7 +33,7 @@ _SHORT_YEARS, _SHORT_VISITS = 400, 12
 
 
 @dataclass(frozen=True, eq=False)
-class Arena:
+class InvasionProblem:
     """Where strategies meet: a model, its traits, and one sequence of years.
 
     passes: how many forward and backward passes were made, by the number of their years.
@@ -53,7 +53,7 @@ class Arena:
         return parameters
 
     @functools.cached_property
-    def short(self) -> Arena:
+    def short(self) -> InvasionProblem:
         """The same over few years, for searching. Every year type still comes up."""
         demography = self.demography
         if not demography.environment.varies or demography.years.exact:
@@ -119,7 +119,7 @@ def _barren() -> AnalysisError:
 class Setting(ABC):
     """A resident strategy, and all that it does to an invader."""
 
-    arena: Arena
+    problem: InvasionProblem
     strategy: Array
 
     @abstractmethod
@@ -160,7 +160,7 @@ class Constant(Setting):
         if np.array_equal(mutant, self.strategy):
             return self.kernel
         own = self.kernel.kernels
-        return ConstantKernel(Kernels(own.structure, self.arena.vector(mutant), own.conditions), self.kernel.chances)
+        return ConstantKernel(Kernels(own.structure, self.problem.vector(mutant), own.conditions), self.kernel.chances)
 
     def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
         kernel = self.kernel_of(mutant)
@@ -168,7 +168,7 @@ class Constant(Setting):
         return Estimate(math.log(rate / self.kernel.growth_rate) if rate > 0 else -math.inf)
 
     def gradient_at(self, mutant: Array) -> Array:
-        traits = self.arena.traits
+        traits = self.problem.traits
         return self.kernel_of(mutant).growth_adjoint(traits.owners).by_parameters(traits.positions)
 
     def typical(self) -> tuple[Conditions, Array]:
@@ -193,9 +193,9 @@ class Fluctuating(Setting):
     def _invade(self, mutant: Array, paths: Array | None = None, *, history: bool = False) -> Run:
         if paths is None and np.array_equal(mutant, self.strategy):
             return self.run
-        self.arena.passes[len(self.years)] += 1
+        self.problem.passes[len(self.years)] += 1
         own, value = self.run.course, self.run.value
-        course = Course(own.structure, self.arena.vector(mutant), own.years, own.totals)
+        course = Course(own.structure, self.problem.vector(mutant), own.years, own.totals)
         start = self.run.starts[0]
         if paths is None:
             return Run.of(course, start, value, history=history)
@@ -213,11 +213,11 @@ class Fluctuating(Setting):
 
     def gradient_at(self, mutant: Array) -> Array:
         run = self._invade(mutant, history=True)
-        self.arena.passes[len(self.years)] += 1
-        return run.gradient(self.arena.traits.positions)
+        self.problem.passes[len(self.years)] += 1
+        return run.gradient(self.problem.traits.positions)
 
     def typical(self) -> tuple[Conditions, Array]:
-        conditions, chances = self.arena.demography.types
+        conditions, chances = self.problem.demography.types
         if self.resident is None:
             return conditions, chances
         totals = self.run.course.structure.description.totals

@@ -13,10 +13,10 @@ import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.evolution.invaders import fitness_or_nan
-from ipmstats.analysis.evolution.invasion import Arena, Setting
+from ipmstats.analysis.evolution.invasion import InvasionProblem, Setting
 from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.analysis.evolution.verdict import find_ess
-from ipmstats.analysis.metrics.registry import Request
+from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, warn
 from ipmstats.results import Block, Plottable
@@ -113,28 +113,28 @@ def _labelled(values: Array, axes: Mapping[str, Array]) -> tuple[xr.DataArray, x
     return fitness, errors
 
 
-def landscape(arena: Arena, resident: Array, axes: Mapping[str, Array]) -> Landscape:
-    """The traits of ``axes`` come first among the arena's."""
+def landscape(problem: InvasionProblem, resident: Array, axes: Mapping[str, Array]) -> Landscape:
+    """The traits of ``axes`` come first among the problem's."""
     _check_size(math.prod(map(len, axes.values())))
     mutants = [np.concatenate([point, resident[len(axes) :]]) for point in itertools.product(*axes.values())]
-    fitness, errors = _labelled(_row(arena.settle(resident), mutants), axes)
-    return Landscape(fitness, errors, arena.traits.label(resident, "resident").iloc[: len(axes)])
+    fitness, errors = _labelled(_row(problem.settle(resident), mutants), axes)
+    return Landscape(fitness, errors, problem.traits.label(resident, "resident").iloc[: len(axes)])
 
 
-def invasibility(arena: Arena, axis: Array) -> Invasibility:
+def invasibility(problem: InvasionProblem, axis: Array) -> Invasibility:
     _check_size(len(axis) ** 2)
     values, strategies = np.full((len(axis), len(axis), 2), np.nan), list(axis[:, None])
     for row, strategy in enumerate(strategies):
         try:
-            values[row] = _row(arena.settle(strategy), strategies)
+            values[row] = _row(problem.settle(strategy), strategies)
         except ModelError:
             warn("invalid-strategy", "Some strategies give rates that are not valid. Their fitness is NaN.")
         except AnalysisError as error:
             warn("no-resident", f"Some residents' rows are NaN. {error}")
-    return Invasibility(arena.traits.names[0], *_labelled(values, {"resident": axis, "mutant": axis}))
+    return Invasibility(problem.traits.names[0], *_labelled(values, {"resident": axis, "mutant": axis}))
 
 
-def ess_by_year(demography: Demography, traits: Traits, requests: Sequence[Request]) -> EssByYear:
+def ess_by_year(demography: Demography, traits: Traits, requests: Sequence[NamedMetric]) -> EssByYear:
     years = pd.Index(demography.structure.vital.years, name="year")
     if years.empty:
         raise ModelError('environment.by: the model has no year types. Name the column of years, as in by = "year".')
@@ -142,18 +142,18 @@ def ess_by_year(demography: Demography, traits: Traits, requests: Sequence[Reque
     verdicts, metrics = [], list[dict[str, float]]()
     for row, year in enumerate(years):
         finding = find_ess(demography.in_year(year), traits)
-        arena = finding.arena
+        problem = finding.problem
         verdicts.append(finding.verdict)
         metrics.append({})
         try:
-            gradients[row] = arena.settle(arena.estimate).gradient
+            gradients[row] = problem.settle(problem.estimate).gradient
         except AnalysisError as error:
             warn("no-resident", f"Year {year} has no selection gradient. {error}")
         if finding.verdict != "ess":
             warn(f"ess-{finding.verdict}", f"Year {year}: {finding.message}")
         if finding.answer is not None:
             strategies[row] = finding.answer.strategy
-            at_ess = replace(arena.demography, parameters=arena.vector(strategies[row]))
+            at_ess = replace(problem.demography, parameters=problem.vector(strategies[row]))
             metrics[-1] = {name: x.estimate for request in requests for name, x in request.evaluate(at_ess).items()}
     return EssByYear(
         pd.DataFrame(strategies, years, list(traits.names)),

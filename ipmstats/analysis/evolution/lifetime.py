@@ -17,7 +17,7 @@ from ipmstats.kernels.builder import Kernels
 
 
 def maximises_r0(setting: Setting) -> bool:
-    structure, owners = setting.arena.demography.structure, setting.arena.traits.owners
+    structure, owners = setting.problem.demography.structure, setting.problem.traits.owners
     density_factors = structure.density_factors
     if not isinstance(setting, Constant) or density_factors is None or any(path.unsplit for path in structure.paths):
         return False
@@ -37,7 +37,7 @@ def maximises_r0(setting: Setting) -> bool:
 
 def r0_gradient(setting: Constant, strategy: Array) -> Array:
     """d log R0 = v . (dP + dF / R0) n / v . b, for newborns b, their years of life n and their value v."""
-    kernel, traits = setting.kernel_of(strategy), setting.arena.traits
+    kernel, traits = setting.kernel_of(strategy), setting.problem.traits
     r0, newborn = kernel.next_generation
     births, lifetime = kernel.births, kernel.lifetime
     value = dominant_of(lambda v: lifetime.total(births.apply(v, transpose=True), transpose=True), births.size)[1]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ipmstats.analysis.evolution.invasion import Arena
+from ipmstats.analysis.evolution.invasion import InvasionProblem
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest, warn
 from ipmstats.results import Block, Estimate, Result
@@ -45,8 +45,8 @@ def _sign(fitness: Estimate) -> bool | None:
     return None if abs(fitness.estimate) < 2 * (fitness.mc_se or 0.0) else fitness.estimate > 1e-10
 
 
-def one_locus(arena: Arena, genotypes: Sequence[Array], clonal: Collection[str]) -> OneLocus:
-    structure = arena.demography.structure
+def one_locus(problem: InvasionProblem, genotypes: Sequence[Array], clonal: Collection[str]) -> OneLocus:
+    structure = problem.demography.structure
     structure.require_split("Invasion at one locus")
     births = [path.name for path in structure.paths if path.birth]
     for name in clonal:
@@ -57,7 +57,7 @@ def one_locus(arena: Arena, genotypes: Sequence[Array], clonal: Collection[str])
         raise ModelError("clonal: every birth is clonal, so no heterozygote is ever made. Use invasion_fitness.")
     rows, invades = [], []
     for allele, rare, common in (("A", 0, 2), ("a", 2, 0)):
-        setting = arena.settle(genotypes[common])
+        setting = problem.settle(genotypes[common])
         routes = setting.fitness(genotypes[1]), setting.fitness(genotypes[rare], asexual)
         rows.append([number for route in routes for number in (route.estimate, route.mc_se or 0.0)])
         signs = [_sign(route) for route in routes]

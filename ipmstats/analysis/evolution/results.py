@@ -87,7 +87,7 @@ class Ess(Plottable):
 
     @property
     def _traits(self) -> Traits:
-        return self._finding.arena.traits
+        return self._finding.problem.traits
 
     @property
     def strategy(self) -> pd.Series:
@@ -102,7 +102,7 @@ class Ess(Plottable):
     @property
     def fitted(self) -> pd.Series:
         """The fitted strategy."""
-        return self._traits.label(self._finding.arena.estimate, "fitted")
+        return self._traits.label(self._finding.problem.estimate, "fitted")
 
     @property
     def solutions(self) -> pd.DataFrame:
@@ -118,13 +118,13 @@ class Ess(Plottable):
     @functools.cached_property
     def ess_invading_estimate(self) -> Estimate:
         """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
-        arena, strategy = self._finding.arena, self._finding.require().strategy
-        return as_growth_rate(arena.settle(arena.estimate).fitness(strategy))
+        problem, strategy = self._finding.problem, self._finding.require().strategy
+        return as_growth_rate(problem.settle(problem.estimate).fitness(strategy))
 
     @functools.cached_property
     def estimate_invading_ess(self) -> Estimate:
         """The same for the fitted strategy, with the ESS as the resident."""
-        return as_growth_rate(self._finding.resident.fitness(self._finding.arena.estimate))
+        return as_growth_rate(self._finding.resident.fitness(self._finding.problem.estimate))
 
     def summary(self) -> pd.DataFrame:
         """The fitted strategy, and beside it the ESS if there is one."""
@@ -146,7 +146,7 @@ class Ess(Plottable):
 
         if not 0 < as_number(level, "level") < 1:
             raise ModelError(f"level: {level} is not between 0 and 1. Write 95% as 0.95.")
-        names, estimate, covariance = list(self._traits.names), self._finding.arena.estimate, self._covariance
+        names, estimate, covariance = list(self._traits.names), self._finding.problem.estimate, self._covariance
         gap = self._finding.require().strategy - estimate
         if covariance is None:
             raise AnalysisError(
@@ -168,14 +168,14 @@ class Ess(Plottable):
 
         A row for each resident, with the fitness of its best invader. It ends when that is below ``gain``.
         """
-        arena, rows = self._finding.arena, []
-        strategy, gain = arena.traits.clip(arena.estimate), as_number(gain, "gain")
+        problem, rows = self._finding.problem, []
+        strategy, gain = problem.traits.clip(problem.estimate), as_number(gain, "gain")
         for _ in range(as_integer(most, "most", least=1)):
-            setting = arena.settle(strategy)
+            setting = problem.settle(strategy)
             strategy = best_reply(setting, measure(setting), strategy)
             rows.append((*setting.strategy, setting.fitness(strategy).estimate))
             if rows[-1][-1] < gain:
-                return pd.DataFrame(rows, columns=[*arena.traits.names, "fitness"]).rename_axis("round")
+                return pd.DataFrame(rows, columns=[*problem.traits.names, "fitness"]).rename_axis("round")
         raise AnalysisError(
             f"Repeated invasion had not settled after {most} rounds: the best invader's fitness was still "
             f"{rows[-1][-1]:.2g}. Large steps can overshoot even an ESS, so see the verdict, or raise 'most'.",

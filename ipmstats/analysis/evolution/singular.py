@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ipmstats.analysis.evolution.frame import Frame, measure, step_functions
-from ipmstats.analysis.evolution.invasion import Arena, Constant, Setting
+from ipmstats.analysis.evolution.invasion import Constant, InvasionProblem, Setting
 from ipmstats.analysis.evolution.lifetime import maximises_r0, r0_gradient
 from ipmstats.analysis.evolution.search import Field, Stop, climb, jacobian_of
 from ipmstats.arrays import Array
@@ -83,33 +83,33 @@ class Singular:
 class Selection:
     """The selection gradient as a function of the resident, which keeps the last resident that it met."""
 
-    def __init__(self, arena: Arena, like: Setting) -> None:
-        self.arena, self.like, self.last = arena, like, like
+    def __init__(self, problem: InvasionProblem, like: Setting) -> None:
+        self.problem, self.like, self.last = problem, like, like
 
     def __call__(self, strategy: Array) -> Array:
         return self.at(strategy).gradient
 
     def at(self, strategy: Array) -> Setting:
         for setting in (self.last, self.like):
-            if setting.arena is self.arena and np.array_equal(setting.strategy, strategy):
+            if setting.problem is self.problem and np.array_equal(setting.strategy, strategy):
                 return setting
-        self.last = self.arena.settle(strategy, self.like)
+        self.last = self.problem.settle(strategy, self.like)
         return self.last
 
     @property
     def nudge(self) -> float:
         """A resident's own fluctuations may be chaotic, so differences between such residents are taken widely."""
-        demography = self.arena.demography
+        demography = self.problem.demography
         if not (demography.density_dependent and self.last.noisy):
             return SMALL
         return ROUGH if demography.environment.varies else 10 * ROUGH
 
 
 def approach(first: Setting, *, attracted: bool = True) -> Singular:
-    """Follow selection from a resident until it nearly stops, in that resident's arena."""
-    arena, setting, traits = first.arena, first, first.arena.traits
+    """Follow selection from a resident until it nearly stops, in that resident's problem."""
+    problem, setting, traits = first.problem, first, first.problem.traits
     for leg in range(_MOST_BOUNDED_LEGS):
-        frame, selection = measure(setting), Selection(arena, setting)
+        frame, selection = measure(setting), Selection(problem, setting)
         field: Field = selection
         if isinstance(setting, Constant) and maximises_r0(setting):
             field = functools.partial(r0_gradient, setting)
@@ -118,20 +118,20 @@ def approach(first: Setting, *, attracted: bool = True) -> Singular:
             attracted=attracted, stop_if=functools.partial(_has_sharpened, first, frame),
         )  # fmt: skip
         if stop.why not in ("zero", "far"):
-            raise _failure(arena, stop)
+            raise _failure(problem, stop)
         moved = stop.strategy - frame.centre
         if stop.why == "far" and _has_sharpened(first, frame, stop.strategy):
             raise runaway(first, stop.strategy)
         try:
             if stop.why == "zero" and frame.length(moved) < _NEARBY:
                 return examine(selection, frame, stop)
-            setting = arena.settle(stop.strategy)
+            setting = problem.settle(stop.strategy)
         except AnalysisError as error:
-            raise _failure(arena, replace(stop, why="blocked", error=error)) from None
+            raise _failure(problem, replace(stop, why="blocked", error=error)) from None
         endless = np.isinf(np.where(moved > 0, traits.upper, traits.lower))
         if leg + 1 >= _MOST_LEGS and frame.length(moved * endless) > _NEARBY:
             raise runaway(first, stop.strategy)
-    raise _failure(arena, replace(stop, why="lost"))
+    raise _failure(problem, replace(stop, why="lost"))
 
 
 def _has_sharpened(first: Setting, frame: Frame, strategy: Array) -> bool:
@@ -145,7 +145,7 @@ def _has_sharpened(first: Setting, frame: Frame, strategy: Array) -> bool:
 
 
 def runaway(first: Setting, last: Array) -> AnalysisError:
-    traits, moved = first.arena.traits, last - first.strategy
+    traits, moved = first.problem.traits, last - first.strategy
     far = np.abs(moved) * np.sqrt(np.diag(measure(first).metric))
     ways = [
         f"{name} {'up' if change > 0 else 'down'}"
@@ -161,14 +161,14 @@ def runaway(first: Setting, last: Array) -> AnalysisError:
     )
 
 
-def _failure(arena: Arena, stop: Stop) -> AnalysisError:
+def _failure(problem: InvasionProblem, stop: Stop) -> AnalysisError:
     if stop.why == "lost" or stop.error is None:
         return no_ess(
             "no-convergence",
             "The search for the ESS did not converge. Fitness may have a kink, or the traits may cycle. "
             "Look at the landscape, and try another start, bounds or more years.",
         )
-    near = arena.traits.describe(stop.strategy)
+    near = problem.traits.describe(stop.strategy)
     if stop.error.code == "extinct":
         return no_ess("extinct", f"There is no ESS: selection leads to residents that cannot persist, past {near}.")
     return no_ess(
@@ -181,31 +181,31 @@ def _failure(arena: Arena, stop: Stop) -> AnalysisError:
 def examine(selection: Selection, frame: Frame, stop: Stop) -> Singular:
     """Take the Jacobian and the Hessian where a search ended. Over a long run, its last resident is near enough."""
     setting = selection.last
-    if not setting.noisy or setting.arena is not selection.arena or frame.redundant or not stop.free.all():
+    if not setting.noisy or setting.problem is not selection.problem or frame.redundant or not stop.free.all():
         setting = selection.at(stop.strategy)
     hessian = jacobian = jacobian_of(setting.gradient_at, frame, setting.strategy, setting.gradient, SMALL)
-    if selection.arena.demography.density_dependent:
+    if selection.problem.demography.density_dependent:
         # A wide difference would step off a curved ridge.
-        nudge = SMALL if frame.redundant and selection.arena.demography.environment.varies else selection.nudge
+        nudge = SMALL if frame.redundant and selection.problem.demography.environment.varies else selection.nudge
         jacobian = jacobian_of(selection, frame, setting.strategy, setting.gradient, nudge)
     return Singular(stop.strategy, stop.free, frame, jacobian, hessian, setting)
 
 
-def refine(arena: Arena, rough: Singular) -> Singular:
+def refine(problem: InvasionProblem, rough: Singular) -> Singular:
     """Solve over the full run, until what is left is well below the Monte Carlo error."""
-    frame, selection = rough.frame, Selection(arena, rough.setting)
+    frame, selection = rough.frame, Selection(problem, rough.setting)
     setting = selection.at(rough.strategy)
     point = with_errors(rough, setting) if rough.clear else rough
-    tolerance = min(max(0.5 * point.noise, EXACT), ROUGH if arena.short is not arena else 5 * ROUGH)
+    tolerance = min(max(0.5 * point.noise, EXACT), ROUGH if problem.short is not problem else 5 * ROUGH)
     stop = climb(selection, frame, rough.strategy, tolerance=tolerance, nudge=selection.nudge, jacobian=rough.jacobian)
     if rough.kind == "repeller":
         stop = climb(selection, frame, rough.strategy, tolerance=EXACT, nudge=selection.nudge, attracted=False)
     if stop.why == "far":
-        if rough.setting.arena is arena:
+        if rough.setting.problem is problem:
             raise runaway(setting, stop.strategy)
-        return refine(arena, approach(arena.settle(stop.strategy)))
+        return refine(problem, approach(problem.settle(stop.strategy)))
     if stop.why != "zero":
-        raise _failure(arena, stop)
+        raise _failure(problem, stop)
     near = frame.length(stop.strategy - rough.strategy) < max(0.25, 5 * point.noise)
     if rough.clear and setting.noisy and near and np.array_equal(stop.free, rough.free):
         point = replace(point, strategy=stop.strategy, jacobian=stop.jacobian, setting=selection.last)
@@ -228,7 +228,7 @@ def with_errors(point: Singular, setting: Setting) -> Singular:
     return replace(point, errors=errors[:count], noise=float(np.linalg.norm(errors[count:])))
 
 
-def follow(arena: Arena, known: Singular, offset: Array) -> Singular | None:
+def follow(problem: InvasionProblem, known: Singular, offset: Array) -> Singular | None:
     """The ESS of a draw, from that of the estimate; None unless it is plainly an attracting peak.
 
     offset: the estimate's gradient over the full run less that over the short one, which much of a draw's shares.
@@ -245,16 +245,16 @@ def follow(arena: Arena, known: Singular, offset: Array) -> Singular | None:
             jacobian=jacobian,
         )
 
-    short = Selection(arena.short, known.setting)
+    short = Selection(problem.short, known.setting)
     stop = solve(short, known.strategy, known.jacobian, 10 * ROUGH if known.noise else ROUGH)
     if stop.why != "zero" or _has_sharpened(known.setting, frame, stop.strategy):
         return None
     point = examine(short, frame, stop)
-    stop = solve(Selection(arena.short, point.setting), point.setting.strategy, point.jacobian, 5 * ROUGH)
+    stop = solve(Selection(problem.short, point.setting), point.setting.strategy, point.jacobian, 5 * ROUGH)
     if stop.why != "zero" or not point.clear:
         return None
     point = replace(point, strategy=stop.strategy, jacobian=stop.jacobian)
-    full = Selection(arena, point.setting)
+    full = Selection(problem, point.setting)
     # With a fresh Jacobian, Newton's step leaves only a small part of its own length as error.
     tolerance = max(2 * known.noise, EXACT)
     stop = climb(full, frame, point.strategy, tolerance=tolerance, nudge=full.nudge, jacobian=point.jacobian)

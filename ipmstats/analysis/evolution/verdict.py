@@ -12,7 +12,7 @@ import numpy as np
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.evolution.frame import measure
 from ipmstats.analysis.evolution.invaders import find_invader, fitness_or_nan, rays
-from ipmstats.analysis.evolution.invasion import Arena, Setting
+from ipmstats.analysis.evolution.invasion import InvasionProblem, Setting
 from ipmstats.analysis.evolution.lifetime import maximises_r0
 from ipmstats.analysis.evolution.singular import Singular, approach, follow, no_ess, refine, runaway
 from ipmstats.analysis.evolution.traits import Traits
@@ -43,7 +43,7 @@ class Solution:
 class Finding:
     """answer: the ESS, if there is just one."""
 
-    arena: Arena
+    problem: InvasionProblem
     verdict: str
     message: str
     method: str
@@ -59,54 +59,54 @@ class Finding:
     def offset(self) -> Array:
         """What the short run's gradient lacks of the full run's, at the ESS."""
         full = self.require().setting
-        if self.arena.short is self.arena:
+        if self.problem.short is self.problem:
             return np.zeros(len(full.strategy))
-        return full.gradient - self.arena.short.settle(full.strategy, full).gradient
+        return full.gradient - self.problem.short.settle(full.strategy, full).gradient
 
     @functools.cached_property
     def resident(self) -> Setting:
         """The ESS itself as the resident."""
-        return self.arena.settle(self.require().strategy, self.require().setting)
+        return self.problem.settle(self.require().strategy, self.require().setting)
 
 
 def find_ess(demography: Demography, traits: Traits, start: Array | None = None) -> Finding:
     key = ("ess", traits.names, traits.lower.tobytes(), traits.upper.tobytes(), start is not None and start.tobytes())
     if key not in demography.memo:
-        arena = Arena(demography, traits)
-        demography.memo[key] = _from_origin(arena, start) or _search(arena, start)
+        problem = InvasionProblem(demography, traits)
+        demography.memo[key] = _from_origin(problem, start) or _search(problem, start)
     finding: Finding = demography.memo[key]
     return finding
 
 
-def _from_origin(arena: Arena, start: Array | None) -> Finding | None:
+def _from_origin(problem: InvasionProblem, start: Array | None) -> Finding | None:
     """For a draw: the estimate's ESS, moved. Anything but a plain case gets the whole search."""
-    origin = arena.demography.origin
-    if origin is None or origin.structure is not arena.demography.structure:
+    origin = problem.demography.origin
+    if origin is None or origin.structure is not problem.demography.structure:
         return None
     try:
         with collect():
-            known = find_ess(origin, arena.traits, start)
-        point = follow(arena, known.require(), known.offset) if known.verdict in ("ess", "bound") else None
+            known = find_ess(origin, problem.traits, start)
+        point = follow(problem, known.require(), known.offset) if known.verdict in ("ess", "bound") else None
     except (AnalysisError, ModelError):
         return None
-    return None if point is None else _conclude(arena, [Solution(point)], searched=False)
+    return None if point is None else _conclude(problem, [Solution(point)], searched=False)
 
 
 def _method(setting: Setting) -> str:
-    demography = setting.arena.demography
+    demography = setting.problem.demography
     if not demography.density_dependent:
         return "greatest lambda_s" if demography.environment.varies else "greatest lambda"
     return "greatest R0" if maximises_r0(setting) else "zero selection gradient"
 
 
-def _search(arena: Arena, start: Array | None) -> Finding:
-    traits, method = arena.traits, "none"
+def _search(problem: InvasionProblem, start: Array | None) -> Finding:
+    traits, method = problem.traits, "none"
     try:
-        first = _first_resident(arena, traits.clip(arena.estimate) if start is None else start)
+        first = _first_resident(problem, traits.clip(problem.estimate) if start is None else start)
         method = _method(first)
         if idle := _without_effect(first):
             if start is not None:  # Rates may only be saturated there.
-                return _search(arena, None)
+                return _search(problem, None)
             raise no_ess(
                 "no-effect",
                 f"There is no ESS for {listing(idle)}, with no effect on a mutant's fitness near "
@@ -114,30 +114,30 @@ def _search(arena: Arena, start: Array | None) -> Finding:
                 "parameters that evolve. If its rate is saturated there, as a chance at 0 or 1, check the bounds.",
             )
         # The estimate is searched from too, so that a poor start cannot hide the ESS near it.
-        return _explore(arena, first, [] if start is None else [traits.clip(arena.estimate)])
+        return _explore(problem, first, [] if start is None else [traits.clip(problem.estimate)])
     except AnalysisError as error:
         if not error.code.startswith("ess-"):
             raise
-        return Finding(arena, error.code.removeprefix("ess-"), str(error), method)
+        return Finding(problem, error.code.removeprefix("ess-"), str(error), method)
 
 
-def _first_resident(arena: Arena, strategy: Array) -> Setting:
+def _first_resident(problem: InvasionProblem, strategy: Array) -> Setting:
     with contextlib.suppress(AnalysisError):
-        return arena.short.settle(strategy)
+        return problem.short.settle(strategy)
     try:
-        return arena.settle(strategy)
+        return problem.settle(strategy)
     except AnalysisError as error:
         if error.code != "extinct":
             raise
     raise no_ess(
         "extinct",
-        f"A resident with {arena.traits.describe(strategy)} cannot persist, so nothing can invade it. "
+        f"A resident with {problem.traits.describe(strategy)} cannot persist, so nothing can invade it. "
         "Give a start at which the population persists.",
     )
 
 
 def _without_effect(first: Setting) -> list[str]:
-    traits, idle = first.arena.traits, []
+    traits, idle = first.problem.traits, []
     for trait in np.flatnonzero(np.abs(first.gradient) < 1e-9):
         steps = np.outer([-4, -1, -0.3, 0.3, 1, 4], np.eye(len(traits))[trait] * max(abs(first.strategy[trait]), 1))
         if not any(
@@ -147,7 +147,9 @@ def _without_effect(first: Setting) -> list[str]:
     return idle
 
 
-def _solve(arena: Arena, first: Setting, known: list[Solution], *, attracted: bool = True) -> Solution | None:
+def _solve(
+    problem: InvasionProblem, first: Setting, known: list[Solution], *, attracted: bool = True
+) -> Solution | None:
     """The solution that selection leads to, unless it is known already."""
 
     def is_known(point: Singular) -> bool:
@@ -158,17 +160,17 @@ def _solve(arena: Arena, first: Setting, known: list[Solution], *, attracted: bo
     try:
         rough = approach(first, attracted=attracted)
     except AnalysisError:
-        if first.arena is arena or known:
+        if first.problem is problem or known:
             raise
-        rough = approach(arena.settle(first.strategy))  # A short run is not evidence enough that there is no ESS.
+        rough = approach(problem.settle(first.strategy))  # A short run is not evidence enough that there is no ESS.
     if is_known(rough):
         return None
-    point = refine(arena, rough)
+    point = refine(problem, rough)
     if is_known(point):
         return None
     if point.kind == "ridge" and _has_levelled_off(first, point):
         raise runaway(first, point.strategy)
-    scout = rough.setting if point.setting.noisy and arena.short is not arena else point.setting
+    scout = rough.setting if point.setting.noisy and problem.short is not problem else point.setting
     return Solution(point, find_invader(point, scout))
 
 
@@ -180,7 +182,7 @@ def _has_levelled_off(first: Setting, point: Singular) -> bool:
     return bool(flat @ measure(point.setting).effect @ flat < 1e-3)
 
 
-def _explore(arena: Arena, first: Setting, starts: list[Array]) -> Finding:
+def _explore(problem: InvasionProblem, first: Setting, starts: list[Array]) -> Finding:
     """Search from the first resident, from whatever invades a solution, and from wherever selection leads away."""
     solutions: list[Solution] = []
     failure, queue = None, list[Setting | Array]([first, *starts])
@@ -189,7 +191,7 @@ def _explore(arena: Arena, first: Setting, starts: list[Array]) -> Finding:
             break
         start = queue.pop(0)
         try:
-            solution = _solve(arena, start if isinstance(start, Setting) else arena.short.settle(start), solutions)
+            solution = _solve(problem, start if isinstance(start, Setting) else problem.short.settle(start), solutions)
         except (AnalysisError, ModelError) as error:
             failure = failure or error
             continue
@@ -197,18 +199,18 @@ def _explore(arena: Arena, first: Setting, starts: list[Array]) -> Finding:
             solutions.append(solution)
             if solution.invader is not None and solution.point.kind != "branching":
                 queue.append(solution.invader)
-            if arena.demography.density_dependent and not maximises_r0(solution.point.setting):
-                queue += _other_basins(arena, solution.point)
+            if problem.demography.density_dependent and not maximises_r0(solution.point.setting):
+                queue += _other_basins(problem, solution.point)
     if any(solution.kind in _PEAKS for solution in solutions):  # A plateau that can be invaded was only a poor start.
         solutions = [solution for solution in solutions if solution.kind != "ridge" or solution.invader is None]
     if len(solutions) == 2:
         between = (solutions[0].point.strategy + solutions[1].point.strategy) / 2
-        solutions += _repeller(arena, between, solutions)
+        solutions += _repeller(problem, between, solutions)
     elif not solutions and not first.noisy:
-        solutions += _repeller(arena, first.strategy, solutions)
+        solutions += _repeller(problem, first.strategy, solutions)
     if failure and all(solution.kind in ("invadable", "ridge") and not solution.uninvadable for solution in solutions):
         raise failure
-    finding = _conclude(arena, solutions)
+    finding = _conclude(problem, solutions)
     if failure and failure.code in ("ess-runaway", "ess-extinct"):
         if finding.verdict == "repeller":
             return replace(finding, message=f"{finding.message} {failure}")
@@ -217,34 +219,34 @@ def _explore(arena: Arena, first: Setting, starts: list[Array]) -> Finding:
     return finding
 
 
-def _other_basins(arena: Arena, point: Singular) -> Iterator[Setting]:
+def _other_basins(problem: InvasionProblem, point: Singular) -> Iterator[Setting]:
     """Distant residents in which selection leads away from a solution."""
     for ray in rays(point, 4):
         for strategy in ray[2:3] if point.setting.noisy and len(ray[0]) > 1 else ray[1:]:
             with contextlib.suppress(AnalysisError, ModelError):
-                setting = arena.short.settle(strategy, point.setting)
+                setting = problem.short.settle(strategy, point.setting)
                 if setting.gradient @ (strategy - point.strategy) > 1e-7:
                     yield setting
                     break
 
 
-def _repeller(arena: Arena, strategy: Array, known: list[Solution]) -> list[Solution]:
+def _repeller(problem: InvasionProblem, strategy: Array, known: list[Solution]) -> list[Solution]:
     with contextlib.suppress(AnalysisError, ModelError):
-        rough = approach(arena.short.settle(strategy), attracted=False)
+        rough = approach(problem.short.settle(strategy), attracted=False)
         if rough.kind == "repeller" and not any(solution.kind == "repeller" for solution in known):
-            point = refine(arena, rough)
+            point = refine(problem, rough)
             if point.kind == "repeller":
                 return [Solution(point, find_invader(point, point.setting))]
     return []
 
 
-def _conclude(arena: Arena, solutions: list[Solution], *, searched: bool = True) -> Finding:
+def _conclude(problem: InvasionProblem, solutions: list[Solution], *, searched: bool = True) -> Finding:
     attractors = [solution for solution in solutions if solution.kind != "repeller"]
     peaks = [solution for solution in solutions if solution.kind in _PEAKS]
     main = (peaks or attractors or solutions)[0]
     verdict, message = main.kind, _in_words(main, searched)
     if len(attractors) > 1 and verdict != "ridge":
-        places = "; ".join(f"{arena.traits.describe(s.point.strategy)} ({s.kind})" for s in solutions)
+        places = "; ".join(f"{problem.traits.describe(s.point.strategy)} ({s.kind})" for s in solutions)
         remedy = (
             "Only one cannot be invaded, and it is the one given." if len(peaks) == 1 else "Choose one with bounds."
         )
@@ -252,7 +254,7 @@ def _conclude(arena: Arena, solutions: list[Solution], *, searched: bool = True)
         message = f"There are several solutions, and where evolution ends depends on its start: {places}. {remedy}"
     ordered = (main, *(solution for solution in solutions if solution is not main))
     return Finding(
-        arena, verdict, message, _method(main.point.setting), ordered, main.point if len(peaks) == 1 else None
+        problem, verdict, message, _method(main.point.setting), ordered, main.point if len(peaks) == 1 else None
     )
 
 

@@ -156,10 +156,14 @@ def jacobian_radius(demography: Demography, *, year: object = None) -> Estimate:
 
 def solve(demography: Demography, *, name: str, target: float, metric: str = "lambda", scale: bool = False) -> Estimate:
     """The value of a parameter or, with ``scale``, the factor on a parameter or rate, that gives the target."""
-    from ipmstats.analysis.metrics.registry import Request
+    from ipmstats.analysis.metrics.registry import NamedMetric
 
     keys, vital = Section("", {"name": name, "metric": metric, "scale": scale}), demography.structure.vital
-    name, scale, request = keys.text("name"), keys.flag("scale"), Request.parse(keys.text("metric"), vital.description)
+    name, scale, request = (
+        keys.text("name"),
+        keys.flag("scale"),
+        NamedMetric.parse(keys.text("metric"), vital.description),
+    )
     if request.name == "solve":
         keys.fail("metric", "a search cannot be for the result of another. Name any other metric.")
     position = None if scale and name not in vital.layout.positions else vital.layout.position(name, "name")

@@ -57,7 +57,7 @@ def estimate_invading_ess(demography: Demography) -> Estimate:
 def gradient_with_errors(setting: Setting) -> dict[str, Estimate]:
     from ipmstats.analysis.evolution.frame import measure
 
-    errors, names = None, setting.arena.traits.names
+    errors, names = None, setting.problem.traits.names
     if setting.noisy:
         errors = setting.errors(measure(setting).nudges(setting.strategy, 1e-4), np.eye(len(names)))
     return _by_trait(names, setting.gradient, errors)
@@ -65,11 +65,11 @@ def gradient_with_errors(setting: Setting) -> dict[str, Estimate]:
 
 def selection_gradient(demography: Demography) -> dict[str, Estimate]:
     """The derivative of a mutant's log growth rate by each parameter of ``[evolution]``, at the fitted strategy."""
-    from ipmstats.analysis.evolution.invasion import Arena
+    from ipmstats.analysis.evolution.invasion import InvasionProblem
     from ipmstats.analysis.evolution.traits import choose_traits
 
-    arena = Arena(demography, choose_traits(demography.structure, bounds={}))
-    return gradient_with_errors(arena.settle(arena.estimate))
+    problem = InvasionProblem(demography, choose_traits(demography.structure, bounds={}))
+    return gradient_with_errors(problem.settle(problem.estimate))
 
 
 METRICS: dict[str, Metric] = {

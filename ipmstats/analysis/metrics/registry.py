@@ -29,7 +29,7 @@ def built_in() -> dict[str, Metric]:
 
 
 @dataclass(frozen=True)
-class Request:
+class NamedMetric:
     """A metric as the user names it: ``lambda``, ``elasticity.births`` or ``name(option=1)``."""
 
     label: str
@@ -38,7 +38,7 @@ class Request:
     part: str | None
 
     @classmethod
-    def parse(cls, text: str, model: Description) -> Request:
+    def parse(cls, text: str, model: Description) -> NamedMetric:
         if text in model.metrics:
             if text in built_in():
                 raise ModelError(f"metrics.{text}: the package has a metric of this name. Choose another.")

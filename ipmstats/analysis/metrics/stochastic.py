@@ -15,7 +15,7 @@ from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.stochastic import growth, sensitivity
 from ipmstats.analysis.stochastic.common import note_constant, quantile_of, with_errors
 from ipmstats.analysis.stochastic.futures import (
-    Plan,
+    ForecastOptions,
     as_threshold,
     log_numbers,
     risk_by_year,
@@ -179,7 +179,7 @@ def forecast_quantile(
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
     """A quantile of numbers after some years."""
-    plan, level = Plan.checked(demography, years, method, replicates, stages), _as_quantile(quantile)
+    plan, level = ForecastOptions.checked(demography, years, method, replicates, stages), _as_quantile(quantile)
     if method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals".')
     last = np.exp(log_numbers(demography, _start(demography, start), plan, demography.seed)[:, -1])
@@ -197,7 +197,7 @@ def extinction_risk(
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
     """The chance that numbers fall below the threshold at some census within so many years."""
-    plan, threshold = Plan.checked(demography, years, method, replicates, stages), as_threshold(threshold)
+    plan, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
     numbers = _start(demography, start)
     if method == "diffusion":
         return with_errors(lambda one: {"": float(risk_by_year(one, numbers, threshold, plan)[0][-1])}, demography)[""]
@@ -217,7 +217,7 @@ def viable_population(
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
     """The smallest population, structured as ``start``, whose risk is at most ``risk``."""
-    plan, threshold = Plan.checked(demography, years, method, replicates, stages), as_threshold(threshold)
+    plan, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
     shares = _start(demography, start)
     if method == "diffusion":
         return with_errors(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.stochastic.fluctuations import as_quantiles
-from ipmstats.analysis.stochastic.futures import Plan, as_threshold, has_fallen, log_numbers
+from ipmstats.analysis.stochastic.futures import ForecastOptions, as_threshold, has_fallen, log_numbers
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
 from ipmstats.results import Block, Plottable
@@ -106,7 +106,7 @@ class Forecast(Plottable):
         return ["Forecast of numbers", how, _some_rows(self.summary())]
 
 
-def forecast(demography: Demography, start: Array, plan: Plan) -> Forecast:
+def forecast(demography: Demography, start: Array, plan: ForecastOptions) -> Forecast:
     if plan.method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals". For the diffusion, use extinction().')
     return Forecast(plan.method, log_numbers(demography, start, plan, demography.seed), 1)

@@ -33,7 +33,7 @@ _RARE = 1e-9
 
 
 @dataclass(frozen=True)
-class Plan:
+class ForecastOptions:
     """How futures are found. ``stages``: those that are counted, or None for all."""
 
     years: int
@@ -44,7 +44,7 @@ class Plan:
     @classmethod
     def checked(
         cls, demography: Demography, years: int, method: str, replicates: int, stages: str | Sequence[str] | None
-    ) -> Plan:
+    ) -> ForecastOptions:
         years, replicates = as_integer(years, "years", least=1), as_integer(replicates, "replicates", least=1)
         if method not in METHODS:
             raise ModelError(f"method: {method!r} is not known. {suggest(method, METHODS, 'methods')}")
@@ -91,7 +91,9 @@ def as_threshold(threshold: object) -> float:
     return number
 
 
-def log_numbers(demography: Demography, start: Array, plan: Plan, seed: int, *, for_risk: bool = False) -> Array:
+def log_numbers(
+    demography: Demography, start: Array, plan: ForecastOptions, seed: int, *, for_risk: bool = False
+) -> Array:
     """(replicates, years + 1) log numbers. Where nothing is left to chance, there is one replicate."""
     if plan.method == "individuals":
         # For a risk, the simulator's limit is kept by leaving the few largest populations where they are.
@@ -149,7 +151,7 @@ def first_passage(distance: float, drift: float, variance: float, years: int) ->
     return np.append(0.0, np.minimum(ndtr((-distance - moved) / sd) + returned, 1.0))
 
 
-def diffusion_risk(demography: Demography, start: Array, threshold: float, plan: Plan) -> Array:
+def diffusion_risk(demography: Demography, start: Array, threshold: float, plan: ForecastOptions) -> Array:
     """The diffusion starts from the size that has the start's reproductive value at the stable structure."""
     require_unlimited(demography, "The diffusion approximation")
     kernel = demography.mean_kernel
@@ -161,7 +163,9 @@ def diffusion_risk(demography: Demography, start: Array, threshold: float, plan:
     return first_passage(math.log(size / threshold), drift, variance, plan.years)
 
 
-def risk_by_year(demography: Demography, start: Array, threshold: float, plan: Plan) -> tuple[Array, int | None]:
+def risk_by_year(
+    demography: Demography, start: Array, threshold: float, plan: ForecastOptions
+) -> tuple[Array, int | None]:
     """The cumulative risk in each year from 0, and the number of replicates behind it, if any."""
     if plan.method == "diffusion" and isinstance(demography.environment, Repeating):
         warn(
@@ -180,7 +184,9 @@ def risk_by_year(demography: Demography, start: Array, threshold: float, plan: P
     return fallen.mean(axis=0), len(fallen)
 
 
-def smallest_population(demography: Demography, shares: Array, threshold: float, risk: float, plan: Plan) -> Estimate:
+def smallest_population(
+    demography: Demography, shares: Array, threshold: float, risk: float, plan: ForecastOptions
+) -> Estimate:
     """The least total, at the structure ``shares``, whose risk by the last year is at most ``risk``."""
     if not 0 < as_number(risk, "risk") < 1:
         raise ModelError(f"risk: must be above 0 and below 1, such as 0.05, not {risk}.")

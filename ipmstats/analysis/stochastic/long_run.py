@@ -11,7 +11,7 @@ import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.labels import Labels
-from ipmstats.analysis.metrics.registry import Request
+from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.analysis.stochastic import fluctuations, sensitivity
 from ipmstats.analysis.stochastic.fluctuations import Fluctuations
 from ipmstats.analysis.stochastic.small_noise import SmallNoise
@@ -42,7 +42,7 @@ class LongRun(Plottable):
     _demography: Demography
 
     def _metric(self, text: str) -> dict[str, Estimate]:
-        found = Request.parse(text, self._demography.structure.description).evaluate(self._demography)
+        found = NamedMetric.parse(text, self._demography.structure.description).evaluate(self._demography)
         return {name.removeprefix(f"{text}."): value for name, value in found.items()}
 
     @property

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.uncertainty.posterior.likelihood import row_parameters
 
 Draw = tuple[Array, Sequence[Array]]  # Coefficients, and each random term's effects.
 
 
-def _statistics(y: Array, rate: RateFit, fitted: Array, spread: Array) -> dict[str, float]:
-    support, weights = rate._regression.family.support, rate._solved.sample.weights
+def _statistics(y: Array, rate: FittedRegression, fitted: Array, spread: Array) -> dict[str, float]:
+    support, weights = rate.regression.family.support, rate.solved.sample.weights
     mean = np.average(y, weights=weights)
     found = {"mean": mean, "sd": np.sqrt(np.average((y - mean) ** 2, weights=weights))}
     if support == "binary":
@@ -32,12 +32,12 @@ def _statistics(y: Array, rate: RateFit, fitted: Array, spread: Array) -> dict[s
     return found | {"skew": (q[5] + q[1] - 2 * q[3]) / (q[5] - q[1]), "tails": (q[6] - q[0]) / (q[4] - q[2]) / 3.449}
 
 
-def predictive_check(rate: RateFit, draws: Iterable[Draw], rng: np.random.Generator) -> pd.DataFrame:
+def predictive_check(rate: FittedRegression, draws: Iterable[Draw], rng: np.random.Generator) -> pd.DataFrame:
     """``p`` is the share of simulations above the observed value: near 0 or 1, the model misses that feature.
 
     Skew is 0, and tails are 1, for a normal distribution.
     """
-    problem, at_estimate = rate._solved.sample.problem, rate._solved.row_parameters()
+    problem, at_estimate = rate.solved.sample.problem, rate.solved.row_parameters()
     family = problem.family
     if family.support == "continuous":
         low, fitted, high = (family.quantile(np.array(q), at_estimate) for q in (0.25, 0.5, 0.75))
@@ -52,8 +52,8 @@ def predictive_check(rate: RateFit, draws: Iterable[Draw], rng: np.random.Genera
     return pd.concat({"observed": observed, **ends, "p": p}, axis="columns").rename_axis("statistic")
 
 
-def row_log_likelihood(rate: RateFit, draws: Iterable[Draw], rows: slice) -> Array:
+def row_log_likelihood(rate: FittedRegression, draws: Iterable[Draw], rows: slice) -> Array:
     """(draws, rows), given the random effects."""
-    problem = rate._solved.sample.problem
+    problem = rate.solved.sample.problem
     each = ({name: x[rows] for name, x in row_parameters(problem, *draw).items()} for draw in draws)
     return np.array([problem.family.log_density(problem.response[rows], parameters) for parameters in each])

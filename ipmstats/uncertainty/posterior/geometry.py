@@ -43,9 +43,9 @@ def _levels(
     likelihood: Likelihood, priors: Priors, x: Array, first: Array, curvature: Array
 ) -> tuple[list[Levels], Array]:
     """Each random term's levels, and the information on the coefficients that all the effects take away."""
-    problem, solution = likelihood.problem, priors.rate._solved.engine.solution
+    problem, solution = likelihood.problem, priors.rate.solved.engine.solution
     designs, spreads = [], []
-    for part, term in zip(priors.rate._regression.random, problem.random, strict=True):
+    for part, term in zip(priors.rate.regression.random, problem.random, strict=True):
         rows, size = term.design.shape
         places = (np.repeat(np.arange(rows), size), (term.codes[:, None] * size + np.arange(size)).ravel())
         designs.append(sparse.csc_array((term.design.ravel(), places), shape=(rows, term.levels * size)))
@@ -68,7 +68,7 @@ def _levels(
 
 def geometry_of(likelihood: Likelihood, priors: Priors) -> Geometry:
     problem, free = likelihood.problem, priors.free
-    solution = priors.rate._solved.engine.solution
+    solution = priors.rate.solved.engine.solution
     estimate = solution.values[: len(free)]
     eta = linear_predictors(problem, estimate, solution.modes)
     _, first, curvature = likelihood.derivatives(eta)

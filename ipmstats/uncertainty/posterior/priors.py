@@ -11,7 +11,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.keys import Section
-from ipmstats.rates.ratefit import RateFit
+from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.uncertainty.posterior.likelihood import by_predictor
 
 _WIDTH = 2.5
@@ -26,7 +26,7 @@ class Priors:
     free: the coefficients that are sampled. scales: those of the SDs of each random term.
     """
 
-    rate: RateFit
+    rate: FittedRegression
     centring: Array
     means: Array
     sds: Array
@@ -41,11 +41,11 @@ class Priors:
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, list[Array]]:
         """Coefficients, and each random term's effects."""
-        coefficients = self.rate._values[: len(self.means)].copy()
+        coefficients = self.rate.values[: len(self.means)].copy()
         centred = rng.normal(self.means, self.sds) - self.centring[:, ~self.free] @ coefficients[~self.free]
         coefficients[self.free] = np.linalg.solve(self.centring[self.free][:, self.free], centred[self.free])
         effects = []
-        for term, scales in zip(self.rate._solved.sample.problem.random, self.scales, strict=True):
+        for term, scales in zip(self.rate.solved.sample.problem.random, self.scales, strict=True):
             shapes = partial_correlation_shapes(len(scales))
             root = np.array(correlation_root(2 * rng.beta(shapes, shapes) - 1, len(scales)))
             sds = scales * np.abs(rng.standard_t(SD_TAILS, len(scales)))
@@ -70,15 +70,15 @@ def correlation_root(partials: Any, size: int) -> list[list[Any]]:
     return rows
 
 
-def priors_for(rate: RateFit, given: Mapping[str, Any]) -> Priors:
+def priors_for(rate: FittedRegression, given: Mapping[str, Any]) -> Priors:
     """``given`` overrides the priors in the model, which override the defaults. Both are by the rate's own names."""
-    regression, sample = rate._regression, rate._solved.sample
+    regression, sample = rate.regression, rate.solved.sample
     problem, names, count = sample.problem, regression.parameter_names, regression.coefficient_count
     starts = problem.family.start(problem.response, sample.weights, problem.known)
     # A link other than the identity is already on a scale at which 1 is a large effect.
     unit = (float(np.std(starts[0])) or 1.0) if regression.spec.link == "identity" else 1.0
     centring, means, sds = np.eye(count), np.zeros(count), np.empty(count)
-    rows = rate._solved.row_parameters()
+    rows = rate.solved.row_parameters()
     for k, (predictor, positions) in enumerate(
         zip(problem.predictors, by_predictor(problem, np.arange(count)), strict=True)
     ):
@@ -95,7 +95,7 @@ def priors_for(rate: RateFit, given: Mapping[str, Any]) -> Priors:
     scales = np.zeros(regression.estimate_count)
     for part, term in zip(regression.random, problem.random, strict=True):
         scales[part.sds] = unit / np.where(np.ptp(term.design, axis=0) > 0, term.design.std(axis=0), 1.0)
-    free = np.array([note not in ("fixed", "left out") for note in rate._solved.record.notes[:count]])
+    free = np.array([note not in ("fixed", "left out") for note in rate.solved.record.notes[:count]])
     known = [name for k, name in enumerate(names[: regression.estimate_count]) if scales[k] or (k < count and free[k])]
     for name, content in {**regression.spec.priors, **given}.items():
         place = f"rates.{rate.name}.priors.{name}"
@@ -115,7 +115,5 @@ def priors_for(rate: RateFit, given: Mapping[str, Any]) -> Priors:
             words[name] = f"half-t({SD_TAILS}, scale {scales[k]:.3g})" if scales[k] else f"LKJ({LKJ:g})"
         else:
             where = ", at the mean of the covariates" if np.count_nonzero(centring[k]) > 1 else ""
-            words[name] = (
-                f"normal({means[k]:.3g}, {sds[k]:.3g}){where}" if free[k] else f"held at {rate._values[k]:.3g}"
-            )
+            words[name] = f"normal({means[k]:.3g}, {sds[k]:.3g}){where}" if free[k] else f"held at {rate.values[k]:.3g}"
     return Priors(rate, centring, means, sds, free, tuple(scales[part.sds] for part in regression.random), words)

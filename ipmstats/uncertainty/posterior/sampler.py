@@ -81,7 +81,7 @@ def _effects(a: list[list[Any]], levels: Levels, moved: Any, z: Any) -> tuple[An
 def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     """Add one regression to the model, and give starting values for its variables."""
     rate, free = priors.rate, priors.free
-    name, regression, sample = rate.name, rate._regression, rate._solved.sample
+    name, regression, sample = rate.name, rate.regression, rate.solved.sample
     likelihood = Likelihood(sample.problem)
     geometry = geometry_of(likelihood, priors)
     # Sums of products, because PyTensor's dot falls back on Python where it finds no BLAS to link.
@@ -92,7 +92,7 @@ def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     for k, (part, scales, levels) in enumerate(zip(regression.random, priors.scales, geometry.levels, strict=True)):
         size, count = len(scales), len(sample.levels[part.group])
         sds = pm.HalfStudentT(f"{name}_sd_{k}", nu=SD_TAILS, sigma=scales, shape=size)
-        starts[sds.name] = np.maximum(rate._values[part.sds], 0.05 * scales)
+        starts[sds.name] = np.maximum(rate.values[part.sds], 0.05 * scales)
         z = pm.Flat(f"{name}_standard_{k}", shape=(count, size))
         values.append(sds)
         shapes = partial_correlation_shapes(size)

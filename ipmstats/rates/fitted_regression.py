@@ -1,0 +1,156 @@
+"""One regression after fitting: its estimates, and how to fit it again to a resample."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ipmstats.arrays import Array
+from ipmstats.errors import AnalysisError, Notice
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.rates.regression import Regression
+from ipmstats.rates.solved import Record, Saved, Solved
+
+if TYPE_CHECKING:
+    from ipmstats.census.table import TidyTable
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRegression:
+    """A regression fitted by maximum likelihood to ``n`` rows, with ``k`` estimated parameters.
+
+    values: its part of the parameter vector.
+    source: the rows and the engine's fit or, for a fit that was loaded, the record of those.
+    """
+
+    name: str
+    n: int
+    k: int
+    loglik: float
+    warnings: tuple[Notice, ...]
+    regression: Regression
+    values: Array
+    source: Solved | Saved
+
+    @property
+    def formula(self) -> str:
+        return self.regression.spec.formula
+
+    @property
+    def family(self) -> str:
+        return self.regression.spec.family
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.k - 2 * self.loglik
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2k(k + 1) / (n - k - 1), which is infinite with too few rows."""
+        spare = self.source.record.size - self.k - 1
+        return self.aic + 2 * self.k * (self.k + 1) / spare if spare > 0 else math.inf
+
+    @property
+    def bic(self) -> float:
+        return self.k * math.log(self.source.record.size) - 2 * self.loglik
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many rows of the table were not used, by reason."""
+        return dict(self.source.record.dropped)
+
+    @property
+    def solved(self) -> Solved:
+        if isinstance(self.source, Saved):
+            raise AnalysisError(
+                f"rates.{self.name}: this needs the fitted rows, and the fit was reopened without its census. "
+                "Fit the model again.",
+                code="no-census",
+            )
+        return self.source
+
+    @property
+    def rows(self) -> Array:
+        return self.solved.sample.rows.positions
+
+    @property
+    def covariance(self) -> Array:
+        return self.source.covariance
+
+    def refit(self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False) -> Array:
+        """The parameters for a resample, given a weight and a code of what was drawn for each table row.
+
+        When a reference level has no rows, the intercept and all its contrasts are NaN. ``keep_aliased``
+        keeps them for a caller that evaluates only the levels that have rows, for which they are right.
+        """
+        return self.refit_with_loglik(weights, unit, keep_aliased=keep_aliased)[0]
+
+    def refit_with_loglik(
+        self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False
+    ) -> tuple[Array, float, int]:
+        """The same, with the resample's log-likelihood and k."""
+        solution = self.solved.refit(weights, unit)
+        return self.solved.vector(solution, keep_aliased=keep_aliased), solution.loglik, solution.k
+
+    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None = None) -> Array:
+        """The parameters for any rows, with the levels, knots and centres of this fit."""
+        return self.solved.refit_table(table, copies)
+
+    def refit_response(self, response: Array) -> Array:
+        """The parameters for another response on the fitted rows."""
+        return self.solved.refit_response(response)
+
+    def normal_draws(self, rng: np.random.Generator, n: int) -> Array:
+        return self.solved.engine.draws(rng, n, self.solved.kept_terms)
+
+    def keeping(self, groups: Collection[str]) -> FittedRegression:
+        """This fit, with the modes of these groups among its parameters too."""
+        kept = self.regression.kept
+        if set(groups) <= kept.keys():
+            return self
+        sample, engine = self.solved.sample, self.solved.engine
+        saved = self.regression.to_json() | {"kept": {g: sample.levels[g] for g in (*kept, *groups)}}
+        regression = Regression.from_json(self.regression.spec, saved)
+        values = sample.vector(regression, engine.solution)
+        return replace(self, regression=regression, values=values, source=Solved(regression, sample, engine))
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain data with no row of the census. A number that is not finite is None."""
+        source = self.source
+        return {
+            "n": self.n,
+            "k": self.k,
+            "loglik": self.loglik,
+            "warnings": [asdict(notice) for notice in self.warnings],
+            "regression": self.regression.to_json(),
+            "values": _listed(self.values),
+            "covariance": _listed(source.covariance),
+            "record": asdict(source.record),
+            "modes": {group: _listed(x) for group, x in source.modes.items()},
+            "mode_sds": {group: _listed(x) for group, x in source.mode_sds.items()},
+        }
+
+    @classmethod
+    def from_json(cls, spec: RegressionSpec, saved: Mapping[str, Any]) -> FittedRegression:
+        def arrays(key: str) -> dict[str, Array]:
+            return {group: np.array(x, dtype=float) for group, x in saved[key].items()}
+
+        covariance = np.array(saved["covariance"], dtype=float)
+        return cls(
+            spec.name,
+            saved["n"],
+            saved["k"],
+            saved["loglik"],
+            tuple(Notice(**notice) for notice in saved["warnings"]),
+            Regression.from_json(spec, saved["regression"]),
+            np.array(saved["values"], dtype=float),
+            Saved(Record(**saved["record"]), covariance, arrays("modes"), arrays("mode_sds")),
+        )
+
+
+def _listed(x: Array) -> Any:
+    return np.where(np.isfinite(x), x, np.array(None)).tolist()
