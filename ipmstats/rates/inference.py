@@ -10,7 +10,7 @@ import numpy as np
 
 from ipmstats.errors import AnalysisError, FitError
 from ipmstats.model.formula import Term, term_label
-from ipmstats.rates.engine import fitted
+from ipmstats.rates.engine import mle
 from ipmstats.rates.engine.problem import Solution
 from ipmstats.rates.scales import same_observations
 from ipmstats.rates.summary import wald_table
@@ -115,7 +115,7 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
     def without(later: list[Term]) -> Solution:
         zeros = {column: 0.0 for column, term in enumerate(owners) if term in later}
         predictors = (replace(mean, fixed=zeros | dict(mean.fixed)), *problem.predictors[1:])
-        solution = fitted.fit(replace(problem, predictors=predictors)).solution
+        solution = mle.fit(replace(problem, predictors=predictors)).solution
         if not solution.converged:
             raise FitError(
                 f"rates.{fit.name}: the fit without {term_label(later[0])} did not converge, so the terms "

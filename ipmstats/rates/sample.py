@@ -109,7 +109,7 @@ def fixed_positions(regression: Regression) -> dict[int, float]:
 
 def _check_response(spec: RegressionSpec, problem: Problem, rows: Rows) -> None:
     y = problem.response
-    wrong, allowed = problem.family.unsuitable(y, problem.known)
+    wrong, allowed = problem.family.outside_support(y, problem.known)
     if not wrong.any():
         return
     value = float(y[np.argmax(wrong)])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import FitError, collect
-from ipmstats.rates.engine import fitted
+from ipmstats.rates.engine import mle
 from ipmstats.rates.engine.problem import Problem, Solution
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import complete_rows
@@ -58,7 +58,7 @@ class Saved:
 class Solved:
     """The engine's fit of a sample, in the terms of its regression."""
 
-    def __init__(self, regression: Regression, sample: Sample, engine: fitted.Fitted) -> None:
+    def __init__(self, regression: Regression, sample: Sample, engine: mle.LikelihoodFit) -> None:
         self.regression, self.sample, self.engine = regression, sample, engine
         self.kept_terms = [i for i, part in enumerate(regression.random) if part.modes is not None]
         self._unit: tuple[Array | None, Array | None] = (None, None)
@@ -66,7 +66,7 @@ class Solved:
 
     @classmethod
     def fit(cls, regression: Regression, sample: Sample) -> Solved:
-        engine = fitted.fit(sample.problem)
+        engine = mle.fit(sample.problem)
         if engine.solution.status != "not-converged" or not np.isfinite(engine.solution.loglik):
             _require_converged(regression, engine.solution)
         return cls(regression, sample, engine)
@@ -135,7 +135,7 @@ class Solved:
         return self.vector(self._solve(replace(self.sample.problem, response=response)))
 
     def _solve(self, problem: Problem) -> Solution:
-        return _require_converged(self.regression, fitted.fit(problem, self.engine.solution.values).solution)
+        return _require_converged(self.regression, mle.fit(problem, self.engine.solution.values).solution)
 
     def vector(self, solution: Solution, sample: Sample | None = None, *, keep_aliased: bool = False) -> Array:
         """A refit's parameters, with NaN for those that its rows no longer determine."""

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from ipmstats.census.load import load_census
 from ipmstats.errors import AnalysisError, DataError, FitError, IpmWarning, ModelError
 from ipmstats.model.tables import parse_table
-from ipmstats.rates.engine import fitted
+from ipmstats.rates.engine import mle
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.fitting import fit_regression
 from ipmstats.rates.results import RateFit
@@ -254,14 +254,14 @@ def test_a_reopened_fit_has_its_summary_but_no_rows():
 
 
 def test_a_search_that_stops_short_is_named(monkeypatch):
-    real = fitted.fit
+    real = mle.fit
 
     def stopped(problem, start=None):
         result = real(problem, start)
         result.solution = replace(result.solution, status="not-converged")
         return result
 
-    monkeypatch.setattr(fitted, "fit", stopped)
+    monkeypatch.setattr(mle, "fit", stopped)
     rate = fit(PLANTS, "seeds ~ size", "poisson")
     assert "rates.rate: the search for the maximum likelihood of seeds ~ size" in messages(rate)["no-convergence"]
     with pytest.raises(FitError, match="did not converge"):

@@ -14,8 +14,8 @@ from ipmstats.rates.families import get_family
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Distinct rows, with what one sample or resample has of each."""
+class MergedRows:
+    """The distinct rows of a problem, with the weight that one sample or resample gives to each."""
 
     problem: Problem  # Of its arrays, the response and the weights are superseded by those below.
     response: Array
@@ -25,13 +25,13 @@ class Rows:
     # For each random term, how many times each level was drawn; None if once each.
     copies: tuple[Array, ...] | None = None
 
-    def present(self) -> Rows:
-        """Without the rows of weight 0."""
+    def without_empty(self) -> MergedRows:
+        """These rows, without those of weight 0."""
         kept = np.flatnonzero(self.weights)
         if kept.size == self.weights.size:
             return self
         spread = None if self.spread is None else self.spread[kept]
-        return Rows(_take(self.problem, kept), self.response[kept], self.weights[kept], spread, self.copies)
+        return MergedRows(_take(self.problem, kept), self.response[kept], self.weights[kept], spread, self.copies)
 
 
 class Merger:
@@ -41,7 +41,7 @@ class Merger:
         response = np.asarray(problem.response, dtype=float)
         # The name alone could be that of a truncated normal.
         normal = problem.family.name == "normal" and type(problem.family) is type(get_family("normal"))
-        first, self._index = _distinct([*_columns(problem), *([] if normal else [response])], response.size)
+        first, self._index = _distinct_rows([*_columns(problem), *([] if normal else [response])], response.size)
         if problem.random:  # Sums by level are quickest over neighbours.
             order = np.argsort(problem.random[0].codes[first], kind="stable")
             first, self._index = first[order], np.argsort(order)[self._index]
@@ -55,21 +55,21 @@ class Merger:
         self._sums = vstack([csr_array((c, (self._index, np.arange(n))), shape=(first.size, n)) for c in cells], "csr")
         self._nesting: tuple[Array, list[tuple[Array, Array]]] | None = None
 
-    def rows(self, weights: Array | None = None, unit: Array | None = None) -> Rows:
+    def rows(self, weights: Array | None = None, unit: Array | None = None) -> MergedRows:
         """The sample in which each original row is drawn ``weights`` times, as part of its ``unit``."""
         problem = self._distinct
         copies = None if weights is None or unit is None else self._copies(weights, unit)
         sums = self._sums @ (np.ones(self._index.size) if weights is None else weights)
         if not self._normal:
-            return Rows(problem, problem.response, sums, None, copies)
+            return MergedRows(problem, problem.response, sums, None, copies)
         total, sums = sums[: problem.response.size], sums.reshape(3, -1)
         shift, square = sums[1:] / np.maximum(total, 1e-300)
-        return Rows(problem, problem.response + shift, total, np.maximum(square - shift * shift, 0.0), copies)
+        return MergedRows(problem, problem.response + shift, total, np.maximum(square - shift * shift, 0.0), copies)
 
     def _copies(self, weights: Array, unit: Array) -> tuple[Array, ...] | None:
         terms = self._distinct.random
         if self._nesting is None or self._nesting[0] is not unit:
-            self._nesting = unit, [_nested(term.codes[self._index], term.levels, unit) for term in terms]
+            self._nesting = unit, [_nested_levels(term.codes[self._index], term.levels, unit) for term in terms]
         nested = self._nesting[1]
         if not any(levels.size for levels, _ in nested):
             return None
@@ -79,7 +79,7 @@ class Merger:
         return copies
 
 
-def _nested(codes: Array, levels: int, unit: Array) -> tuple[Array, Array]:
+def _nested_levels(codes: Array, levels: int, unit: Array) -> tuple[Array, Array]:
     """The levels that lie within one unit, and a row of each.
 
     A factor is nested if most of its levels are. Thus one plant recorded in two plots does not make
@@ -108,8 +108,8 @@ def _columns(problem: Problem) -> Iterator[Array]:
         yield from term.design.T
 
 
-def _distinct(columns: list[Array], n: int) -> tuple[Array, Array]:
-    """One row of each kind, and the kind of each row."""
+def _distinct_rows(columns: list[Array], n: int) -> tuple[Array, Array]:
+    """The position of one example of each distinct row, and for every row the number of its example."""
     columns = [column for column in columns if n and (column != column[0]).any()]
     key = np.zeros(n, dtype=np.uint64)
     for column in columns:

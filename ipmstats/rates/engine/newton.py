@@ -14,15 +14,17 @@ from ipmstats.arrays import Array
 # On the decrement g' H^-1 g, which is the squared distance to the maximum in standard errors.
 TOLERANCE = 1e-7
 _MOST_STEPS = 200
-_MOST_SETBACKS = 30  # Shortened steps, where each costs a new difference Hessian.
+_MOST_SHORTENED_STEPS = 30  # Counted only where each costs a new difference Hessian.
 
 
 class Point(NamedTuple):
+    """The objective and its derivatives at x."""
+
     x: Array
     value: float
     gradient: Array
     information: Array | None = None  # Minus the Hessian, where it comes cheaply with the value.
-    sound: bool = True  # False where the value is an approximation that has broken down.
+    reliable: bool = True  # False where the value is an approximation that has broken down.
 
 
 class Objective(Protocol):
@@ -43,58 +45,62 @@ class Maximum(NamedTuple):
 def maximise(
     objective: Objective,
     x: Array,
-    guess: Array | None = None,
-    settled: Callable[[Array, Array], bool] | None = None,
+    initial_information: Array | None = None,
+    rules_out_saddle: Callable[[Array, Array], bool] | None = None,
     *,
-    foresee: bool = False,
+    extrapolate: bool = False,
 ) -> Maximum:
-    """Climb from x.
+    """Maximise the objective, starting from x.
 
-    Where the information is dear it is carried along by BFGS updates, from ``guess`` if there is one.
-    That cannot tell a saddle from a maximum, so the true one has the last word, unless
-    ``settled(x, information)`` rules a saddle out. With ``foresee``, a last step that is bound to
-    end within the tolerance is taken on trust, which saves an evaluation.
+    Where the information is costly it is carried along by BFGS updates, from ``initial_information`` if that is
+    given. An updated matrix cannot tell a saddle from a maximum, so the true information is computed at the end,
+    unless ``rules_out_saddle(x, information)`` holds. With ``extrapolate``, a last step that is predicted to end
+    within the tolerance is taken without evaluating the objective there.
     """
     point = objective.evaluate(x)
     if not _is_finite(point) or not x.size:
         return Maximum(x, point.value, np.eye(x.size), _is_finite(point))
-    information = objective.information(point) if guess is None else guess
-    age = 0 if guess is None else 1  # Updates since the information was exact.
-    previous, unsound, setbacks = np.inf, 0, 0
+    information = objective.information(point) if initial_information is None else initial_information
+    age = 0 if initial_information is None else 1  # Updates since the information was exact.
+    previous, unreliable_steps, shortened_steps = np.inf, 0, 0
     for _ in range(_MOST_STEPS):
-        if unsound > 2 or setbacks > _MOST_SETBACKS or not math.isfinite(np.vdot(information, information)):
+        if (
+            unreliable_steps > 2
+            or shortened_steps > _MOST_SHORTENED_STEPS
+            or not math.isfinite(np.vdot(information, information))
+        ):
             break
-        step, positive, downward = _ascent(information, point.gradient)
+        step, positive, saddle_direction = _newton_step(information, point.gradient)
         decrement = float(step @ point.gradient)
         rate = decrement / previous
-        if foresee and downward is None and 0 < rate < 0.01 and rate * decrement < objective.tolerance:
+        if extrapolate and saddle_direction is None and 0 < rate < 0.01 and rate * decrement < objective.tolerance:
             return Maximum(point.x + step, point.value + decrement / 2, information, True)
         if decrement < objective.tolerance:
-            if age and not (settled and settled(point.x, information)):
+            if age and not (rules_out_saddle and rules_out_saddle(point.x, information)):
                 information, age = objective.information(point), 0
                 continue
-            trial = None if downward is None else _leave_saddle(objective, point, downward)
+            trial = None if saddle_direction is None else _leave_saddle(objective, point, saddle_direction)
             if trial is None:
-                last = step if downward is None and np.abs(step).max() < 1e-2 else 0.0
-                return Maximum(point.x + last, point.value + decrement / 2, information, point.sound)
-            full = False
+                last = step if saddle_direction is None and np.abs(step).max() < 1e-2 else 0.0
+                return Maximum(point.x + last, point.value + decrement / 2, information, point.reliable)
+            full_step = False
         else:
             # Under separation each step cuts the decrement by only e, so longer ones are tried.
-            stretch = 4.0 if not age and decrement < 0.5 and 0.3 < rate < 0.45 else 1.0
-            trial, full = _line_search(objective, point, step, stretch)
+            length = 4.0 if not age and decrement < 0.5 and 0.3 < rate < 0.45 else 1.0
+            trial, full_step = _line_search(objective, point, step, length)
         previous = decrement or np.inf
         if trial is None:
             if not age:  # Rounding error hides whatever rise is left.
                 close = decrement < 1e3 * objective.tolerance
-                return Maximum(point.x, point.value, information, close and point.sound)
+                return Maximum(point.x, point.value, information, close and point.reliable)
             information, age = objective.information(point), 0
             continue
         updated = None
-        if trial.information is None and full and age < 10:
-            updated = _bfgs(positive, trial.x - point.x, point.gradient - trial.gradient)
+        if trial.information is None and full_step and age < 10:
+            updated = _bfgs_update(positive, trial.x - point.x, point.gradient - trial.gradient)
         information, age = (objective.information(trial), 0) if updated is None else (updated, age + 1)
-        point, unsound = trial, 0 if trial.sound else unsound + 1
-        setbacks += trial.information is None and not full
+        point, unreliable_steps = trial, 0 if trial.reliable else unreliable_steps + 1
+        shortened_steps += trial.information is None and not full_step
     return Maximum(point.x, point.value, information, False)
 
 
@@ -102,15 +108,15 @@ def _is_finite(point: Point) -> bool:
     return math.isfinite(point.value + point.gradient @ point.gradient)
 
 
-def _ascent(information: Array, gradient: Array) -> tuple[Array, Array, Array | None]:
+def _newton_step(information: Array, gradient: Array) -> tuple[Array, Array, Array | None]:
     """The step, the positive definite matrix that gave it, and a direction of wrong curvature if any."""
     _, step, failed = dposv(information, gradient)
     if not failed:
         return step, information, None
     curvature, axes = np.linalg.eigh(information)
     size = np.maximum(np.abs(curvature), 1e-13 * np.abs(curvature).max() + 1e-100)
-    downward = axes[:, 0] * min(1.0, size[0] ** -0.5)
-    return axes @ (gradient @ axes / size), (axes * size) @ axes.T, downward
+    saddle_direction = axes[:, 0] * min(1.0, size[0] ** -0.5)
+    return axes @ (gradient @ axes / size), (axes * size) @ axes.T, saddle_direction
 
 
 def _line_search(objective: Objective, point: Point, step: Array, length: float) -> tuple[Point | None, bool]:
@@ -133,10 +139,10 @@ def _leave_saddle(objective: Objective, point: Point, direction: Array) -> Point
     return None
 
 
-def _bfgs(information: Array, moved: Array, fall: Array) -> Array | None:
-    """The update that makes ``information @ moved`` equal the gradient's fall; None if it curves upward."""
-    expected = information @ moved
-    seen, foreseen = moved @ fall, moved @ expected
-    if seen < 0.05 * foreseen:
+def _bfgs_update(information: Array, step: Array, gradient_drop: Array) -> Array | None:
+    """The BFGS update after which ``information @ step`` is ``gradient_drop``; None if the curvature is too low."""
+    expected = information @ step
+    actual, predicted = step @ gradient_drop, step @ expected
+    if actual < 0.05 * predicted:
         return None
-    return information + np.outer(fall, fall / seen) - np.outer(expected, expected / foreseen)
+    return information + np.outer(gradient_drop, gradient_drop / actual) - np.outer(expected, expected / predicted)

@@ -1,7 +1,7 @@
 """What the engine takes and what it gives back.
 
-The entry point is ``engine.fitted.fit(problem, start=None) -> Fitted``, where ``start`` is the ``values`` of
-a like problem. A ``Fitted`` can be pickled, and has::
+The entry point is ``engine.mle.fit(problem, start=None) -> LikelihoodFit``, where ``start`` is the ``values`` of
+a like problem. A ``LikelihoodFit`` can be pickled, and has::
 
     .solution                       the Solution
     .refit(weights, unit=None)      the Solution for a resample; one weight and unit code for each row

@@ -8,19 +8,19 @@ from statistics import NormalDist
 import numpy as np
 
 from ipmstats.errors import FitError
+from ipmstats.rates.engine.maximisation import WorkingSolution, maximise_likelihood
 from ipmstats.rates.engine.problem import Solution
-from ipmstats.rates.engine.search import Summit, search
 
 
 class Profile:
     """The greatest log-likelihood as a function of the SD ``values[index]``."""
 
-    def __init__(self, summit: Summit, solution: Solution, index: int) -> None:
-        rows, count = summit.conditional.rows, summit.conditional.basis.held.size
-        components = summit.marginal.components if summit.marginal else None
+    def __init__(self, working: WorkingSolution, solution: Solution, index: int) -> None:
+        rows, count = working.conditional.rows, working.conditional.coordinates.held.size
+        components = working.marginal.components if working.marginal else None
         if components is None or index < count or not components.is_sd[index - count]:
             raise ValueError(f"values[{index}] is not the SD of a random effect.")
-        self._estimate, self._greatest = float(solution.values[index]), solution.loglik
+        self._estimate, self._maximum_loglik = float(solution.values[index]), solution.loglik
         self._term = next(t for t, part in enumerate(components.parts) if index - count < part.stop)
         part, terms = components.parts[self._term], list(rows.problem.random)
         column, design = index - count - part.start, terms[self._term].design
@@ -35,14 +35,14 @@ class Profile:
         values[:q] = values[order]
         values[q:] = (correlation + correlation.T)[np.ix_(order, order)][np.triu_indices(q, 1)]
         # An SD that moves the predictor by about 1.
-        self._scale = summit.conditional.basis.unit / (np.sqrt(np.mean(design[:, column] ** 2)) or 1.0)
+        self._scale = working.conditional.coordinates.mu_scale / (np.sqrt(np.mean(design[:, column] ** 2)) or 1.0)
 
     def __call__(self, sd: float) -> float:
         with np.errstate(all="ignore"):
-            summit = search(self._rows, self._start, (self._term, sd))
-        if not summit.maximum.converged:
+            working = maximise_likelihood(self._rows, self._start, (self._term, sd))
+        if not working.maximum.converged:
             raise FitError(f"The fit with the SD held at {sd:.4g} did not converge.", code="not-converged")
-        return float(summit.maximum.value + summit.finer)
+        return float(working.maximum.value + working.quadrature_correction)
 
     def interval(self, level: float) -> tuple[float, float]:
         """Where the root of twice the fall in log-likelihood reaches the normal quantile."""
@@ -53,7 +53,7 @@ class Profile:
 
         def excess(sd: float) -> float:
             if sd not in known:
-                known[sd] = float(np.sqrt(2 * max(self._greatest - self(sd), 0.0))) - critical
+                known[sd] = float(np.sqrt(2 * max(self._maximum_loglik - self(sd), 0.0))) - critical
             return known[sd]
 
         def crossing(inside: float, outside: float) -> float:

@@ -15,7 +15,7 @@ from ipmstats.arrays import Array
 
 
 class Jet:
-    """value (...), first (K, ...) and second (K, K, ...) derivatives by K variables."""
+    """A value (...) with its first (K, ...) and second (K, K, ...) derivatives by K variables."""
 
     __array_ufunc__ = None  # So that array * jet comes here.
 
@@ -24,12 +24,13 @@ class Jet:
 
     @classmethod
     def variables(cls, values: Sequence[Array], shape: tuple[int, ...]) -> list[Jet]:
+        """A jet for each independent variable, whose derivative is 1 by itself and 0 by the others."""
         count, ones = len(values), (1,) * len(shape)
         second = np.zeros((count, count, *ones))
         units = np.eye(count).reshape(count, count, *ones)
         return [cls(np.broadcast_to(x, shape), unit, second) for x, unit in zip(values, units, strict=True)]
 
-    def through(self, value: Array, slope: Any, curvature: Any) -> Jet:
+    def chain_rule(self, value: Array, slope: Any, curvature: Any) -> Jet:
         """The chain rule, for a function with this value, slope and curvature."""
         return Jet(value, slope * self.first, slope * self.second + curvature * (self.first[:, None] * self.first))
 
@@ -64,42 +65,51 @@ class Jet:
 
     def __rtruediv__(self, other: Any) -> Jet:
         inverse = 1 / self.value
-        return self.through(inverse, -(inverse**2), 2 * inverse**3) * other
+        return self.chain_rule(inverse, -(inverse**2), 2 * inverse**3) * other
 
 
-def _function(value: Callable[[Any], Any], derivatives: Callable[[Any, Any], tuple[Any, Any]]) -> Callable[[Any], Any]:
+def _differentiable(
+    value: Callable[[Any], Any], derivatives: Callable[[Any, Any], tuple[Any, Any]]
+) -> Callable[[Any], Any]:
+    """Extend a function of arrays to jets. ``derivatives(x, y)`` gives its first two derivatives, where y = f(x)."""
+
     def apply(x: Any) -> Any:
         if not isinstance(x, Jet):
             return value(x)
         y = value(x.value)
-        return x.through(y, *derivatives(x.value, y))
+        return x.chain_rule(y, *derivatives(x.value, y))
 
     return apply
 
 
-def _inverse_mills(x: Array, log_cdf: Array) -> tuple[Array, Array]:
+def _log_normal_cdf_derivatives(x: Array, log_cdf: Array) -> tuple[Array, Array]:
     ratio = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
     return ratio, -ratio * (x + ratio)
 
 
-def _odds(x: Array, y: Array) -> tuple[Array, Array]:
+def _log_complement_derivatives(x: Array, y: Array) -> tuple[Array, Array]:
     odds = np.exp(x - y)
     return -odds, -odds * (1 + odds)
 
 
-exp = _function(np.exp, lambda x, y: (y, y))
-log = _function(np.log, lambda x, y: (1 / x, -1 / x**2))
-log1p = _function(np.log1p, lambda x, y: (1 / (1 + x), -1 / (1 + x) ** 2))
-sinh = _function(np.sinh, lambda x, y: (np.cosh(x), y))
-arcsinh = _function(np.arcsinh, lambda x, y: ((1 + x * x) ** -0.5, -x * (1 + x * x) ** -1.5))
-log_gamma = _function(special.gammaln, lambda x, y: (special.digamma(x), special.zeta(2, x)))
-log_normal_cdf = _function(special.log_ndtr, _inverse_mills)
-log_logistic = _function(special.log_expit, lambda x, y: (special.expit(-x), -special.expit(x) * special.expit(-x)))
+exp = _differentiable(np.exp, lambda x, y: (y, y))
+log = _differentiable(np.log, lambda x, y: (1 / x, -1 / x**2))
+log1p = _differentiable(np.log1p, lambda x, y: (1 / (1 + x), -1 / (1 + x) ** 2))
+sinh = _differentiable(np.sinh, lambda x, y: (np.cosh(x), y))
+arcsinh = _differentiable(np.arcsinh, lambda x, y: ((1 + x * x) ** -0.5, -x * (1 + x * x) ** -1.5))
+log_gamma = _differentiable(special.gammaln, lambda x, y: (special.digamma(x), special.zeta(2, x)))
+log_normal_cdf = _differentiable(special.log_ndtr, _log_normal_cdf_derivatives)
+log_logistic = _differentiable(
+    special.log_expit, lambda x, y: (special.expit(-x), -special.expit(x) * special.expit(-x))
+)
 # log(1 - exp(x)), for x below 0.
-log_complement = _function(lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))), _odds)
+log_complement = _differentiable(
+    lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))), _log_complement_derivatives
+)
 
 
-def plain(x: Any) -> Array:
+def value_of(x: Any) -> Array:
+    """The value without its derivatives."""
     return x.value if isinstance(x, Jet) else x
 
 
@@ -113,4 +123,4 @@ def where(condition: Array, a: Any, b: Any) -> Any:
 def log_rising(x: Any, y: Any) -> Any:
     """log(Gamma(x + y) / Gamma(x) / x^y), which falls to 0 as x grows. Stirling's series keeps its digits there."""
     stirling = (x + y - 0.5) * log1p(y / x) - y + (1 / (x + y) - 1 / x) / 12
-    return where(plain(x) > 1e3, stirling, log_gamma(x + y) - log_gamma(x) - y * log(x))
+    return where(value_of(x) > 1e3, stirling, log_gamma(x + y) - log_gamma(x) - y * log(x))

@@ -70,7 +70,7 @@ class Family(ABC):
         """What is wrong with given parameters, such as 'sigma must be above 0', or None."""
 
     @abstractmethod
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         """A mask of the responses that the family cannot have, and a phrase for those that it can."""
 
     @abstractmethod
@@ -78,8 +78,9 @@ class Family(ABC):
         """Rough linear predictors for each row, from which least squares gives starting coefficients."""
 
     @abstractmethod
-    def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives: ...
+    def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
+        """The log-density of each row, with its first and second derivatives by the linear predictors."""
 
     @abstractmethod
-    def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
+    def third_derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
         """(K, n): the derivative of ``second[0, 0]`` by each predictor, for the Laplace gradient."""

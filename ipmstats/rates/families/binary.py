@@ -11,13 +11,13 @@ from scipy import special
 from ipmstats.arrays import Array
 from ipmstats.rates.families import autodiff
 from ipmstats.rates.families.base import Derivatives, Parameters
-from ipmstats.rates.families.common import Counted, tail_of_counts, times, whole
+from ipmstats.rates.families.common import Discrete, extend_tail, floor_count, times_log
 
 
-class Binomial(Counted):
+class Binomial(Discrete):
     """P(y) = C(trials, y) mu^y (1 - mu)^(trials - y). The mean is trials * mu."""
 
-    name, closed = "binomial", ("mu",)
+    name, may_reach_bounds = "binomial", ("mu",)
 
     def __init__(self, link: str) -> None:
         self.links = {"mu": link}
@@ -25,7 +25,7 @@ class Binomial(Counted):
     def _trials(self, p: Mapping[str, Any]) -> Any:
         return p["trials"]
 
-    def _log_ways(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def _log_binomial_coefficient(self, y: Array, p: Mapping[str, Any]) -> Any:
         return -np.log1p(p["trials"]) - special.betaln(y + 1, p["trials"] - y + 1)
 
     def natural(self, parameter: str, eta: Any) -> Any:
@@ -33,17 +33,21 @@ class Binomial(Counted):
             return -np.expm1(-np.exp(np.minimum(eta, 100.0)))
         return special.expit(eta) if self.links["mu"] == "logit" else special.ndtr(eta)
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
-        return self._log_ways(y, p) + times(y, np.log(p["mu"])) + times(self._trials(p) - y, np.log1p(-p["mu"]))
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+        return (
+            self._log_binomial_coefficient(y, p)
+            + times_log(y, np.log(p["mu"]))
+            + times_log(self._trials(p) - y, np.log1p(-p["mu"]))
+        )
 
-    def _of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
-        """From the predictor itself, since the chance may round to 0 or 1."""
+    def _log_density_of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+        """Work from the predictor itself, since the probability may round to 0 or 1."""
         if self.links["mu"] == "cloglog":
             failure = -autodiff.exp(eta[0])
             success = autodiff.log_complement(failure)
         else:
             success, failure = autodiff.log_normal_cdf(eta[0]), autodiff.log_normal_cdf(-eta[0])
-        return self._log_ways(y, known) + y * success + (self._trials(known) - y) * failure
+        return self._log_binomial_coefficient(y, known) + y * success + (self._trials(known) - y) * failure
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
         if self.links["mu"] != "logit":
@@ -53,25 +57,25 @@ class Binomial(Counted):
         likely = 1 / (1 + odds)
         unlikely = odds * likely
         excess = y - trials * ~np.signbit(x)  # Over the likelier outcome, so that nothing cancels in the tails.
-        value = excess * x - trials * np.log1p(odds) + self._log_ways(y, known)
+        value = excess * x - trials * np.log1p(odds) + self._log_binomial_coefficient(y, known)
         first = excess + trials * np.copysign(unlikely, x)
         return Derivatives(value, first[None], (-trials * likely * unlikely)[None, None])
 
-    def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
+    def third_derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
         if self.links["mu"] != "logit":
-            return super().third(y, eta, known)
+            return super().third_derivatives(y, eta, known)
         x = np.broadcast_arrays(eta[0], y)[0]
         odds = np.exp(-np.abs(x))
         likely = 1 / (1 + odds)
         return np.copysign(self._trials(known) * odds * (1 - odds) * likely * likely * likely, x)[None]
 
     def cdf(self, y: Array, p: Parameters) -> Array:
-        k, trials = whole(y), self._trials(p)
-        return tail_of_counts(y, np.where(k < trials, special.betainc(trials - k, k + 1, 1 - p["mu"]), 1.0), 0.0)
+        k, trials = floor_count(y), self._trials(p)
+        return extend_tail(y, np.where(k < trials, special.betainc(trials - k, k + 1, 1 - p["mu"]), 1.0), 0.0)
 
     def sf(self, y: Array, p: Parameters) -> Array:
-        k, trials = whole(y), self._trials(p)
-        return tail_of_counts(y, np.where(k < trials, special.betainc(k + 1, trials - k, p["mu"]), 0.0), 1.0)
+        k, trials = floor_count(y), self._trials(p)
+        return extend_tail(y, np.where(k < trials, special.betainc(k + 1, trials - k, p["mu"]), 0.0), 1.0)
 
     def mean(self, p: Parameters) -> Array:
         return self._trials(p) * p["mu"]
@@ -84,12 +88,12 @@ class Binomial(Counted):
 
     def invalid(self, p: Parameters) -> str | None:
         trials = self._trials(p)
-        whole_numbers = np.all((trials >= 0) & (trials == np.floor(trials)))
-        return super().invalid(p) if whole_numbers else "trials must be whole numbers: use round(...)"
+        trials_are_whole = np.all((trials >= 0) & (trials == np.floor(trials)))
+        return super().invalid(p) if trials_are_whole else "trials must be whole numbers: use round(...)"
 
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         trials = self._trials(known)
-        wrong = super().unsuitable(y, known)[0] | (y > trials) | (trials != np.floor(trials))
+        wrong = super().outside_support(y, known)[0] | (y > trials) | (trials != np.floor(trials))
         return wrong, "whole numbers from 0 to a whole number of trials"
 
     def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
@@ -107,8 +111,8 @@ class Bernoulli(Binomial):
     def _trials(self, p: Mapping[str, Any]) -> Any:
         return 1.0
 
-    def _log_ways(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def _log_binomial_coefficient(self, y: Array, p: Mapping[str, Any]) -> Any:
         return 0.0
 
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         return (y != 0) & (y != 1), "0 or 1, or false or true"

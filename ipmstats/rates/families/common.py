@@ -18,21 +18,22 @@ _LARGEST_LOG = 100.0
 _RANGES = {"identity": "must be finite", "log": "must be above 0", "logit": "must lie between 0 and 1"}
 
 
-class Stated(Family):
-    """A family that states ``links`` and ``_log_density``, in the arithmetic of ``autodiff``.
+class AutodiffFamily(Family):
+    """A family whose derivatives come from its log-density by automatic differentiation.
 
-    closed: the parameters that may be given at the ends of their range, such as a mean count of 0.
+    A subclass gives ``links``, and ``log_density_in_support`` in the arithmetic of ``autodiff``. ``may_reach_bounds``
+    names the parameters that may be given at the ends of their range, such as a mean count of 0.
     """
 
-    closed: tuple[str, ...] = ()
+    may_reach_bounds: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self.links)
 
     @abstractmethod
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
-        """For y within the support."""
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+        """The log-density, for a y that is known to lie within the support."""
 
     def natural(self, parameter: str, eta: Any) -> Any:
         link = self.links[parameter]
@@ -42,7 +43,7 @@ class Stated(Family):
 
     def log_density(self, y: Array, p: Parameters) -> Array:
         with np.errstate(all="ignore"):
-            return np.where(self.unsuitable(np.asarray(y), p)[0], -np.inf, self._log_density(y, p))
+            return np.where(self.outside_support(np.asarray(y), p)[0], -np.inf, self.log_density_in_support(y, p))
 
     def sample(self, rng: np.random.Generator, p: Parameters) -> Array:
         return self.quantile(rng.uniform(1e-16, 1, np.broadcast_shapes(*map(np.shape, p.values()))), p)
@@ -51,7 +52,7 @@ class Stated(Family):
         for name, link in self.links.items():
             least, most = np.min(p[name], initial=np.inf), np.max(p[name], initial=-np.inf)
             low, high = -np.inf if link == "identity" else 0.0, np.inf if link in ("identity", "log") else 1.0
-            if name in self.closed:
+            if name in self.may_reach_bounds:
                 if not (least >= low and most <= high and most < np.inf):
                     return f"{name} {'must be 0 or more' if link == 'log' else _RANGES['logit']}"
             elif not (least > low and most < high):
@@ -65,37 +66,38 @@ class Stated(Family):
             for x, link in zip(eta, self.links.values(), strict=True)
         ]
         with np.errstate(all="ignore"):
-            jet = self._of_predictors(y, autodiff.Jet.variables(bounded, shape), known)
+            jet = self._log_density_of_predictors(y, autodiff.Jet.variables(bounded, shape), known)
         count = len(eta)
         first, second = np.empty((count, *shape)), np.empty((count, count, *shape))
         first[...], second[...] = jet.first, jet.second
         return Derivatives(jet.value, first, second)
 
-    def _of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+    def _log_density_of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+        """The log-density as a function of the linear predictors."""
         natural = {name: self.natural(name, x) for name, x in zip(self.links, eta, strict=True)}
-        return self._log_density(y, {**natural, **known})
+        return self.log_density_in_support(y, {**natural, **known})
 
-    def scales(self, eta: Sequence[Array]) -> list[Any]:
-        """The size of a telling change in each predictor: sigma for a location, and else 1."""
+    def predictor_scales(self, eta: Sequence[Array]) -> list[Any]:
+        """The natural scale of each predictor, for finite differences: sigma for a location, and otherwise 1."""
         return [np.exp(eta[1]) if self.links["mu"] == "identity" else 1.0] + [1.0] * (len(eta) - 1)
 
-    def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
+    def third_derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
         """By symmetry it is the derivative of ``second[0]`` by the first predictor: one central difference."""
-        step = 1e-4 * self.scales(eta)[0]
+        step = 1e-4 * self.predictor_scales(eta)[0]
         up, down = (self.derivatives(y, [eta[0] + h, *eta[1:]], known).second[0] for h in (step, -step))
         return (up - down) / (2 * step)
 
 
-class Counted(Stated):
+class Discrete(AutodiffFamily):
     """A family on the whole numbers."""
 
     support = "count"
 
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         return (y < 0) | (y != np.floor(y)) | np.isinf(y), "whole numbers, 0 or more"
 
     def quantile(self, q: Array, p: Parameters) -> Array:
-        """By doubling, and then bisection."""
+        """Bracket the quantile by doubling, and then find it by bisection."""
         shape = np.broadcast_shapes(np.shape(q), *map(np.shape, p.values()))
         low, high = np.full(shape, -1.0), np.ones(shape)
         while (short := (self.cdf(high, p) < q) & (high < 2.0**50)).any():
@@ -107,21 +109,23 @@ class Counted(Stated):
         return high
 
 
-def tail_of_counts(y: Array, within: Array, below: float) -> Array:
-    """A cdf or sf that was computed at ``whole(y)``, made right below 0 and at infinity."""
+def extend_tail(y: Array, within: Array, below: float) -> Array:
+    """Extend a cdf or sf that was computed at ``floor_count(y)`` to infinity, and to y < 0, where it is ``below``."""
     return np.where(y < 0, below, np.where(np.isposinf(y), 1 - below, within))
 
 
-def whole(y: Array) -> Array:
+def floor_count(y: Array) -> Array:
+    """The largest count that is not above y, kept between 0 and 1e15."""
     return np.floor(np.clip(y, 0, 1e15))
 
 
-def times(count: Any, log_chance: Any) -> Any:
+def times_log(count: Any, log_chance: Any) -> Any:
     """count * log_chance, which is 0 for a count of 0 even if the chance is."""
     return autodiff.where(count == 0, 0.0, count * log_chance)
 
 
-def spread_of(y: Array, weights: Array) -> float:
+def weighted_sd(y: Array, weights: Array) -> float:
+    """The weighted standard deviation, or 1 if that is 0."""
     return float(np.sqrt(np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))) or 1.0
 
 

@@ -12,10 +12,10 @@ from scipy import special
 from ipmstats.arrays import Array
 from ipmstats.rates.families import autodiff
 from ipmstats.rates.families.base import Derivatives, Parameters
-from ipmstats.rates.families.common import LOG_ROOT_TWO_PI, Stated, spread_of
+from ipmstats.rates.families.common import LOG_ROOT_TWO_PI, AutodiffFamily, weighted_sd
 
 
-class Continuous(Stated):
+class Continuous(AutodiffFamily):
     support = "continuous"
 
     @abstractmethod
@@ -26,15 +26,15 @@ class Continuous(Stated):
         """The logs of cdf and sf."""
         return np.log(self.cdf(y, p)), np.log(self.sf(y, p))
 
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         return ~np.isfinite(y), "finite numbers"
 
     def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
-        shapes = {"sigma": np.log(spread_of(y, weights)), "nu": 2.0, "skew": 0.0, "tail": 0.0}
+        shapes = {"sigma": np.log(weighted_sd(y, weights)), "nu": 2.0, "skew": 0.0, "tail": 0.0}
         return [y, *(np.full(len(y), shapes[name]) for name in self.parameters[1:])]
 
 
-class _OfNormal(Continuous):
+class _TransformedNormal(Continuous):
     """A family in which a rising function of y, its score, is standard normal."""
 
     @abstractmethod
@@ -60,7 +60,7 @@ class _OfNormal(Continuous):
         return self._from_score(-special.ndtri(q), p)
 
 
-class Normal(_OfNormal):
+class Normal(_TransformedNormal):
     """Mean mu and SD sigma."""
 
     name = "normal"
@@ -72,7 +72,7 @@ class Normal(_OfNormal):
     def _from_score(self, z: Array, p: Parameters) -> Array:
         return p["mu"] + p["sigma"] * z
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
         z = self._score(y, p)
         z *= z
         z *= -0.5
@@ -80,7 +80,7 @@ class Normal(_OfNormal):
         return z
 
     def log_density(self, y: Array, p: Parameters) -> Array:
-        return np.asarray(self._log_density(y, p))
+        return np.asarray(self.log_density_in_support(y, p))
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
         z, precision = self._standardised(y, eta)
@@ -88,7 +88,7 @@ class Normal(_OfNormal):
         second = np.array([[-precision * precision, -2 * slope], [-2 * slope, -2 * square]])
         return Derivatives(-0.5 * square - eta[1] - LOG_ROOT_TWO_PI, np.array([slope, square - 1]), second)
 
-    def third(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
+    def third_derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
         precision = self._standardised(y, eta)[1]
         return np.array([np.zeros_like(precision), 2 * precision * precision])
 
@@ -103,7 +103,7 @@ class Normal(_OfNormal):
         return p["sigma"] ** 2 + 0 * p["mu"]
 
 
-class Lognormal(_OfNormal):
+class Lognormal(_TransformedNormal):
     """log y is normal, with mean mu and SD sigma."""
 
     name = "lognormal"
@@ -116,7 +116,7 @@ class Lognormal(_OfNormal):
     def _from_score(self, z: Array, p: Parameters) -> Array:
         return np.exp(p["mu"] + p["sigma"] * z)
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
         z = (np.log(y) - p["mu"]) / p["sigma"]
         return -0.5 * z * z - autodiff.log(p["sigma"]) - np.log(y) - LOG_ROOT_TWO_PI
 
@@ -126,14 +126,14 @@ class Lognormal(_OfNormal):
     def variance(self, p: Parameters) -> Array:
         return self.mean(p) ** 2 * np.expm1(p["sigma"] ** 2)
 
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         return ~((y > 0) & (y < np.inf)), "numbers above 0"
 
     def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
         return super().start(np.log(y), weights, known)
 
 
-class SinhArcsinh(_OfNormal):
+class SinhArcsinh(_TransformedNormal):
     """sinh(tail * arcsinh((y - mu) / sigma) - skew) is standard normal (Jones & Pewsey 2009).
 
     A positive skew leans to the right, and a tail below 1 is heavier than the normal's.
@@ -148,12 +148,12 @@ class SinhArcsinh(_OfNormal):
     def _from_score(self, z: Array, p: Parameters) -> Array:
         return p["mu"] + p["sigma"] * np.sinh((np.arcsinh(z) + p["skew"]) / p["tail"])
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
         x = (y - p["mu"]) / p["sigma"]
         angle = p["tail"] * autodiff.arcsinh(x) - p["skew"]
-        z = autodiff.sinh(autodiff.where(np.abs(autodiff.plain(angle)) < 100, angle, 100.0))
-        stretch = autodiff.log(p["tail"] / p["sigma"]) + 0.5 * (autodiff.log1p(z * z) - autodiff.log1p(x * x))
-        return stretch - 0.5 * z * z - LOG_ROOT_TWO_PI
+        z = autodiff.sinh(autodiff.where(np.abs(autodiff.value_of(angle)) < 100, angle, 100.0))
+        log_jacobian = autodiff.log(p["tail"] / p["sigma"]) + 0.5 * (autodiff.log1p(z * z) - autodiff.log1p(x * x))
+        return log_jacobian - 0.5 * z * z - LOG_ROOT_TWO_PI
 
     def _moment(self, order: int, p: Parameters) -> Array:
         """E cosh(order * arcsinh(Z) / tail), for a standard normal Z."""
@@ -174,7 +174,7 @@ class StudentT(Continuous):
     name = "student_t"
     links: Mapping[str, str] = {"mu": "identity", "sigma": "log", "nu": "log"}
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
         z, nu = (y - p["mu"]) / p["sigma"], p["nu"]
         return (
             autodiff.log_rising(nu / 2, 0.5)
@@ -207,9 +207,9 @@ class Gamma(Continuous):
 
     name = "gamma"
     links: Mapping[str, str] = {"mu": "log", "sigma": "log"}
-    unsuitable = Lognormal.unsuitable
+    outside_support = Lognormal.outside_support
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
         shape = autodiff.exp(-2 * autodiff.log(p["sigma"]))
         x = shape * (y / p["mu"])
         return shape * autodiff.log(x) - x - autodiff.log_gamma(shape) - np.log(y)
@@ -247,13 +247,13 @@ class Beta(Continuous):
 
     def natural(self, parameter: str, eta: Any) -> Any:
         if parameter == "mu":  # Further out, 1 - mu rounds to 0.
-            eta = autodiff.where(autodiff.plain(eta) < 30, eta, 30.0)
+            eta = autodiff.where(autodiff.value_of(eta) < 30, eta, 30.0)
         return super().natural(parameter, eta)
 
     def _shapes(self, p: Mapping[str, Any]) -> tuple[Any, Any]:
         return p["mu"] * p["phi"], (1 - p["mu"]) * p["phi"]
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
         a, b = self._shapes(p)
         constant = autodiff.log_gamma(p["phi"]) - autodiff.log_gamma(a) - autodiff.log_gamma(b)
         return constant + (a - 1) * np.log(y) + (b - 1) * np.log1p(-y)
@@ -276,10 +276,10 @@ class Beta(Continuous):
     def variance(self, p: Parameters) -> Array:
         return p["mu"] * (1 - p["mu"]) / (1 + p["phi"])
 
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         return ~((y > 0) & (y < 1)), "numbers above 0 and below 1"
 
     def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
         mean = np.average(y, weights=weights)
-        phi = max(mean * (1 - mean) / spread_of(y, weights) ** 2 - 1, 0.5)
+        phi = max(mean * (1 - mean) / weighted_sd(y, weights) ** 2 - 1, 0.5)
         return [special.logit(np.clip(y, 0.01, 0.99)), np.full(len(y), np.log(phi))]

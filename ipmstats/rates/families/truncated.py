@@ -23,34 +23,37 @@ _STEP = 0.02
 
 
 class Truncated(Continuous):
-    """f(y) / P(lower <= Y <= upper). The parameters are those of the whole distribution f."""
+    """f(y) / P(lower <= Y <= upper). The parameters are those of the untruncated distribution f, ``base``."""
 
-    def __init__(self, whole: Family, lower: float, upper: float) -> None:
-        if not isinstance(whole, Continuous):
+    def __init__(self, base: Family, lower: float, upper: float) -> None:
+        if not isinstance(base, Continuous):
             raise ModelError(
-                f"truncate: only a continuous family can be truncated, and {whole.name} is not one. "
+                f"truncate: only a continuous family can be truncated, and {base.name} is not one. "
                 "For counts without zeros, use a zero_truncated family."
             )
-        self.whole, self.lower, self.upper = whole, lower, upper
-        self.name, self.links = f"truncated_{whole.name}", whole.links
+        self.base, self.lower, self.upper = base, lower, upper
+        self.name, self.links = f"truncated_{base.name}", base.links
 
     def _log_mass(self, low: Any, high: Any, p: Parameters) -> Array:
         """log P(low < Y <= high), from the nearer tail."""
         with np.errstate(all="ignore"):
             (below_low, above_low), (below_high, above_high) = (
-                self.whole.log_tails(np.asarray(x), p) for x in (low, high)
+                self.base.log_tails(np.asarray(x), p) for x in (low, high)
             )
             upper = above_low < below_high
             larger, smaller = np.where(upper, above_low, below_high), np.where(upper, above_high, below_low)
             return np.where(smaller >= larger, -np.inf, larger + autodiff.log_complement(smaller - larger))
 
-    def _log_density(self, y: Array, p: Mapping[str, Any]) -> Any:
-        return self.whole.log_density(y, p) - self._log_mass(self.lower, self.upper, p)
+    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+        return self.base.log_density(y, p) - self._log_mass(self.lower, self.upper, p)
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
-        """Those of the mass are by Richardson's differences, as a cdf's by its shape have no closed form."""
-        value, first, second = self.whole.derivatives(y, eta, known)
-        scales, units = self.scales(eta), np.eye(len(eta))
+        """The mass within the bounds is differentiated by Richardson extrapolation.
+
+        The derivatives of a cdf by its shape parameters have no closed form.
+        """
+        value, first, second = self.base.derivatives(y, eta, known)
+        scales, units = self.predictor_scales(eta), np.eye(len(eta))
 
         def mass(move: Array) -> Array:
             moved = (x + h * scale for x, h, scale in zip(eta, move, scales, strict=True))
@@ -65,41 +68,45 @@ class Truncated(Continuous):
 
         with np.errstate(all="ignore"):
             centre = mass(0 * units[0])
-            straight = [along(unit) for unit in units]
-            for k, (slope, curvature) in enumerate(straight):
+            along_axes = [along(unit) for unit in units]
+            for k, (slope, curvature) in enumerate(along_axes):
                 first[k] -= slope / scales[k]
                 second[k, k] -= curvature / scales[k] ** 2
             for j, k in itertools.combinations(range(len(eta)), 2):
-                cross = (along(units[j] + units[k])[1] - straight[j][1] - straight[k][1]) / (2 * scales[j] * scales[k])
+                cross = (along(units[j] + units[k])[1] - along_axes[j][1] - along_axes[k][1]) / (
+                    2 * scales[j] * scales[k]
+                )
                 second[j, k] -= cross
                 second[k, j] -= cross
             return Derivatives(value - centre, first, second)
 
     def cdf(self, y: Array, p: Parameters) -> Array:
-        return self._share(self.lower, np.clip(y, self.lower, self.upper), p)
+        return self._probability_between(self.lower, np.clip(y, self.lower, self.upper), p)
 
     def sf(self, y: Array, p: Parameters) -> Array:
-        return self._share(np.clip(y, self.lower, self.upper), self.upper, p)
+        return self._probability_between(np.clip(y, self.lower, self.upper), self.upper, p)
 
-    def _share(self, low: Any, high: Any, p: Parameters) -> Array:
+    def _probability_between(self, low: Any, high: Any, p: Parameters) -> Array:
         return np.exp(self._log_mass(low, high, p) - self._log_mass(self.lower, self.upper, p))
 
-    def _between(self, below: Array, above: Array, p: Parameters) -> Array:
+    def _quantile_from_tails(self, below: Array, above: Array, p: Parameters) -> Array:
         """The y with these shares of the truncated distribution below and above it."""
         mass = np.exp(self._log_mass(self.lower, self.upper, p))
-        under = self.whole.cdf(np.asarray(self.lower), p) + below * mass
-        over = self.whole.sf(np.asarray(self.upper), p) + above * mass
-        y = np.where(under < over, self.whole.quantile(under, p), self.whole.upper_quantile(over, p))
+        under = self.base.cdf(np.asarray(self.lower), p) + below * mass
+        over = self.base.sf(np.asarray(self.upper), p) + above * mass
+        y = np.where(under < over, self.base.quantile(under, p), self.base.upper_quantile(over, p))
         return np.where(mass > 1e-290, np.clip(y, self.lower, self.upper), np.nan)
 
     def quantile(self, q: Array, p: Parameters) -> Array:
-        return self._between(q, 1 - q, p)
+        return self._quantile_from_tails(q, 1 - q, p)
 
     def upper_quantile(self, q: Array, p: Parameters) -> Array:
-        return self._between(1 - q, q, p)
+        return self._quantile_from_tails(1 - q, q, p)
 
     def _at_nodes(self, p: Parameters) -> Array:
-        return self._between(_NODES, _NODES[::-1], {name: np.asarray(x)[..., None] for name, x in p.items()})
+        return self._quantile_from_tails(
+            _NODES, _NODES[::-1], {name: np.asarray(x)[..., None] for name, x in p.items()}
+        )
 
     def _moment_exists(self, order: int, p: Parameters) -> Array:
         """Student's t has a moment if nu is above its order, and the nodes reach far enough if it is well above."""
@@ -114,14 +121,14 @@ class Truncated(Continuous):
         return np.where(self._moment_exists(2, p), (values - (values @ _WEIGHTS)[..., None]) ** 2 @ _WEIGHTS, np.nan)
 
     def invalid(self, p: Parameters) -> str | None:
-        if problem := self.whole.invalid(p):
+        if problem := self.base.invalid(p):
             return problem
         within = self._log_mass(self.lower, self.upper, p) > -600
         return None if np.all(within) else "next to nothing of the distribution lies within 'truncate'"
 
-    def unsuitable(self, y: Array, known: Parameters) -> tuple[Array, str]:
-        wrong, phrase = self.whole.unsuitable(y, known)
+    def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
+        wrong, phrase = self.base.outside_support(y, known)
         return wrong | (y < self.lower) | (y > self.upper), f"{phrase} from {self.lower:g} to {self.upper:g}"
 
     def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
-        return self.whole.start(y, weights, known)
+        return self.base.start(y, weights, known)

@@ -8,13 +8,13 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 from ipmstats.errors import LimitError, ModelError
 from ipmstats.rates.engine import precision
-from ipmstats.rates.engine.basis import find_basis
-from ipmstats.rates.engine.components import Components
-from ipmstats.rates.engine.conditional import Conditional
-from ipmstats.rates.engine.fitted import fit
-from ipmstats.rates.engine.marginal import Marginal
+from ipmstats.rates.engine.conditional import ConditionalLikelihood
+from ipmstats.rates.engine.coordinates import find_coordinates
+from ipmstats.rates.engine.marginal import MarginalLikelihood
 from ipmstats.rates.engine.merged_rows import Merger
+from ipmstats.rates.engine.mle import fit
 from ipmstats.rates.engine.problem import Predictor, RandomTerm
+from ipmstats.rates.engine.variance_components import VarianceComponents
 from ipmstats.rates.families.truncated import Truncated
 from tests.rates.engine import cases
 from tests.rates.engine.cases import assert_is_maximum, simulate
@@ -70,9 +70,11 @@ def test_the_gradient_of_a_resample_matches_differences(family, structure, point
     problem, groups = simulate(family, structure, sigma="mu")
     rng = np.random.default_rng(2)
     rows = Merger(problem).rows(rng.exponential(size=cases.PLOTS)[groups["plot"]], groups["plot"])
-    basis = find_basis(rows)
-    marginal = Marginal(Conditional(rows, basis), Components(rows, basis.unit), points)
-    x = np.concatenate([basis.rough, rng.uniform(0.3, 0.8, marginal.components.diagonal.size)])
+    coordinates = find_coordinates(rows)
+    marginal = MarginalLikelihood(
+        ConditionalLikelihood(rows, coordinates), VarianceComponents(rows, coordinates.mu_scale), points
+    )
+    x = np.concatenate([coordinates.initial_x, rng.uniform(0.3, 0.8, marginal.components.diagonal.size)])
     expected = approx_fprime(x, lambda x: marginal.evaluate(x).value, 1e-5, centered=True)
     np.testing.assert_allclose(marginal.evaluate(x).gradient, expected, rtol=1e-6, atol=1e-5)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from statsmodels.tools.numdiff import approx_hess3
 
 from ipmstats.errors import FitError
-from ipmstats.rates.engine.fitted import fit
+from ipmstats.rates.engine.mle import fit
 from ipmstats.rates.engine.problem import Predictor, Problem
 from ipmstats.rates.families import get_family
 from tests.rates.engine.cases import assert_is_maximum, log_densities, simulate, unpack, with_levels

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ipmstats.rates.engine.fitted import fit
+from ipmstats.rates.engine.mle import fit
 from tests.rates.engine.cases import STRUCTURES, resampled, simulate, with_levels
 
 

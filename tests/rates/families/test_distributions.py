@@ -107,8 +107,8 @@ def test_derivatives_against_differences(family):
         slopes = [(a - b) / 2e-4 for a, b in zip(up, down, strict=True)]
         np.testing.assert_allclose(first[k], slopes[0], rtol=1e-5, atol=1e-6)
         np.testing.assert_allclose(second[k], slopes[1], rtol=1e-5, atol=1e-6)
-        np.testing.assert_allclose(family.third(y, eta, known)[k], slopes[2][0, 0], rtol=1e-4, atol=1e-5)
-    assert not family.unsuitable(y, known)[0].any()
+        np.testing.assert_allclose(family.third_derivatives(y, eta, known)[k], slopes[2][0, 0], rtol=1e-4, atol=1e-5)
+    assert not family.outside_support(y, known)[0].any()
     assert np.isfinite(family.start(y, np.ones(30), known)).all()
 
 

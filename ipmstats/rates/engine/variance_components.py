@@ -10,18 +10,21 @@ from __future__ import annotations
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.rates.engine.basis import block_diagonal, slices
-from ipmstats.rates.engine.merged_rows import Rows
+from ipmstats.rates.engine.coordinates import block_diagonal, slices
+from ipmstats.rates.engine.merged_rows import MergedRows
 
 
-class Components:
-    """All the terms together: T and L are block diagonal, over the Q design columns."""
+class VarianceComponents:
+    """The covariance parameters of all the random terms. T (``scale``) and L are block diagonal over Q columns.
 
-    def __init__(self, rows: Rows, unit: float) -> None:
+    "Entries" are the free elements of L, on which the search works. "Values" are the SDs and correlations.
+    """
+
+    def __init__(self, rows: MergedRows, mu_scale: float) -> None:
         terms = rows.problem.random
         sizes = [term.design.shape[1] for term in terms]
         share = rows.weights / rows.weights.sum()
-        self.scale = unit * block_diagonal([_whitener(term.design, share) for term in terms])
+        self.scale = mu_scale * block_diagonal([_whitener(term.design, share) for term in terms])
         self.columns = slices(sizes)  # Each term's part of the Q columns,
         self.parts = slices([q * (q + 1) // 2 for q in sizes])  # and of the entries or the values.
         self.cells = np.nonzero(block_diagonal([np.tri(q) for q in sizes]))
@@ -36,7 +39,7 @@ class Components:
         self.is_sd = self._first == self._second
 
     def factor(self, entries: Array) -> Array:
-        """L; entries may have leading axes."""
+        """The Cholesky factor L with these entries, which may have leading axes."""
         lower = np.zeros(entries.shape[:-1] + self.scale.shape)
         lower[..., self.cells[0], self.cells[1]] = entries
         return lower
