@@ -15,27 +15,27 @@ from itertools import islice
 import numpy as np
 
 from ipmstats.census.sheet import HEADER_ROWS, Grid, Sheet, check_size, find_header, fold, from_grid, grid_of
-from ipmstats.census.table import Log, show_rows
+from ipmstats.census.table import ReadingLog, show_rows
 from ipmstats.errors import DataError
 from ipmstats.model.tables import WHITESPACE, FileFormat
 
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8-sig",
 }  # fmt: skip
 _CODE_PAGES = ("cp1252", "mac-roman", "cp1250", "cp1251", "cp850", "cp932", "gb18030")
 
 
-def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: Log) -> Sheet:
+def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: ReadingLog) -> Sheet:
     text, guessed = _decode(data, form.encoding, wanted, log.source)
     text = re.sub(r"\r+\n?", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n").replace("\r", "\n")
     separator = form.separator
     if hint := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's own way to declare it.
         separator, text = separator or hint[1], text[hint.end() - 1 :]
     separator = separator or _find_separator(text[:200_000], form.header, wanted)
-    grid = None if separator == WHITESPACE else _split(text, separator, log.source)
-    grid = grid or grid_of(_rows(text, separator, log.source), log.source)
+    grid = None if separator == WHITESPACE else _split_with_arrow(text, separator, log.source)
+    grid = grid or grid_of(_csv_rows(text, separator, log.source), log.source)
     # Between commas, a cell too many in every row is likelier a decimal comma than a row name.
     sheet = from_grid(grid, form.header, wanted, log, row_names=separator != ",")
     short = [finding for finding in log.findings if finding.code == "short-rows"]
@@ -49,7 +49,7 @@ def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: 
 
 def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: str) -> tuple[str, str | None]:
     """The text, and the code page where that had to be guessed."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), encoding)
     start = data[:2_000]
     if encoding is None and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -73,8 +73,8 @@ def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: 
     return text, guessed
 
 
-def _split(text: str, separator: str, source: str) -> Grid | None:
-    """The quick way, with no Python object for each cell. None unless each line is a row."""
+def _split_with_arrow(text: str, separator: str, source: str) -> Grid | None:
+    """Split the text quickly, with no Python object for each cell. Returns None unless each line is one row."""
     import pyarrow as pa
     from pyarrow import compute
 
@@ -82,7 +82,7 @@ def _split(text: str, separator: str, source: str) -> Grid | None:
     lines = text.split("\n")
     quoted = [i for i, line in enumerate(lines) if '"' in line]
     try:
-        parsed = ["\0".join(row) for row in _rows("\n".join(lines[i] for i in quoted), separator, source)]
+        parsed = ["\0".join(row) for row in _csv_rows("\n".join(lines[i] for i in quoted), separator, source)]
     except DataError:
         return None
     if len(parsed) != len(quoted):
@@ -99,7 +99,7 @@ def _split(text: str, separator: str, source: str) -> Grid | None:
     return Grid(codes, ["", *cells.dictionary.to_pylist()], lengths)
 
 
-def _rows(text: str, separator: str, source: str) -> Iterator[list[str]]:
+def _csv_rows(text: str, separator: str, source: str) -> Iterator[list[str]]:
     if separator == WHITESPACE:
         lines = (line.replace("\t", " ").strip() for line in io.StringIO(text))
         reader = csv.reader(lines, delimiter=" ", skipinitialspace=True, strict=True)
@@ -107,19 +107,19 @@ def _rows(text: str, separator: str, source: str) -> Iterator[list[str]]:
         if '" ' in text and separator != " ":
             text = re.sub(rf'" +(?={re.escape(separator)}|\n|$)', '"', text)
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != " ", strict=True)
-    whole = 0
+    last_line = 0
     try:
         for row in reader:
-            if reader.line_num > whole + 1 and sum(c.count(separator) for c in row if "\n" in c) >= max(
+            if reader.line_num > last_line + 1 and sum(c.count(separator) for c in row if "\n" in c) >= max(
                 len(row) - 1, 2
             ):
                 raise csv.Error  # Two stray quotes, such as ditto marks, have swallowed the rows between them.
-            whole = reader.line_num
+            last_line = reader.line_num
             yield row
     except csv.Error:
         raise DataError(
-            f'{source}, line {whole + 1}: a quotation mark (") does not close at the end of its cell, or the cell is '
-            "far too long. Remove the mark, or double it inside a quoted cell."
+            f'{source}, line {last_line + 1}: a quotation mark (") does not close at the end of its cell, or the cell '
+            "is far too long. Remove the mark, or double it inside a quoted cell."
         ) from None
 
 
@@ -127,10 +127,10 @@ def _find_separator(text: str, header: int | None, wanted: Collection[str]) -> s
     """The separator that shows the wanted names, and that splits the header as it splits the rows below."""
     folded = {fold(name) for name in wanted}
 
-    def merit(separator: str) -> tuple[int, float, int]:
+    def score(separator: str) -> tuple[int, float, int]:
         rows: list[list[str]] = []
         with contextlib.suppress(DataError):  # The sample may end inside quotes.
-            rows.extend(islice(_rows(text, separator, ""), (header or 0) + HEADER_ROWS))
+            rows.extend(islice(_csv_rows(text, separator, ""), (header or 0) + HEADER_ROWS))
 
         rows = [row for row in rows[(header or 1) - 1 :] if any(row)]
         if not rows:
@@ -142,4 +142,4 @@ def _find_separator(text: str, header: int | None, wanted: Collection[str]) -> s
             return len(folded & {fold(names[0])}), 0.0, 1
         return len(folded.intersection(map(fold, names))), round(agreement, 1), len(names) * (separator != WHITESPACE)
 
-    return max(_SEPARATORS, key=merit)
+    return max(_SEPARATORS, key=score)

@@ -20,9 +20,9 @@ SUPPLY = "SUPPLY"
 
 
 class Draft:
-    """text: the model file. needs: what the user must supply before it can run.
+    """A model file drafted from a census. ``given`` has keys of ``[data]`` that the user knows, such as the sheet.
 
-    ``given`` has keys of ``[data]`` that the user knows already, such as the sheet.
+    ``text`` is the model file, and ``needs`` lists what the user must supply before it can run.
     """
 
     def __init__(self, census: Path, file: str, given: Mapping[str, Any] | None = None) -> None:
@@ -30,31 +30,31 @@ class Draft:
         self.needs: list[str] = []
         self._guess = guess = guess_census(census, given or {})
         guess.table |= given or {}
-        self._note("A model drafted by 'ipmstats init'. Check each line under a GUESS, and fill in each SUPPLY.")
-        self._note("Then run 'ipmstats check' on this file, and 'ipmstats run' with --bootstrap 1000 --out results.")
-        self._note(f"The columns are: {listing(guess.columns, 60)}")
+        self._comment("A model drafted by 'ipmstats init'. Check each line under a GUESS, and fill in each SUPPLY.")
+        self._comment("Then run 'ipmstats check' on this file, and 'ipmstats run' with --bootstrap 1000 --out results.")
+        self._comment(f"The columns are: {listing(guess.columns, 60)}")
         self._lines += ["format = 1", f"name = {toml_value(census.stem)}"]
         self._data(file)
         self._years = self._census_years(census, guess)
         self._section("states")
-        self._note("The package chooses the mesh. To fix it, add lower, upper and points.")
+        self._comment("The package chooses the mesh. To fix it, add lower, upper and points.")
         self._lines.append('size = { type = "continuous" }')
         self._survival_and_growth()
         births = self._reproduction()
         self._section("paths.stay")
-        self._note('GUESS: reproduction is not fatal. If it is, write "survival * (1 - flowering)".')
+        self._comment('GUESS: reproduction is not fatal. If it is, write "survival * (1 - flowering)".')
         self._keys(kind="survival", rate="survival", next={"size": "growth"})
         self._section("paths.recruit")
-        self._note("GUESS: offspring are counted at the next census, whether or not the parent survives.")
+        self._comment("GUESS: offspring are counted at the next census, whether or not the parent survives.")
         self._keys(kind="birth", rate=births, next={"size": "recruit_size"})
         self.text = "\n".join(self._lines) + "\n"
 
-    def _note(self, text: str) -> None:
+    def _comment(self, text: str) -> None:
         self._lines.append("# " + "".join(letter if letter.isprintable() else " " for letter in text))
 
-    def _need(self, text: str) -> str:
+    def _ask_user(self, text: str) -> str:
         self.needs.append(text)
-        self._note(f"{SUPPLY}: {text}")
+        self._comment(f"{SUPPLY}: {text}")
         return SUPPLY
 
     def _section(self, name: str) -> None:
@@ -69,28 +69,28 @@ class Draft:
         self._section("data.plants")
         self._keys(file=file)
         rows = {"long": "individual and census", "wide": "individual, with columns for each year"}
-        self._note(f"GUESS: there is one row for each {rows.get(guess.table.get('layout', ''), 'transition')}.")
+        self._comment(f"GUESS: there is one row for each {rows.get(guess.table.get('layout', ''), 'transition')}.")
         self._keys(**{key: value for key, value in guess.table.items() if key not in ("alive", "dead", "recruits")})
         if others := {name: x for name, x in guess.measures.items() if name not in guess.table.get("measures", {})}:
-            self._note(f"Other yearly columns, which may hold codes for dead or missing: {toml_value(others)}")
+            self._comment(f"Other yearly columns, which may hold codes for dead or missing: {toml_value(others)}")
         if "recruits" in guess.table:
-            self._note("GUESS: no column marks recruits, so first appearances do, in a new column 'recruit'.")
+            self._comment("GUESS: no column marks recruits, so first appearances do, in a new column 'recruit'.")
             self._keys(recruits=guess.table["recruits"])
         if "dead" in guess.table:
-            self._note('GUESS: who is alive and who is dead. Others are unknown; lost = "dead" takes them as dead.')
+            self._comment('GUESS: who is alive and who is dead. Others are unknown; lost = "dead" takes them as dead.')
             self._keys(alive=guess.table.get("alive"), dead=guess.table["dead"])
         elif "layout" in guess.table:
-            self._note(
+            self._comment(
                 "GUESS: a record means alive, and never being recorded again means dead. "
                 "If not, add 'alive' and 'dead'."
             )
         if guess.dormant:
-            self._note(
+            self._comment(
                 f"'{guess.dormant}' may mark dormancy, which this draft treats as not being seen. "
                 "See the recipes in the manual."
             )
         if guess.size is None:
-            self._keys(columns={"size": self._need("the column that measures size, in place of SUPPLY.")})
+            self._keys(columns={"size": self._ask_user("the column that measures size, in place of SUPPLY.")})
             return
         sizes = guess.columns[guess.size]
         logged = (
@@ -99,7 +99,7 @@ class Draft:
             and pd.Series(sizes).skew() > 1
             and np.mean(sizes == 0) < 0.05
         )
-        self._note(f"GUESS: size is {'the log of ' * bool(logged)}'{guess.size}'.")
+        self._comment(f"GUESS: size is {'the log of ' * bool(logged)}'{guess.size}'.")
         sources = {"size": guess.size, "size_next": None if "layout" in guess.table else guess.size_next}
         derived = {name: f"log({quoted(x)})" if logged else quoted(x) for name, x in sources.items() if x}
         self._keys(columns={name: value for name, value in derived.items() if name != value})
@@ -116,7 +116,7 @@ class Draft:
                     {"plants": spec}, folder=None, frames={"plants": census}, used={"plants": used}
                 ).tables["plants"]
         except IpmError as error:
-            self._need(
+            self._ask_user(
                 f"a remedy for this. {error} The guesses below were made without the whole table, so it is best to "
                 "mend that, delete this file and run 'ipmstats init' again. --set passes it a key."
             )
@@ -135,23 +135,23 @@ class Draft:
         yearly = "" if transitions < 2 else f" + C({time})" if transitions < 5 else f" + (1 | {time})"
         if yearly:
             self._section("environment")
-            self._note(f"GUESS: survival and growth differ among the {transitions} years, which recur at random.")
+            self._comment(f"GUESS: survival and growth differ among the {transitions} years, which recur at random.")
             self._keys(by=self._time)
         self._section("rates.survival")
-        survived = guess.survived or self._need(
+        survived = guess.survived or self._ask_user(
             "a column that is 1 for those that survived to the next census, and 0 for deaths."
         )
         fates = guess.columns.get("survived", np.empty(0)) if "layout" in guess.table else np.empty(0)
         if len(fates) and not np.any(fates == 0):
-            survived = self._need(
+            survived = self._ask_user(
                 "how deaths are recorded, since as read nobody dies. Add 'dead', or dead_codes = { COLUMN = [0] }, to "
                 "[data.plants]. Then write survived in place of SUPPLY."
             )
-        self._note("GUESS: the forms of this rate and those below. 'ipmstats compare' tests the candidates.")
+        self._comment("GUESS: the forms of this rate and those below. 'ipmstats compare' tests the candidates.")
         self._keys(formula=f"{survived} ~ size{yearly}", family="bernoulli")
         self._lines.append(f"candidates = [{toml_value({'formula': f'~ size + I(size**2){yearly}'})}]")
         self._section("rates.growth")
-        after = "size_next" if guess.size_next else self._need("the column with the size at the next census.")
+        after = "size_next" if guess.size_next else self._ask_user("the column with the size at the next census.")
         self._keys(formula=f"{after} ~ size{yearly}", family="normal")
         self._lines.append('candidates = [{ sigma = "~ size" }, { family = "student_t" }]')
 
@@ -161,14 +161,14 @@ class Draft:
         time, known = quoted(self._time), long and len(self._years) > 1
         self._section("rates.recruit_size")
         if guess.recruit:
-            self._note(f"GUESS: '{guess.recruit}' marks new recruits.")
+            self._comment(f"GUESS: '{guess.recruit}' marks new recruits.")
             blanks = np.isnan(guess.columns[guess.recruit]).any()
             recruit = f"fillna({quoted(guess.recruit)}, 0) > 0" if blanks else f"{quoted(guess.recruit)} > 0"
         elif guess.recruit_test:
-            self._note("GUESS: this status marks new recruits.")
+            self._comment("GUESS: this status marks new recruits.")
             recruit = guess.recruit_test
         elif guess.table.get("recruits") and np.any(guess.columns.get("recruit", 1) == 1):
-            self._note(
+            self._comment(
                 "GUESS: all that first appear after the first census are recruits. "
                 "If some were only overlooked, say which are new."
             )
@@ -179,25 +179,25 @@ class Draft:
             and guess.size_next
             and np.any(pd.isna(guess.columns[guess.size]) & pd.notna(guess.columns[guess.size_next]))
         ):
-            self._note("GUESS: a row with a next size and no size is a recruit.")
+            self._comment("GUESS: a row with a next size and no size is a recruit.")
             recruit = "isna(size) and notna(size_next)"
         else:
-            recruit = self._need(
+            recruit = self._ask_user(
                 "a test that picks out new recruits, such as age == 1. "
                 "Or give family, mu and sigma in place of the formula."
             )
         self._keys(formula=f"{'size_next' if 'size_next' in recruit else 'size'} ~ 1", family="normal", where=recruit)
-        factors, made = [], "notna(size)"
+        factors, output = [], "notna(size)"
         flag = guess.flowering and quoted(guess.flowering)
         if flag:
             self._section("rates.flowering")
-            self._note(f"GUESS: '{guess.flowering}' marks those that reproduced.")
+            self._comment(f"GUESS: '{guess.flowering}' marks those that reproduced.")
             self._keys(formula=f"{flag} ~ size", family="bernoulli")
-            factors, made = ["flowering"], flag
+            factors, output = ["flowering"], flag
         if guess.offspring:
-            counts, made = guess.columns[guess.offspring], quoted(guess.offspring)
+            counts, output = guess.columns[guess.offspring], quoted(guess.offspring)
             self._section("rates.fecundity")
-            self._note(f"GUESS: '{guess.offspring}' counts reproductive output.")
+            self._comment(f"GUESS: '{guess.offspring}' counts reproductive output.")
             # Output may not have been counted at the last census, and then its blanks are no zeros.
             last = guess.columns[self._time] == self._years[-1] if known else np.zeros(len(counts), dtype=bool)
             uncounted = last.any() and np.isnan(counts[last]).all()
@@ -206,23 +206,23 @@ class Draft:
             where = (
                 f"{flag} == 1" if flag else blank_is_none and uncounted and f"{time} < {level_label(self._years[-1])}"
             )
-            response = f"fillna({made}, 0)" if blank_is_none else made
+            response = f"fillna({output}, 0)" if blank_is_none else output
             if blank_is_none:
-                self._note("GUESS: a blank there means none. If it means not counted, remove fillna.")
+                self._comment("GUESS: a blank there means none. If it means not counted, remove fillna.")
             if np.nanmax(np.abs(counts - np.rint(counts))) > 0:
-                self._note("GUESS: its values are rounded, since they are not all whole numbers.")
+                self._comment("GUESS: its values are rounded, since they are not all whole numbers.")
                 response = f"round({response})"
             self._keys(formula=f"{response} ~ size", family="poisson", where=where)
             self._lines.append('candidates = [{ family = "negative_binomial" }]')
             factors.append("fecundity")
         self._section("rates.establishment")
-        self._note(
+        self._comment(
             f"GUESS: recruits for each {'unit of that output' if factors else 'individual, whatever its size'}, "
             "over all years."
         )
         # Recruits that have a size now came from last year's output; those with only a next size, from this year's.
         if len(self._years) > 1 and self._years.dtype == float and "size_next" not in recruit:
             first, last = level_label(self._years[0]), level_label(self._years[-1])
-            recruit, made = f"({recruit}) * ({time} > {first})", f"{made} * ({time} < {last})"
-        self._keys(estimate=f"sum({recruit}) / sum({made})")
+            recruit, output = f"({recruit}) * ({time} > {first})", f"{output} * ({time} < {last})"
+        self._keys(estimate=f"sum({recruit}) / sum({output})")
         return " * ".join([*factors, "establishment"])

@@ -19,15 +19,15 @@ import pandas as pd
 
 from ipmstats.census import sheet as sheets
 from ipmstats.census.delimited import read_delimited
-from ipmstats.census.sheet import Sheet, check_size, fold, from_frame, from_grid, grid_of, spell
-from ipmstats.census.table import Log
+from ipmstats.census.sheet import Sheet, cell_text, check_size, fold, from_frame, from_grid, grid_of
+from ipmstats.census.table import ReadingLog
 from ipmstats.errors import DataError, IpmError, LimitError, listing, suggest
 from ipmstats.model.tables import FileFormat
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
-def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: Log) -> Sheet:
+def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: ReadingLog) -> Sheet:
     """The cells of a file. ``wanted`` are names that the model uses, which help to find the header."""
     data = _read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
@@ -43,7 +43,7 @@ def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: Log) 
 
 @contextmanager
 def _reading(source: object, kind: str) -> Iterator[None]:
-    """Libraries fail on a damaged file in too many ways to list."""
+    """Turn any exception into a ``DataError``, since libraries fail on a damaged file in too many ways to list."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -82,7 +82,7 @@ def _read_bytes(path: Path) -> bytes:
     return data
 
 
-def _choose(source: str, name: str | None, names: Collection[str], kind: str) -> str:
+def _choose_sheet(source: str, name: str | None, names: Collection[str], kind: str) -> str:
     if not names:
         raise DataError(f"{source}: the file holds no {kind} with data.")
     if name is None:
@@ -98,7 +98,7 @@ def _choose(source: str, name: str | None, names: Collection[str], kind: str) ->
     return matches[0]
 
 
-def _read_zip(data: bytes, form: FileFormat, wanted: Collection[str], log: Log) -> Sheet:
+def _read_zip(data: bytes, form: FileFormat, wanted: Collection[str], log: ReadingLog) -> Sheet:
     with _reading(log.source, "an Excel workbook"):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_bytes(log.source, sum(member.file_size for member in archive.infolist()))
@@ -115,17 +115,17 @@ def _workbook_rows(data: bytes, name: str | None, wanted: Collection[str], sourc
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     for page in book.worksheets:
         page.reset_dimensions()  # Some programs state a wrong extent, which would cut the sheet short.
-    tops = {
-        page.title: {fold(spell(cell)) for row in islice(page.values, sheets.HEADER_ROWS) for cell in row} - {""}
+    top_words = {
+        page.title: {fold(cell_text(cell)) for row in islice(page.values, sheets.HEADER_ROWS) for cell in row} - {""}
         for page in book.worksheets
     }
-    filled = [title for title, words in tops.items() if words]
+    filled = [title for title, words in top_words.items() if words]
     # Two sheets with any of the model's columns may be two sites or two versions, so that is for the user to say.
-    suited = [title for title in filled if tops[title].intersection(map(fold, wanted))]
-    title = _choose(source, name, suited if suited and name is None else filled, "sheets")
+    matching = [title for title in filled if top_words[title].intersection(map(fold, wanted))]
+    title = _choose_sheet(source, name, matching if matching and name is None else filled, "sheets")
     rows, width = [], 0
     for row in book[title].values:
-        cells = [spell(cell) for cell in row]
+        cells = [cell_text(cell) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
         rows.append(cells)
@@ -146,9 +146,9 @@ def _read_parquet(data: bytes, source: str) -> Sheet:
 
     with _reading(source, "Parquet"):
         file = parquet.ParquetFile(io.BytesIO(data))
-        about = file.metadata
-        check_size(source, about.num_rows, about.num_columns)
-        _check_bytes(source, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+        metadata = file.metadata
+        check_size(source, metadata.num_rows, metadata.num_columns)
+        _check_bytes(source, sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups)))
         return from_frame(file.read(use_threads=False).to_pandas(integer_object_nulls=True), source)
 
 
@@ -169,4 +169,4 @@ def _read_r(data: bytes, name: str | None, source: str) -> Sheet:
         content = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     objects = content if isinstance(content, dict) else {name or "": content}
     frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
-    return from_frame(frames[_choose(source, name, frames, "data frames")], source)
+    return from_frame(frames[_choose_sheet(source, name, frames, "data frames")], source)

@@ -15,9 +15,9 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.census.files import read_sheet
 from ipmstats.census.sheet import Sheet, fold
-from ipmstats.census.table import Log
-from ipmstats.census.values import SENTINELS, Needs, Typist
-from ipmstats.census.wide import census_numbers, lengthen
+from ipmstats.census.table import ReadingLog
+from ipmstats.census.values import SENTINELS, ColumnNeeds, ColumnParser
+from ipmstats.census.wide import census_numbers, wide_to_long
 from ipmstats.errors import collect
 from ipmstats.model.tables import TIME_MARK, TableSpec, parse_table
 
@@ -50,11 +50,11 @@ _ROLES = {
 }
 # These pick out the census among a workbook's sheets.
 _COMMON_NAMES = ("id", "tag", "plant", "plot", "year", "date", "census", "size", "height", "surv", "status")
-_READING = ("sheet", "header", "separator", "decimal", "encoding", "missing", "recode")
+_READING_KEYS = ("sheet", "header", "separator", "decimal", "encoding", "missing", "recode")
 _LIVING, _DEAD = {"alive", "live", "living", "measured", "present", "ok"}, {"dead", "died"}
 
 
-def loose(name: str) -> str:
+def snake_case(name: str) -> str:
     """A name as lower-case words joined by underscores."""
     return re.sub(r"[\W_]+", "_", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))).strip("_")
 
@@ -66,7 +66,11 @@ def quoted(name: str) -> str:
 
 @dataclass
 class Guess:
-    """table: the keys of ``[data]``. The other fields are columns, or None where nothing fitted."""
+    """What was guessed about a census.
+
+    ``table`` has the keys of ``[data]``. The fields from ``size`` on name the column that plays each role, and are
+    None where no column suits it.
+    """
 
     columns: Mapping[str, Array]
     table: dict[str, Any] = field(default_factory=dict)
@@ -81,30 +85,32 @@ class Guess:
     dormant: str | None = None
 
 
-def _numeric(column: Array) -> bool:
+def _is_numeric(column: Array) -> bool:
     return column.dtype == float and bool(np.isfinite(column).any())
 
 
-def _flag(column: Array) -> bool:
-    return _numeric(column) and set(np.unique(column[~np.isnan(column)])) <= {0, 1}
+def _is_flag(column: Array) -> bool:
+    return _is_numeric(column) and set(np.unique(column[~np.isnan(column)])) <= {0, 1}
 
 
-def _measure(column: Array) -> bool:
-    return _numeric(column) and len(np.unique(column[~np.isnan(column)])) > 2
+def _is_measurement(column: Array) -> bool:
+    return _is_numeric(column) and len(np.unique(column[~np.isnan(column)])) > 2
 
 
-def _count(column: Array) -> bool:
-    return _numeric(column) and not _flag(column) and np.nanmin(column) >= 0
+def _is_count(column: Array) -> bool:
+    return _is_numeric(column) and not _is_flag(column) and np.nanmin(column) >= 0
 
 
-def _named(columns: Mapping[str, Array], role: str, suits: Callable[[Array], bool] = lambda _: True) -> list[str]:
+def _columns_for_role(
+    columns: Mapping[str, Array], role: str, suits: Callable[[Array], bool] = lambda _: True
+) -> list[str]:
     found = (
         name
         for whole in (True, False)
         for pattern in _ROLES[role]
         for name in columns
-        if (re.fullmatch(pattern, loose(name)) if whole else re.search(f"(^|_)({pattern})($|_)", loose(name)))
-        if suits(columns[name]) and not loose(name).endswith("next")
+        if (re.fullmatch(pattern, snake_case(name)) if whole else re.search(f"(^|_)({pattern})($|_)", snake_case(name)))
+        if suits(columns[name]) and not snake_case(name).endswith("next")
     )
     return list(dict.fromkeys(found))
 
@@ -113,10 +119,10 @@ def _first(names: list[str]) -> str | None:
     return names[0] if names else None
 
 
-def _typed(sheet: Sheet, spec: TableSpec) -> dict[str, Array]:
-    """A column of numbers with a few slips is guessed from the cells that can be read."""
-    typist = Typist(sheet, spec, spec.format.decimal, Needs(), Log(sheet.source))
-    columns = {name: typist.column(name) for name in sheet.columns if "`" not in name}
+def _parse_columns(sheet: Sheet, spec: TableSpec) -> dict[str, Array]:
+    """Parse every column leniently: one of numbers with a few typing errors keeps the cells that can be read."""
+    parser = ColumnParser(sheet, spec, spec.format.decimal, ColumnNeeds(), ReadingLog(sheet.source))
+    columns = {name: parser.column(name) for name in sheet.columns if "`" not in name}
     for name, column in columns.items():
         if column.dtype == object:
             numbers = pd.to_numeric(column, errors="coerce").astype(float)
@@ -127,7 +133,7 @@ def _typed(sheet: Sheet, spec: TableSpec) -> dict[str, Array]:
     return columns
 
 
-def _measures(names: Iterable[str]) -> dict[str, str]:
+def _yearly_columns(names: Iterable[str]) -> dict[str, str]:
     """A name and a pattern for each set of columns that differ only in a year."""
     names = list(names)
     years: dict[str, list[str]] = {}
@@ -147,36 +153,40 @@ def _measures(names: Iterable[str]) -> dict[str, str]:
 
 
 def guess_census(path: Path, given: Mapping[str, Any]) -> Guess:
-    """``given`` has keys of ``[data]`` that the user knows already."""
-    spec = parse_table("plants", {key: given[key] for key in _READING if key in given})
+    """Guess the layout and the role of each column. ``given`` has the keys of ``[data]`` that the user knows."""
+    spec = parse_table("plants", {key: given[key] for key in _READING_KEYS if key in given})
     with collect():  # The model that is written will give these warnings.
-        sheet = read_sheet(path, spec.format, _COMMON_NAMES, Log(path.name))
-        columns, measures = _typed(sheet, spec), _measures(sheet.columns)
-        wide = bool(measures) and not any(re.fullmatch("|".join(_ROLES["time"]), loose(name)) for name in columns)
+        sheet = read_sheet(path, spec.format, _COMMON_NAMES, ReadingLog(path.name))
+        columns, measures = _parse_columns(sheet, spec), _yearly_columns(sheet.columns)
+        wide = bool(measures) and not any(re.fullmatch("|".join(_ROLES["time"]), snake_case(name)) for name in columns)
         if wide:
-            columns = _typed(lengthen(sheet, TableSpec("plants", layout="wide", time="year", measures=measures)), spec)
+            columns = _parse_columns(
+                wide_to_long(sheet, TableSpec("plants", layout="wide", time="year", measures=measures)), spec
+            )
     guess = Guess(columns, measures=measures if wide else {})
-    time = "year" if wide else _first(_named(columns, "time"))
-    ids = _identity({name: x for name, x in columns.items() if name not in measures}, time, 0 if wide else 0.2)
-    guess.flowering = _first(_named(columns, "flowering", _flag))
-    guess.offspring = _first(_named(columns, "offspring", _count))
-    guess.recruit = _first(_named(columns, "recruit", lambda x: _flag(x) or (_numeric(x) and np.isnan(x).mean() > 0.5)))
-    guess.dormant = _first(_named(columns, "dormant", _flag))
-    spoken_for = {*ids, time, guess.offspring, *_named(columns, "plot")}
-    free = {name: x for name, x in columns.items() if name not in spoken_for and (not wide or name in measures)}
+    time = "year" if wide else _first(_columns_for_role(columns, "time"))
+    ids = _guess_id({name: x for name, x in columns.items() if name not in measures}, time, 0 if wide else 0.2)
+    guess.flowering = _first(_columns_for_role(columns, "flowering", _is_flag))
+    guess.offspring = _first(_columns_for_role(columns, "offspring", _is_count))
+    guess.recruit = _first(
+        _columns_for_role(columns, "recruit", lambda x: _is_flag(x) or (_is_numeric(x) and np.isnan(x).mean() > 0.5))
+    )
+    guess.dormant = _first(_columns_for_role(columns, "dormant", _is_flag))
+    taken = {*ids, time, guess.offspring, *_columns_for_role(columns, "plot")}
+    free = {name: x for name, x in columns.items() if name not in taken and (not wide or name in measures)}
     sizes = (
-        _named(free, "size", _numeric)
-        or _named(free, "size")
-        or sorted((n for n in free if _measure(free[n])), key=lambda n: -len(np.unique(free[n])))[:1]
+        _columns_for_role(free, "size", _is_numeric)
+        or _columns_for_role(free, "size")
+        or sorted((n for n in free if _is_measurement(free[n])), key=lambda n: -len(np.unique(free[n])))[:1]
     )
     nexts = {
         size: name
         for size in sizes
         for name in columns
-        if re.fullmatch(re.escape(loose(size)) + "_?(next|t?1|t_?plus_?1)", loose(name))
+        if re.fullmatch(re.escape(snake_case(size)) + "_?(next|t?1|t_?plus_?1)", snake_case(name))
     }
     guess.size = _first(list(nexts) or sizes)
-    alive, dead = (_first(_named(columns, role, _flag)) for role in ("alive", "dead"))
+    alive, dead = (_first(_columns_for_role(columns, role, _is_flag)) for role in ("alive", "dead"))
     if not wide and (nexts or not (ids and time)):
         guess.table = {"id": ids, "time": time}
         guess.size_next = nexts.get(str(guess.size))
@@ -184,7 +194,7 @@ def guess_census(path: Path, given: Mapping[str, Any]) -> Guess:
         return guess
     guess.table = {"layout": "wide" if wide else "long", "id": ids, "time": None if wide else time}
     guess.size_next, guess.survived = guess.size and f"{guess.size}_next", "survived"
-    guess.table |= _statuses(columns, guess.size, alive, dead, wide)
+    guess.table |= _guess_statuses(columns, guess.size, alive, dead, wide)
     for name, column in columns.items() if not guess.recruit else ():
         young = [
             word
@@ -211,9 +221,12 @@ def guess_census(path: Path, given: Mapping[str, Any]) -> Guess:
     return guess
 
 
-def _identity(columns: Mapping[str, Array], time: str | None, repeated: float) -> list[str]:
-    """The likeliest id, with a plot in front if need be, of which at most a share is ``repeated`` within a census."""
-    ids, plots = ([name for name in _named(columns, role) if name != time] for role in ("id", "plot"))
+def _guess_id(columns: Mapping[str, Array], time: str | None, repeated: float) -> list[str]:
+    """The likeliest id column, with a plot column in front if that helps.
+
+    The result is empty if more than the share ``repeated`` of the rows repeat an id within a census.
+    """
+    ids, plots = ([name for name in _columns_for_role(columns, role) if name != time] for role in ("id", "plot"))
     ids = [name for name in ids if name not in plots and pd.isna(columns[name]).mean() < 0.1]
     choices = [[name] for name in ids[:3]] + [[plot, name] for name in ids[:3] for plot in plots[:3]]
 
@@ -224,23 +237,27 @@ def _identity(columns: Mapping[str, Array], time: str | None, repeated: float) -
     return best if not best or repeats(best) <= repeated * len(columns[best[0]]) else []
 
 
-def _statuses(
+def _guess_statuses(
     columns: Mapping[str, Array], size: str | None, alive: str | None, dead: str | None, wide: bool
 ) -> dict[str, Any]:
     for name, column in columns.items():
         words = {word for word in pd.unique(column) if isinstance(word, str)} if column.dtype == object else set()
         # Single letters and 0 or 1 are a status only under a heading that says so: A to L may be rows of a grid.
-        headed = bool(re.search("stat|fate|cond", loose(name)))
-        gone = sorted(word for word in words if word.casefold() in _DEAD | ({"d"} if headed else set()))
-        living = sorted(word for word in words if word.casefold() in _LIVING | ({"a", "l"} if headed else set()))
-        if gone and size and len(words) < 12:  # Whatever else goes with a measurement, such as a stage, means alive.
+        headed = bool(re.search("stat|fate|cond", snake_case(name)))
+        dead_words = sorted(word for word in words if word.casefold() in _DEAD | ({"d"} if headed else set()))
+        living_words = sorted(word for word in words if word.casefold() in _LIVING | ({"a", "l"} if headed else set()))
+        if (
+            dead_words and size and len(words) < 12
+        ):  # Whatever else goes with a measurement, such as a stage, means alive.
             measured = pd.Series(pd.notna(columns[size])).groupby(column).mean()
-            living = sorted({*living, *measured.index[measured > 0.5]} - set(gone))
-        if living and gone and len(words) < 12:
-            return {"alive": f"{quoted(name)} in {living}", "dead": f"{quoted(name)} in {gone}"}
-        if headed and size and _flag(column) and not (alive or dead):
+            living_words = sorted({*living_words, *measured.index[measured > 0.5]} - set(dead_words))
+        if living_words and dead_words and len(words) < 12:
+            return {"alive": f"{quoted(name)} in {living_words}", "dead": f"{quoted(name)} in {dead_words}"}
+        if headed and size and _is_flag(column) and not (alive or dead):
             measured = (
-                pd.Series(columns[size] > 0 if _numeric(columns[size]) else np.ones(len(column))).groupby(column).mean()
+                pd.Series(columns[size] > 0 if _is_numeric(columns[size]) else np.ones(len(column)))
+                .groupby(column)
+                .mean()
             )
             alive, dead = (name, None) if measured.get(1, 0) >= measured.get(0, 0) else (None, name)
     if alive:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
-from ipmstats.census.individuals import group_codes, single_visits
+from ipmstats.census.individuals import group_codes, without_duplicates
 from ipmstats.census.sheet import check_size
 from ipmstats.census.table import TidyTable
-from ipmstats.census.times import check_intervals, consecutive
-from ipmstats.census.values import labels_of
+from ipmstats.census.times import check_intervals, one_step_apart
+from ipmstats.census.values import as_labels
 from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
@@ -25,13 +25,13 @@ UNKNOWN, ALIVE, DORMANT, DEAD = range(4)
 OTHER, DIED, LOST, UNVISITED = range(4)
 DEATH_WORDS = frozenset({"dead", "died", "death", "morta", "morto", "muerta", "muerto", "mort", "tot"})
 # Losses above this share of the recorded deaths could change survival noticeably.
-MANY_LOST = 0.05
+MANY_LOST_SHARE = 0.05
 # A census with less than this share of the usual rows may be a mistyped year.
-STRAY = 0.02
+STRAY_CENSUS_SHARE = 0.02
 
 
-def holds(condition: Expression | None, table: TidyTable) -> Array:
-    """1, 0 or NaN for each row."""
+def evaluate_condition(condition: Expression | None, table: TidyTable) -> Array:
+    """Evaluate a condition for each row: 1 if it holds, 0 if not, and NaN if that is unknown."""
     if condition is None:
         return np.zeros(table.size)
     values = np.broadcast_to(condition.evaluate(table.columns), table.size)
@@ -40,15 +40,15 @@ def holds(condition: Expression | None, table: TidyTable) -> Array:
     return np.where(np.isnan(values), np.nan, values != 0)
 
 
-def follow(table: TidyTable, spec: TableSpec, used: Collection[str], traits: Collection[str]) -> TidyTable:
+def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], traits: Collection[str]) -> TidyTable:
     """The rows of living individuals, each with ``survived`` and the values of the next census."""
     assert spec.time is not None
-    table = _placed(table, spec)
+    table = _with_id_and_time(table, spec)
     censuses, sizes = np.unique(table.columns[spec.time], return_counts=True)
-    stray = np.isin(table.columns[spec.time], censuses[sizes < STRAY * np.median(sizes)])
+    stray = np.isin(table.columns[spec.time], censuses[sizes < STRAY_CENSUS_SHARE * np.median(sizes)])
     remedy = "If that time is a slip, correct it: it counts as a census, and may part two that belong together."
     table.log.report("stray-census", "a census has very few rows", remedy, table.rows[stray], table.ids(stray))
-    table = table.take(single_visits(table, spec))
+    table = table.take(without_duplicates(table, spec))
     table = table.with_columns({STATE: _states(table, spec)})
     if spec.layout == "wide":
         table = _without_blanks(table, spec)
@@ -56,49 +56,49 @@ def follow(table: TidyTable, spec: TableSpec, used: Collection[str], traits: Col
     if not (table.columns[STATE] == ALIVE).any():
         seen = listing(f"{status} ({count:,})" for status, _, count in table.log.statuses)
         raise DataError(f"{spec.place}.alive: no row of {table.source} is alive. Its statuses are: {seen}.")
-    linked = consecutive(censuses, table.source, spec)
+    linked = one_step_apart(censuses, table.source, spec)
     if spec.unseen == "dormant":
         table = _with_unseen_dormant(table, spec, censuses)
 
-    who, state, log = _who(table), table.columns[STATE], table.log
+    individual, state, log = _individuals(table), table.columns[STATE], table.log
     census = np.searchsorted(censuses, table.columns[spec.time])
     living = (state == ALIVE) | (state == DORMANT)
-    following = pd.Index(who * len(censuses) + census).get_indexer(who * len(censuses) + census + 1)
+    following = pd.Index(individual * len(censuses) + census).get_indexer(individual * len(censuses) + census + 1)
     following[~linked[census]] = -1
-    last_alive = _extreme(np.maximum, who, census, living, -1)
+    last_alive = _extreme_by_individual(np.maximum, individual, census, living, -1)
     # Over a skipped census only survivors would be known, which would bias survival upwards.
-    watched = linked[census]
-    gone = living & watched & (last_alive == census)
+    fate_observable = linked[census]
+    last_seen = living & fate_observable & (last_alive == census)
     plot = group_codes([table.columns[spec.plot]]) if spec.plot else np.zeros(table.size, dtype=int)
     surveyed = np.zeros((plot.max() + 1, len(censuses) + 1), dtype=bool)
     surveyed[plot[state != UNKNOWN], census[state != UNKNOWN]] = True
-    searched = surveyed[plot, census + 1] if spec.plot else watched
-    watched = watched & searched
-    died = gone & searched & ((values_at(state, following) == DEAD) if spec.records_fate else True)
-    lost = gone & searched & ~died & (following >= 0)
-    survived = np.where(watched & (last_alive > census), 1.0, np.nan)
+    searched = surveyed[plot, census + 1] if spec.plot else fate_observable
+    fate_observable = fate_observable & searched
+    died = last_seen & searched & ((values_at(state, following) == DEAD) if spec.records_fate else True)
+    lost = last_seen & searched & ~died & (following >= 0)
+    survived = np.where(fate_observable & (last_alive > census), 1.0, np.nan)
     survived[died | (lost & (spec.lost == "dead"))] = 0
 
-    made = {}
+    added = {}
     if spec.has_dormancy:
-        made["dormant"] = np.where(living, state == DORMANT, np.nan)
+        added["dormant"] = np.where(living, state == DORMANT, np.nan)
     if spec.recruits:
-        first = _extreme(np.minimum, who, census, living, len(censuses)) == census
+        first = _extreme_by_individual(np.minimum, individual, census, living, len(censuses)) == census
         # Where nobody looked a step earlier, a new individual may be of any age.
-        made["recruit"] = np.where(first & ~(surveyed[plot, census - 1] & linked[census - 1]), np.nan, first)
-    shown = {name: values for name, values in table.columns.items() if not name.startswith("`")} | made
-    made |= {f"{name}_next": values_at(values, following) for name, values in shown.items()} | {"survived": survived}
-    moving = [name for name, values in shown.items() if f"{name}_next" in traits and values.dtype == float]
-    for name in moving:  # Growth is that of survivors, whatever was written beside a death.
-        made[f"{name}_next"][values_at(state, following) != ALIVE] = np.nan
+        added["recruit"] = np.where(first & ~(surveyed[plot, census - 1] & linked[census - 1]), np.nan, first)
+    shown = {name: values for name, values in table.columns.items() if not name.startswith("`")} | added
+    added |= {f"{name}_next": values_at(values, following) for name, values in shown.items()} | {"survived": survived}
+    growing = [name for name, values in shown.items() if f"{name}_next" in traits and values.dtype == float]
+    for name in growing:  # Growth is that of survivors, whatever was written beside a death.
+        added[f"{name}_next"][values_at(state, following) != ALIVE] = np.nan
     if DAY in table.columns:
-        made["interval_days"] = values_at(table.columns[DAY], following) - table.columns[DAY]
-        check_intervals(made["interval_days"][living], table.columns[spec.time][living], table.source, spec)
+        added["interval_days"] = values_at(table.columns[DAY], following) - table.columns[DAY]
+        check_intervals(added["interval_days"][living], table.columns[spec.time][living], table.source, spec)
 
-    _check_histories(table, spec, census, following, moving)
-    for name in made.keys() & table.columns.keys() & set(used):
+    _check_histories(table, spec, census, following, growing)
+    for name in added.keys() & table.columns.keys() & set(used):
         own = table.columns[name]
-        if own.dtype != made[name].dtype or ((own != made[name]) & ~is_missing(own) & living).any():
+        if own.dtype != added[name].dtype or ((own != added[name]) & ~is_missing(own) & living).any():
             warn(
                 "column-replaced",
                 f"{table.source}: the {spec.layout} layout works out '{name}' itself, and the file's different column "
@@ -106,8 +106,8 @@ def follow(table: TidyTable, spec: TableSpec, used: Collection[str], traits: Col
             )
     log.count("rows of the dead", (state == DEAD).sum())
     log.count("rows neither alive nor dead", (state == UNKNOWN).sum())
-    fate = np.select([died, lost, gone], [DIED, LOST, UNVISITED], OTHER)
-    return table.with_columns(made | {FATE: fate}).take(living)
+    fate = np.select([died, lost, last_seen], [DIED, LOST, UNVISITED], OTHER)
+    return table.with_columns(added | {FATE: fate}).take(living)
 
 
 def report_losses(table: TidyTable, spec: TableSpec) -> None:
@@ -115,7 +115,7 @@ def report_losses(table: TidyTable, spec: TableSpec) -> None:
     table.log.count("deaths", deaths)
     table.log.count("lost at the next census" + (", taken as dead" if spec.lost == "dead" else ""), lost)
     table.log.count("never seen again, and not looked for at the next census", unvisited)
-    if spec.lost == "dead" or lost + unvisited <= MANY_LOST * deaths:
+    if spec.lost == "dead" or lost + unvisited <= MANY_LOST_SHARE * deaths:
         return
     if lost:
         remedy = f'To see the other assumption, add lost = "dead" to [{spec.place}] and compare the results.'
@@ -132,7 +132,7 @@ def report_losses(table: TidyTable, spec: TableSpec) -> None:
     )
 
 
-def _who(table: TidyTable) -> Array:
+def _individuals(table: TidyTable) -> Array:
     assert table.individuals is not None
     return table.individuals
 
@@ -142,14 +142,14 @@ def values_at(values: Array, positions: Array) -> Array:
     return np.append(values, np.array(None if values.dtype == object else np.nan))[positions]
 
 
-def _extreme(pick: np.ufunc, who: Array, values: Array, among: Array, start: float) -> Array:
+def _extreme_by_individual(pick: np.ufunc, individual: Array, values: Array, among: Array, start: float) -> Array:
     """For each row, the least or greatest of its individual's values in the rows ``among``."""
-    found = np.full(who.max(initial=0) + 1, start, dtype=float)
-    pick.at(found, who[among], values[among])
-    return found[who]
+    found = np.full(individual.max(initial=0) + 1, start, dtype=float)
+    pick.at(found, individual[among], values[among])
+    return found[individual]
 
 
-def _placed(table: TidyTable, spec: TableSpec) -> TidyTable:
+def _with_id_and_time(table: TidyTable, spec: TableSpec) -> TidyTable:
     """The rows that have an id and a time."""
     assert spec.time is not None
     time = table.columns[spec.time]
@@ -160,25 +160,25 @@ def _placed(table: TidyTable, spec: TableSpec) -> TidyTable:
         )
     if spec.layout == "wide":
         return table
-    unplaced = np.any([is_missing(table.columns[name]) for name in (*spec.id, spec.time)], axis=0)
-    if unplaced.all():
+    incomplete = np.any([is_missing(table.columns[name]) for name in (*spec.id, spec.time)], axis=0)
+    if incomplete.all():
         raise DataError(f"{table.source}: no row has both an id and a time. Check 'id' and 'time' in [{spec.place}].")
-    table.log.count("rows with no id or time, left out", unplaced.sum())
+    table.log.count("rows with no id or time, left out", incomplete.sum())
     remedy = "These rows are left out. If a blank means 'as above', fill it in."
-    table.log.report("no-id", "the id or the time is missing", remedy, table.rows[unplaced])
-    return table.take(~unplaced) if unplaced.any() else table
+    table.log.report("no-id", "the id or the time is missing", remedy, table.rows[incomplete])
+    return table.take(~incomplete) if incomplete.any() else table
 
 
 def _states(table: TidyTable, spec: TableSpec) -> Array:
-    columns, nowhere = table.columns, np.zeros(table.size)
-    death = holds(spec.dead, table)
-    coded_dead = columns.get(CODED_DEAD, nowhere) == 1
+    columns, zeros = table.columns, np.zeros(table.size)
+    death = evaluate_condition(spec.dead, table)
+    coded_dead = columns.get(CODED_DEAD, zeros) == 1
     dead = (death == 1) | coded_dead
-    dormant = (holds(spec.dormant, table) == 1) | (columns.get(CODED_DORMANT, nowhere) == 1)
+    dormant = (evaluate_condition(spec.dormant, table) == 1) | (columns.get(CODED_DORMANT, zeros) == 1)
     if spec.alive is not None:
-        alive = (holds(spec.alive, table) == 1) & ~coded_dead
+        alive = (evaluate_condition(spec.alive, table) == 1) & ~coded_dead
     else:
-        alive = (death == 0) & ~dead & (columns.get(BLANK, nowhere) == 0)
+        alive = (death == 0) & ~dead & (columns.get(BLANK, zeros) == 0)
         if spec.dead_codes:
             alive &= np.any([~is_missing(columns[name]) for name in spec.dead_codes], axis=0)
     both = dead & (alive | dormant)
@@ -188,12 +188,15 @@ def _states(table: TidyTable, spec: TableSpec) -> Array:
 
 
 def _without_blanks(table: TidyTable, spec: TableSpec) -> TidyTable:
-    """A wide sheet has cells for every census, but an individual can be looked for only once it has been found."""
+    """Drop the blank censuses of a wide sheet, which has cells for every individual at every census.
+
+    Where fates are recorded, blanks after an individual was first found are kept, as it could be looked for then.
+    """
     assert spec.time is not None
     time, known = table.columns[spec.time], table.columns[STATE] != UNKNOWN
     recorded = known | (table.columns[BLANK] == 0)
     if spec.records_fate:
-        recorded |= time > _extreme(np.minimum, _who(table), time, known, np.inf)
+        recorded |= time > _extreme_by_individual(np.minimum, _individuals(table), time, known, np.inf)
     table.log.count("blank censuses of an individual", (~recorded).sum())
     return table.take(recorded)
 
@@ -219,7 +222,7 @@ def _list_statuses(table: TidyTable, spec: TableSpec) -> None:
     ]
     _, first, counts = np.unique(group_codes([state, *shown]), return_index=True, return_counts=True)
     for i, *words in sorted(
-        zip(range(len(first)), *(labels_of(x[first]) for x in shown), strict=True), key=lambda x: -counts[x[0]]
+        zip(range(len(first)), *(as_labels(x[first]) for x in shown), strict=True), key=lambda x: -counts[x[0]]
     ):
         status = " and ".join(f"{name} = {word}" for name, word in zip(names, words, strict=True) if word) or "blank"
         log.statuses.append((status, ("unknown", "alive", "dormant", "dead")[state[first[i]]], int(counts[i])))
@@ -242,12 +245,15 @@ def _list_statuses(table: TidyTable, spec: TableSpec) -> None:
 def _with_unseen_dormant(table: TidyTable, spec: TableSpec, censuses: Array) -> TidyTable:
     """The table with an individual dormant at each census between two sightings, in a new row if need be."""
     assert spec.time is not None
-    who, state = _who(table), table.columns[STATE]
+    individual, state = _individuals(table), table.columns[STATE]
     census = np.searchsorted(censuses, table.columns[spec.time])
     living = (state == ALIVE) | (state == DORMANT)
-    first, last = _extreme(np.minimum, who, census, living, np.inf), _extreme(np.maximum, who, census, living, -1)
+    first, last = (
+        _extreme_by_individual(np.minimum, individual, census, living, np.inf),
+        _extreme_by_individual(np.maximum, individual, census, living, -1),
+    )
     between = (first < census) & (census < last) & (state == UNKNOWN)
-    order = np.lexsort((census, who))
+    order = np.lexsort((census, individual))
     inside = ((census >= first) & (census < last))[order]
     gaps = np.where(inside, np.diff(census[order], append=0) - 1, 0)
     check_size(table.source, table.size + gaps.sum(), len(table.columns))
@@ -256,24 +262,24 @@ def _with_unseen_dormant(table: TidyTable, spec: TableSpec, censuses: Array) -> 
     columns = {}
     for name, values in table.columns.items():
         # What never changes within an individual, such as its plot, holds while it is dormant too.
-        constant = group_codes([who, values]).max() + 1 == len(pd.unique(who))
+        constant = group_codes([individual, values]).max() + 1 == len(pd.unique(individual))
         columns[name] = np.append(values, values[before] if constant else values_at(values, np.full(len(before), -1)))
     columns[spec.time][table.size :] = censuses[census[before] + steps]
     columns[STATE] = np.append(np.where(between, DORMANT, state), np.full(len(before), DORMANT))
     table.log.count("unseen between two sightings, taken as dormant", between.sum() + len(before))
     rows = np.append(table.rows, table.rows[before])
-    return replace(table, columns=columns, rows=rows, individuals=np.append(who, who[before]))
+    return replace(table, columns=columns, rows=rows, individuals=np.append(individual, individual[before]))
 
 
 def _check_histories(
     table: TidyTable, spec: TableSpec, census: Array, following: Array, traits: Collection[str]
 ) -> None:
-    who, state, log = _who(table), table.columns[STATE], table.log
+    individual, state, log = _individuals(table), table.columns[STATE], table.log
     living = (state == ALIVE) | (state == DORMANT)
-    risen = living & (census > _extreme(np.minimum, who, census, state == DEAD, np.inf))
-    risen &= census == _extreme(np.minimum, who, census, risen, np.inf)
+    revived = living & (census > _extreme_by_individual(np.minimum, individual, census, state == DEAD, np.inf))
+    revived &= census == _extreme_by_individual(np.minimum, individual, census, revived, np.inf)
     remedy = "The death is taken as a mistake. If the tag was used again, give the newcomer another id."
-    log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table.ids(risen))
+    log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[revived], table.ids(revived))
     for name in traits:
         values = table.columns[name]
         sized = ~living & ~np.isnan(values) & (values != 0)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ipmstats.arrays import Array
 from ipmstats.census.table import TidyTable, show_rows
-from ipmstats.census.values import labels_of
+from ipmstats.census.values import as_labels
 from ipmstats.errors import DataError
 from ipmstats.model.operations import is_missing
 from ipmstats.model.tables import TableSpec
@@ -25,7 +25,7 @@ def group_codes(columns: Sequence[Array]) -> Array:
     return codes
 
 
-def repeats(codes: Array) -> Array:
+def is_repeated(codes: Array) -> Array:
     return np.bincount(codes)[codes] > 1
 
 
@@ -37,7 +37,7 @@ def identify(table: TidyTable, spec: TableSpec) -> TidyTable:
     nameless = np.any([is_missing(part) for part in parts], axis=0) if parts else np.ones(table.size, dtype=bool)
     codes = group_codes([*parts, np.where(nameless, table.rows, 0)])
     first = np.unique(codes, return_index=True)[1]
-    spelled = zip(table.rows[first], nameless[first], *(labels_of(part[first]) for part in parts), strict=True)
+    spelled = zip(table.rows[first], nameless[first], *(as_labels(part[first]) for part in parts), strict=True)
     labels = [f"row {row}" if blank else "/".join(words) for row, blank, *words in spelled]
     if parts and spec.layout != "long":
         rows = np.unique(table.rows[nameless])
@@ -45,7 +45,7 @@ def identify(table: TidyTable, spec: TableSpec) -> TidyTable:
     return replace(table, individuals=codes, individual_labels=np.array(labels, dtype=object))
 
 
-def _composite_hint(table: TidyTable, spec: TableSpec, visit: Array) -> str:
+def _composite_id_hint(table: TidyTable, spec: TableSpec, visit: Array) -> str:
     """Advice on the id, if some column of few values tells most of the repeated rows apart."""
     excess = table.size - visit.max() - 1
     options = []
@@ -66,8 +66,10 @@ def _composite_hint(table: TidyTable, spec: TableSpec, visit: Array) -> str:
 
 def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]) -> None:
     """Warn of repeated ids and of deaths that did not last. The rows are used as they are."""
-    log, who = table.log, table.individuals
-    survival = next((x for name, x in table.columns.items() if name.casefold() in _SURVIVAL and x.dtype == float), None)
+    log, individual = table.log, table.individuals
+    survival = next(
+        (x for name, x in table.columns.items() if name.casefold() in _SURVIVAL_COLUMNS and x.dtype == float), None
+    )
     died = np.zeros(table.size, dtype=bool) if survival is None else survival == 0
     for name, values in table.columns.items():
         if name in traits and name.casefold().endswith("next") and values.dtype == float:
@@ -75,36 +77,36 @@ def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]
             problem = f"dead, but with a value of '{name}'"
             remedy = "The rows are used as they are, so leave them out of growth with 'where', or declare 'dead_codes'."
             log.report("dead-with-size", problem, remedy, table.rows[odd], table.ids(odd))
-    if who is None or spec.time is None:
+    if individual is None or spec.time is None:
         return
     time = table.columns[spec.time]
-    visit = group_codes([who, time])
-    if (twice := repeats(visit) & ~is_missing(time)).any():
+    visit = group_codes([individual, time])
+    if (twice := is_repeated(visit) & ~is_missing(time)).any():
         shown = np.flatnonzero(twice)[np.argsort(visit[twice], kind="stable")]
         log.report(
             "duplicate-ids",
             f"{len(shown) - len(np.unique(visit[twice])):,} rows repeat an id within a census",
-            f"Every row is used. {_composite_hint(table, spec, visit)}",
+            f"Every row is used. {_composite_id_hint(table, spec, visit)}",
             table.rows[shown],
             table.ids(shown),
         )
     if survival is not None and time.dtype == float:
-        death = np.full(who.max() + 1, np.inf)
-        np.fmin.at(death, who[died], time[died])
-        risen = (survival == 1) & (time > death[who])
+        death = np.full(individual.max() + 1, np.inf)
+        np.fmin.at(death, individual[died], time[died])
+        revived = (survival == 1) & (time > death[individual])
         remedy = "The rows are used as they are. Was the tag used again?"
-        log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[risen], table.ids(risen))
+        log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[revived], table.ids(revived))
 
 
 # A table of transitions declares no roles, so its checks go by the customary names.
-_SURVIVAL = ("survived", "surv", "survival")
+_SURVIVAL_COLUMNS = ("survived", "surv", "survival")
 
 
-def single_visits(table: TidyTable, spec: TableSpec) -> Array:
-    """Which rows to keep, so that each individual has at most one at each census."""
+def without_duplicates(table: TidyTable, spec: TableSpec) -> Array:
+    """A mask of the rows to keep, so that each individual has at most one at each census."""
     assert spec.time is not None and table.individuals is not None
     log, visit = table.log, group_codes([table.individuals, table.columns[spec.time]])
-    twice, keep = np.flatnonzero(repeats(visit)), np.ones(table.size, dtype=bool)
+    twice, keep = np.flatnonzero(is_repeated(visit)), np.ones(table.size, dtype=bool)
     if not len(twice):
         return keep
 
@@ -123,13 +125,14 @@ def single_visits(table: TidyTable, spec: TableSpec) -> Array:
     keep[twice[copies]] = False
     log.count("exact copies of a row, left out", copies.sum())
     log.report("duplicate-ids", "exact copies of earlier rows are left out", "Delete them.", *lines(twice[copies]))
-    conflict = twice[~copies][repeats(visit[twice[~copies]])]
+    conflict = twice[~copies][is_repeated(visit[twice[~copies]])]
     if not len(conflict):
         return keep
     problem = "an id has different rows for one census"
     if spec.duplicates == "refuse":
         raise DataError(
-            f"{table.source}, {show_rows(*lines(conflict), most=6)}: {problem}. {_composite_hint(table, spec, visit)} "
+            f"{table.source}, {show_rows(*lines(conflict), most=6)}: {problem}. "
+            f"{_composite_id_hint(table, spec, visit)} "
             f'Otherwise correct the rows, or add duplicates = "first", "last" or "drop" to [{spec.place}].',
             code="duplicate-ids",
         )

@@ -14,13 +14,13 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.census import histories
 from ipmstats.census.files import read_sheet
-from ipmstats.census.individuals import check_transitions, group_codes, identify, repeats
-from ipmstats.census.needs import find_needs, late_columns, respell_columns
+from ipmstats.census.individuals import check_transitions, group_codes, identify, is_repeated
+from ipmstats.census.needs import find_needs, late_columns, match_column_names
 from ipmstats.census.sheet import Sheet, from_frame
-from ipmstats.census.table import Log, TidyCensus, TidyTable, show_rows
+from ipmstats.census.table import ReadingLog, TidyCensus, TidyTable, show_rows
 from ipmstats.census.times import census_of, read_days
-from ipmstats.census.values import Needs, Typist, is_coded, labels_of, note_not_finite
-from ipmstats.census.wide import lengthen
+from ipmstats.census.values import ColumnNeeds, ColumnParser, as_labels, is_coded, note_not_finite
+from ipmstats.census.wide import wide_to_long
 from ipmstats.errors import DataError, listing, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
@@ -48,58 +48,60 @@ def load_census(
         columns = (used or {}).get(name, {})
         needs = find_needs(spec, columns, categorical, (expressions or {}).get(name, ()))
         needs.traits.update(traits)
-        sheet, log = _open(spec, (frames or {}).get(name), folder or Path(), needs)
+        sheet, log = _open_sheet(spec, (frames or {}).get(name), folder or Path(), needs)
         tables[name] = tidy(sheet, spec, needs, columns, folder or Path(), log)
     return TidyCensus(tables)
 
 
-def tidy(sheet: Sheet, spec: TableSpec, needs: Needs, used: Mapping[str, str], folder: Path, log: Log) -> TidyTable:
+def tidy(
+    sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, used: Mapping[str, str], folder: Path, log: ReadingLog
+) -> TidyTable:
     log.counts, log.factors = {"rows read": len(sheet.rows)} | log.counts, tuple(sheet.factors)
     if spec.layout == "wide":
-        sheet = lengthen(sheet, spec)
+        sheet = wide_to_long(sheet, spec)
         log.count("rows, one for each individual and census", len(sheet.rows))
-    table = _typed(respell_columns(sheet, needs.strict), spec, needs, log)
+    table = _parse_columns(match_column_names(sheet, needs.required), spec, needs, log)
     for join in spec.joins:
-        table = _joined(table, join, spec, needs, folder)
-    _require(table, spec, needs.strict)
+        table = _with_joined(table, join, spec, needs, folder)
+    _require_columns(table, spec, needs.required)
     late = late_columns(spec)
-    table = identify(_derived(table, {k: x for k, x in spec.columns.items() if k not in late}), spec)
+    table = identify(_with_derived(table, {k: x for k, x in spec.columns.items() if k not in late}), spec)
     if spec.layout == "transitions":
         if spec.dead_codes:
             table = table.with_columns({"survived": _coded_survival(table, spec)})
         check_transitions(table, spec, needs.traits)
     else:
-        table = _derived(histories.follow(table, spec, used, needs.traits), late)
+        table = _with_derived(histories.to_transitions(table, spec, used, needs.traits), late)
     if spec.where is not None:
-        keep = histories.holds(spec.where, table) == 1
+        keep = histories.evaluate_condition(spec.where, table) == 1
         if not keep.any():
             raise DataError(f'{spec.where.place}: no row of {table.source} meets "{spec.where}". Correct it.')
         log.count("rows left out by 'where'", (~keep).sum())
         table = table.take(keep)
     if spec.layout != "transitions":
         histories.report_losses(table, spec)
-    _require(table, spec, used)
+    _require_columns(table, spec, used)
     if table.individuals is not None and table.individual_labels is not None:
         codes, kept = pd.factorize(table.individuals)
         table = replace(table, individuals=codes, individual_labels=table.individual_labels[kept])
     return replace(table, columns={name: x for name, x in table.columns.items() if not name.startswith("`")})
 
 
-def _open(spec: TableSpec, given: Any, folder: Path, needs: Needs) -> tuple[Sheet, Log]:
+def _open_sheet(spec: TableSpec, given: Any, folder: Path, needs: ColumnNeeds) -> tuple[Sheet, ReadingLog]:
     if isinstance(given, pd.DataFrame):
-        log = Log(f"table '{spec.name}'")
+        log = ReadingLog(f"table '{spec.name}'")
         return from_frame(given, log.source), log
     if given is not None and not isinstance(given, (str, os.PathLike)):
         raise DataError(f"{spec.place}: expected a pandas DataFrame or a path, not {type(given).__name__}.")
     if given is None and spec.file is None:
         raise DataError(f"{spec.place}: there are no data. Add a 'file' key, or pass a DataFrame to fit().")
     path = folder / str(spec.file) if given is None else Path(given)
-    log = Log(path.name)
-    wanted = {*needs.strict, *(word for words in needs.words.values() for word in words if not word.isascii())}
+    log = ReadingLog(path.name)
+    wanted = {*needs.required, *(word for words in needs.words.values() for word in words if not word.isascii())}
     return read_sheet(path, spec.format, wanted, log), log
 
 
-def _require(table: TidyTable, spec: TableSpec, columns: Mapping[str, str]) -> None:
+def _require_columns(table: TidyTable, spec: TableSpec, columns: Mapping[str, str]) -> None:
     for name, place in columns.items():
         if name not in table.columns:
             known = [column for column in (*table.columns, *spec.columns) if column[:1] != "`" and column != name]
@@ -111,12 +113,12 @@ def _require(table: TidyTable, spec: TableSpec, columns: Mapping[str, str]) -> N
             raise DataError(f"{place}: {table.source} has no column '{name}'. {suggest(name, known, 'columns')}{hint}")
 
 
-def _typed(sheet: Sheet, spec: TableSpec, needs: Needs, log: Log) -> TidyTable:
-    typist, columns = Typist(sheet, spec, spec.format.decimal, needs, log), {}
+def _parse_columns(sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, log: ReadingLog) -> TidyTable:
+    parser, columns = ColumnParser(sheet, spec, spec.format.decimal, needs, log), {}
     for name in sheet.columns:
-        days = read_days(typist.cells(name), sheet.rows, sheet.source, spec) if name == spec.time else None
+        days = read_days(parser.cells(name), sheet.rows, sheet.source, spec) if name == spec.time else None
         if days is None:
-            columns[name.replace("`", "'")] = typist.column(name)
+            columns[name.replace("`", "'")] = parser.column(name)
         else:
             columns |= {name: census_of(days, sheet.source, spec), histories.DAY: days}
     for key, declared in ((histories.CODED_DEAD, spec.dead_codes), (histories.CODED_DORMANT, spec.dormant_codes)):
@@ -130,7 +132,7 @@ def _typed(sheet: Sheet, spec: TableSpec, needs: Needs, log: Log) -> TidyTable:
     return TidyTable(spec.name, sheet.source, columns, sheet.rows, time=spec.time, log=log)
 
 
-def _derived(table: TidyTable, definitions: Mapping[str, Expression]) -> TidyTable:
+def _with_derived(table: TidyTable, definitions: Mapping[str, Expression]) -> TidyTable:
     columns = dict(table.columns)
     for name, expression in definitions.items():
         values = np.broadcast_to(expression.evaluate(columns), table.size)
@@ -153,23 +155,25 @@ def _coded_survival(table: TidyTable, spec: TableSpec) -> Array:
     return np.where(table.columns[histories.CODED_DEAD] == 1, 0.0, np.where(measured, 1.0, np.nan))
 
 
-def _joined(table: TidyTable, join: Join, spec: TableSpec, needs: Needs, folder: Path) -> TidyTable:
+def _with_joined(table: TidyTable, join: Join, spec: TableSpec, needs: ColumnNeeds, folder: Path) -> TidyTable:
     """The table with the columns of another file, matched on the keys."""
-    _require(table, spec, dict.fromkeys(join.on, f"{join.place}.on"))
+    _require_columns(table, spec, dict.fromkeys(join.on, f"{join.place}.on"))
     keys = dict.fromkeys(join.on.values(), f"{join.place}.on")
-    wanted = {name: place for name, place in needs.strict.items() if name not in table.columns} | keys
-    log = Log(Path(join.file).name)
-    sheet = respell_columns(read_sheet(folder / join.file, join.format, wanted, log), wanted)
-    typist = Typist(sheet, spec, join.format.decimal, Needs(wanted, needs.labels | set(keys), needs.words), log)
-    other = TidyTable(spec.name, sheet.source, {name: typist.column(name) for name in sheet.columns}, sheet.rows)
-    _require(other, TableSpec(spec.name), keys)
+    wanted = {name: place for name, place in needs.required.items() if name not in table.columns} | keys
+    log = ReadingLog(Path(join.file).name)
+    sheet = match_column_names(read_sheet(folder / join.file, join.format, wanted, log), wanted)
+    parser = ColumnParser(
+        sheet, spec, join.format.decimal, ColumnNeeds(wanted, needs.labels | set(keys), needs.words), log
+    )
+    other = TidyTable(spec.name, sheet.source, {name: parser.column(name) for name in sheet.columns}, sheet.rows)
+    _require_columns(other, TableSpec(spec.name), keys)
 
-    labels = [np.append(labels_of(other.columns[b]), labels_of(table.columns[a])) for a, b in join.on.items()]
+    labels = [np.append(as_labels(other.columns[b]), as_labels(table.columns[a])) for a, b in join.on.items()]
     if spec.case == "ignore":
         labels = [np.array([word and word.casefold() for word in words], dtype=object) for words in labels]
     codes, keyed = group_codes(labels), ~np.any([is_missing(words[: other.size]) for words in labels], axis=0)
     theirs, ours = codes[: other.size], codes[other.size :]
-    if (twice := repeats(theirs) & keyed).any():
+    if (twice := is_repeated(theirs) & keyed).any():
         raise DataError(
             f"{other.source}, {show_rows(other.rows[twice])}: the same {listing(keys)} comes twice, so the join is "
             f"ambiguous. Keep one row for each, or add a column to {join.place}.on."
@@ -185,6 +189,6 @@ def _joined(table: TidyTable, join: Join, spec: TableSpec, needs: Needs, folder:
     table.log.report("unmatched-join", problem, "Its columns are missing there.", np.unique(table.rows[match < 0]))
 
     added = {name: histories.values_at(x, match) for name, x in other.columns.items() if name not in keys}
-    if both := sorted(added.keys() & table.columns.keys() & needs.strict.keys()):
+    if both := sorted(added.keys() & table.columns.keys() & needs.required.keys()):
         raise DataError(f"{join.place}: '{both[0]}' is in both {table.source} and {other.source}. Rename one.")
     return table.with_columns({name: x for name, x in added.items() if name not in table.columns})

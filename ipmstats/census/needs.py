@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from ipmstats.census.sheet import Sheet, fold
-from ipmstats.census.values import Needs
+from ipmstats.census.values import ColumnNeeds
 from ipmstats.errors import DataError, listing
 from ipmstats.model.expression import Expression
 from ipmstats.model.tables import EVERY_COLUMN, TableSpec
@@ -33,33 +33,33 @@ def late_columns(spec: TableSpec) -> dict[str, Expression]:
 
 def find_needs(
     spec: TableSpec, used: Mapping[str, str], categorical: Collection[str], expressions: Iterable[Expression]
-) -> Needs:
+) -> ColumnNeeds:
     """The columns that must come from the files, given those that the rates use."""
 
-    def now(name: str) -> str:
+    def without_next(name: str) -> str:
         return name if spec.layout == "transitions" else name.removesuffix("_next")
 
-    needs, derived = Needs(), set[str]()
+    needs, derived = ColumnNeeds(), set[str]()
     for name, expression in spec.columns.items():
         added = made_by_layout(spec) if spec.layout != "transitions" else set()
-        read = {now(x) for x in expression.names - derived} - derived - added
-        needs.strict = dict.fromkeys(sorted(read), expression.place) | needs.strict
+        read = {without_next(x) for x in expression.names - derived} - derived - added
+        needs.required = dict.fromkeys(sorted(read), expression.place) | needs.required
         derived.add(name)
     keyed = {"id": spec.id, "time": [spec.time], "plot": [spec.plot]}
     later = {name: f"{spec.place}.{key}" for key, names in keyed.items() for name in names if name}
     later |= {name: condition.place for condition in spec.conditions for name in sorted(condition.names)}
     filtered = dict.fromkeys(sorted(spec.where.names), spec.where.place) if spec.where else {}
     later |= {
-        now(name): at
+        without_next(name): at
         for name, at in (filtered | dict(used)).items()
-        if now(name) not in made_by_layout(spec) and name not in derived
+        if without_next(name) not in made_by_layout(spec) and name not in derived
     }
-    needs.strict |= {name: place for name, place in later.items() if name not in derived}
+    needs.required |= {name: place for name, place in later.items() if name not in derived}
     for key in ("missing", "dead_codes", "dormant_codes", "recode", "text"):
-        needs.strict |= {name: f"{spec.place}.{key}" for name in getattr(spec, key) if name != EVERY_COLUMN}
+        needs.required |= {name: f"{spec.place}.{key}" for name in getattr(spec, key) if name != EVERY_COLUMN}
     keys = {name: f"{join.place}.on" for join in spec.joins for name in join.on}
-    needs.strict |= keys
-    needs.labels = {*spec.id, *map(now, categorical), *keys, *filter(None, [spec.plot])}
+    needs.required |= keys
+    needs.labels = {*spec.id, *map(without_next, categorical), *keys, *filter(None, [spec.plot])}
     if spec.layout != "transitions":
         needs.labels.discard(spec.time or "")
 
@@ -70,11 +70,11 @@ def find_needs(
                 for part in node.arguments if words else ():
                     subject = part.arguments[0] if part.operation == "fillna" else part
                     if subject.operation == "name":
-                        needs.words.setdefault(now(subject.value), set()).update(words)
+                        needs.words.setdefault(without_next(subject.value), set()).update(words)
     return needs
 
 
-def respell_columns(sheet: Sheet, wanted: Mapping[str, str]) -> Sheet:
+def match_column_names(sheet: Sheet, wanted: Mapping[str, str]) -> Sheet:
     """The sheet with each wanted column under the model's spelling, where the file's differs in case or spacing."""
     by_fold: dict[str, list[str]] = {}
     for name in (*sheet.columns, *sheet.repeated):

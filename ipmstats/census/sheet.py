@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array, level_label
-from ipmstats.census.table import Log, show_rows
+from ipmstats.census.table import ReadingLog, show_rows
 from ipmstats.errors import DataError, LimitError
 
 MAX_BYTES = 500_000_000
@@ -25,7 +25,7 @@ MAX_CELLS = 100_000_000
 HEADER_ROWS = 100
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a"))
-_FIGURE = re.compile(r"[-+]?[\d.,]+")
+_NUMERIC = re.compile(r"[-+]?[\d.,]+")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
         return Cells(codes, self.values[kept])
 
     def as_text(self) -> Cells:
-        return self if self.values.dtype == object else Cells(self.codes, spell_all(self.values))
+        return self if self.values.dtype == object else Cells(self.codes, cell_texts(self.values))
 
     def filled(self) -> Array:
         return (self.values != "" if self.values.dtype == object else ~np.isnan(self.values))[self.codes]
@@ -84,8 +84,8 @@ def fold(name: str) -> str:
     return trim(name).casefold()
 
 
-def spell(value: Any) -> str:
-    """Any cell as text."""
+def cell_text(value: Any) -> str:
+    """The text of a cell of any type. A missing value is ""."""
     if isinstance(value, str):
         return trim(value)
     if isinstance(value, bytes):
@@ -99,8 +99,8 @@ def spell(value: Any) -> str:
     return trim(level_label(value))
 
 
-def spell_all(values: Iterable[Any]) -> Array:
-    return np.array([spell(value) for value in values], dtype=object)
+def cell_texts(values: Iterable[Any]) -> Array:
+    return np.array([cell_text(value) for value in values], dtype=object)
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -118,7 +118,7 @@ def from_frame(frame: pd.DataFrame, source: str) -> Sheet:
     columns = [_series_cells(frame.iloc[:, i]) for i in range(frame.shape[1])]
     names = [trim(level_label(name)) for name in frame.columns]
     factors = [name for name, kind in zip(names, frame.dtypes, strict=True) if isinstance(kind, pd.CategoricalDtype)]
-    return replace(_named(source, names, columns, np.arange(1, len(frame) + 1)), factors=factors)
+    return replace(_build_sheet(source, names, columns, np.arange(1, len(frame) + 1)), factors=factors)
 
 
 def _series_cells(series: pd.Series) -> Cells:
@@ -128,7 +128,7 @@ def _series_cells(series: pd.Series) -> Cells:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):  # Cells that hold lists or the like.
         codes, values = pd.factorize(series.astype(object).map(str))
-    return Cells(codes, spell_all([*values, None])).take(np.arange(len(codes)))
+    return Cells(codes, cell_texts([*values, None])).take(np.arange(len(codes)))
 
 
 def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
@@ -142,11 +142,13 @@ def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     full = [i for i, row in enumerate(cells) if row and len(row) >= usual - 1] or [0]
     if any(hits):
         return max(range(len(top)), key=lambda i: (hits[i] * (i in full), hits[i], -i))
-    first_data = next((i for i in full if i > full[0] and any(map(_FIGURE.fullmatch, cells[i]))), full[0] + 2)
+    first_data = next((i for i in full if i > full[0] and any(map(_NUMERIC.fullmatch, cells[i]))), full[0] + 2)
     return max((i for i in full if i < first_data), key=lambda i: (len(cells[i]), -i))
 
 
-def from_grid(cells: Grid, header: int | None, wanted: Collection[str], log: Log, *, row_names: bool = False) -> Sheet:
+def from_grid(
+    cells: Grid, header: int | None, wanted: Collection[str], log: ReadingLog, *, row_names: bool = False
+) -> Sheet:
     """A sheet from rows of text, without its title, empty rows and columns, comments and repeated headers."""
     merged, words = pd.factorize(np.array([trim(word) for word in cells.words], dtype=object))
     grid, lengths = merged.astype(np.int32)[cells.codes], cells.lengths
@@ -156,19 +158,21 @@ def from_grid(cells: Grid, header: int | None, wanted: Collection[str], log: Log
     if header is not None and not filled[header - 1 : header].any():
         raise DataError(f"{log.source}: header = {header}, but that row is empty. Give the row of the column names.")
     start = int(filled.any(axis=1).argmax())
-    at = header - 1 if header else start + find_header(words[grid[start : start + HEADER_ROWS]].tolist(), wanted)
-    names = list(words[grid[at]])
-    if header is None and all(_FIGURE.fullmatch(x) and not re.fullmatch(r"\d{4}", x) for x in names if x):
-        raise DataError(f"{log.source}: row {at + 1} holds numbers, not column names. Add a header row.")
-    log.count("lines above the header", filled[:at].any(axis=1).sum())
+    header_row = (
+        header - 1 if header else start + find_header(words[grid[start : start + HEADER_ROWS]].tolist(), wanted)
+    )
+    names = list(words[grid[header_row]])
+    if header is None and all(_NUMERIC.fullmatch(x) and not re.fullmatch(r"\d{4}", x) for x in names if x):
+        raise DataError(f"{log.source}: row {header_row + 1} holds numbers, not column names. Add a header row.")
+    log.count("lines above the header", filled[:header_row].any(axis=1).sum())
 
     first = grid[np.arange(len(grid)), filled.argmax(axis=1)]
-    body = filled.any(axis=1) & (np.arange(len(grid)) > at)
-    remark = np.array([word.startswith("#") and not word[1:2].isalnum() for word in words])[first]
-    remark &= body & (filled.sum(axis=1) < filled[at].sum())
-    again = body & (grid == grid[at]).all(axis=1)
-    log.count("comments and repeated headers, left out", (remark | again).sum())
-    body &= ~(remark | again)
+    body = filled.any(axis=1) & (np.arange(len(grid)) > header_row)
+    comment = np.array([word.startswith("#") and not word[1:2].isalnum() for word in words])[first]
+    comment &= body & (filled.sum(axis=1) < filled[header_row].sum())
+    repeated_header = body & (grid == grid[header_row]).all(axis=1)
+    log.count("comments and repeated headers, left out", (comment | repeated_header).sum())
+    body &= ~(comment | repeated_header)
     summary = np.zeros_like(body)
     for row in np.flatnonzero(body)[::-1]:
         if not _SUMMARY.fullmatch(words[first[row]]):
@@ -178,19 +182,23 @@ def from_grid(cells: Grid, header: int | None, wanted: Collection[str], log: Log
     log.count("rows of totals, left out", summary.sum())
     kept = np.flatnonzero(body & ~summary)
 
-    one_short = len(kept) and (lengths[kept] == lengths[at] + 1).all() and filled[kept, lengths[at]].any()
+    one_short = (
+        len(kept) and (lengths[kept] == lengths[header_row] + 1).all() and filled[kept, lengths[header_row]].any()
+    )
     if row_names and one_short and len(np.unique(grid[kept, 0])) == len(kept):
         problem = "the header is one name short, so the first column is read as R's row names"
-        log.report("row-names", problem, "If it is the last that lacks a name, give it one.", np.array([at + 1]))
-        names, lengths[at] = ["", *names[:-1]], lengths[at] + 1
-    _check_lengths(kept + 1, lengths[kept], int(lengths[at]), filled[kept], log)
+        log.report(
+            "row-names", problem, "If it is the last that lacks a name, give it one.", np.array([header_row + 1])
+        )
+        names, lengths[header_row] = ["", *names[:-1]], lengths[header_row] + 1
+    _check_lengths(kept + 1, lengths[kept], int(lengths[header_row]), filled[kept], log)
     used = [i for i, name in enumerate(names) if name or filled[kept, i].any()]
     columns = [Cells(grid[:, i], words).take(kept) for i in used]
-    return _named(log.source, [names[i] or f"column {i + 1}" for i in used], columns, kept + 1)
+    return _build_sheet(log.source, [names[i] or f"column {i + 1}" for i in used], columns, kept + 1)
 
 
 def grid_of(rows: Iterable[Sequence[str]], source: str) -> Grid:
-    """Few rows are held as text at once."""
+    """Encode rows of text as a grid. They are read in chunks, so that few are held as text at once."""
     rows, vocabulary = iter(rows), {"": 0}
     blocks, lengths, width = [], [], 1
     while chunk := list(islice(rows, 500)):
@@ -207,8 +215,8 @@ def grid_of(rows: Iterable[Sequence[str]], source: str) -> Grid:
     return Grid(grid, list(vocabulary), np.array(lengths, dtype=int))
 
 
-def _check_lengths(rows: Array, lengths: Array, expected: int, filled: Array, log: Log) -> None:
-    """A row with a cell too many or too few has its later values under the wrong names."""
+def _check_lengths(rows: Array, lengths: Array, expected: int, filled: Array, log: ReadingLog) -> None:
+    """Refuse rows that are too long and warn of short ones, whose later values may be under the wrong names."""
     usual = max(expected, int(np.bincount(lengths, minlength=1).argmax()))
     long = (lengths > usual) & filled[:, expected - 1] | filled[:, expected:].any(axis=1)
     if long.any():
@@ -224,7 +232,7 @@ def _check_lengths(rows: Array, lengths: Array, expected: int, filled: Array, lo
     )
 
 
-def _named(source: str, names: Sequence[str], columns: Sequence[Cells], rows: Array) -> Sheet:
+def _build_sheet(source: str, names: Sequence[str], columns: Sequence[Cells], rows: Array) -> Sheet:
     if not len(rows) or not columns:
         raise DataError(f"{source}: there are no rows of data.")
     repeated = {name for name, count in Counter(names).items() if count > 1}

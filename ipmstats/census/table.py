@@ -25,7 +25,7 @@ class Finding(NamedTuple):
 
 
 @dataclass
-class Log:
+class ReadingLog:
     """What the reader noticed about one table: its findings, and what became of the rows."""
 
     source: str
@@ -56,7 +56,7 @@ def show_rows(rows: Array, ids: Array | None = None, most: int = 5) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {listing(shown)}{rest}"
 
 
-def _tidy(values: Any) -> Array:
+def _read_only_column(values: Any) -> Array:
     """A read-only view of floats with NaN, or of text with None."""
     array = np.asarray(values)
     array = array.astype(object if array.dtype.kind in "OU" else float, copy=False).view()
@@ -79,10 +79,10 @@ class TidyTable:
     individuals: Array | None = None
     individual_labels: Array | None = None
     time: str | None = None
-    log: Log = field(default_factory=lambda: Log(""))
+    log: ReadingLog = field(default_factory=lambda: ReadingLog(""))
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "columns", {name: _tidy(values) for name, values in self.columns.items()})
+        object.__setattr__(self, "columns", {name: _read_only_column(values) for name, values in self.columns.items()})
 
     @classmethod
     def from_columns(cls, name: str, columns: Mapping[str, Any]) -> TidyTable:

@@ -21,7 +21,7 @@ from ipmstats.model.tables import TableSpec
 TOLERANCE = 0.25
 _YEAR = 365.25
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_CLOCK = re.compile(r"[ T]\d{1,2}:\d\d.*$")
+_TIME_OF_DAY = re.compile(r"[ T]\d{1,2}:\d\d.*$")
 _EXCEL_ZERO = datetime.date(1899, 12, 30).toordinal()
 
 
@@ -30,25 +30,25 @@ def full_year(year: int) -> int:
     return year if year >= 100 else year + (1900 if year >= 50 else 2000)
 
 
-def _day(text: str, order: str) -> float:
+def _parse_date(text: str, order: str) -> float:
     """The ordinal of a date, or NaN. A month without a day is its middle."""
     if order == "excel":
         return float(text) // 1 + _EXCEL_ZERO if re.fullmatch(r"\d{5}(\.\d+)?", text) else np.nan
-    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", _CLOCK.sub("", text))
-    figures = re.findall(r"\d+", text)
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", _TIME_OF_DAY.sub("", text))
+    numbers = re.findall(r"\d+", text)
     words = [w for w in re.findall(r"[^\W\d]+", text.casefold()) if w not in ("st", "nd", "rd", "th")]
     if words:
         # Jun-03 may be a day or a year.
-        if len(words) > 1 or words[0][:3] not in _MONTHS or (len(figures) < 2 and len("".join(figures)) != 4):
+        if len(words) > 1 or words[0][:3] not in _MONTHS or (len(numbers) < 2 and len("".join(numbers)) != 4):
             return np.nan
-        month, rest = str(_MONTHS.index(words[0][:3]) + 1), figures if len(figures) > 1 else ["15", *figures]
+        month, rest = str(_MONTHS.index(words[0][:3]) + 1), numbers if len(numbers) > 1 else ["15", *numbers]
         parts = [rest[0], month, *rest[1:]] if len(rest[0]) == 4 else [rest[-1], month, *rest[:-1]]
-    elif len(figures) == 3 and len(figures[0]) < 4:
-        parts = [figures[2], *(figures[1::-1] if order == "day-first" else figures[:2])]
+    elif len(numbers) == 3 and len(numbers[0]) < 4:
+        parts = [numbers[2], *(numbers[1::-1] if order == "day-first" else numbers[:2])]
     elif re.fullmatch(r"\d{4}[-/]\d\d|\d\d?/\d{4}", text):
-        parts = [*sorted(figures, key=len, reverse=True), "15"]
+        parts = [*sorted(numbers, key=len, reverse=True), "15"]
     else:
-        parts = figures
+        parts = numbers
     if len(parts) != 3 or len(parts[0]) not in (2, 4) or max(map(len, parts[1:])) > 2:
         return np.nan
     try:
@@ -69,7 +69,7 @@ def read_days(cells: Cells, rows: Array, source: str, spec: TableSpec) -> Array 
         )
     orders = [spec.dates] if spec.dates else ["day-first", "month-first"]
     readings = sorted(
-        (np.array([_day(word, order) for word in words], dtype=float) for order in orders),
+        (np.array([_parse_date(word, order) for word in words], dtype=float) for order in orders),
         key=lambda days: np.isnan(days).sum(),
     )
     days, other = readings[0], readings[-1]
@@ -113,7 +113,7 @@ def census_of(days: Array, source: str, spec: TableSpec) -> Array:
     return np.append(census, np.nan)[np.searchsorted(distinct, days)]
 
 
-def consecutive(censuses: Array, source: str, spec: TableSpec) -> Array:
+def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
     """For each of the sorted censuses, whether the next is one step later."""
     gaps, where = np.diff(censuses), f"{source}, column '{spec.time}'"
     if not len(gaps):

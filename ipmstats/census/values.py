@@ -12,7 +12,7 @@ import pandas as pd
 
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.sheet import Cells, Sheet, fold
-from ipmstats.census.table import Log, show_rows
+from ipmstats.census.table import ReadingLog, show_rows
 from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.operations import TRUTH
 from ipmstats.model.tables import EVERY_COLUMN, Code, TableSpec
@@ -37,43 +37,45 @@ _NUMBER = {
 
 
 _WITH_UNIT = re.compile(r"[<>~]? ?[\d.,]+ ?(%|[mcdk]?m[23²³]?|[mk]?g|in|ft)")
-_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_TO_PYTHON_NUMBER = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
 @dataclass
-class Needs:
+class ColumnNeeds:
     """What the model asks of a table's columns.
 
-    ``strict`` gives the place that uses each column. ``labels`` name things, so words and numbers may mix in them.
-    ``words`` has the text that each column is compared with. ``traits`` hold a state on arrival.
+    required: the columns that must exist and be read without error, each with the place in the model that uses it.
+    labels: the columns that name things, in which words and numbers may mix.
+    words: for each column, the text that the model compares it with.
+    traits: the columns that hold a state on arrival.
     """
 
-    strict: dict[str, str] = field(default_factory=dict)
+    required: dict[str, str] = field(default_factory=dict)
     labels: set[str] = field(default_factory=set)
     words: dict[str, set[str]] = field(default_factory=dict)
     traits: set[str] = field(default_factory=set)
 
 
-def number(text: str, mark: str = ".") -> float:
+def parse_number(text: str, mark: str = ".") -> float:
     """The number that the text spells with this decimal mark, or NaN."""
     if text.isdigit() and text.isascii():
         return float(text)
     text = text.replace("−", "-")
     if not _NUMBER[mark].fullmatch(text):
         return np.nan
-    return float(text.translate(_PLAIN[mark]))
+    return float(text.translate(_TO_PYTHON_NUMBER[mark]))
 
 
-def _readings(words: Array) -> tuple[Array, Array]:
+def _parse_both_marks(words: Array) -> tuple[Array, Array]:
     """Each word as a number with a decimal point, and with a decimal comma."""
-    point = np.array([number(word) for word in words], dtype=float)
+    point = np.array([parse_number(word) for word in words], dtype=float)
     comma = point.copy()
     marked = np.array(["." in word or "," in word for word in words], dtype=bool)
-    comma[marked] = [number(word, ",") for word in words[marked]]
+    comma[marked] = [parse_number(word, ",") for word in words[marked]]
     return point, comma
 
 
-def _marks(point: Array, comma: Array) -> set[str]:
+def _proven_marks(point: Array, comma: Array) -> set[str]:
     """The decimal marks of which there is proof: some value can be read in no other way."""
     return {mark for mark, a, b in ((".", point, comma), (",", comma, point)) if (~np.isnan(a) & np.isnan(b)).any()}
 
@@ -83,36 +85,37 @@ def is_coded(cells: Cells, codes: Iterable[Code]) -> Array:
     codes = list(codes)
     if not codes:
         return np.zeros(len(cells.values), dtype=bool)
-    numbers = [number(code) if isinstance(code, str) else code for code in codes]
+    numbers = [parse_number(code) if isinstance(code, str) else code for code in codes]
     if cells.values.dtype != object:
         return np.isin(cells.values, numbers)
-    point, comma = _readings(cells.values)
+    point, comma = _parse_both_marks(cells.values)
     # Single letters are exact: d may be dormant where D is dead.
     words = {fold(code) if len(code) > 1 else code for code in codes if isinstance(code, str)}
     spelled = np.array([(fold(word) if len(word) > 1 else word) in words for word in cells.values], dtype=bool)
     return spelled | np.isin(np.where(np.isnan(point), comma, point), numbers)
 
 
-def labels_of(values: Array) -> Array:
+def as_labels(values: Array) -> Array:
     """A tidy column as text."""
     codes, distinct = pd.factorize(values)
     return np.array([*map(level_label, distinct), None], dtype=object)[codes]
 
 
-class Typist:
-    """Gives the columns of one sheet their types. Only a column that the model uses can stop the run or warn."""
+class ColumnParser:
+    """Parses the columns of one sheet as numbers or text. Only a column that the model uses can fail or warn."""
 
-    def __init__(self, sheet: Sheet, spec: TableSpec, decimal: str | None, needs: Needs, log: Log) -> None:
+    def __init__(self, sheet: Sheet, spec: TableSpec, decimal: str | None, needs: ColumnNeeds, log: ReadingLog) -> None:
         self.sheet, self.spec, self.decimal, self.needs, self.log = sheet, spec, decimal, needs, log
 
     @functools.cached_property
-    def file_marks(self) -> set[str]:
+    def file_decimal_marks(self) -> set[str]:
+        """The decimal marks that the sheet's mostly numeric columns are proven to use."""
         marks: set[str] = set()
         for cells in self.sheet.columns.values():
             if cells.values.dtype == object:
-                point, comma = _readings(cells.values[:2_000])
+                point, comma = _parse_both_marks(cells.values[:2_000])
                 if (np.isnan(point) & np.isnan(comma)).mean() <= 0.5:
-                    marks |= _marks(point, comma)
+                    marks |= _proven_marks(point, comma)
         return marks
 
     def cells(self, name: str) -> Cells:
@@ -137,11 +140,11 @@ class Typist:
         if name in self.spec.text:
             values = self._words(name, cells.as_text())
         else:
-            values = self._typed(name, cells) if cells.values.dtype == object else cells.values
+            values = self._numbers_or_words(name, cells) if cells.values.dtype == object else cells.values
         if values.dtype != object:
             infinite = np.isinf(values)
             values = np.where(np.isfinite(values), values, np.nan)  # R's NA is a signalling NaN, which defeats nanmin.
-            if name in self.needs.strict:
+            if name in self.needs.required:
                 note_not_finite(name, self._rows(cells, infinite), self.log)
                 if name not in self.needs.labels and name not in self.spec.recode:
                     self._check_sentinels(name, Cells(cells.codes, values))
@@ -150,28 +153,28 @@ class Typist:
     def _rows(self, cells: Cells, which: Array) -> Array:
         return self.sheet.rows[which[cells.codes]]
 
-    def _fault(self, name: str, cells: Cells, which: Array, problem: str, code: str | None = None) -> DataError:
+    def _error(self, name: str, cells: Cells, which: Array, problem: str, code: str | None = None) -> DataError:
         shown = listing((repr(level_label(value)[:40]) for value in cells.values[which]), 5)
         rows = show_rows(self._rows(cells, which))
         return DataError(f"{self.sheet.source}, column '{name}', {rows}: {shown} {problem}", code=code)
 
-    def _typed(self, name: str, cells: Cells) -> Array:
+    def _numbers_or_words(self, name: str, cells: Cells) -> Array:
         """Each distinct value as a number, or else each as a word."""
-        strict, label = name in self.needs.strict, name in self.needs.labels
+        required, label = name in self.needs.required, name in self.needs.labels
         folded = pd.Index([word.casefold() for word in cells.values], dtype=object)
         compared = {fold(word) for word in self.needs.words.get(name, ())}
         unusual = folded.isin(MISSING_NUMBERS - compared)
         present = ~(folded.isin(BLANKS - compared) | unusual)
-        point, comma = _readings(cells.values)
+        point, comma = _parse_both_marks(cells.values)
         numeric = ~(np.isnan(point) & np.isnan(comma))
-        if any(word not in TRUTH and np.isnan(number(word)) for word in compared):
+        if any(word not in TRUTH and np.isnan(parse_number(word)) for word in compared):
             return self._words(name, cells)
         if (numeric == present).all():
             values = self._numbers(name, cells, point, comma)
         elif name not in self.spec.id and _are_truth_values(set(folded[present])):
-            values = np.array([_TRUTH.get(word, number(word)) for word in folded])
-        elif strict and not label and (numeric.any() or all(map(_WITH_UNIT.fullmatch, folded[present]))):
-            raise self._fault(
+            values = np.array([_TRUTH.get(word, parse_number(word)) for word in folded])
+        elif required and not label and (numeric.any() or all(map(_WITH_UNIT.fullmatch, folded[present]))):
+            raise self._error(
                 name,
                 cells,
                 present & ~numeric,
@@ -184,7 +187,7 @@ class Typist:
             return self._words(name, cells)
         if values is None or (name in self.spec.id and not self._ids_are_numbers(name, cells, values)):
             return self._words(name, cells)
-        if strict:
+        if required:
             self.log.report(
                 "missing-codes",
                 f"in column '{name}', {listing(map(repr, cells.values[unusual]))} is read as missing",
@@ -198,15 +201,15 @@ class Typist:
         differ = (point != comma) & ~(np.isnan(point) & np.isnan(comma))
         if not differ.any():
             return point
-        marks = own = _marks(point, comma)
+        marks = own = _proven_marks(point, comma)
         if not own:  # Every value is like 1,234 or 1.234.
-            marks = {self.decimal} if self.decimal else self.file_marks
+            marks = {self.decimal} if self.decimal else self.file_decimal_marks
             dotted = not any("," in word for word in cells.values[differ])
             if dotted and not self.decimal:  # A point is in doubt only where there is some sign of decimal commas.
                 doubt = "," in marks or (not marks and self.sheet.separator == ";")
                 marks = set() if doubt and self.sheet.separator != "," else {"."}
         if len(marks) == 1:
-            if marks == {","} and name in self.needs.strict and "." in (self.decimal or self.file_marks):
+            if marks == {","} and name in self.needs.required and "." in (self.decimal or self.file_decimal_marks):
                 self.log.report(
                     "decimal-mark",
                     f"column '{name}' is read with decimal commas, though the file also has decimal points",
@@ -214,12 +217,12 @@ class Typist:
                     self._rows(cells, differ),
                 )
             return point if marks == {"."} else comma
-        if name not in self.needs.strict or name in self.needs.labels:
+        if name not in self.needs.required or name in self.needs.labels:
             return None
         if own:
             rarer = min(differ & np.isnan(point), differ & np.isnan(comma), key=lambda x: x[cells.codes].sum())
-            raise self._fault(name, cells, rarer, "has another decimal mark than the rest. Write them alike.")
-        raise self._fault(
+            raise self._error(name, cells, rarer, "has another decimal mark than the rest. Write them alike.")
+        raise self._error(
             name,
             cells,
             differ,
@@ -234,7 +237,7 @@ class Typist:
         spellings = pd.Series([re.sub(r"[.,]0+$", "", word) for word in cells.values])
         clash = (spellings.groupby(values).transform("nunique") > 1).to_numpy()
         if clash.any():
-            raise self._fault(
+            raise self._error(
                 name,
                 cells,
                 values == values[clash][0],
@@ -247,7 +250,7 @@ class Typist:
         blanks = (BLANKS | MISSING_WORDS) - {fold(word) for word in literals}
         # Na is a fair name for a plot or a species.
         words = np.array([None if w.casefold() in blanks and w != "Na" else w for w in cells.values], dtype=object)
-        if name not in self.needs.strict:
+        if name not in self.needs.required:
             return words
         if self.sheet.guessed_encoding and (odd := [word for word in words if word and not word.isascii()]):
             warn(
@@ -263,17 +266,17 @@ class Typist:
     def _respellings(self, name: str, cells: Cells, literals: Collection[str]) -> dict[str, str]:
         """One spelling for words that differ only in case: the model's, if it has one."""
         respelled: dict[str, str] = {}
-        named, told = _by_fold(literals), self.spec.case == "ignore"
-        for key, spellings in _by_fold(word for word in cells.values if word).items():
+        named, ignore_case = _group_by_case(literals), self.spec.case == "ignore"
+        for key, spellings in _group_by_case(word for word in cells.values if word).items():
             targets = named.get(key, [])
             if len(targets) > 1 or (len(spellings) == 1 and not targets):
                 continue
-            if len(spellings) > 1 and not told:
+            if len(spellings) > 1 and not ignore_case:
                 which = pd.Index(cells.values, dtype=object).isin(spellings)
                 if not targets or len(key) <= 2:  # Short codes such as AA, Aa and aa may well differ.
                     if literals and not targets and name not in self.needs.labels:
                         continue
-                    raise self._fault(
+                    raise self._error(
                         name,
                         cells,
                         which,
@@ -291,7 +294,10 @@ class Typist:
         return respelled
 
     def _check_sentinels(self, name: str, cells: Cells) -> None:
-        """-999 far from all other values is a code. So may 999 be, but counts do reach it."""
+        """Look for missing-value codes far from all other values.
+
+        One such as -999 is an error. One such as 999 gives only a warning, since counts do reach it.
+        """
         suspect = np.isin(cells.values, SENTINELS)
         others = np.abs(cells.values[~suspect & ~np.isnan(cells.values)])
         if not suspect.any() or not len(others):
@@ -302,12 +308,12 @@ class Typist:
         if (low := far & (cells.values < 0)).any():
             code = level_label(cells.values[low][0])
             keep = f'recode = {{ "{name}" = {{ "{code}" = {code} }} }}'
-            raise self._fault(name, cells, low, f"looks like a code. {remedy}; if it is a value, add {keep}.", "code")
+            raise self._error(name, cells, low, f"looks like a code. {remedy}; if it is a value, add {keep}.", "code")
         problem = f"in column '{name}', {listing(map(level_label, cells.values[far]))} is used as a number"
         self.log.report("suspect-code", f"{problem} but looks like a code", f"{remedy}.", self._rows(cells, far))
 
 
-def note_not_finite(name: str, rows: Array, log: Log) -> None:
+def note_not_finite(name: str, rows: Array, log: ReadingLog) -> None:
     if len(rows):
         log.not_finite[name] = len(rows)
     log.report(
@@ -318,7 +324,7 @@ def note_not_finite(name: str, rows: Array, log: Log) -> None:
     )
 
 
-def _by_fold(words: Iterable[str]) -> Mapping[str, list[str]]:
+def _group_by_case(words: Iterable[str]) -> Mapping[str, list[str]]:
     groups: dict[str, list[str]] = {}
     for word in sorted(set(words)):
         groups.setdefault(fold(word), []).append(word)
@@ -326,7 +332,10 @@ def _by_fold(words: Iterable[str]) -> Mapping[str, list[str]]:
 
 
 def _are_truth_values(words: set[str]) -> bool:
-    """F beside N, or beside 0 and 1, may be 'flowering', so single letters must keep to one pair."""
+    """Whether the words all mean true or false.
+
+    Single letters must come from one pair, since F beside N, or beside 0 and 1, may mean 'flowering'.
+    """
     letters = {word for word in words if len(word) == 1}
     paired = any(letters <= pair for pair in ({"t", "f"}, {"y", "n"}, {"0", "1"}))
     return paired and words <= {*_TRUTH, "0", "1"}

@@ -23,7 +23,7 @@ def census_numbers(spellings: Iterable[str]) -> dict[str, int]:
     return numbers
 
 
-def _matches(sheet: Sheet, pattern: str, place: str) -> dict[str, str]:
+def _matching_columns(sheet: Sheet, pattern: str, place: str) -> dict[str, str]:
     """The digits in the name of each column that fits the pattern."""
     before, after = (re.escape(part) for part in pattern.split(TIME_MARK))
     shape = re.compile(rf"{before}([0-9]{{1,4}}){after}", re.IGNORECASE)
@@ -38,14 +38,16 @@ def _matches(sheet: Sheet, pattern: str, place: str) -> dict[str, str]:
     return found
 
 
-def lengthen(sheet: Sheet, spec: TableSpec) -> Sheet:
+def wide_to_long(sheet: Sheet, spec: TableSpec) -> Sheet:
     """The sheet with a row for each individual and census, blank or not."""
     assert spec.time is not None
-    found = {name: _matches(sheet, text, f"{spec.place}.measures.{name}") for name, text in spec.measures.items()}
+    found = {
+        name: _matching_columns(sheet, text, f"{spec.place}.measures.{name}") for name, text in spec.measures.items()
+    }
     numbers = census_numbers(digits for columns in found.values() for digits in columns.values())
     censuses, size = sorted(set(numbers.values())), len(sheet.rows)
-    spent = {column for columns in found.values() for column in columns}
-    fixed = {name: cells for name, cells in sheet.columns.items() if name not in spent}
+    yearly = {column for columns in found.values() for column in columns}
+    fixed = {name: cells for name, cells in sheet.columns.items() if name not in yearly}
     check_size(sheet.source, size * len(censuses), len(fixed) + len(found))
     if spec.time in fixed or spec.time in found:
         raise DataError(f"{spec.place}.time: '{spec.time}' is taken by a column. Give the census another name.")

@@ -37,15 +37,15 @@ class Dependencies:
             if isinstance(state, Trait)
             for alias in next_names(state.name)
         }
-        self.kinds = self._declare()
-        self.latents = self._tie_latents()
+        self.kinds = self._declared_names()
+        self.latents = self._match_latents()
         self.inputs = {
             rate.name: {variable: self._formula_input(rate, variable) for variable in rate.variables}
             for rate in description.rates.values()
             if isinstance(rate, RegressionSpec)
         }
         self.needs: dict[str, frozenset[str]] = {}
-        self.total_order = self._trace()
+        self.total_order = self._resolve_needs()
         self.next_order = {name: self._check_path(path) for name, path in description.paths.items()}
         self.path_needs = {
             name: self.closure([*path.rate.names, *path.next.values()]) for name, path in description.paths.items()
@@ -69,7 +69,7 @@ class Dependencies:
         """Whether a rate itself, and not only something that it uses, refers to the year."""
         return self.description.environment.by in self._direct[rate]
 
-    def _declare(self) -> dict[str, str]:
+    def _declared_names(self) -> dict[str, str]:
         model = self.description
         places = [*model.stages.values(), *model.paths.values()]
         local = [name for place in places for name in place.covariates]  # type: ignore[attr-defined]
@@ -96,23 +96,23 @@ class Dependencies:
             )
         return {STAGE: STAGE} | kinds
 
-    def _tie_latents(self) -> dict[str, dict[str, str]]:
+    def _match_latents(self) -> dict[str, dict[str, str]]:
         fitted = {name: rate for name, rate in self.description.rates.items() if isinstance(rate, RegressionSpec)}
         latents: dict[str, dict[str, str]] = {name: {} for name in fitted}
         for state in self.description.states.values():
             if not isinstance(state, Latent) or state.group is None:
                 continue
-            able = [name for name, rate in fitted.items() if state.group in rate.groups]
-            if not able or state.group == self.description.environment.by:
+            eligible = [name for name, rate in fitted.items() if state.group in rate.groups]
+            if not eligible or state.group == self.description.environment.by:
                 raise ModelError(
                     f"states.{state.name}.group: no fitted rate has an individual intercept by '{state.group}'. "
                     f"Add (1 | {state.group}) to a formula, or give 'sd'."
                 )
-            for name in state.rates or able:
-                if name not in able or state.group in latents[name]:
+            for name in state.rates or eligible:
+                if name not in eligible or state.group in latents[name]:
                     raise ModelError(
                         f"states.{state.name}.rates: '{name}' has no intercept by '{state.group}' that is free "
-                        f"for this state. Give each latent state its own 'rates', from: {listing(able)}."
+                        f"for this state. Give each latent state its own 'rates', from: {listing(eligible)}."
                     )
                 latents[name][state.group] = state.name
         return latents
@@ -137,7 +137,7 @@ class Dependencies:
         written_out = self.expand(rate, itself, self.kinds)
         return written_out if written_out.names <= self.kinds.keys() else itself
 
-    def _known(self, formula: Formula, also: Collection[str] = ()) -> frozenset[str]:
+    def _checked_names(self, formula: Formula, also: Collection[str] = ()) -> frozenset[str]:
         names = formula.names - set(also)
         for name in sorted(names - self.kinds.keys()):
             known = [other for other in self.kinds if other not in self.next_states]
@@ -159,12 +159,12 @@ class Dependencies:
                     )
         return names
 
-    def _uses(self, rate: Rate) -> Iterator[str]:
+    def _direct_uses(self, rate: Rate) -> Iterator[str]:
         if isinstance(rate, Value):
-            yield from self._known(rate.value)
+            yield from self._checked_names(rate.value)
         elif isinstance(rate, Given):
             for name, formula in rate.parameters.items():
-                yield from self._known(formula, () if name == "mu" else ["mu"])
+                yield from self._checked_names(formula, () if name == "mu" else ["mu"])
         elif isinstance(rate, Average):
             for name in rate.weights:
                 yield self._rate(name, f"rates.{rate.name}.average").name
@@ -180,16 +180,17 @@ class Dependencies:
             raise ModelError(f"{place}: there is no rate '{name}'. {suggest(name, rates, 'rates')}")
         return rates[name]
 
-    def _trace(self) -> tuple[str, ...]:
+    def _resolve_needs(self) -> tuple[str, ...]:
+        """Fill in ``needs``, and return the totals in an order in which they can be evaluated."""
         model = self.description
-        self._direct = {name: frozenset(self._uses(rate)) for name, rate in model.rates.items()}
-        self._direct |= {name: self._known(total) for name, total in model.totals.items()}
+        self._direct = {name: frozenset(self._direct_uses(rate)) for name, rate in model.rates.items()}
+        self._direct |= {name: self._checked_names(total) for name, total in model.totals.items()}
         for state in model.states.values():
             if isinstance(state, Latent) and state.sd is not None:
-                self._direct[state.name] = self._known(state.sd)
+                self._direct[state.name] = self._checked_names(state.sd)
                 if not state.sd.names <= model.parameters.keys() or state.sd.tree.operation == "text":
                     raise ModelError(f"{state.sd.place}: use only numbers, and parameters that do not vary by year.")
-        order = _in_order(self._direct, lambda names: f"{self.kinds[names[0]]}.{names[0]}")
+        order = _topological_order(self._direct, lambda names: f"{self.kinds[names[0]]}.{names[0]}")
         depth: dict[str, int] = {}
         for name in order:
             self.needs[name] = self.closure(self._direct[name])
@@ -208,7 +209,7 @@ class Dependencies:
     def _check_path(self, path: Path) -> tuple[str, ...]:
         """The traits that the path draws, each after those whose next value it uses."""
         model = self.description
-        self.check_stage(path, path.rate.place, self.closure(self._known(path.rate)), ())
+        self.check_stage(path, path.rate.place, self.closure(self._checked_names(path.rate)), ())
         after = {}
         for state, rate in path.next.items():
             place = f"paths.{path.name}.next.{state}"
@@ -224,7 +225,7 @@ class Dependencies:
                     )
             self.check_stage(path, place, self.needs[rate], path.next)
             after[state] = {self.next_states[name] for name in self.needs[rate] if name in self.next_states}
-        return _in_order(after, lambda _: f"paths.{path.name}.next")
+        return _topological_order(after, lambda _: f"paths.{path.name}.next")
 
     def check_stage(self, path: Path, place: str, names: frozenset[str], drawn: Collection[str]) -> None:
         model = self.description
@@ -260,13 +261,13 @@ class Dependencies:
         return self.needs[total] & self.description.states.keys() <= set(self.description.stages[stage].states)
 
 
-def _in_order(uses: Mapping[str, Collection[str]], place: Callable[[list[str]], str]) -> tuple[str, ...]:
+def _topological_order(uses: Mapping[str, Collection[str]], place: Callable[[list[str]], str]) -> tuple[str, ...]:
     try:
         order = graphlib.TopologicalSorter({name: sorted(used) for name, used in uses.items()}).static_order()
         return tuple(name for name in order if name in uses)
     except graphlib.CycleError as error:
-        circle = error.args[1][::-1]
+        cycle = error.args[1][::-1]
         raise ModelError(
-            f"{place(circle)}: these refer to each other in a circle: {' -> '.join(circle)}. "
+            f"{place(cycle)}: these refer to each other in a circle: {' -> '.join(cycle)}. "
             "Rewrite one of them without the next."
         ) from None

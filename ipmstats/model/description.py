@@ -61,7 +61,7 @@ class Description:
 
 
 def describe(document: Mapping[str, Any]) -> Description:
-    """Check each section by itself. ``Links`` checks how they refer to each other."""
+    """Check each section by itself. ``Dependencies`` checks how they refer to each other."""
     document = plain(document)
     version = Section("", document).integer("format", FORMAT)
     if version != FORMAT:

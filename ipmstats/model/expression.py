@@ -190,10 +190,10 @@ class _Parser:
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYMBOLS:
                 return Node(_SYMBOLS[type(op)], (inner(left), inner(right)))
             case ast.BoolOp(op=logic, values=values):
-                return _joined(_SYMBOLS[type(logic)], [inner(value) for value in values])
+                return _balanced_tree(_SYMBOLS[type(logic)], [inner(value) for value in values])
             case ast.Compare(left=left, ops=ops, comparators=rights):
                 links = zip([left, *rights], ops, rights, strict=False)
-                return _joined("and", [self._comparison(*link, inner) for link in links])
+                return _balanced_tree("and", [self._comparison(*link, inner) for link in links])
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 self._check_call(self.quoted.get(name, name), len(arguments), aggregates)
                 nested = aggregates and name not in AGGREGATES
@@ -228,9 +228,9 @@ class _Parser:
             self.fail(f"{name}() takes {least}{'' if least == most else f' to {most}'} values, not {count}")
 
 
-def _joined(operation: str, nodes: list[Node]) -> Node:
-    """A balanced tree, so that a long chain is not a deep one."""
+def _balanced_tree(operation: str, nodes: list[Node]) -> Node:
+    """Join the nodes by one operation, in a balanced tree so that a long chain is not a deep one."""
     if len(nodes) == 1:
         return nodes[0]
     half = len(nodes) // 2
-    return Node(operation, (_joined(operation, nodes[:half]), _joined(operation, nodes[half:])))
+    return Node(operation, (_balanced_tree(operation, nodes[:half]), _balanced_tree(operation, nodes[half:])))

@@ -30,7 +30,7 @@ _OPTIONS = {
     "standardize": (),
     "offset": (),
 }
-_INSTEAD = {
+_REPLACEMENTS = {
     "factor": "C(year)",
     "scale": "standardize(size)",
     "Q": "the name in backticks, as in `fec.seed`",
@@ -40,7 +40,10 @@ _INSTEAD = {
 
 @dataclass(frozen=True)
 class Factor:
-    """``kind`` is "value" or the function applied to ``expression``; ``text`` is as the user wrote it."""
+    """One factor of a term.
+
+    ``kind`` is "value", or the function that is applied to ``expression``. ``text`` is as the user wrote it.
+    """
 
     kind: str
     expression: Expression
@@ -57,7 +60,7 @@ class Factor:
         return self.text.replace("`", "")
 
 
-def _depths(text: str, start: int = 0) -> Iterator[tuple[re.Match[str], int]]:
+def _bracket_depths(text: str, start: int = 0) -> Iterator[tuple[re.Match[str], int]]:
     """Each character or quoted piece, with the number of brackets that are open after it."""
     depth = 0
     for piece in _PIECE.finditer(text, start):
@@ -67,11 +70,11 @@ def _depths(text: str, start: int = 0) -> Iterator[tuple[re.Match[str], int]]:
 
 def closing_bracket(text: str, start: int) -> int | None:
     """The position just past the bracket that closes the first one from ``start``."""
-    return next((piece.end() for piece, depth in _depths(text, start) if piece[0] == ")" and not depth), None)
+    return next((piece.end() for piece, depth in _bracket_depths(text, start) if piece[0] == ")" and not depth), None)
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
-    cuts = [piece.start() for piece, depth in _depths(text) if piece[0] == separator and not depth]
+    cuts = [piece.start() for piece, depth in _bracket_depths(text) if piece[0] == separator and not depth]
     return [text[start + 1 : end] for start, end in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
@@ -81,8 +84,8 @@ def parse_factor(text: str, place: str) -> Factor:
 
     call = _CALL.fullmatch(text)
     kind, argument, options = "value", text, {}
-    if call and call[1] in _INSTEAD:
-        fail(f"there is no function '{call[1]}'. Write {_INSTEAD[call[1]]}")
+    if call and call[1] in _REPLACEMENTS:
+        fail(f"there is no function '{call[1]}'. Write {_REPLACEMENTS[call[1]]}")
     elif call and call[1] in _OPTIONS:
         kind = call[1]
         argument, *rest = split_outside_brackets(call[2], ",")

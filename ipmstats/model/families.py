@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 
 class FamilyInfo(NamedTuple):
-    """links: those allowed for ``mu``, the default first. known: parameters that are data, and are not estimated."""
+    """What a model description needs to know about a family.
+
+    ``links`` are those allowed for ``mu``, with the default first. ``known`` names the parameters that are data and
+    are not estimated, such as ``trials``.
+    """
 
     parameters: tuple[str, ...]
     support: str
@@ -14,11 +18,11 @@ class FamilyInfo(NamedTuple):
     known: tuple[str, ...] = ()
 
 
-_CHANCE, _LOG, _IDENTITY = ("logit", "probit", "cloglog"), ("log",), ("identity",)
+_PROBABILITY, _LOG, _IDENTITY = ("logit", "probit", "cloglog"), ("log",), ("identity",)
 
 FAMILIES = {
-    "bernoulli": FamilyInfo(("mu",), "binary", _CHANCE),
-    "binomial": FamilyInfo(("mu",), "count", _CHANCE, ("trials",)),
+    "bernoulli": FamilyInfo(("mu",), "binary", _PROBABILITY),
+    "binomial": FamilyInfo(("mu",), "count", _PROBABILITY, ("trials",)),
     "poisson": FamilyInfo(("mu",), "count", _LOG),
     "negative_binomial": FamilyInfo(("mu", "theta"), "count", _LOG),
     "zero_truncated_poisson": FamilyInfo(("mu",), "count", _LOG),

@@ -87,7 +87,7 @@ def parse_formula(text: str, place: str) -> tuple[Expression | None, Formula]:
 
 
 @dataclass(frozen=True)
-class _Sum:
+class _TermSet:
     """A part of a formula. ``intercept`` is None where the part says nothing of it."""
 
     terms: tuple[Term, ...] = ()
@@ -145,46 +145,46 @@ class _Parser:
         random = tuple(RandomTerm(r.terms, spellings[frozenset(r.columns)]) for r in random)
         return Formula(whole.with_intercept(), offsets, random)
 
-    def _sum(self) -> _Sum:
-        total, sign = _Sum(), self._take("+", "-") or "+"
+    def _sum(self) -> _TermSet:
+        total, sign = _TermSet(), self._take("+", "-") or "+"
         while True:
             part = self._product()
             if sign == "+":
                 intercept = total.intercept if part.intercept is None else part.intercept
                 extras = tuple(dict.fromkeys(total.extras + part.extras))
-                total = _Sum(self._distinct(total.terms + part.terms), intercept, extras)
+                total = _TermSet(self._distinct(total.terms + part.terms), intercept, extras)
             else:
                 if part.extras:
                     self.fail("a random term or an offset cannot be subtracted. Write offset(-x) for the latter")
                 gone = set(map(frozenset, part.terms))
                 intercept = total.intercept if part.intercept is None else not part.intercept
-                total = _Sum(tuple(t for t in total.terms if frozenset(t) not in gone), intercept, total.extras)
+                total = _TermSet(tuple(t for t in total.terms if frozenset(t) not in gone), intercept, total.extras)
             if not (sign := self._take("+", "-") or ""):
                 return total
             if sign == "+" and self._take("-"):
                 sign = "-"
 
-    def _product(self) -> _Sum:
+    def _product(self) -> _TermSet:
         left = self._interaction()
         while symbol := self._take("*", "/"):
-            a, b = self._plain(left), self._plain(self._interaction())
+            a, b = self._fixed_terms(left), self._fixed_terms(self._interaction())
             if symbol == "*":
-                left = _Sum(self._distinct(a + b + self._crossed(a, b)))
+                left = _TermSet(self._distinct(a + b + self._interactions(a, b)))
             else:
-                left = _Sum(self._distinct(a + self._crossed((sum(a, ()),), b)))
+                left = _TermSet(self._distinct(a + self._interactions((sum(a, ()),), b)))
         return left
 
-    def _interaction(self) -> _Sum:
+    def _interaction(self) -> _TermSet:
         left = self._power()
         while self._take(":"):
-            left = _Sum(self._crossed(self._plain(left), self._plain(self._power())))
+            left = _TermSet(self._interactions(self._fixed_terms(left), self._fixed_terms(self._power())))
         return left
 
-    def _power(self) -> _Sum:
+    def _power(self) -> _TermSet:
         base = self._atom()
         if not (symbol := self._take("**", "^")):
             return base
-        terms, power = self._plain(base), self.tokens[-1]
+        terms, power = self._fixed_terms(base), self.tokens[-1]
         if len(terms) == 1:
             name = _term_text(terms[0])
             self.fail(f"{name}{symbol}{power} is not a power in a formula. Write I({name}**{power})")
@@ -192,10 +192,10 @@ class _Parser:
             self.fail("write (a + b + c)**2 for all interactions of two terms, and I(size**2) for a square")
         result = terms
         for _ in range(min(int(self.tokens.pop()), len(terms)) - 1):
-            result = self._distinct(result + self._crossed(terms, result))
-        return _Sum(result)
+            result = self._distinct(result + self._interactions(terms, result))
+        return _TermSet(result)
 
-    def _atom(self) -> _Sum:
+    def _atom(self) -> _TermSet:
         if self._take("("):
             self.depth += 1
             if self.depth > MAX_BRACKETS:
@@ -209,27 +209,27 @@ class _Parser:
             self.fail(f"a term is missing {f'before {self.tokens[-1]!r}' if self.tokens[-1] else 'at the end'}")
         token = self.tokens.pop()
         if token in ("0", "1"):
-            return _Sum(intercept=token == "1")
+            return _TermSet(intercept=token == "1")
         factor = parse_factor(token, self.place)
-        return _Sum(extras=(factor,)) if factor.kind == "offset" else _Sum(((factor,),))
+        return _TermSet(extras=(factor,)) if factor.kind == "offset" else _TermSet(((factor,),))
 
-    def _random(self, effects: _Sum, groups: _Sum, *, correlated: bool) -> _Sum:
+    def _random(self, effects: _TermSet, groups: _TermSet, *, correlated: bool) -> _TermSet:
         terms = effects.with_intercept()
         if effects.extras or not terms:
             self.fail("the left of | must be 1 or slopes, as in (1 | year) or (size | year)")
         factors = [factor for term in groups.terms for factor in term]
-        if groups != _Sum(groups.terms) or not factors or any(f.kind != "value" or not f.column for f in factors):
+        if groups != _TermSet(groups.terms) or not factors or any(f.kind != "value" or not f.column for f in factors):
             self.fail("the right of | must be columns, as in (1 | year), (1 | plot/id) or (1 | plot:year)")
         blocks = [terms] if correlated else [(term,) for term in terms]
         columns = [tuple(str(factor.column) for factor in term) for term in groups.terms]
-        return _Sum(extras=tuple(RandomTerm(block, group) for group in columns for block in blocks))
+        return _TermSet(extras=tuple(RandomTerm(block, group) for group in columns for block in blocks))
 
-    def _plain(self, part: _Sum) -> tuple[Term, ...]:
-        if part != _Sum(part.terms) or not part.terms:
+    def _fixed_terms(self, part: _TermSet) -> tuple[Term, ...]:
+        if part != _TermSet(part.terms) or not part.terms:
             self.fail("0, 1, offsets and random terms can only be added. Put arithmetic in I(...)")
         return part.terms
 
-    def _crossed(self, left: tuple[Term, ...], right: tuple[Term, ...]) -> tuple[Term, ...]:
+    def _interactions(self, left: tuple[Term, ...], right: tuple[Term, ...]) -> tuple[Term, ...]:
         return self._distinct(tuple(tuple(dict.fromkeys(a + b)) for a, b in itertools.product(left, right)))
 
     def _distinct(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:

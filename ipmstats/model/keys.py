@@ -37,14 +37,14 @@ class Section:
     def fail(self, key: str, message: str) -> NoReturn:
         raise ModelError(f"{self.at(key)}: {message}")
 
-    def _absent(self, key: str, default: Any, wanted: str) -> Any:
+    def _default(self, key: str, default: Any, wanted: str) -> Any:
         if default is REQUIRED:
             self.fail(key, f"this key is required. Add it, with {wanted}.")
         return default
 
     def text(self, key: str, default: Any = REQUIRED) -> Any:
         if key not in self:
-            return self._absent(key, default, "text in quotes")
+            return self._default(key, default, "text in quotes")
         value = self.content[key]
         if not isinstance(value, str) or not value:
             self.fail(key, f"expected text in quotes, not {value!r}.")
@@ -52,7 +52,7 @@ class Section:
 
     def choice(self, key: str, choices: Collection[str], default: Any = REQUIRED) -> Any:
         if key not in self:
-            return self._absent(key, default, f"one of {', '.join(choices)}")
+            return self._default(key, default, f"one of {', '.join(choices)}")
         value = self.text(key)
         if value not in choices:
             self.fail(key, f"'{value}' is not known. {suggest(value, choices, 'choices')}")
@@ -60,25 +60,25 @@ class Section:
 
     def flag(self, key: str, default: Any = REQUIRED) -> Any:
         if key not in self:
-            return self._absent(key, default, "true or false")
+            return self._default(key, default, "true or false")
         if not isinstance(self.content[key], bool):
             self.fail(key, f"expected true or false, not {self.content[key]!r}.")
         return self.content[key]
 
     def number(self, key: str, default: Any = REQUIRED) -> Any:
         if key not in self:
-            return self._absent(key, default, "a number")
+            return self._default(key, default, "a number")
         return as_number(self.content[key], self.at(key))
 
     def integer(self, key: str, default: Any = REQUIRED, *, least: int | None = None) -> Any:
         if key not in self:
-            return self._absent(key, default, "a whole number")
+            return self._default(key, default, "a whole number")
         return as_integer(self.content[key], self.at(key), least=least)
 
     def items(self, key: str, default: Any = REQUIRED) -> Any:
         """A list, as a tuple."""
         if key not in self:
-            return self._absent(key, default, "a list in square brackets")
+            return self._default(key, default, "a list in square brackets")
         value = self.content[key]
         if isinstance(value, str) or not isinstance(value, Sequence):
             self.fail(key, f"expected a list in square brackets, not {value!r}.")
@@ -87,7 +87,7 @@ class Section:
     def names(self, key: str, default: Any = REQUIRED) -> Any:
         """One name or a list of them, as a tuple."""
         if key not in self:
-            return self._absent(key, default, "a name or a list of names")
+            return self._default(key, default, "a name or a list of names")
         values = (self.content[key],) if isinstance(self.content[key], str) else self.items(key)
         if not all(isinstance(value, str) and value for value in values):
             self.fail(key, f"expected a name or a list of names in quotes, not {self.content[key]!r}.")
@@ -98,7 +98,7 @@ class Section:
     def expression(self, key: str, default: Any = REQUIRED, *, aggregates: bool = False) -> Any:
         """An expression in quotes, or a plain number."""
         if key not in self:
-            return self._absent(key, default, "an expression in quotes")
+            return self._default(key, default, "an expression in quotes")
         value = self.content[key]
         text = value if isinstance(value, str) else repr(as_number(value, self.at(key)))
         return Expression.parse(text, self.at(key), aggregates=aggregates)

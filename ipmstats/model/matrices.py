@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 
 
 def matrix_document(survival: Any, births: Any, stages: Sequence[str] | None) -> dict[str, Any]:
-    """Without ``births``, ``survival`` is the whole projection matrix, which is not split into the two."""
+    """Build the model document. Without ``births``, ``survival`` is the whole projection matrix, left unsplit."""
     given = {"matrix": survival} if births is None else {"survival": survival, "births": births}
     by_year = {part: _by_year(part, matrices) for part, matrices in given.items()}
     yearly = [list(matrices) for matrices in by_year.values() if None not in matrices]
@@ -27,10 +27,10 @@ def matrix_document(survival: Any, births: Any, stages: Sequence[str] | None) ->
             "Give both for every year, or one matrix for all years."
         )
     places = {(part, year): part if year is None else f"{part}[{year}]" for part in by_year for year in by_year[part]}
-    arrays = {key: _square(place, by_year[key[0]][key[1]]) for key, place in places.items()}
+    arrays = {key: _square_array(place, by_year[key[0]][key[1]]) for key, place in places.items()}
     names = _stage_names(stages, {place: by_year[part][year] for (part, year), place in places.items()}, arrays)
     for key, array in arrays.items():
-        _check(places[key], array, names, survival=key[0] == "survival")
+        _check_entries(places[key], array, names, survival=key[0] == "survival")
     parameters: dict[str, Any] = {}
     paths: dict[str, Any] = {}
     for part, matrices in by_year.items():
@@ -66,7 +66,7 @@ def matrix_document(survival: Any, births: Any, stages: Sequence[str] | None) ->
 
 
 def _by_year(part: str, matrices: Any) -> dict[str | None, Any]:
-    """The years of a list are numbered from 1. None is the key of a matrix that holds in all years."""
+    """The matrices by year. Those of a list are numbered from 1, and a single matrix has the key None."""
     if isinstance(matrices, Mapping):
         labelled: dict[str | None, Any] = {level_label(year): matrix for year, matrix in matrices.items()}
         if not labelled or len(labelled) < len(matrices):
@@ -79,7 +79,7 @@ def _by_year(part: str, matrices: Any) -> dict[str | None, Any]:
     return {str(year): matrix for year, matrix in enumerate(matrices, 1)} if several else {None: matrices}
 
 
-def _square(place: str, matrix: Any) -> Array:
+def _square_array(place: str, matrix: Any) -> Array:
     try:
         if np.iscomplexobj(matrix):
             raise TypeError
@@ -96,7 +96,7 @@ def _square(place: str, matrix: Any) -> Array:
 
 
 def _stage_names(stages: Any, matrices: Mapping[str, Any], arrays: Mapping[Any, Array]) -> list[str]:
-    """Those that are given, or else the labels of the DataFrames, or else "stage1", "stage2"..."""
+    """The stages' names: those that are given, or else the labels of the DataFrames, or else "stage1", "stage2"..."""
     labelled = None
     for place, matrix in matrices.items():
         # Labels that are just positions are pandas' own, and say nothing.
@@ -118,7 +118,7 @@ def _stage_names(stages: Any, matrices: Mapping[str, Any], arrays: Mapping[Any, 
     return names
 
 
-def _check(place: str, array: Array, names: list[str], *, survival: bool) -> None:
+def _check_entries(place: str, array: Array, names: list[str], *, survival: bool) -> None:
     if len(set(names)) < len(names):
         raise ModelError("stages: a name is used twice. Give each stage its own.")
     if len(array) != len(names):

@@ -20,7 +20,10 @@ class Transform:
 
 
 def find_transform(dependencies: Dependencies, rate: RegressionSpec, state: str) -> Transform | None:
-    """None where the response is the trait itself. What cannot be told for certain is refused."""
+    """Find how the response of a rate depends on the next value of ``state``; None if it is that value itself.
+
+    A response whose relation to the state cannot be told for certain is refused.
+    """
     table = dependencies.description.tables[dependencies.description.table_of(rate)]
     bare = rate.response.tree.operation == "name"
     if rate.outcome is not None:

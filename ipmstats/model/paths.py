@@ -13,7 +13,10 @@ from ipmstats.model.states import Age, Covariates, Stage, State, Trait, parse_co
 
 @dataclass(frozen=True)
 class Path:
-    """``next`` names the distribution of each trait on arrival. The states in ``kept`` do not change."""
+    """One term of the kernel, from the stage ``source`` to the stage ``target``.
+
+    ``next`` names the distribution of each trait on arrival. The states in ``kept`` do not change.
+    """
 
     name: str
     birth: bool

@@ -50,6 +50,8 @@ Formula: TypeAlias = Expression | Function
 
 @dataclass(frozen=True)
 class Value:
+    """The ``value`` form: a rate that is an expression or a function."""
+
     name: str
     value: Formula
 

@@ -143,20 +143,20 @@ def _parse(name: str, place: str, content: Mapping[str, Any]) -> RegressionSpec:
         mean = replace(mean, offsets=(*mean.offsets, Factor("offset", offset, (), f"offset({offset})")))
     if "mu" in mean.names:
         keys.fail("formula", "'mu' stands for the fitted mean. Derive that column under another name.")
-    method, points = _approximation(keys)
+    method, points = _integration_method(keys)
     return RegressionSpec(
         name=name,
         family=family,
         link=keys.choice("link", info.links, info.links[0]),
         response=response,
-        formulas={"mu": mean} | {parameter: _other_formula(keys, parameter) for parameter in info.parameters[1:]},
+        formulas={"mu": mean} | {parameter: _parameter_formula(keys, parameter) for parameter in info.parameters[1:]},
         known={parameter: keys.expression(parameter) for parameter in info.known},
         data=keys.text("data", None),
         where=keys.expression("where", None),
         outcome=keys.text("outcome", None),
         weights=keys.expression("weights", None),
-        truncate=_bounds(keys, family),
-        fixed=dict(_fixed(keys.section("fixed"))),
+        truncate=_truncation_bounds(keys, family),
+        fixed=dict(_fixed_coefficients(keys.section("fixed"))),
         method=method,
         points=points,
         priors=copy.deepcopy(dict(keys.section("priors").content)),
@@ -165,7 +165,7 @@ def _parse(name: str, place: str, content: Mapping[str, Any]) -> RegressionSpec:
     )
 
 
-def _other_formula(keys: Section, parameter: str) -> Formula:
+def _parameter_formula(keys: Section, parameter: str) -> Formula:
     text = keys.content.get(parameter, "~ 1")
     if not isinstance(text, str):
         keys.fail(
@@ -179,13 +179,13 @@ def _other_formula(keys: Section, parameter: str) -> Formula:
     if formula.random:
         keys.fail(parameter, "random terms belong in 'formula' alone. Use fixed effects here, as in C(year).")
     for term in (*formula.terms, *((offset,) for offset in formula.offsets)):
-        tied = any("mu" in factor.expression.names for factor in term)
-        if tied and (len(term) > 1 or term[0].kind != "value" or term[0].column != "mu"):
+        uses_mu = any("mu" in factor.expression.names for factor in term)
+        if uses_mu and (len(term) > 1 or term[0].kind != "value" or term[0].column != "mu"):
             keys.fail(parameter, 'the fitted mean can only be a term by itself, as in "~ mu" or "~ mu + age".')
     return formula
 
 
-def _approximation(keys: Section) -> tuple[str | None, int | None]:
+def _integration_method(keys: Section) -> tuple[str | None, int | None]:
     method = keys.choice("method", ("laplace", "quadrature"), None)
     points = keys.integer("points", None, least=1)
     if points is not None and method == "laplace":
@@ -195,7 +195,7 @@ def _approximation(keys: Section) -> tuple[str | None, int | None]:
     return "quadrature" if points is not None else method, points
 
 
-def _bounds(keys: Section, family: str) -> tuple[float, float] | None:
+def _truncation_bounds(keys: Section, family: str) -> tuple[float, float] | None:
     if "truncate" not in keys:
         return (0.0, math.inf) if family == "truncated_normal" else None
     bounds = [as_number(bound, keys.at("truncate"), infinite=True) for bound in keys.items("truncate")]
@@ -204,9 +204,9 @@ def _bounds(keys: Section, family: str) -> tuple[float, float] | None:
     return bounds[0], bounds[1]
 
 
-def _fixed(keys: Section) -> Iterator[tuple[str, float]]:
+def _fixed_coefficients(keys: Section) -> Iterator[tuple[str, float]]:
     for key, value in keys.content.items():
         if isinstance(value, Mapping):  # TOML reads an unquoted sigma.size as a table.
-            yield from ((f"{key}.{name}", number) for name, number in _fixed(keys.section(key)))
+            yield from ((f"{key}.{name}", number) for name, number in _fixed_coefficients(keys.section(key)))
         else:
             yield str(key), keys.number(key)

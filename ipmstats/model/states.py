@@ -20,7 +20,7 @@ ONLY_STAGE = "individual"
 
 @dataclass(frozen=True)
 class Trait:
-    """A continuous or whole-number state. What is None, the package chooses."""
+    """A continuous or whole-number state. The package chooses any setting that is None."""
 
     name: str
     lower: float | None

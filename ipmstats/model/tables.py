@@ -30,7 +30,7 @@ _HISTORY_KEYS = (
 
 @dataclass(frozen=True)
 class FileFormat:
-    """How a file is written. What is None, the reader works out."""
+    """How a file is written. The reader works out any setting that is None."""
 
     sheet: str | None = None
     header: int | None = None
@@ -93,7 +93,7 @@ class TableSpec:
 
     @property
     def records_fate(self) -> bool:
-        """False where a row means alive, and vanishing for good means dead."""
+        """Whether the table records deaths. If not, a row means alive, and never being seen again means dead."""
         return bool(self.alive or self.dead or self.dead_codes)
 
     @property

@@ -1,4 +1,4 @@
-"""One factor of a formula as columns, from constants that were learnt once from the fitted rows."""
+"""The basis functions of one factor of a formula: contrasts, polynomials, splines, or the value itself."""
 
 from __future__ import annotations
 
@@ -64,7 +64,10 @@ def evaluate(expression: Expression, values: Mapping[str, Any], aggregates: Mapp
 
 @dataclass(frozen=True)
 class Basis:
-    """``constants`` is plain data: ``aggregates``, and levels, knots or centres as the kind needs."""
+    """Turns one factor into design columns, using constants that were learnt once from the fitted rows.
+
+    ``constants`` is plain data: ``aggregates``, and the levels, knots or centres that the factor's kind needs.
+    """
 
     factor: Factor
     constants: Mapping[str, Any]
@@ -83,7 +86,7 @@ class Basis:
         """What follows the factor's label in each column's name. ``full`` coding has one for each level."""
         if (levels := self.levels) is not None:
             mark = "" if full else "S." if self._sums_to_zero else "T."
-            return [f"[{mark}{level}]" for i, level in enumerate(levels) if full or i != self._omitted]
+            return [f"[{mark}{level}]" for i, level in enumerate(levels) if full or i != self._omitted_level]
         if self.factor.kind == "poly":
             return [f"[{i}]" for i in range(len(self.constants["centres"]))]
         if self.factor.kind in ("bs", "ns"):
@@ -96,7 +99,7 @@ class Basis:
         expression, constants = self.factor.expression, self.constants
         x = evaluate(expression, values, constants["aggregates"])
         if self.levels is not None:
-            return self._coded(x, self.levels, full)
+            return self._contrast_columns(x, self.levels, full)
         if is_text(x):
             raise ModelError(f"{expression.place}: {self.factor.label} was fitted to numbers. Give it a number.")
         match self.factor.kind:
@@ -117,12 +120,12 @@ class Basis:
         return "sum" in dict(self.factor.options)
 
     @property
-    def _omitted(self) -> int:
+    def _omitted_level(self) -> int:
         levels = self.constants["levels"]
         reference = dict(self.factor.options).get("reference", levels[0])
         return len(levels) - 1 if self._sums_to_zero else levels.index(reference)
 
-    def _coded(self, x: Array, levels: tuple[str, ...], full: bool) -> Array:
+    def _contrast_columns(self, x: Array, levels: tuple[str, ...], full: bool) -> Array:
         labels, codes = label_levels(x)
         positions = level_positions(labels, levels)
         if (positions < 0).any():
@@ -134,8 +137,8 @@ class Basis:
             )
         contrasts = np.eye(len(levels))
         if not full:
-            contrasts = np.delete(contrasts, self._omitted, axis=1)
-            contrasts[self._omitted] = -1.0 if self._sums_to_zero else 0.0
+            contrasts = np.delete(contrasts, self._omitted_level, axis=1)
+            contrasts[self._omitted_level] = -1.0 if self._sums_to_zero else 0.0
         return contrasts[positions[codes]]
 
 

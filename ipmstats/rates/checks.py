@@ -23,7 +23,10 @@ _MOST_LEVELS = 50
 
 
 def _generator(seed: int) -> np.random.Generator:
-    """A stream of its own: with that of data simulated from the same seed, residuals would follow the covariates."""
+    """A random stream that differs from the one that simulates data with the same seed.
+
+    If they were the same, randomised residuals would be correlated with simulated covariates.
+    """
     return np.random.default_rng([as_integer(seed, "seed", least=0), *b"checks"])
 
 
@@ -38,8 +41,8 @@ def quantile_residuals(fit: FittedRegression, seed: int) -> Array:
         below = u * below + (1 - u) * family.cdf(y - 1, p)
         above = u * above + (1 - u) * family.sf(y - 1, p)
     # The smaller tail is the accurate one.
-    depth = ndtri(np.maximum(np.minimum(below, above), np.finfo(float).tiny))
-    return np.where(below < above, depth, -depth)
+    tail_quantile = ndtri(np.maximum(np.minimum(below, above), np.finfo(float).tiny))
+    return np.where(below < above, tail_quantile, -tail_quantile)
 
 
 def residuals(fit: FittedRegression, seed: int) -> pd.DataFrame:
@@ -57,7 +60,7 @@ def residuals(fit: FittedRegression, seed: int) -> pd.DataFrame:
     return pd.DataFrame(sample.rows.columns(names) | results, index=index, copy=True)
 
 
-class _Classes:
+class _Bins:
     """The fitted rows, sorted into the levels of a column or into bins of about equal numbers."""
 
     def __init__(self, fit: FittedRegression, by: str | None, bins: int) -> None:
@@ -101,19 +104,22 @@ def _has_few_values(x: Array, bins: int) -> bool:
 
 
 def calibration(fit: FittedRegression, by: str | None, bins: int) -> pd.DataFrame:
-    """``se`` is that of the observed mean, if the fit is right."""
+    """Compare observed and expected means by bin. ``se`` is that of the observed mean, if the fit is right."""
     import pandas as pd
 
-    classes, family, p = _Classes(fit, by, bins), fit.regression.family, fit.solved.row_parameters()
-    observed, expected = classes.means(fit.solved.sample.problem.response), classes.means(family.mean(p))
-    se = np.sqrt(classes.means(family.variance(p)) / classes.sizes)
+    binned, family, p = _Bins(fit, by, bins), fit.regression.family, fit.solved.row_parameters()
+    observed, expected = binned.means(fit.solved.sample.problem.response), binned.means(family.mean(p))
+    se = np.sqrt(binned.means(family.variance(p)) / binned.sizes)
     with np.errstate(all="ignore"):
         columns = {"observed": observed, "expected": expected, "se": se, "z": (observed - expected) / se}
-    return pd.DataFrame(classes.columns | columns, index=classes.index)
+    return pd.DataFrame(binned.columns | columns, index=binned.index)
 
 
 def counts(fit: FittedRegression, seed: int) -> pd.DataFrame:
-    """``p`` is the share of simulated data sets with a value at least as high as the observed one."""
+    """Test for overdispersion and excess zeros by simulation.
+
+    ``p`` is the share of simulated data sets with a value at least as high as the observed one.
+    """
     import pandas as pd
 
     family = fit.regression.family
@@ -151,16 +157,16 @@ def shape(fit: FittedRegression, by: str | None, bins: int) -> pd.DataFrame:
             f"rates.{fit.name}: spread, skew and tails are checked for continuous rates, and this is {fit.family}. "
             "Use check_calibration(), or check_counts() for counts."
         )
-    classes, r = _Classes(fit, by, bins), quantile_residuals(fit, 0)
-    centred = r - classes.means(r)[classes.codes]
-    second, third, fourth = (classes.means(centred**power) for power in (2, 3, 4))
+    binned, r = _Bins(fit, by, bins), quantile_residuals(fit, 0)
+    centred = r - binned.means(r)[binned.codes]
+    second, third, fourth = (binned.means(centred**power) for power in (2, 3, 4))
     with np.errstate(all="ignore"):
         columns = {
             "sd": np.sqrt(second),
-            "sd_se": np.sqrt(0.5 / classes.sizes),
+            "sd_se": np.sqrt(0.5 / binned.sizes),
             "skew": third / second**1.5,
-            "skew_se": np.sqrt(6 / classes.sizes),
+            "skew_se": np.sqrt(6 / binned.sizes),
             "excess_kurtosis": fourth / second**2 - 3,
-            "excess_kurtosis_se": np.sqrt(24 / classes.sizes),
+            "excess_kurtosis_se": np.sqrt(24 / binned.sizes),
         }
-    return pd.DataFrame(classes.columns | columns, index=classes.index)
+    return pd.DataFrame(binned.columns | columns, index=binned.index)

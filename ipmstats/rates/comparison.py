@@ -14,8 +14,8 @@ from ipmstats.errors import AnalysisError, FitError, IpmError, LimitError, Model
 from ipmstats.model.regression import MAX_CANDIDATES, RegressionSpec
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.fitting import fit_rows
-from ipmstats.rates.rows import Rows, complete_rows
-from ipmstats.rates.scales import log_jacobian, same_observations
+from ipmstats.rates.jacobian import log_jacobian, same_observations
+from ipmstats.rates.rows import RowSelection, complete_rows
 from ipmstats.rates.submodels import submodel_formulas
 from ipmstats.results import Block
 
@@ -85,8 +85,8 @@ def akaike_weights(aic: Array) -> Array:
 
 
 @dataclass
-class _Entry:
-    """A candidate on its way through a comparison."""
+class _Candidate:
+    """One candidate of a comparison, with its usable rows and its fit, or the error that ruled it out."""
 
     spec: RegressionSpec
     rows: Array | None = None
@@ -107,19 +107,19 @@ def compare_rate(
 
     Likelihoods are given on the scale of the rate's own response.
     """
-    entries = [_Entry(each) for each in _specs(spec, candidates, submodels)]
+    entries = [_Candidate(each) for each in _candidate_specs(spec, candidates, submodels)]
     with collect():  # Each candidate's warnings go in the table.
-        own = complete_rows(spec, table)
+        rate_rows = complete_rows(spec, table)
         for entry in entries:
             try:
-                entry.rows = _usable_rows(entry.spec, spec, own)
+                entry.rows = _usable_rows(entry.spec, spec, rate_rows)
             except IpmError as error:
                 entry.error = error
-        rows = _fit_on_shared_rows(entries, spec, own, keep_effects)
-    living = [entry.rows for entry in entries if entry.error is None and entry.rows is not None]
-    if not living:
+        rows = _fit_on_shared_rows(entries, spec, rate_rows, keep_effects)
+    viable = [entry.rows for entry in entries if entry.error is None and entry.rows is not None]
+    if not viable:
         raise entries[0].error or FitError(f"{spec.place}: no candidate could be fitted.")
-    if dropped := len(np.unique(np.concatenate([own.positions, *living]))) - len(rows):
+    if dropped := len(np.unique(np.concatenate([rate_rows.positions, *viable]))) - len(rows):
         warn(
             "rows-dropped",
             f"{spec.place}: the candidates are compared on the {len(rows):,} rows that all can use; {dropped:,} "
@@ -142,8 +142,8 @@ def compare_rate(
     )
 
 
-def _specs(spec: RegressionSpec, candidates: object, submodels: bool) -> list[RegressionSpec]:
-    """The rate and then its rivals, each once: a repeat would take twice its share of the weight."""
+def _candidate_specs(spec: RegressionSpec, candidates: object, submodels: bool) -> list[RegressionSpec]:
+    """The rate and then its rivals, without repeats, which would take twice their share of the Akaike weight."""
     if candidates is None:
         rivals = [] if submodels else list(spec.candidates)
     elif isinstance(candidates, (list, tuple)):
@@ -163,24 +163,26 @@ def _specs(spec: RegressionSpec, candidates: object, submodels: bool) -> list[Re
     return distinct
 
 
-def _usable_rows(spec: RegressionSpec, reference: RegressionSpec, own: Rows) -> Array:
+def _usable_rows(spec: RegressionSpec, reference: RegressionSpec, rate_rows: RowSelection) -> Array:
     """A candidate's complete rows, once it is known to describe the same observations as the rate."""
     if spec.weights != reference.weights:
         raise AnalysisError(
             f"{spec.place}: likelihoods with different weights cannot be compared. Give all the same weights.",
             code="not-comparable",
         )
-    rows = complete_rows(spec, own.table)
-    shared = Rows(
-        own.table, np.intersect1d(rows.positions, own.positions), {"the rate itself has no use for them": len(rows)}
+    rows = complete_rows(spec, rate_rows.table)
+    shared = RowSelection(
+        rate_rows.table,
+        np.intersect1d(rows.positions, rate_rows.positions),
+        {"the rate itself has no use for them": len(rows)},
     )
-    log_jacobian(spec, reference, shared.require_some(spec.place))
+    log_jacobian(spec, reference, shared.require_nonempty(spec.place))
     # To drop the outcomes that a transform cannot take would favour that transform.
-    columns = own.columns(spec.response.names)
-    impossible = ~np.isfinite(own.numbers(spec.response)) & np.all([x == x for x in columns.values()], axis=0)
+    columns = rate_rows.columns(spec.response.names)
+    impossible = ~np.isfinite(rate_rows.numbers(spec.response)) & np.all([x == x for x in columns.values()], axis=0)
     if impossible.any():
         raise AnalysisError(
-            f"{spec.place}: {spec.response} is not finite in {own.locate(impossible)}, so this candidate cannot "
+            f"{spec.place}: {spec.response} is not finite in {rate_rows.locate(impossible)}, so this candidate cannot "
             "describe all the outcomes. Use another transform, or leave such rows out with the rate's 'where'.",
             code="not-comparable",
         )
@@ -188,20 +190,20 @@ def _usable_rows(spec: RegressionSpec, reference: RegressionSpec, own: Rows) -> 
 
 
 def _fit_on_shared_rows(
-    entries: list[_Entry], reference: RegressionSpec, own: Rows, keep_effects: Collection[str]
-) -> Rows:
-    """Fit each entry. If one that fails had cost the others rows, they get them back."""
-    fitted: Rows | None = None
+    entries: list[_Candidate], reference: RegressionSpec, rate_rows: RowSelection, keep_effects: Collection[str]
+) -> RowSelection:
+    """Fit each candidate to the rows that all can use. If one fails, the others regain the rows that it lacked."""
+    fitted: RowSelection | None = None
     while True:
-        living = [entry for entry in entries if entry.error is None and entry.rows is not None]
-        shared = np.ones(len(own), dtype=bool)
-        for entry in living:
-            shared &= np.isin(own.positions, np.asarray(entry.rows))
-        rows = own.without(~shared, "another candidate could not use them").require_some(reference.place)
+        viable = [entry for entry in entries if entry.error is None and entry.rows is not None]
+        shared = np.ones(len(rate_rows), dtype=bool)
+        for entry in viable:
+            shared &= np.isin(rate_rows.positions, np.asarray(entry.rows))
+        rows = rate_rows.without(~shared, "another candidate could not use them").require_nonempty(reference.place)
         if fitted is not None and len(rows) == len(fitted):
             return rows
         fitted = rows
-        for entry in living:
+        for entry in viable:
             try:
                 entry.fit = fit_rows(entry.spec, rows, keep_effects=keep_effects)
                 for notice in entry.fit.warnings:
@@ -213,7 +215,7 @@ def _fit_on_shared_rows(
                 entry.fit, entry.jacobian, entry.error = None, None, error
 
 
-def _tabulate(entries: list[_Entry]) -> pd.DataFrame:
+def _tabulate(entries: list[_Candidate]) -> pd.DataFrame:
     import pandas as pd
 
     keys = dict.fromkeys(key for entry in entries for key in entry.spec.content if key not in ("formula", "family"))
@@ -238,13 +240,13 @@ def _tabulate(entries: list[_Entry]) -> pd.DataFrame:
     return frame.sort_values("aic", kind="stable")
 
 
-class Score(NamedTuple):
+class SummedAic(NamedTuple):
     k: int
     loglik: float
     aic: float
 
 
-def summed_aic(fits: Collection[FittedRegression], like: Collection[FittedRegression] | None = None) -> Score:
+def summed_aic(fits: Collection[FittedRegression], like: Collection[FittedRegression] | None = None) -> SummedAic:
     """The sums over a model's regressions.
 
     With ``like``, another model's, the two must describe the same outcomes in the same rows, one for one,
@@ -252,29 +254,29 @@ def summed_aic(fits: Collection[FittedRegression], like: Collection[FittedRegres
     """
     k, loglik = sum(fit.k for fit in fits), sum(fit.loglik for fit in fits)
     if like is not None:
-        unmatched, strangers = list(like), []
+        unmatched, extra = list(like), []
         for fit in fits:
-            shifts = ((other, _shift(fit, other)) for other in unmatched)
+            shifts = ((other, _loglik_shift(fit, other)) for other in unmatched)
             other, shift = next((pair for pair in shifts if pair[1] is not None), (None, None))
             if other is None or shift is None:
-                strangers.append(fit)
+                extra.append(fit)
             else:
                 unmatched.remove(other)
                 loglik += shift
-        if strangers or unmatched:
+        if extra or unmatched:
             ours, theirs = (
                 listing(f"{fit.name} ({fit.regression.spec.response}, {fit.n:,} rows)" for fit in each)
-                for each in (strangers, unmatched)
+                for each in (extra, unmatched)
             )
             raise AnalysisError(
                 "The models' AICs cannot be compared, as they do not describe the same data. Only one has: "
                 f"{ours}. Only the other has: {theirs}. Give both the same responses and, with 'where', the same rows.",
                 code="not-comparable",
             )
-    return Score(k, loglik, 2 * k - 2 * loglik)
+    return SummedAic(k, loglik, 2 * k - 2 * loglik)
 
 
-def _shift(fit: FittedRegression, other: FittedRegression) -> float | None:
+def _loglik_shift(fit: FittedRegression, other: FittedRegression) -> float | None:
     """What puts a fit's log-likelihood on the scale of another's; None if their outcomes are not the same."""
     ours, theirs, reference = fit.solved.sample, other.solved.sample, other.regression.spec
     discrete = {sample.problem.family.support != "continuous" for sample in (ours, theirs)}

@@ -22,9 +22,10 @@ MAX_COEFFICIENTS = 1000
 
 @dataclass(frozen=True)
 class Design:
-    """Named columns, with the term of each.
+    """The columns of a design matrix: their ``names``, and the term that each belongs to.
 
-    products: what is multiplied to give each run of columns; a basis, and whether all its levels are coded.
+    ``products`` has an entry for each block of columns, which lists the bases that are multiplied to give it. Each
+    basis comes with a flag that is true if all its levels are coded, and false if one is omitted.
     """
 
     names: tuple[str, ...]
@@ -33,11 +34,11 @@ class Design:
 
     @classmethod
     def build(cls, terms: Sequence[Term], bases: Mapping[Factor, Basis], place: str) -> Design:
-        """Main effects come before interactions, and otherwise terms keep their order."""
+        """Lay out the columns of these terms. Main effects come before interactions; otherwise the order is kept."""
         ordered = sorted(terms, key=len)
         categorical = {factor for term in terms for factor in term if bases[factor].levels is not None}
         names: list[str] = []
-        owners: list[Term] = []
+        column_terms: list[Term] = []
         products = []
         for term, codings in zip(ordered, _codings(ordered, categorical, place), strict=True):
             for coding in codings:
@@ -45,24 +46,24 @@ class Design:
                 parts = [[b.factor.label + suffix for suffix in b.suffixes(full)] for b, full in product]
                 count = math.prod(map(len, parts))
                 if len(names) + count > MAX_COEFFICIENTS:
-                    raise _too_wide(place)
+                    raise _too_many_coefficients(place)
                 names += [":".join(reversed(name)) or "Intercept" for name in itertools.product(*parts[::-1])]
-                owners += [term] * count
+                column_terms += [term] * count
                 products.append(product)
-        return cls(tuple(names), tuple(owners), tuple(products))
+        return cls(tuple(names), tuple(column_terms), tuple(products))
 
     def matrix(self, values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Array:
         """The columns on a last axis. The others are ``shape`` broadcast with the values that are used."""
-        runs = [
+        blocks = [
             functools.reduce(_interact, (basis.columns(values, full) for basis, full in product), np.ones(1))
             for product in self.products
         ]
-        shape = np.broadcast_shapes(shape, *(run.shape[:-1] for run in runs))
-        runs = [np.broadcast_to(run, (*shape, run.shape[-1])) for run in runs]
-        return np.concatenate(runs, axis=-1) if runs else np.zeros((*shape, 0))
+        shape = np.broadcast_shapes(shape, *(block.shape[:-1] for block in blocks))
+        blocks = [np.broadcast_to(block, (*shape, block.shape[-1])) for block in blocks]
+        return np.concatenate(blocks, axis=-1) if blocks else np.zeros((*shape, 0))
 
 
-def _too_wide(place: str) -> LimitError:
+def _too_many_coefficients(place: str) -> LimitError:
     return LimitError(
         f"{place}: more than {MAX_COEFFICIENTS:,} coefficients. Fit a column with many levels as a random "
         "effect, as in (1 | plant), and leave C() off one that is continuous."
@@ -85,20 +86,20 @@ def _codings(
     if not categorical:
         return [[[(factor, False) for factor in term]] for term in terms]
     if any(2 ** sum(factor in categorical for factor in term) > MAX_COEFFICIENTS for term in terms):
-        raise _too_wide(place)
+        raise _too_many_coefficients(place)
     import patsy
 
     factors = dict.fromkeys(factor for term in terms for factor in term)
     stand_ins = {factor: patsy.LookupFactor(f"x{i}") for i, factor in enumerate(factors)}
     originals = {stand_in: factor for factor, stand_in in stand_ins.items()}
     data = {s.name(): np.array(["a", "b"] if f in categorical else [0.0, 1.0]) for f, s in stand_ins.items()}
-    theirs = [patsy.Term([stand_ins[factor] for factor in term]) for term in terms]
-    (info,) = patsy.design_matrix_builders([theirs], lambda: iter([data]), patsy.EvalEnvironment([]))
+    patsy_terms = [patsy.Term([stand_ins[factor] for factor in term]) for term in terms]
+    (info,) = patsy.design_matrix_builders([patsy_terms], lambda: iter([data]), patsy.EvalEnvironment([]))
 
     def is_full(product: Any, stand_in: Any) -> bool:
         return stand_in in product.contrast_matrices and product.contrast_matrices[stand_in].matrix.shape[1] == 2
 
     return [
         [[(originals[s], is_full(product, s)) for s in product.factors] for product in info.term_codings[term]]
-        for term in theirs
+        for term in patsy_terms
     ]

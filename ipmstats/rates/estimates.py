@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class AggregateTerms:
     """For each aggregate, what each of the table's rows adds to it, and whether the row counts."""
 
     outer: Expression
@@ -51,10 +51,10 @@ class FittedEstimate:
     where: Expression | None
     dropped: Mapping[str, int]
     parts: Mapping[str, Sequence[float]]
-    source: Sums | None
+    source: AggregateTerms | None
 
     @property
-    def sums(self) -> Sums:
+    def sums(self) -> AggregateTerms:
         if self.source is None:
             raise AnalysisError(
                 f"rates.{self.name}: this needs the fitted rows, and the fit was reopened without its census. "
@@ -103,7 +103,7 @@ def fit_estimate(name: str, expression: Expression, table: TidyTable, where: Exp
     if not aggregates:
         raise ModelError(f"{place}: there is no sum() or mean() in it. Give a constant as 'value'.")
     used = {column: x.place for x in (expression, where) if x is not None for column in sorted(x.names)}
-    rows = filtered_rows(table, used, where).require_some(place)
+    rows = filtered_rows(table, used, where).require_nonempty(place)
     terms, parts = np.zeros((2, len(aggregates), table.size)), {}
     for j, (kind, argument) in enumerate(aggregates.values()):
         x = rows.numbers(argument)
@@ -119,7 +119,7 @@ def fit_estimate(name: str, expression: Expression, table: TidyTable, where: Exp
             )
         terms[0, j, rows.positions], terms[1, j, rows.positions] = np.nan_to_num(x), ~np.isnan(x)
         parts[label] = [float(np.nansum(x)) / (1 if kind == "sum" else count), count]
-    sums = Sums(outer, {stand_in: kind for stand_in, (kind, _) in aggregates.items()}, terms, rows.positions)
+    sums = AggregateTerms(outer, {stand_in: kind for stand_in, (kind, _) in aggregates.items()}, terms, rows.positions)
     if not math.isfinite(value := sums.value(np.ones(table.size))):
         found = listing(f"{x:g}" for x, _ in parts.values())
         raise DataError(

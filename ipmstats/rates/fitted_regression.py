@@ -13,7 +13,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, Notice
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.regression import Regression
-from ipmstats.rates.solved import Record, Saved, Solved
+from ipmstats.rates.sample_fit import FitRecord, SampleFit, SavedFit
 
 if TYPE_CHECKING:
     from ipmstats.census.table import TidyTable
@@ -34,7 +34,7 @@ class FittedRegression:
     warnings: tuple[Notice, ...]
     regression: Regression
     values: Array
-    source: Solved | Saved
+    source: SampleFit | SavedFit
 
     @property
     def formula(self) -> str:
@@ -64,8 +64,8 @@ class FittedRegression:
         return dict(self.source.record.dropped)
 
     @property
-    def solved(self) -> Solved:
-        if isinstance(self.source, Saved):
+    def solved(self) -> SampleFit:
+        if isinstance(self.source, SavedFit):
             raise AnalysisError(
                 f"rates.{self.name}: this needs the fitted rows, and the fit was reopened without its census. "
                 "Fit the model again.",
@@ -92,7 +92,7 @@ class FittedRegression:
     def refit_with_loglik(
         self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False
     ) -> tuple[Array, float, int]:
-        """The same, with the resample's log-likelihood and k."""
+        """Refit as ``refit`` does, and also give the resample's log-likelihood and number of parameters."""
         solution = self.solved.refit(weights, unit)
         return self.solved.vector(solution, keep_aliased=keep_aliased), solution.loglik, solution.k
 
@@ -107,7 +107,7 @@ class FittedRegression:
     def normal_draws(self, rng: np.random.Generator, n: int) -> Array:
         return self.solved.engine.draws(rng, n, self.solved.kept_terms)
 
-    def keeping(self, groups: Collection[str]) -> FittedRegression:
+    def with_modes(self, groups: Collection[str]) -> FittedRegression:
         """This fit, with the modes of these groups among its parameters too."""
         kept = self.regression.kept
         if set(groups) <= kept.keys():
@@ -116,7 +116,7 @@ class FittedRegression:
         saved = self.regression.to_json() | {"kept": {g: sample.levels[g] for g in (*kept, *groups)}}
         regression = Regression.from_json(self.regression.spec, saved)
         values = sample.vector(regression, engine.solution)
-        return replace(self, regression=regression, values=values, source=Solved(regression, sample, engine))
+        return replace(self, regression=regression, values=values, source=SampleFit(regression, sample, engine))
 
     def to_json(self) -> dict[str, Any]:
         """Plain data with no row of the census. A number that is not finite is None."""
@@ -127,11 +127,11 @@ class FittedRegression:
             "loglik": self.loglik,
             "warnings": [asdict(notice) for notice in self.warnings],
             "regression": self.regression.to_json(),
-            "values": _listed(self.values),
-            "covariance": _listed(source.covariance),
+            "values": _json_array(self.values),
+            "covariance": _json_array(source.covariance),
             "record": asdict(source.record),
-            "modes": {group: _listed(x) for group, x in source.modes.items()},
-            "mode_sds": {group: _listed(x) for group, x in source.mode_sds.items()},
+            "modes": {group: _json_array(x) for group, x in source.modes.items()},
+            "mode_sds": {group: _json_array(x) for group, x in source.mode_sds.items()},
         }
 
     @classmethod
@@ -148,9 +148,9 @@ class FittedRegression:
             tuple(Notice(**notice) for notice in saved["warnings"]),
             Regression.from_json(spec, saved["regression"]),
             np.array(saved["values"], dtype=float),
-            Saved(Record(**saved["record"]), covariance, arrays("modes"), arrays("mode_sds")),
+            SavedFit(FitRecord(**saved["record"]), covariance, arrays("modes"), arrays("mode_sds")),
         )
 
 
-def _listed(x: Array) -> Any:
+def _json_array(x: Array) -> Any:
     return np.where(np.isfinite(x), x, np.array(None)).tolist()

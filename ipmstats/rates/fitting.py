@@ -15,9 +15,9 @@ from ipmstats.rates.bases import label_levels
 from ipmstats.rates.engine.problem import Solution
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.regression import Regression
-from ipmstats.rates.rows import Rows, complete_rows
+from ipmstats.rates.rows import RowSelection, complete_rows
 from ipmstats.rates.sample import Sample
-from ipmstats.rates.solved import Solved
+from ipmstats.rates.sample_fit import SampleFit
 
 if TYPE_CHECKING:
     from ipmstats.census.table import TidyTable
@@ -30,12 +30,12 @@ def fit_regression(spec: RegressionSpec, table: TidyTable, *, keep_effects: Coll
     return replace(fit, warnings=tuple(notices))
 
 
-def fit_rows(spec: RegressionSpec, rows: Rows, *, keep_effects: Collection[str] = ()) -> FittedRegression:
-    """The same, on rows that are known to be complete."""
+def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collection[str] = ()) -> FittedRegression:
+    """Fit by maximum likelihood to rows that are known to be complete."""
     regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects)
     sample = Sample.build(regression, rows)
     _check_groups(regression, sample)
-    solved = Solved.fit(regression, sample)
+    solved = SampleFit.fit(regression, sample)
     solution = solved.engine.solution
     with collect(forward=True) as notices:
         _warn_of_faults(regression, sample, solution)
@@ -88,7 +88,7 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
             "estimates are not to be trusted. Try fewer terms, a simpler family, or standardize() on covariates.",
         )
     if separated := named(solution.separated):
-        warn("separation", f"{place}: {_separation(regression, sample, separated)}")
+        warn("separation", f"{place}: {_separation_message(regression, sample, separated)}")
     if redundant := named(solution.redundant):
         others = named(solution.aliased & ~solution.redundant)
         cause = f"cannot be told apart from {listing(others)}" if others else "has no rows to estimate it"
@@ -107,7 +107,7 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
         warn("zero-variance", f"{place}: {name} {problem}.")
 
 
-def _separation(regression: Regression, sample: Sample, names: list[str]) -> str:
+def _separation_message(regression: Regression, sample: Sample, names: list[str]) -> str:
     spec, y = regression.spec, sample.problem.response
     if all(name.split(".")[0] in spec.formulas for name in names):
         return (

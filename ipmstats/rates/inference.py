@@ -12,7 +12,7 @@ from ipmstats.errors import AnalysisError, FitError
 from ipmstats.model.formula import Term, term_label
 from ipmstats.rates.engine import mle
 from ipmstats.rates.engine.problem import Solution
-from ipmstats.rates.scales import same_observations
+from ipmstats.rates.jacobian import same_observations
 from ipmstats.rates.summary import wald_table
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ipmstats.rates.fitted_regression import FittedRegression
 
 # Families that are another one with a parameter held, or at a limit.
-_WITHIN = {
+_NESTED_IN = {
     "poisson": ("negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial"),
     "negative_binomial": ("zero_inflated_negative_binomial",),
     "zero_inflated_poisson": ("zero_inflated_negative_binomial",),
@@ -62,9 +62,9 @@ def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Se
 
 
 def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
-    """Whether all that the small fit can predict, the large one can."""
+    """Whether the small model is a special case of the large one."""
     inner, outer = small.regression.spec, large.regression.spec
-    if outer.family not in (inner.family, *_WITHIN.get(inner.family, ())):
+    if outer.family not in (inner.family, *_NESTED_IN.get(inner.family, ())):
         return False
     if (inner.link, inner.truncate) != (outer.link, outer.truncate):
         return False
@@ -79,20 +79,20 @@ def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
     for name, narrow in zip(inner.formulas, small.solved.sample.problem.predictors, strict=True):
         if narrow.by_mu is not None and wide[name].by_mu is None:
             return False
-        (free, given), (wide_free, wide_given) = _free_and_given(narrow), _free_and_given(wide[name])
-        targets = np.column_stack([free, given - wide_given])
+        (free, offset), (wide_free, wide_offset) = _free_design_and_offset(narrow), _free_design_and_offset(wide[name])
+        targets = np.column_stack([free, offset - wide_offset])
         basis = wide_free / np.maximum(np.linalg.norm(wide_free, axis=0), 1e-300)
-        left = targets - basis @ np.linalg.lstsq(basis, targets)[0]
-        if (np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(targets, axis=0)).any():
+        residual = targets - basis @ np.linalg.lstsq(basis, targets)[0]
+        if (np.linalg.norm(residual, axis=0) > 1e-7 * np.linalg.norm(targets, axis=0)).any():
             return False
     return True
 
 
-def _free_and_given(predictor: Any) -> tuple[Any, Any]:
+def _free_design_and_offset(predictor: Any) -> tuple[Any, Any]:
     """The columns that are estimated, and what the fixed coefficients and the offset add."""
     held = list(predictor.fixed)
-    given = predictor.design[:, held] @ np.array(list(predictor.fixed.values()))
-    return np.delete(predictor.design, held, axis=1), given + (0 if predictor.offset is None else predictor.offset)
+    offset = predictor.design[:, held] @ np.array(list(predictor.fixed.values()))
+    return np.delete(predictor.design, held, axis=1), offset + (0 if predictor.offset is None else predictor.offset)
 
 
 def _is_least_squares(fit: FittedRegression) -> bool:
@@ -109,11 +109,11 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
     from scipy.special import chdtrc, fdtrc
 
     problem, full = fit.solved.sample.problem, fit.solved.engine.solution
-    mean, owners = problem.predictors[0], fit.regression.linear["mu"].design.terms
-    terms = [term for term in dict.fromkeys(owners) if term]
+    mean, column_terms = problem.predictors[0], fit.regression.linear["mu"].design.terms
+    terms = [term for term in dict.fromkeys(column_terms) if term]
 
     def without(later: list[Term]) -> Solution:
-        zeros = {column: 0.0 for column, term in enumerate(owners) if term in later}
+        zeros = {column: 0.0 for column, term in enumerate(column_terms) if term in later}
         predictors = (replace(mean, fixed=zeros | dict(mean.fixed)), *problem.predictors[1:])
         solution = mle.fit(replace(problem, predictors=predictors)).solution
         if not solution.converged:
@@ -152,15 +152,15 @@ def to_statsmodels(fit: FittedRegression) -> Any:
     import statsmodels.api as sm
 
     mean = problem.predictors[0]
-    free, given = _free_and_given(mean)
+    free, offset = _free_design_and_offset(mean)
     names = [name for j, name in enumerate(fit.regression.linear["mu"].design.names) if j not in mean.fixed]
     design, y = pd.DataFrame(free, columns=names), pd.Series(problem.response, name=str(spec.response))
     if least_squares and problem.weights is None:
-        return sm.OLS(y - given, design).fit()
+        return sm.OLS(y - offset, design).fit()
     links = sm.families.links
     chances = {"logit": links.Logit, "probit": links.Probit, "cloglog": links.CLogLog}
     link = (chances | {"log": links.Log, "identity": links.Identity})[spec.link]()
     family = {"normal": sm.families.Gaussian, "poisson": sm.families.Poisson}.get(spec.family, sm.families.Binomial)
     if spec.family == "binomial":
         y = pd.DataFrame({y.name: y, "failures": problem.known["trials"] - y})
-    return sm.GLM(y, design, family(link), offset=given, freq_weights=problem.weights).fit(tol=1e-10)
+    return sm.GLM(y, design, family(link), offset=offset, freq_weights=problem.weights).fit(tol=1e-10)

@@ -38,12 +38,12 @@ def predict(fit: FittedRegression, data: Mapping[str, Any] | pd.DataFrame, level
                 f"{place}: bands by level are limited to groups of {MAX_MODES:,} levels. Leave {group} out of "
                 f"the data, and see its modes with effects('{group}')."
             )
-    fit = fit.keeping(groups)
+    fit = fit.with_modes(groups)
     regression, family, n = fit.regression, fit.regression.family, len(frame)
-    design = regression.design({name: _tidy(frame[name]) for name in spec.variables})
+    design = regression.design({name: _column_array(frame[name]) for name in spec.variables})
     codes = {}
     for group, names in groups.items():
-        labels, inverse = label_groups([_tidy(frame[name]) for name in names])
+        labels, inverse = label_groups([_column_array(frame[name]) for name in names])
         positions = level_positions(labels, regression.kept[group])
         if (positions < 0).any():
             label = labels[int(np.argmin(positions))]
@@ -103,7 +103,7 @@ def _as_frame(data: Mapping[str, Any] | pd.DataFrame, place: str) -> pd.DataFram
         ) from None
 
 
-def _tidy(column: pd.Series) -> Array:
+def _column_array(column: pd.Series) -> Array:
     from pandas.api.types import is_numeric_dtype
 
     if is_numeric_dtype(column):

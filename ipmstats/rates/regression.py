@@ -42,7 +42,7 @@ class RandomPart(NamedTuple):
     modes: slice | None
 
 
-class Matrices(NamedTuple):
+class DesignMatrices(NamedTuple):
     """A regression's designs at some values. The column of the fitted mean is left at 0."""
 
     fixed: dict[str, Array]  # (..., p) by parameter
@@ -114,30 +114,32 @@ class Regression:
         coded = (basis.levels for factor, basis in self.bases.items() if factor.column == column)
         return self.kept.get(column) or next(filter(None, coded), None)
 
-    def design(self, values: Mapping[str, Any]) -> Matrices:
+    def design(self, values: Mapping[str, Any]) -> DesignMatrices:
         """The designs on the grid over which ``values`` broadcast."""
         point = (1,) * max(map(np.ndim, values.values()), default=0)
         values = {**values, "mu": 0.0}
         random: dict[str, list[Array]] = {}
         for effects in self.random:
             random.setdefault(effects.group, []).append(effects.design.matrix(values, point))
-        return Matrices(
+        return DesignMatrices(
             {name: part.design.matrix(values, point) for name, part in self.linear.items()},
             {
                 name: functools.reduce(np.add, (basis.columns(values)[..., 0] for basis in part.offsets))
                 for name, part in self.linear.items()
                 if part.offsets
             },
-            {group: _side_by_side(matrices) for group, matrices in random.items()},
+            {group: _join_columns(matrices) for group, matrices in random.items()},
             {name: expression.evaluate(values) for name, expression in self.spec.known.items()},
         )
 
-    def linear_predictors(self, design: Matrices, values: Array, effects: Mapping[str, Array]) -> dict[str, Array]:
+    def linear_predictors(
+        self, design: DesignMatrices, values: Array, effects: Mapping[str, Array]
+    ) -> dict[str, Array]:
         """``effects`` has (..., q) for each group whose random effects are not 0."""
         predictors: dict[str, Array] = {}
         for name, part in self.linear.items():
             coefficients = values[part.coefficients]
-            eta = _apply(design.fixed[name], coefficients)
+            eta = _linear_combination(design.fixed[name], coefficients)
             if name in design.offsets:
                 eta = eta + design.offsets[name]
             if name == "mu":
@@ -148,7 +150,7 @@ class Regression:
             predictors[name] = eta
         return predictors
 
-    def parameters(self, design: Matrices, linear_predictors: Mapping[str, Array]) -> dict[str, Array]:
+    def parameters(self, design: DesignMatrices, linear_predictors: Mapping[str, Array]) -> dict[str, Array]:
         """The family's parameters on their natural scale, the known ones included."""
         return {name: self.family.natural(name, eta) for name, eta in linear_predictors.items()} | design.known
 
@@ -177,16 +179,16 @@ class Regression:
         return correlation * np.outer(sds, sds)
 
 
-def _apply(matrix: Array, coefficients: Array) -> Array:
+def _linear_combination(matrix: Array, coefficients: Array) -> Array:
     """The product, which is NaN only where a NaN coefficient meets an entry that is not 0."""
     unknown = np.isnan(coefficients)
     if not unknown.any():
         return matrix @ coefficients
-    spoilt = (matrix[..., unknown] != 0).any(axis=-1)
-    return np.where(spoilt, np.nan, matrix @ np.where(unknown, 0.0, coefficients))
+    affected = (matrix[..., unknown] != 0).any(axis=-1)
+    return np.where(affected, np.nan, matrix @ np.where(unknown, 0.0, coefficients))
 
 
-def _side_by_side(matrices: list[Array]) -> Array:
+def _join_columns(matrices: list[Array]) -> Array:
     shape = np.broadcast_shapes(*(matrix.shape[:-1] for matrix in matrices))
     return np.concatenate([np.broadcast_to(m, (*shape, m.shape[-1])) for m in matrices], axis=-1)
 
@@ -194,8 +196,8 @@ def _side_by_side(matrices: list[Array]) -> Array:
 def family_of(spec: RegressionSpec) -> Family:
     if spec.truncate is None:
         return get_family(spec.family, spec.link)
-    whole = get_family("normal" if spec.family == "truncated_normal" else spec.family, spec.link)
-    return Truncated(whole, *spec.truncate)
+    base = get_family("normal" if spec.family == "truncated_normal" else spec.family, spec.link)
+    return Truncated(base, *spec.truncate)
 
 
 def _assemble(

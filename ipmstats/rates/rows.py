@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Positions in a table, with the number of other rows that went for each reason."""
+class RowSelection:
+    """The positions of the selected rows in a table. ``dropped`` counts the other rows, by the reason for each."""
 
     table: TidyTable
     positions: Array
@@ -43,12 +43,12 @@ class Rows:
             )
         return np.broadcast_to(x, len(self))
 
-    def without(self, gone: Array, reason: str) -> Rows:
+    def without(self, gone: Array, reason: str) -> RowSelection:
         gone = np.broadcast_to(gone, len(self))
         if not gone.any():
             return self
         count = self.dropped.get(reason, 0) + int(gone.sum())
-        return Rows(self.table, self.positions[~gone], {**self.dropped, reason: count})
+        return RowSelection(self.table, self.positions[~gone], {**self.dropped, reason: count})
 
     def locate(self, marked: Array) -> str:
         """The first of the marked rows as its file has it, and how many more there are."""
@@ -56,7 +56,7 @@ class Rows:
         first = self.table.rows[self.positions[np.argmax(marked)]]
         return f"row {first} of {self.table.source}" + (f" (and {others:,} more)" if others else "")
 
-    def require_some(self, place: str) -> Rows:
+    def require_nonempty(self, place: str) -> RowSelection:
         if not len(self):
             raise DataError(
                 f"{place}: no row of {self.table.source} is left to use ({in_words(self.dropped)}). "
@@ -70,21 +70,24 @@ def in_words(dropped: Mapping[str, int]) -> str:
     return "; ".join(f"{count:,} where {reason}" for reason, count in dropped.items()) or "it is empty"
 
 
-def filtered_rows(table: TidyTable, columns: Mapping[str, str], where: Expression | None) -> Rows:
-    """The rows that pass ``where``, once the table is seen to have the columns, given with their places."""
+def filtered_rows(table: TidyTable, columns: Mapping[str, str], where: Expression | None) -> RowSelection:
+    """Select the rows that pass ``where``.
+
+    ``columns`` maps each column that the table must have to the place in the model that uses it.
+    """
     for name, place in columns.items():
         if name not in table.columns:
             raise ModelError(
                 f"{place}: {table.source} has no column '{name}'. {suggest(name, table.columns, 'columns')}"
             )
-    rows = Rows(table, np.arange(table.size), {})
+    rows = RowSelection(table, np.arange(table.size), {})
     if where is None:
         return rows
     rows = rows.without(np.isnan(rows.numbers(where)), f"'{where}' cannot be told")
     return rows.without(rows.numbers(where) == 0, f"'{where}' is false")
 
 
-def complete_rows(spec: RegressionSpec, table: TidyTable) -> Rows:
+def complete_rows(spec: RegressionSpec, table: TidyTable) -> RowSelection:
     """The rows with all that a regression needs. A row is counted under the first reason that it meets."""
     rows = filtered_rows(table, spec.columns, spec.where)
     needed = [(spec.response, str(spec.response)), *((f.expression, f.label) for f in spec.factors)]
@@ -113,4 +116,4 @@ def complete_rows(spec: RegressionSpec, table: TidyTable) -> Rows:
                 "Give weights of 0 or more."
             )
         rows = rows.without(rows.numbers(spec.weights) == 0, "the weight is 0")
-    return rows.require_some(spec.place)
+    return rows.require_nonempty(spec.place)

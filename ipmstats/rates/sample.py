@@ -13,21 +13,21 @@ from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
 from ipmstats.rates.regression import Regression
-from ipmstats.rates.rows import Rows
+from ipmstats.rates.rows import RowSelection
 
 MAX_CELLS = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """``levels`` has the labels of each group, in the order of the engine's codes."""
+    """The rows of a regression as a ``Problem``. ``levels`` has each group's labels, in the order of its codes."""
 
-    rows: Rows
+    rows: RowSelection
     problem: Problem
     levels: Mapping[str, tuple[str, ...]]
 
     @classmethod
-    def build(cls, regression: Regression, rows: Rows, copies: Mapping[str, Array] | None = None) -> Sample:
+    def build(cls, regression: Regression, rows: RowSelection, copies: Mapping[str, Array] | None = None) -> Sample:
         """Rows of one level that differ in ``copies[group]``, an entry for each table row, are two levels."""
         spec, n = regression.spec, len(rows)
         if n * regression.estimate_count > MAX_CELLS:
@@ -36,7 +36,7 @@ class Sample:
                 f"{MAX_CELLS:,} cells. Fit columns with many levels as random effects, as in (1 | plot)."
             )
 
-        def tall(matrix: Array) -> Array:
+        def for_each_row(matrix: Array) -> Array:
             return np.ascontiguousarray(np.broadcast_to(matrix, (n, *matrix.shape[1:])))
 
         columns = rows.columns(spec.columns)
@@ -46,10 +46,10 @@ class Sample:
             first, width = part.coefficients.start, len(part.design.names)
             predictors.append(
                 Predictor(
-                    tall(matrices.fixed[name]),
-                    tall(np.atleast_1d(matrices.offsets[name])) if part.offsets else None,
+                    for_each_row(matrices.fixed[name]),
+                    for_each_row(np.atleast_1d(matrices.offsets[name])) if part.offsets else None,
                     {position - first: x for position, x in fixed.items() if 0 <= position - first < width},
-                    None if part.mu_column is None else tall(np.eye(width)[[part.mu_column]]),
+                    None if part.mu_column is None else for_each_row(np.eye(width)[[part.mu_column]]),
                 )
             )
         levels, codes = {}, {}
@@ -60,7 +60,7 @@ class Sample:
                 distinct, inverse = np.unique(pairs, axis=0, return_inverse=True)
                 levels[group], codes[group] = tuple(levels[group][i] for i in distinct[:, 0]), inverse.ravel()
         random = tuple(
-            RandomTerm(codes[part.group], len(levels[part.group]), tall(part.design.matrix(columns, (1,))))
+            RandomTerm(codes[part.group], len(levels[part.group]), for_each_row(part.design.matrix(columns, (1,))))
             for part in regression.random
         )
         problem = Problem(
@@ -107,7 +107,7 @@ def fixed_positions(regression: Regression) -> dict[int, float]:
     return {positions[name.replace(" ", "")]: value for name, value in regression.spec.fixed.items()}
 
 
-def _check_response(spec: RegressionSpec, problem: Problem, rows: Rows) -> None:
+def _check_response(spec: RegressionSpec, problem: Problem, rows: RowSelection) -> None:
     y = problem.response
     wrong, allowed = problem.family.outside_support(y, problem.known)
     if not wrong.any():

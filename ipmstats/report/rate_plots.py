@@ -16,7 +16,7 @@ from ipmstats.results import unwrap
 _MOST_POINTS, _MOST_LEVELS = 3000, 30
 
 
-def _some(rows: pd.DataFrame) -> pd.DataFrame:
+def _subsample(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.sample(_MOST_POINTS, random_state=0) if len(rows) > _MOST_POINTS else rows
 
 
@@ -25,11 +25,11 @@ def _title(rate: RateFit, rows: pd.DataFrame) -> str:
     return f"{rate.name}{shown}"
 
 
-def _response(rate: RateFit) -> str:
+def _response_label(rate: RateFit) -> str:
     return unwrap(rate).regression.spec.response.text.replace("`", "")
 
 
-def _along(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
+def _x_variable(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
     """The numeric variable to draw against: by default, the one with the most values."""
     numeric = [name for name in unwrap(rate).regression.ranges if name not in unwrap(rate).regression.spec.categorical]
     if x is not None and x not in numeric:
@@ -41,9 +41,9 @@ def _along(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
 def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) -> None:
     """The mean over the data: with its band, or with a line for each level of ``by``. Others are at typical values."""
     spec, rows = unwrap(rate).regression.spec, rate.residuals()
-    x = _along(rate, rows, x)
+    x = _x_variable(rate, rows, x)
     if x is None:
-        _distribution(rate, ax, rows)
+        _draw_distribution(rate, ax, rows)
         return
     factors = {name: rows[name].nunique() for name in sorted(spec.categorical) if name in rows}
     if by is not None and by not in factors:
@@ -64,7 +64,7 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
         ax.plot(means[x], means["observed"], "o", color="black", markersize=4, zorder=5, label="observed")
     else:
         ax.plot(
-            *_some(rows)[[x, "observed"]].to_numpy().T,
+            *_subsample(rows)[[x, "observed"]].to_numpy().T,
             ".",
             color=GREY,
             alpha=0.3,
@@ -95,13 +95,13 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
     label(
         ax,
         x,
-        f"chance ({_response(rate)})" if binary else _response(rate),
+        f"chance ({_response_label(rate)})" if binary else _response_label(rate),
         (rate.name if binary else _title(rate, rows)) + (f", at {', '.join(held)}" if held else ""),
     )
     legend(ax)
 
 
-def _distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
+def _draw_distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
     family, observed = unwrap(rate).regression.family, rows["observed"]
     parameters = {
         name: values[:: len(rows) // 200 + 1] for name, values in unwrap(rate).solved.row_parameters().items()
@@ -123,7 +123,7 @@ def _distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
         color=BLUE,
         label="fitted",
     )
-    label(ax, _response(rate), "density" if continuous else "share", rate.name)
+    label(ax, _response_label(rate), "density" if continuous else "share", rate.name)
     legend(ax)
 
 
@@ -131,8 +131,10 @@ def _distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
 def residuals(rate: RateFit, ax: Axes, x: str | None = None) -> None:
     """Quantile residuals, which should be standard normal everywhere."""
     rows = rate.residuals()
-    x = _along(rate, rows, x) or "fitted"
-    ax.plot(*_some(rows)[[x, "residual"]].to_numpy().T, ".", color=GREY, alpha=0.3, markeredgewidth=0, rasterized=True)
+    x = _x_variable(rate, rows, x) or "fitted"
+    ax.plot(
+        *_subsample(rows)[[x, "residual"]].to_numpy().T, ".", color=GREY, alpha=0.3, markeredgewidth=0, rasterized=True
+    )
     classes = rows.groupby(pd.qcut(rows[x].rank(method="first"), min(12, max(len(rows) // 40, 1))), observed=True)
     for share in (0.1, 0.5, 0.9):
         ax.axhline(

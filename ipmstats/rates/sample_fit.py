@@ -1,4 +1,4 @@
-"""What stands behind a fitted rate: its rows and the engine's fit of them, or a saved record of those."""
+"""The engine's fit of a sample, and the record that stands in for it when a fit is loaded without its census."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _FAILURES = {
 
 
 @dataclass(frozen=True)
-class Record:
+class FitRecord:
     """What a summary needs besides the estimates.
 
     size: the sum of the weights, which is the sample size in AICc and BIC.
@@ -46,17 +46,17 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False)
-class Saved:
+class SavedFit:
     """A fit that was reopened without its census. ``modes`` and ``mode_sds`` are (levels, q) by group."""
 
-    record: Record
+    record: FitRecord
     covariance: Array
     modes: Mapping[str, Array]
     mode_sds: Mapping[str, Array]
 
 
-class Solved:
-    """The engine's fit of a sample, in the terms of its regression."""
+class SampleFit:
+    """The engine's fit of a sample, translated into the parameters and groups of its regression."""
 
     def __init__(self, regression: Regression, sample: Sample, engine: mle.LikelihoodFit) -> None:
         self.regression, self.sample, self.engine = regression, sample, engine
@@ -65,14 +65,14 @@ class Solved:
         self._covariance: Array | None = None
 
     @classmethod
-    def fit(cls, regression: Regression, sample: Sample) -> Solved:
+    def fit(cls, regression: Regression, sample: Sample) -> SampleFit:
         engine = mle.fit(sample.problem)
         if engine.solution.status != "not-converged" or not np.isfinite(engine.solution.loglik):
             _require_converged(regression, engine.solution)
         return cls(regression, sample, engine)
 
     @property
-    def record(self) -> Record:
+    def record(self) -> FitRecord:
         solution, notes = self.engine.solution, [""] * self.regression.estimate_count
         flagged: dict[str, Any] = {
             "separated": np.flatnonzero(solution.separated),
@@ -88,7 +88,7 @@ class Solved:
             for position in positions:
                 notes[position] = note
         size = float(self.sample.weights.sum())
-        return Record(size, int(solution.points), self.sample.rows.dropped, self.sample.levels, tuple(notes))
+        return FitRecord(size, int(solution.points), self.sample.rows.dropped, self.sample.levels, tuple(notes))
 
     @property
     def covariance(self) -> Array:

@@ -14,11 +14,11 @@ from ipmstats.errors import AnalysisError
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.regression import family_of
-from ipmstats.rates.rows import Rows
+from ipmstats.rates.rows import RowSelection
 from ipmstats.rates.sample import Sample
 
 # The derivative of each one-to-one operation by each of its arguments.
-_SLOPES: dict[str, tuple[Callable[..., Array | float], ...]] = {
+_DERIVATIVES: dict[str, tuple[Callable[..., Array | float], ...]] = {
     "+": (lambda a, b: 1.0, lambda a, b: 1.0),
     "-": (lambda a, b: 1.0, lambda a, b: -1.0),
     "*": (lambda a, b: b, lambda a, b: a),
@@ -45,11 +45,11 @@ def same_observations(a: Sample, b: Sample) -> bool:
     return np.array_equal(ours, theirs) and np.array_equal(a.weights, b.weights)
 
 
-def log_jacobian(spec: RegressionSpec, reference: RegressionSpec, rows: Rows) -> Array:
+def log_jacobian(spec: RegressionSpec, reference: RegressionSpec, rows: RowSelection) -> Array:
     """What to add to each row's log-density under ``spec`` to have that of the reference's response."""
     discrete = [family_of(each).support != "continuous" for each in (spec, reference)]
     if discrete[0] != discrete[1]:
-        raise _refusal(
+        raise _not_comparable(
             spec,
             f"the {spec.family} and {reference.family} families cannot be compared, as one gives probabilities "
             "and the other densities. Compare discrete families with each other, and continuous ones",
@@ -57,13 +57,13 @@ def log_jacobian(spec: RegressionSpec, reference: RegressionSpec, rows: Rows) ->
     ours, theirs = rows.numbers(spec.response), rows.numbers(reference.response)
     if spec.response == reference.response or (discrete[0] and np.array_equal(ours, theirs)):
         return np.zeros(len(rows))
-    column = _outcome(spec, reference)
+    column = _outcome_column(spec, reference)
     columns = rows.columns(spec.response.names | reference.response.names)
     with np.errstate(all="ignore"):
-        slopes = [_slope(each.response, each.response.tree, column, columns) for each in (spec, reference)]
+        slopes = [_derivative(each.response, each.response.tree, column, columns) for each in (spec, reference)]
         ratio = np.broadcast_to(slopes[0] / slopes[1], len(rows))
     if not (np.isfinite(ratio).all() and ((ratio > 0).all() or (ratio < 0).all())):
-        raise _refusal(
+        raise _not_comparable(
             spec,
             f"{spec.response} is not a smooth one-to-one function of {reference.response} in every row, so their "
             "likelihoods cannot be put on one scale. Give the candidates one left side",
@@ -71,17 +71,17 @@ def log_jacobian(spec: RegressionSpec, reference: RegressionSpec, rows: Rows) ->
     return np.zeros(len(rows)) if discrete[0] else np.log(abs(ratio))
 
 
-def _refusal(spec: RegressionSpec, problem: str) -> AnalysisError:
+def _not_comparable(spec: RegressionSpec, problem: str) -> AnalysisError:
     return AnalysisError(f"{spec.place}: {problem}.", code="not-comparable")
 
 
-def _outcome(spec: RegressionSpec, reference: RegressionSpec) -> str:
+def _outcome_column(spec: RegressionSpec, reference: RegressionSpec) -> str:
     """The one column of which both left sides are functions, and on which neither model conditions."""
     shared = (spec.response.names & reference.response.names) - spec.variables - reference.variables
     if declared := {spec.outcome, reference.outcome} - {None}:
         shared = shared & declared
     if len(shared) != 1:
-        raise _refusal(
+        raise _not_comparable(
             spec,
             f"cannot tell that {spec.response} and {reference.response} measure the same thing. Write both left "
             "sides from one column, as in log(size_next) and size_next, and if need be name it with 'outcome'",
@@ -89,17 +89,17 @@ def _outcome(spec: RegressionSpec, reference: RegressionSpec) -> str:
     return next(iter(shared))
 
 
-def _slope(whole: Expression, node: Node, column: str, columns: Mapping[str, Array]) -> Array:
+def _derivative(expression: Expression, node: Node, column: str, columns: Mapping[str, Array]) -> Array:
     """The derivative by ``column``, by the chain rule; NaN through a step, such as a comparison."""
     if node.operation == "name":
         return np.array(1.0)
-    if node.operation not in _SLOPES:
+    if node.operation not in _DERIVATIVES:
         return np.array(np.nan)
-    values = [whole.with_tree(argument).evaluate(columns) for argument in node.arguments]
+    values = [expression.with_tree(argument).evaluate(columns) for argument in node.arguments]
     return np.asarray(
         sum(
-            rule(*values) * _slope(whole, argument, column, columns)
-            for rule, argument in zip(_SLOPES[node.operation], node.arguments, strict=True)
+            rule(*values) * _derivative(expression, argument, column, columns)
+            for rule, argument in zip(_DERIVATIVES[node.operation], node.arguments, strict=True)
             if column in argument.names()
         )
     )
