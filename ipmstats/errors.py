@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from types import FrameType
 
 
 class IpmError(Exception):
@@ -118,8 +117,7 @@ def repeat(notices: Iterable[Notice]) -> None:
 
 def _callers_level() -> int:
     """The stack level, seen from ``warn``, of the first frame outside the package."""
-    level = 1
-    frame: FrameType | None = sys._getframe(1)
+    level, frame = 0, inspect.currentframe()  # This function's own frame is inside the package, and is level 0.
     while frame and (frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "contextlib"):
         level, frame = level + 1, frame.f_back
     return level

@@ -25,7 +25,7 @@ class Draft:
     ``text`` is the model file, and ``needs`` lists what the user must supply before it can run.
     """
 
-    def __init__(self, census: Path, file: str, given: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, census: Path, file: str, given: Mapping[str, object] | None = None) -> None:
         self._lines: list[str] = []
         self.needs: list[str] = []
         self._guess = guess = guess_census(census, given or {})

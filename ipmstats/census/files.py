@@ -9,7 +9,7 @@ import lzma
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -17,6 +17,7 @@ from typing import Any
 
 import pandas as pd
 
+from ipmstats.arrays import Array
 from ipmstats.census import sheet as sheets
 from ipmstats.census.delimited import read_delimited
 from ipmstats.census.sheet import Sheet, cell_text, check_size, fold, from_frame, from_grid, grid_of
@@ -24,7 +25,11 @@ from ipmstats.census.table import ReadingLog
 from ipmstats.errors import DataError, IpmError, LimitError, listing, suggest
 from ipmstats.model.tables import FileFormat
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Callable[..., io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 
 
 def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: ReadingLog) -> Sheet:
@@ -133,7 +138,7 @@ def _workbook_rows(data: bytes, name: str | None, wanted: Collection[str], sourc
         check_size(source, len(rows), width)
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         # A formula that no spreadsheet program has calculated would be read as a blank.
-        xml = archive.read(book[title]._worksheet_path)
+        xml = archive.read(book[title]._worksheet_path)  # noqa: SLF001, RUF100  (openpyxl has no public form)
     if blank := re.search(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>', xml):
         raise DataError(
             f"{source}, cell {blank[1].decode()}: a formula has no saved value. Open the workbook and save it again."
@@ -155,8 +160,8 @@ def _read_parquet(data: bytes, source: str) -> Sheet:
 def _read_r(data: bytes, name: str | None, source: str) -> Sheet:
     import rdata
 
-    def dates(unit: str) -> Any:
-        def convert(values: Any, attributes: Any) -> Any:
+    def dates(unit: str) -> Callable[[Array, Mapping[str, Any]], Array]:
+        def convert(values: Array, attributes: Mapping[str, Any]) -> Array:
             times = pd.to_datetime(pd.Series(values).astype(float), unit=unit, utc=True)
             zone = str(next(iter(attributes.get("tzone", ())), "")) or "UTC"
             return times.dt.tz_convert(zone).dt.tz_localize(None).to_numpy()

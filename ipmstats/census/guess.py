@@ -152,7 +152,7 @@ def _yearly_columns(names: Iterable[str]) -> dict[str, str]:
     return measures
 
 
-def guess_census(path: Path, given: Mapping[str, Any]) -> Guess:
+def guess_census(path: Path, given: Mapping[str, object]) -> Guess:
     """Guess the layout and the role of each column. ``given`` has the keys of ``[data]`` that the user knows."""
     spec = parse_table("plants", {key: given[key] for key in _READING_KEYS if key in given})
     with collect():  # The model that is written will give these warnings.
@@ -239,7 +239,7 @@ def _guess_id(columns: Mapping[str, Array], time: str | None, repeated: float) -
 
 def _guess_statuses(
     columns: Mapping[str, Array], size: str | None, alive: str | None, dead: str | None, wide: bool
-) -> dict[str, Any]:
+) -> dict[str, str]:
     for name, column in columns.items():
         words = {word for word in pd.unique(column) if isinstance(word, str)} if column.dtype == object else set()
         # Single letters and 0 or 1 are a status only under a heading that says so: A to L may be rows of a grid.

@@ -6,7 +6,6 @@ import os
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ def load_census(
     specs: Mapping[str, TableSpec],
     *,
     folder: Path | None,
-    frames: Mapping[str, Any] | None = None,
+    frames: Mapping[str, object] | None = None,
     used: Mapping[str, Mapping[str, str]] | None = None,
     categorical: Collection[str] = (),
     expressions: Mapping[str, Iterable[Expression]] | None = None,
@@ -87,7 +86,7 @@ def tidy(
     return replace(table, columns={name: x for name, x in table.columns.items() if not name.startswith("`")})
 
 
-def _open_sheet(spec: TableSpec, given: Any, folder: Path, needs: ColumnNeeds) -> tuple[Sheet, ReadingLog]:
+def _open_sheet(spec: TableSpec, given: object, folder: Path, needs: ColumnNeeds) -> tuple[Sheet, ReadingLog]:
     if isinstance(given, pd.DataFrame):
         log = ReadingLog(f"table '{spec.name}'")
         return from_frame(given, log.source), log

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -84,7 +84,7 @@ def fold(name: str) -> str:
     return trim(name).casefold()
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """The text of a cell of any type. A missing value is ""."""
     if isinstance(value, str):
         return trim(value)
@@ -99,7 +99,7 @@ def cell_text(value: Any) -> str:
     return trim(level_label(value))
 
 
-def cell_texts(values: Iterable[Any]) -> Array:
+def cell_texts(values: Iterable[object]) -> Array:
     return np.array([cell_text(value) for value in values], dtype=object)
 
 

@@ -6,9 +6,10 @@ import functools
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from ipmstats.arrays import Array
@@ -35,7 +36,7 @@ class ReadingLog:
     statuses: list[tuple[str, str, int]] = field(default_factory=list)
     factors: tuple[str, ...] = ()
 
-    def count(self, what: str, number: Any) -> None:
+    def count(self, what: str, number: int | np.integer) -> None:
         if number:
             self.counts[what] = self.counts.get(what, 0) + int(number)
 
@@ -56,7 +57,7 @@ def show_rows(rows: Array, ids: Array | None = None, most: int = 5) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {listing(shown)}{rest}"
 
 
-def _read_only_column(values: Any) -> Array:
+def _read_only_column(values: npt.ArrayLike) -> Array:
     """A read-only view of floats with NaN, or of text with None."""
     array = np.asarray(values)
     array = array.astype(object if array.dtype.kind in "OU" else float, copy=False).view()
@@ -85,7 +86,7 @@ class TidyTable:
         object.__setattr__(self, "columns", {name: _read_only_column(values) for name, values in self.columns.items()})
 
     @classmethod
-    def from_columns(cls, name: str, columns: Mapping[str, Any]) -> TidyTable:
+    def from_columns(cls, name: str, columns: Mapping[str, Array]) -> TidyTable:
         """A bare table of columns that are tidy already."""
         size = len(next(iter(columns.values()), ()))
         return cls(name, name, columns, np.arange(1, size + 1))
@@ -108,7 +109,7 @@ class TidyTable:
             individuals=None if self.individuals is None else self.individuals[rows],
         )
 
-    def with_columns(self, columns: Mapping[str, Any]) -> TidyTable:
+    def with_columns(self, columns: Mapping[str, Array]) -> TidyTable:
         """The table with columns added or replaced."""
         return replace(self, columns={**self.columns, **columns})
 
@@ -141,7 +142,7 @@ class TidyTable:
     def label(self, position: int) -> str:
         return self.ids(position) or ""  # type: ignore[return-value]
 
-    def ids(self, rows: Any) -> Array | None:
+    def ids(self, rows: Array | int) -> Array | None:
         if self.individuals is None or self.individual_labels is None:
             return None
         return self.individual_labels[self.individuals[rows]]

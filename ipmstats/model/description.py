@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import ItemsView, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,7 +68,7 @@ def describe(document: Mapping[str, Any]) -> Description:
         raise ModelError(f"format: this version of ipmstats reads format {FORMAT}, not {version}. Upgrade it.")
     keys = Section("", document, ("format", "name", *SECTIONS))
 
-    def entries(section: str) -> Any:
+    def entries(section: str) -> ItemsView[str, object]:
         return keys.section(section).content.items()
 
     def expressions(section: str) -> dict[str, Expression]:
@@ -102,7 +102,7 @@ def describe(document: Mapping[str, Any]) -> Description:
     return description
 
 
-def _tables(keys: Section, rates: Mapping[str, Rate]) -> Mapping[str, Any]:
+def _tables(keys: Section, rates: Mapping[str, Rate]) -> Mapping[str, object]:
     """The declared tables. With none, those that the rates name are plain tables of transitions."""
     data = keys.section("data")
     for name, content in data.content.items():

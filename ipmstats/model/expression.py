@@ -14,7 +14,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, listing, suggest
-from ipmstats.model.operations import AGGREGATES, APPLY, FUNCTIONS, TAKES_TEXT, TextMisused, is_text
+from ipmstats.model.operations import AGGREGATES, APPLY, FUNCTIONS, TAKES_TEXT, Operand, TextMisused, is_text
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
@@ -79,13 +79,13 @@ class Expression:
 
         return self.with_tree(self.tree.rewrite(lift)), found
 
-    def evaluate(self, values: Mapping[str, Any]) -> Array:
+    def evaluate(self, values: Mapping[str, object]) -> Array:
         """The value, element by element. Results that are not finite are the caller's to deal with."""
         with np.errstate(all="ignore"):
             result = self._evaluate(self.tree, values)
         return np.asarray(result, dtype=object if is_text(result) else float)
 
-    def _evaluate(self, node: Node, values: Mapping[str, Any]) -> Any:
+    def _evaluate(self, node: Node, values: Mapping[str, object]) -> Operand:
         operation, arguments, value = node
         if operation == "name":
             try:
@@ -111,7 +111,7 @@ class Expression:
         return self.text
 
 
-def _as_operand(value: Any) -> Any:
+def _as_operand(value: object) -> Operand:
     if isinstance(value, (float, str)) or (type(value) is np.ndarray and value.dtype.char in "dO"):
         return value
     array = np.asarray(value)

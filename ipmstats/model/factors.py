@@ -143,7 +143,7 @@ def _number(text: str) -> float:
     return float(text)
 
 
-def _contrast(text: str, place: str) -> dict[str, Any]:
+def _contrast(text: str, place: str) -> dict[str, bool | str]:
     if simple := re.fullmatch(r"(Sum|Treatment)\s*(\(\s*\))?", text):
         return {"sum": True} if simple[1] == "Sum" else {}
     if chosen := re.fullmatch(r"Treatment\s*\(\s*(?:reference\s*=)?(.+)\)", text, re.DOTALL):

@@ -5,12 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.expression import Expression
 
-REQUIRED: Any = object()
+T = TypeVar("T")
+
+
+class Required:
+    """The type of ``REQUIRED``, which is the default of a key that must be given."""
+
+
+REQUIRED = Required()
 
 
 class Section:
@@ -37,12 +44,12 @@ class Section:
     def fail(self, key: str, message: str) -> NoReturn:
         raise ModelError(f"{self.at(key)}: {message}")
 
-    def _default(self, key: str, default: Any, wanted: str) -> Any:
-        if default is REQUIRED:
+    def _default(self, key: str, default: T | Required, wanted: str) -> T:
+        if isinstance(default, Required):
             self.fail(key, f"this key is required. Add it, with {wanted}.")
         return default
 
-    def text(self, key: str, default: Any = REQUIRED) -> Any:
+    def text(self, key: str, default: T | Required = REQUIRED) -> str | T:
         if key not in self:
             return self._default(key, default, "text in quotes")
         value = self.content[key]
@@ -50,7 +57,7 @@ class Section:
             self.fail(key, f"expected text in quotes, not {value!r}.")
         return value
 
-    def choice(self, key: str, choices: Collection[str], default: Any = REQUIRED) -> Any:
+    def choice(self, key: str, choices: Collection[str], default: T | Required = REQUIRED) -> str | T:
         if key not in self:
             return self._default(key, default, f"one of {', '.join(choices)}")
         value = self.text(key)
@@ -58,24 +65,24 @@ class Section:
             self.fail(key, f"'{value}' is not known. {suggest(value, choices, 'choices')}")
         return value
 
-    def flag(self, key: str, default: Any = REQUIRED) -> Any:
+    def flag(self, key: str, default: T | Required = REQUIRED) -> bool | T:
         if key not in self:
             return self._default(key, default, "true or false")
         if not isinstance(self.content[key], bool):
             self.fail(key, f"expected true or false, not {self.content[key]!r}.")
         return self.content[key]
 
-    def number(self, key: str, default: Any = REQUIRED) -> Any:
+    def number(self, key: str, default: T | Required = REQUIRED) -> float | T:
         if key not in self:
             return self._default(key, default, "a number")
         return as_number(self.content[key], self.at(key))
 
-    def integer(self, key: str, default: Any = REQUIRED, *, least: int | None = None) -> Any:
+    def integer(self, key: str, default: T | Required = REQUIRED, *, least: int | None = None) -> int | T:
         if key not in self:
             return self._default(key, default, "a whole number")
         return as_integer(self.content[key], self.at(key), least=least)
 
-    def items(self, key: str, default: Any = REQUIRED) -> Any:
+    def items(self, key: str, default: T | Required = REQUIRED) -> tuple[Any, ...] | T:
         """A list, as a tuple."""
         if key not in self:
             return self._default(key, default, "a list in square brackets")
@@ -84,7 +91,7 @@ class Section:
             self.fail(key, f"expected a list in square brackets, not {value!r}.")
         return tuple(value)
 
-    def names(self, key: str, default: Any = REQUIRED) -> Any:
+    def names(self, key: str, default: T | Required = REQUIRED) -> tuple[str, ...] | T:
         """One name or a list of them, as a tuple."""
         if key not in self:
             return self._default(key, default, "a name or a list of names")
@@ -95,7 +102,7 @@ class Section:
             self.fail(key, "a name is listed twice. List each once.")
         return values
 
-    def expression(self, key: str, default: Any = REQUIRED, *, aggregates: bool = False) -> Any:
+    def expression(self, key: str, default: T | Required = REQUIRED, *, aggregates: bool = False) -> Expression | T:
         """An expression in quotes, or a plain number."""
         if key not in self:
             return self._default(key, default, "an expression in quotes")

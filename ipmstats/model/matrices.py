@@ -16,7 +16,7 @@ MAX_ENTRIES = 2_500
 _ROUNDING = 1e-9
 
 
-def matrix_document(survival: Any, births: Any, stages: Sequence[str] | None) -> dict[str, Any]:
+def matrix_document(survival: object, births: object, stages: Sequence[str] | None) -> dict[str, Any]:
     """Build the model document. Without ``births``, ``survival`` is the whole projection matrix, left unsplit."""
     given = {"matrix": survival} if births is None else {"survival": survival, "births": births}
     by_year = {part: _by_year(part, matrices) for part, matrices in given.items()}
@@ -31,8 +31,8 @@ def matrix_document(survival: Any, births: Any, stages: Sequence[str] | None) ->
     names = _stage_names(stages, {place: by_year[part][year] for (part, year), place in places.items()}, arrays)
     for key, array in arrays.items():
         _check_entries(places[key], array, names, survival=key[0] == "survival")
-    parameters: dict[str, Any] = {}
-    paths: dict[str, Any] = {}
+    parameters: dict[str, object] = {}
+    paths: dict[str, dict[str, str]] = {}
     for part, matrices in by_year.items():
         stack = np.array([arrays[part, year] for year in matrices])
         entries = np.argwhere(stack.any(axis=0).T)
@@ -65,10 +65,10 @@ def matrix_document(survival: Any, births: Any, stages: Sequence[str] | None) ->
     } | environment
 
 
-def _by_year(part: str, matrices: Any) -> dict[str | None, Any]:
+def _by_year(part: str, matrices: Any) -> dict[str | None, object]:
     """The matrices by year. Those of a list are numbered from 1, and a single matrix has the key None."""
     if isinstance(matrices, Mapping):
-        labelled: dict[str | None, Any] = {level_label(year): matrix for year, matrix in matrices.items()}
+        labelled: dict[str | None, object] = {level_label(year): matrix for year, matrix in matrices.items()}
         if not labelled or len(labelled) < len(matrices):
             raise ModelError(f"{part}: give a matrix for at least one year, and each year only once.")
         return labelled
@@ -95,7 +95,9 @@ def _square_array(place: str, matrix: Any) -> Array:
     return array
 
 
-def _stage_names(stages: Any, matrices: Mapping[str, Any], arrays: Mapping[Any, Array]) -> list[str]:
+def _stage_names(
+    stages: object, matrices: Mapping[str, object], arrays: Mapping[tuple[str, str | None], Array]
+) -> list[str]:
     """The stages' names: those that are given, or else the labels of the DataFrames, or else "stage1", "stage2"..."""
     labelled = None
     for place, matrix in matrices.items():

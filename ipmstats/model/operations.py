@@ -7,11 +7,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ipmstats.arrays import Array
+
+# What an operation works on: a column, or a single number or word that broadcasts against it.
+Operand: TypeAlias = Array | float | str
+Numeric: TypeAlias = Array | float
 
 TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
 
@@ -20,22 +24,22 @@ class TextMisused(Exception):
     """Text stands where a number is needed."""
 
 
-def is_text(x: Any) -> bool:
+def is_text(x: object) -> bool:
     return isinstance(x, str) or (isinstance(x, np.ndarray) and x.dtype.kind in "OU")
 
 
-def is_missing(x: Any) -> Array:
+def is_missing(x: Operand) -> Array:
     if is_text(x):
         text = np.asarray(x, dtype=object)
         return np.asarray(np.equal(text, np.array(None)) | (text != text), dtype=bool)
     return np.isnan(x)
 
 
-def _unless_missing(result: Any, *inputs: Any) -> Array:
+def _unless_missing(result: Numeric, *inputs: Operand) -> Array:
     return np.where(functools.reduce(np.logical_or, map(is_missing, inputs)), np.nan, result)
 
 
-def _spelled_number(x: Any) -> Any:
+def _spelled_number(x: Operand) -> float:
     """'yes' or '3' as the number that a column of such words has become."""
     if not isinstance(x, str):
         raise TextMisused
@@ -45,34 +49,34 @@ def _spelled_number(x: Any) -> Any:
         raise TextMisused from None
 
 
-def _equal(a: Any, b: Any) -> Array:
+def _equal(a: Operand, b: Operand) -> Array:
     if is_text(a) != is_text(b):
         a, b = (_spelled_number(x) if is_text(x) else x for x in (a, b))
     return _unless_missing(a == b, a, b)
 
 
-def _ordering(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Array]:
+def _ordering(compare: np.ufunc) -> Callable[[Numeric, Numeric], Array]:
     return lambda a, b: _unless_missing(compare(a, b), a, b)
 
 
-def _truth(x: Any) -> Array:
+def _truth(x: Numeric) -> Array:
     return _unless_missing(x != 0, x)
 
 
-def _and(a: Any, b: Any) -> Array:
+def _and(a: Numeric, b: Numeric) -> Array:
     """False if either is false, even where the other is missing."""
     return np.where((a == 0) | (b == 0), 0.0, _unless_missing(1.0, a, b))
 
 
-def _or(a: Any, b: Any) -> Array:
+def _or(a: Numeric, b: Numeric) -> Array:
     return 1 - _and(1 - _truth(a), 1 - _truth(b))
 
 
-def _member(x: Any, *choices: Any) -> Array:
+def _member(x: Operand, *choices: Operand) -> Array:
     return functools.reduce(_or, (_equal(x, choice) for choice in choices))
 
 
-def _choose(condition: Any, a: Any, b: Any) -> Array:
+def _choose(condition: Operand, a: Operand, b: Operand) -> Array:
     if is_text(a) != is_text(b):
         raise TextMisused
     if is_text(a):
@@ -80,30 +84,30 @@ def _choose(condition: Any, a: Any, b: Any) -> Array:
     return np.where(condition, a, b)
 
 
-def _where(condition: Any, a: Any, b: Any) -> Array:
+def _where(condition: Operand, a: Operand, b: Operand) -> Array:
     if is_text(condition):
         raise TextMisused
     chosen = _choose(condition != 0, a, b)
     return np.where(np.isnan(condition), np.array(None if is_text(a) else np.nan), chosen)
 
 
-def _power(a: Any, b: Any) -> Array:
+def _power(a: Numeric, b: Numeric) -> Array:
     result = np.power(a, b)
     # IEEE arithmetic has NaN ** 0 = 1 ** NaN = 1, which would hide a missing value.
     return result if np.ndim(b) == 0 and b != 0 and b == b else _unless_missing(result, a, b)
 
 
-def _logistic(x: Any) -> Array:
+def _logistic(x: Numeric) -> Array:
     return 1 / (1 + np.exp(-x))
 
 
-def _normal_cdf(x: Any) -> Array:
+def _normal_cdf(x: Numeric) -> Array:
     from scipy.special import ndtr
 
     return ndtr(x)
 
 
-OPERATORS: dict[str, Callable[..., Any]] = {
+OPERATORS: dict[str, Callable[..., Operand]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -125,7 +129,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 }
 
 # Each function with the least and the most arguments that it takes.
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., Operand], int, int]] = {
     "log": (np.log, 1, 1),
     "log10": (np.log10, 1, 1),
     "log2": (np.log2, 1, 1),
@@ -157,4 +161,4 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
 AGGREGATES = ("sum", "mean")
 
 TAKES_TEXT = frozenset({"==", "!=", "in", "where", "fillna", "isna", "notna", "I"})
-APPLY: dict[str, Callable[..., Any]] = OPERATORS | {name: entry[0] for name, entry in FUNCTIONS.items()}
+APPLY: dict[str, Callable[..., Operand]] = OPERATORS | {name: entry[0] for name, entry in FUNCTIONS.items()}

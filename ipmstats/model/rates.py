@@ -7,7 +7,9 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
+
+import numpy.typing as npt
 
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.expression import Expression
@@ -20,12 +22,12 @@ from ipmstats.model.regression import RegressionSpec, parse_regression
 class Function:
     """The user's own function, in place of an expression. Its arguments name what it needs."""
 
-    function: Callable[..., Any]
+    function: Callable[..., npt.ArrayLike]
     names: frozenset[str]
     place: str
 
     @classmethod
-    def wrap(cls, function: Callable[..., Any], place: str) -> Function:
+    def wrap(cls, function: Callable[..., npt.ArrayLike], place: str) -> Function:
         try:
             arguments = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
@@ -37,7 +39,7 @@ class Function:
             )
         return cls(function, frozenset(a.name for a in arguments if a.default is a.empty), place)
 
-    def evaluate(self, values: Mapping[str, Any]) -> Any:
+    def evaluate(self, values: Mapping[str, object]) -> npt.ArrayLike:
         # Copies, since a function may change its arguments in place.
         return self.function(**{name: copy.copy(values[name]) for name in self.names})
 

@@ -119,7 +119,7 @@ class RegressionSpec:
         return _parse(self.name, place, content)
 
 
-def parse_regression(name: str, content: Mapping[str, Any]) -> RegressionSpec:
+def parse_regression(name: str, content: Mapping[str, object]) -> RegressionSpec:
     keys = Section(f"rates.{name}", content)
     spec = _parse(name, keys.place, keys.content)
     listed = keys.items("candidates", ())
@@ -129,7 +129,7 @@ def parse_regression(name: str, content: Mapping[str, Any]) -> RegressionSpec:
     return replace(spec, candidates=tuple(map(spec.variant, listed, places)))
 
 
-def _parse(name: str, place: str, content: Mapping[str, Any]) -> RegressionSpec:
+def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSpec:
     keys = Section(place, content, (*_COMMON_KEYS, *_FAMILY_KEYS))
     family = keys.choice("family", FAMILIES)
     info = FAMILIES[family]

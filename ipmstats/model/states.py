@@ -88,11 +88,11 @@ def parse_state(name: str, content: object) -> State:
             raise ModelError(
                 f"{place}: give either 'group', the column of a fitted random intercept, or 'sd', not both."
             )
-        points = keys.integer("points", DEFAULT_LATENT_POINTS, least=1)
-        _check_points(keys, "points", points, MAX_LATENT_POINTS)
-        return Latent(name, keys.text("group", None), keys.names("rates", None), keys.expression("sd", None), points)
+        nodes = keys.integer("points", DEFAULT_LATENT_POINTS, least=1)
+        _check_points(keys, "points", nodes, MAX_LATENT_POINTS)
+        return Latent(name, keys.text("group", None), keys.names("rates", None), keys.expression("sd", None), nodes)
     whole = kind == "count"
-    lower, upper = ((keys.integer if whole else keys.number)(key, None) for key in ("lower", "upper"))
+    lower, upper = (keys.integer(key, None) if whole else keys.number(key, None) for key in ("lower", "upper"))
     points = keys.integer("points", None, least=2)
     _check_points(keys, "points", points or 0, MAX_POINTS)
     if lower is not None and upper is not None:
@@ -103,7 +103,7 @@ def parse_state(name: str, content: object) -> State:
     return Trait(name, lower, upper, points, keys.choice("rule", RULES, None), eviction, whole)
 
 
-def _check_points(keys: Section, key: str, points: int, most: int) -> None:
+def _check_points(keys: Section, key: str, points: float, most: int) -> None:
     if points > most:
         raise LimitError(f"{keys.at(key)}: {points:,} classes is past the limit of {most:,}. Use fewer.")
 

@@ -14,7 +14,7 @@ from ipmstats.arrays import Array, level_label
 from ipmstats.errors import DataError, ModelError, listing, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.factors import Factor
-from ipmstats.model.operations import is_missing, is_text
+from ipmstats.model.operations import Operand, is_missing, is_text
 
 
 def label_levels(values: Array) -> tuple[tuple[str, ...], Array]:
@@ -56,7 +56,7 @@ def aggregates_of(expression: Expression, columns: Mapping[str, Array]) -> dict[
     return found
 
 
-def evaluate(expression: Expression, values: Mapping[str, Any], aggregates: Mapping[str, float]) -> Array:
+def evaluate(expression: Expression, values: Mapping[str, Operand], aggregates: Mapping[str, float]) -> Array:
     if not aggregates:
         return expression.evaluate(values)
     return expression.split_aggregates()[0].evaluate({**values, **aggregates})
@@ -94,7 +94,7 @@ class Basis:
             return [f"[{i}]" for i in range(count)]
         return [""]
 
-    def columns(self, values: Mapping[str, Any], full: bool = False) -> Array:
+    def columns(self, values: Mapping[str, Operand], full: bool = False) -> Array:
         """The columns on a last axis, after the axes of the values that the factor uses."""
         expression, constants = self.factor.expression, self.constants
         x = evaluate(expression, values, constants["aggregates"])

@@ -99,7 +99,7 @@ def compare_rate(
     spec: RegressionSpec,
     table: TidyTable,
     *,
-    candidates: Sequence[Mapping[str, Any] | str] | None = None,
+    candidates: Sequence[Mapping[str, object] | str] | None = None,
     submodels: bool = False,
     keep_effects: Collection[str] = (),
 ) -> Comparison:
@@ -223,7 +223,7 @@ def _tabulate(entries: list[_Candidate]) -> pd.DataFrame:
     records = []
     for entry in entries:
         spec, fit = entry.spec, entry.fit
-        record: dict[str, Any] = {"formula": spec.formula, "family": spec.family}
+        record: dict[str, str | float] = {"formula": spec.formula, "family": spec.family}
         record |= {key: str(spec.content.get(key, "")) for key in differing}
         if fit is not None:
             shift = 0.0 if entry.jacobian is None else float(entry.jacobian.sum())

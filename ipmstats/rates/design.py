@@ -7,7 +7,6 @@ import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.model.factors import Factor
 from ipmstats.model.formula import Term
+from ipmstats.model.operations import Operand
 from ipmstats.rates.bases import Basis
 
 MAX_COEFFICIENTS = 1000
@@ -52,7 +52,7 @@ class Design:
                 products.append(product)
         return cls(tuple(names), tuple(column_terms), tuple(products))
 
-    def matrix(self, values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Array:
+    def matrix(self, values: Mapping[str, Operand], shape: tuple[int, ...] = ()) -> Array:
         """The columns on a last axis. The others are ``shape`` broadcast with the values that are used."""
         blocks = [
             functools.reduce(_interact, (basis.columns(values, full) for basis, full in product), np.ones(1))
@@ -96,7 +96,7 @@ def _codings(
     patsy_terms = [patsy.Term([stand_ins[factor] for factor in term]) for term in terms]
     (info,) = patsy.design_matrix_builders([patsy_terms], lambda: iter([data]), patsy.EvalEnvironment([]))
 
-    def is_full(product: Any, stand_in: Any) -> bool:
+    def is_full(product: patsy.SubtermInfo, stand_in: patsy.LookupFactor) -> bool:
         return stand_in in product.contrast_matrices and product.contrast_matrices[stand_in].matrix.shape[1] == 2
 
     return [

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, FitError
 from ipmstats.model.formula import Term, term_label
 from ipmstats.rates.engine import mle
-from ipmstats.rates.engine.problem import Solution
+from ipmstats.rates.engine.problem import Predictor, Solution
 from ipmstats.rates.jacobian import same_observations
 from ipmstats.rates.summary import wald_table
 
@@ -88,7 +89,7 @@ def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
     return True
 
 
-def _free_design_and_offset(predictor: Any) -> tuple[Any, Any]:
+def _free_design_and_offset(predictor: Predictor) -> tuple[Array, Array]:
     """The columns that are estimated, and what the fixed coefficients and the offset add."""
     held = list(predictor.fixed)
     offset = predictor.design[:, held] @ np.array(list(predictor.fixed.values()))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import numpy.typing as npt
 
 from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, listing, suggest
@@ -21,7 +22,7 @@ MAX_MODES = 2000
 _STEP = 1e-5
 
 
-def predict(fit: FittedRegression, data: Mapping[str, Any] | pd.DataFrame, level: float) -> pd.DataFrame:
+def predict(fit: FittedRegression, data: Mapping[str, npt.ArrayLike] | pd.DataFrame, level: float) -> pd.DataFrame:
     """The band is the delta method on the linear predictors, carried back through the family's mean.
 
     With S their covariance and g the mean's gradient by them, its ends are at eta ± z S g / sqrt(g' S g).
@@ -88,7 +89,7 @@ def predict(fit: FittedRegression, data: Mapping[str, Any] | pd.DataFrame, level
         )
 
 
-def _as_frame(data: Mapping[str, Any] | pd.DataFrame, place: str) -> pd.DataFrame:
+def _as_frame(data: Mapping[str, npt.ArrayLike] | pd.DataFrame, place: str) -> pd.DataFrame:
     import pandas as pd
 
     if isinstance(data, pd.DataFrame):

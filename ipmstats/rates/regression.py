@@ -14,7 +14,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.model.factors import Factor
-from ipmstats.model.operations import is_text
+from ipmstats.model.operations import Operand, is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
 from ipmstats.rates.design import Design
@@ -114,7 +114,7 @@ class Regression:
         coded = (basis.levels for factor, basis in self.bases.items() if factor.column == column)
         return self.kept.get(column) or next(filter(None, coded), None)
 
-    def design(self, values: Mapping[str, Any]) -> DesignMatrices:
+    def design(self, values: Mapping[str, Operand]) -> DesignMatrices:
         """The designs on the grid over which ``values`` broadcast."""
         point = (1,) * max(map(np.ndim, values.values()), default=0)
         values = {**values, "mu": 0.0}

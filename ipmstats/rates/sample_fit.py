@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class SampleFit:
     @property
     def record(self) -> FitRecord:
         solution, notes = self.engine.solution, [""] * self.regression.estimate_count
-        flagged: dict[str, Any] = {
+        flagged: dict[str, Array | list[int]] = {
             "separated": np.flatnonzero(solution.separated),
             "at its bound": np.flatnonzero(solution.boundary),
             "left out": np.flatnonzero(solution.redundant),

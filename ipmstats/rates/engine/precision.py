@@ -8,8 +8,6 @@ level by level, and leaves a small dense Schur complement S for all the other ef
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg.lapack import dpotrs
 from scipy.sparse import csr_array
@@ -67,7 +65,7 @@ class EffectLayout:
         """A' times a vector."""
         return np.bincount(self.columns.ravel(), (a * by_row).ravel(), self.size)
 
-    def sparse(self, cells: Array) -> Any:
+    def sparse(self, cells: Array) -> csr_array:
         """The sparse matrix that has the pattern of B and these values in its filled cells."""
         return csr_array((cells, self.cell_slot, self.starts), shape=(self.levels, self.n_dense))
 

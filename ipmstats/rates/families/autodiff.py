@@ -6,7 +6,7 @@ Each function takes a ``Jet`` or a plain array.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy import special
@@ -30,16 +30,16 @@ class Jet:
         units = np.eye(count).reshape(count, count, *ones)
         return [cls(np.broadcast_to(x, shape), unit, second) for x, unit in zip(values, units, strict=True)]
 
-    def chain_rule(self, value: Array, slope: Any, curvature: Any) -> Jet:
+    def chain_rule(self, value: Array, slope: Array, curvature: Array) -> Jet:
         """The chain rule, for a function with this value, slope and curvature."""
         return Jet(value, slope * self.first, slope * self.second + curvature * (self.first[:, None] * self.first))
 
-    def __add__(self, other: Any) -> Jet:
+    def __add__(self, other: Jet | Array | float) -> Jet:
         if isinstance(other, Jet):
             return Jet(self.value + other.value, self.first + other.first, self.second + other.second)
         return Jet(self.value + other, self.first, self.second)
 
-    def __mul__(self, other: Any) -> Jet:
+    def __mul__(self, other: Jet | Array | float) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value * other, self.first * other, self.second * other)
         cross = self.first[:, None] * other.first
@@ -54,26 +54,34 @@ class Jet:
     def __neg__(self) -> Jet:
         return self * -1.0
 
-    def __sub__(self, other: Any) -> Jet:
+    def __sub__(self, other: Jet | Array | float) -> Jet:
         return self + -other
 
-    def __rsub__(self, other: Any) -> Jet:
+    def __rsub__(self, other: Jet | Array | float) -> Jet:
         return -self + other
 
-    def __truediv__(self, other: Any) -> Jet:
+    def __truediv__(self, other: Jet | Array | float) -> Jet:
         return self * (1 / other)
 
-    def __rtruediv__(self, other: Any) -> Jet:
+    def __rtruediv__(self, other: Jet | Array | float) -> Jet:
         inverse = 1 / self.value
         return self.chain_rule(inverse, -(inverse**2), 2 * inverse**3) * other
 
 
+# A formula that is written for this type gives a jet from jets, and an array from arrays.
+JetOrArray = TypeVar("JetOrArray", Jet, Array)
+
+
+class _Function(Protocol):
+    def __call__(self, x: JetOrArray) -> JetOrArray: ...
+
+
 def _differentiable(
-    value: Callable[[Any], Any], derivatives: Callable[[Any, Any], tuple[Any, Any]]
-) -> Callable[[Any], Any]:
+    value: Callable[[Array], Array], derivatives: Callable[[Array, Array], tuple[Array, Array]]
+) -> _Function:
     """Extend a function of arrays to jets. ``derivatives(x, y)`` gives its first two derivatives, where y = f(x)."""
 
-    def apply(x: Any) -> Any:
+    def apply(x: JetOrArray) -> JetOrArray:
         if not isinstance(x, Jet):
             return value(x)
         y = value(x.value)
@@ -108,7 +116,7 @@ log_complement = _differentiable(
 )
 
 
-def value_of(x: Any) -> Array:
+def value_of(x: Jet | Array) -> Array:
     """The value without its derivatives."""
     return x.value if isinstance(x, Jet) else x
 
@@ -120,7 +128,7 @@ def where(condition: Array, a: Any, b: Any) -> Any:
     return Jet(*(np.where(condition, x, y) for x, y in zip(*parts, strict=True)))
 
 
-def log_rising(x: Any, y: Any) -> Any:
+def log_rising(x: JetOrArray, y: Array | float) -> JetOrArray:
     """log(Gamma(x + y) / Gamma(x) / x^y), which falls to 0 as x grows. Stirling's series keeps its digits there."""
     stirling = (x + y - 0.5) * log1p(y / x) - y + (1 / (x + y) - 1 / x) / 12
     return where(value_of(x) > 1e3, stirling, log_gamma(x + y) - log_gamma(x) - y * log(x))

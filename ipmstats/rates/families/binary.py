@@ -10,6 +10,7 @@ from scipy import special
 
 from ipmstats.arrays import Array
 from ipmstats.rates.families import autodiff
+from ipmstats.rates.families.autodiff import Jet
 from ipmstats.rates.families.base import Derivatives, Parameters
 from ipmstats.rates.families.common import Discrete, extend_tail, floor_count, times_log
 
@@ -22,10 +23,10 @@ class Binomial(Discrete):
     def __init__(self, link: str) -> None:
         self.links = {"mu": link}
 
-    def _trials(self, p: Mapping[str, Any]) -> Any:
+    def _trials(self, p: Parameters) -> Array | float:
         return p["trials"]
 
-    def _log_binomial_coefficient(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def _log_binomial_coefficient(self, y: Array, p: Parameters) -> Array | float:
         return -np.log1p(p["trials"]) - special.betaln(y + 1, p["trials"] - y + 1)
 
     def natural(self, parameter: str, eta: Any) -> Any:
@@ -34,13 +35,14 @@ class Binomial(Discrete):
         return special.expit(eta) if self.links["mu"] == "logit" else special.ndtr(eta)
 
     def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+        """For arrays only, since the derivatives do not use it."""
         return (
             self._log_binomial_coefficient(y, p)
             + times_log(y, np.log(p["mu"]))
             + times_log(self._trials(p) - y, np.log1p(-p["mu"]))
         )
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         """Work from the predictor itself, since the probability may round to 0 or 1."""
         if self.links["mu"] == "cloglog":
             failure = -autodiff.exp(eta[0])
@@ -108,10 +110,10 @@ class Bernoulli(Binomial):
 
     name, support = "bernoulli", "binary"
 
-    def _trials(self, p: Mapping[str, Any]) -> Any:
+    def _trials(self, p: Parameters) -> Array | float:
         return 1.0
 
-    def _log_binomial_coefficient(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def _log_binomial_coefficient(self, y: Array, p: Parameters) -> Array | float:
         return 0.0
 
     def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:

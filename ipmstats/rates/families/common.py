@@ -10,6 +10,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.rates.families import autodiff
+from ipmstats.rates.families.autodiff import Jet, JetOrArray
 from ipmstats.rates.families.base import Derivatives, Family, Parameters
 
 # Past this, a parameter with a log link is at its limit, and its powers would overflow.
@@ -32,10 +33,10 @@ class AutodiffFamily(Family):
         return tuple(self.links)
 
     @abstractmethod
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         """The log-density, for a y that is known to lie within the support."""
 
-    def natural(self, parameter: str, eta: Any) -> Any:
+    def natural(self, parameter: str, eta: JetOrArray) -> JetOrArray:
         link = self.links[parameter]
         if link == "identity":
             return eta
@@ -66,18 +67,18 @@ class AutodiffFamily(Family):
             for x, link in zip(eta, self.links.values(), strict=True)
         ]
         with np.errstate(all="ignore"):
-            jet = self._log_density_of_predictors(y, autodiff.Jet.variables(bounded, shape), known)
+            jet = self._log_density_of_predictors(y, Jet.variables(bounded, shape), known)
         count = len(eta)
         first, second = np.empty((count, *shape)), np.empty((count, count, *shape))
         first[...], second[...] = jet.first, jet.second
         return Derivatives(jet.value, first, second)
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         """The log-density as a function of the linear predictors."""
-        natural = {name: self.natural(name, x) for name, x in zip(self.links, eta, strict=True)}
+        natural: dict[str, Any] = {name: self.natural(name, x) for name, x in zip(self.links, eta, strict=True)}
         return self.log_density_in_support(y, {**natural, **known})
 
-    def predictor_scales(self, eta: Sequence[Array]) -> list[Any]:
+    def predictor_scales(self, eta: Sequence[Array]) -> list[Array | float]:
         """The natural scale of each predictor, for finite differences: sigma for a location, and otherwise 1."""
         return [np.exp(eta[1]) if self.links["mu"] == "identity" else 1.0] + [1.0] * (len(eta) - 1)
 
@@ -119,7 +120,7 @@ def floor_count(y: Array) -> Array:
     return np.floor(np.clip(y, 0, 1e15))
 
 
-def times_log(count: Any, log_chance: Any) -> Any:
+def times_log(count: Array, log_chance: JetOrArray) -> JetOrArray:
     """count * log_chance, which is 0 for a count of 0 even if the chance is."""
     return autodiff.where(count == 0, 0.0, count * log_chance)
 

@@ -11,6 +11,7 @@ from scipy import special
 
 from ipmstats.arrays import Array
 from ipmstats.rates.families import autodiff
+from ipmstats.rates.families.autodiff import JetOrArray
 from ipmstats.rates.families.base import Derivatives, Parameters
 from ipmstats.rates.families.common import LOG_ROOT_TWO_PI, AutodiffFamily, weighted_sd
 
@@ -73,6 +74,7 @@ class Normal(_TransformedNormal):
         return p["mu"] + p["sigma"] * z
 
     def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+        """For arrays only, since the derivatives are written out below."""
         z = self._score(y, p)
         z *= z
         z *= -0.5
@@ -116,7 +118,7 @@ class Lognormal(_TransformedNormal):
     def _from_score(self, z: Array, p: Parameters) -> Array:
         return np.exp(p["mu"] + p["sigma"] * z)
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         z = (np.log(y) - p["mu"]) / p["sigma"]
         return -0.5 * z * z - autodiff.log(p["sigma"]) - np.log(y) - LOG_ROOT_TWO_PI
 
@@ -148,7 +150,7 @@ class SinhArcsinh(_TransformedNormal):
     def _from_score(self, z: Array, p: Parameters) -> Array:
         return p["mu"] + p["sigma"] * np.sinh((np.arcsinh(z) + p["skew"]) / p["tail"])
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         x = (y - p["mu"]) / p["sigma"]
         angle = p["tail"] * autodiff.arcsinh(x) - p["skew"]
         z = autodiff.sinh(autodiff.where(np.abs(autodiff.value_of(angle)) < 100, angle, 100.0))
@@ -174,7 +176,7 @@ class StudentT(Continuous):
     name = "student_t"
     links: Mapping[str, str] = {"mu": "identity", "sigma": "log", "nu": "log"}
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         z, nu = (y - p["mu"]) / p["sigma"], p["nu"]
         return (
             autodiff.log_rising(nu / 2, 0.5)
@@ -209,7 +211,7 @@ class Gamma(Continuous):
     links: Mapping[str, str] = {"mu": "log", "sigma": "log"}
     outside_support = Lognormal.outside_support
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         shape = autodiff.exp(-2 * autodiff.log(p["sigma"]))
         x = shape * (y / p["mu"])
         return shape * autodiff.log(x) - x - autodiff.log_gamma(shape) - np.log(y)
@@ -245,15 +247,15 @@ class Beta(Continuous):
     name = "beta"
     links: Mapping[str, str] = {"mu": "logit", "phi": "log"}
 
-    def natural(self, parameter: str, eta: Any) -> Any:
+    def natural(self, parameter: str, eta: JetOrArray) -> JetOrArray:
         if parameter == "mu":  # Further out, 1 - mu rounds to 0.
             eta = autodiff.where(autodiff.value_of(eta) < 30, eta, 30.0)
         return super().natural(parameter, eta)
 
-    def _shapes(self, p: Mapping[str, Any]) -> tuple[Any, Any]:
+    def _shapes(self, p: Mapping[str, JetOrArray]) -> tuple[JetOrArray, JetOrArray]:
         return p["mu"] * p["phi"], (1 - p["mu"]) * p["phi"]
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         a, b = self._shapes(p)
         constant = autodiff.log_gamma(p["phi"]) - autodiff.log_gamma(a) - autodiff.log_gamma(b)
         return constant + (a - 1) * np.log(y) + (b - 1) * np.log1p(-y)

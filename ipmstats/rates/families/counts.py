@@ -10,6 +10,7 @@ from scipy import special
 
 from ipmstats.arrays import Array
 from ipmstats.rates.families import autodiff
+from ipmstats.rates.families.autodiff import Jet, JetOrArray
 from ipmstats.rates.families.base import Derivatives, Parameters
 from ipmstats.rates.families.common import Discrete, extend_tail, floor_count, times_log
 
@@ -22,7 +23,7 @@ class Poisson(Discrete):
     name, may_reach_bounds = "poisson", ("mu",)
     links: Mapping[str, str] = {"mu": "log"}
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         return times_log(y, autodiff.log(p["mu"])) - p["mu"] - special.gammaln(y + 1)
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
@@ -57,7 +58,7 @@ class NegativeBinomial(Discrete):
     name, may_reach_bounds = "negative_binomial", ("mu",)
     links: Mapping[str, str] = {"mu": "log", "theta": "log"}
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         mu, theta = p["mu"], p["theta"]
         shrink = (theta + y) * autodiff.log1p(mu / theta)
         return autodiff.log_rising(theta, y) - special.gammaln(y + 1) + times_log(y, autodiff.log(mu)) - shrink
@@ -87,7 +88,7 @@ class ZeroTruncated(Discrete):
     def __init__(self, base: Discrete) -> None:
         self.base, self.name, self.links = base, f"zero_truncated_{base.name}", base.links
 
-    def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+    def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         log_zero = -p["theta"] * autodiff.log1p(p["mu"] / p["theta"]) if "theta" in p else -p["mu"]
         return self.base.log_density_in_support(y, p) - autodiff.log_complement(log_zero)
 
@@ -118,16 +119,19 @@ class ZeroInflated(Discrete):
     def __init__(self, base: Discrete) -> None:
         self.base, self.name, self.links = base, f"zero_inflated_{base.name}", {**base.links, "zero": "logit"}
 
-    def _log_mixture(self, y: Array, p: Mapping[str, Any], log_zero: Any, log_other: Any) -> Any:
+    def _log_mixture(
+        self, y: Array, p: Mapping[str, JetOrArray], log_zero: JetOrArray, log_other: JetOrArray
+    ) -> JetOrArray:
         log_count = log_other + self.base.log_density_in_support(y, p)
         larger = autodiff.value_of(log_count) > autodiff.value_of(log_zero)
         high, low = autodiff.where(larger, log_count, log_zero), autodiff.where(larger, log_zero, log_count)
         return autodiff.where(y == 0, high + autodiff.log1p(autodiff.exp(low - high)), log_count)
 
     def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+        """For arrays only, since the derivatives do not use it."""
         return self._log_mixture(y, p, np.log(p["zero"]), np.log1p(-p["zero"]))
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         p = {name: self.natural(name, x) for name, x in zip(self.base.links, eta, strict=False)}
         return self._log_mixture(y, p, autodiff.log_logistic(eta[-1]), autodiff.log_logistic(-eta[-1]))
 

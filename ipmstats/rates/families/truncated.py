@@ -34,7 +34,7 @@ class Truncated(Continuous):
         self.base, self.lower, self.upper = base, lower, upper
         self.name, self.links = f"truncated_{base.name}", base.links
 
-    def _log_mass(self, low: Any, high: Any, p: Parameters) -> Array:
+    def _log_mass(self, low: Array | float, high: Array | float, p: Parameters) -> Array:
         """log P(low < Y <= high), from the nearer tail."""
         with np.errstate(all="ignore"):
             (below_low, above_low), (below_high, above_high) = (
@@ -45,6 +45,7 @@ class Truncated(Continuous):
             return np.where(smaller >= larger, -np.inf, larger + autodiff.log_complement(smaller - larger))
 
     def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
+        """For arrays only, since the derivatives do not use it."""
         return self.base.log_density(y, p) - self._log_mass(self.lower, self.upper, p)
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
@@ -86,7 +87,7 @@ class Truncated(Continuous):
     def sf(self, y: Array, p: Parameters) -> Array:
         return self._probability_between(np.clip(y, self.lower, self.upper), self.upper, p)
 
-    def _probability_between(self, low: Any, high: Any, p: Parameters) -> Array:
+    def _probability_between(self, low: Array | float, high: Array | float, p: Parameters) -> Array:
         return np.exp(self._log_mass(low, high, p) - self._log_mass(self.lower, self.upper, p))
 
     def _quantile_from_tails(self, below: Array, above: Array, p: Parameters) -> Array:
