@@ -85,12 +85,6 @@ class TidyTable:
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", {name: _read_only_column(values) for name, values in self.columns.items()})
 
-    @classmethod
-    def from_columns(cls, name: str, columns: Mapping[str, Array]) -> TidyTable:
-        """A bare table of columns that are tidy already."""
-        size = len(next(iter(columns.values()), ()))
-        return cls(name, name, columns, np.arange(1, size + 1))
-
     @property
     def size(self) -> int:
         return len(self.rows)

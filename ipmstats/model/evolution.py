@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ipmstats.model.keys import Section, as_number
+from ipmstats.model.keys import Section
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,4 @@ def parse_evolution(content: object) -> EvolutionSpec:
     if not parameters:
         keys.fail("parameters", "name at least one parameter.")
     limits = keys.section("bounds", parameters)
-    bounds = {}
-    for name in limits.content:
-        pair = [as_number(bound, limits.at(name), infinite=True) for bound in limits.items(name)]
-        if len(pair) != 2 or pair[0] >= pair[1]:
-            limits.fail(name, "give a lower and a higher bound, as in [0, inf].")
-        bounds[name] = (pair[0], pair[1])
-    return EvolutionSpec(parameters, bounds)
+    return EvolutionSpec(parameters, {name: limits.bounds(name) for name in limits.content})

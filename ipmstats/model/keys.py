@@ -110,6 +110,13 @@ class Section:
         text = value if isinstance(value, str) else repr(as_number(value, self.at(key)))
         return Expression.parse(text, self.at(key), aggregates=aggregates)
 
+    def bounds(self, key: str) -> tuple[float, float]:
+        """A lower and a higher bound, either of which may be infinite. The key is required."""
+        pair = [as_number(bound, self.at(key), infinite=True) for bound in self.items(key)]
+        if len(pair) != 2 or pair[0] >= pair[1]:
+            self.fail(key, "give a lower and a higher bound, as in [0, inf].")
+        return pair[0], pair[1]
+
     def section(self, key: str, allowed: Collection[str] | None = None) -> Section:
         """The table under a key, which is empty if the key is absent."""
         return Section(self.at(key), self.content.get(key, {}), allowed)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -14,8 +13,8 @@ import numpy.typing as npt
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.families import FAMILIES
-from ipmstats.model.keys import Section, as_number
-from ipmstats.model.regression import RegressionSpec, parse_regression
+from ipmstats.model.keys import Section
+from ipmstats.model.regression import RegressionSpec, parse_regression, truncation_bounds
 
 
 @dataclass(frozen=True)
@@ -142,13 +141,7 @@ def _parse_given(name: str, keys: Section) -> Given:
         keys.fail("family", f"a given distribution needs this key, with one of {', '.join(FAMILIES)}.")
     parameters = (*FAMILIES[family].parameters, *FAMILIES[family].known)
     keys = Section(keys.place, keys.content, ("family", "truncate", *parameters))
-    bounds = keys.items("truncate", None)
-    if bounds is not None:
-        bounds = tuple(as_number(bound, keys.at("truncate"), infinite=True) for bound in bounds)
-        if len(bounds) != 2 or bounds[0] >= bounds[1]:
-            keys.fail("truncate", "give a lower and a higher bound, as in [0, inf].")
-    elif family == "truncated_normal":
-        bounds = (0.0, math.inf)
+    bounds = truncation_bounds(keys, family)
     return Given(name, family, {parameter: _formula(keys, parameter) for parameter in parameters}, bounds)
 
 

@@ -13,7 +13,7 @@ from ipmstats.model.expression import Expression
 from ipmstats.model.factors import Factor
 from ipmstats.model.families import FAMILIES
 from ipmstats.model.formula import Formula, parse_formula, split_formula
-from ipmstats.model.keys import Section, as_number
+from ipmstats.model.keys import Section
 
 MAX_POINTS = 100
 MAX_CANDIDATES = 256
@@ -155,7 +155,7 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
         where=keys.expression("where", None),
         outcome=keys.text("outcome", None),
         weights=keys.expression("weights", None),
-        truncate=_truncation_bounds(keys, family),
+        truncate=truncation_bounds(keys, family),
         fixed=dict(_fixed_coefficients(keys.section("fixed"))),
         method=method,
         points=points,
@@ -195,13 +195,10 @@ def _integration_method(keys: Section) -> tuple[str | None, int | None]:
     return "quadrature" if points is not None else method, points
 
 
-def _truncation_bounds(keys: Section, family: str) -> tuple[float, float] | None:
+def truncation_bounds(keys: Section, family: str) -> tuple[float, float] | None:
     if "truncate" not in keys:
         return (0.0, math.inf) if family == "truncated_normal" else None
-    bounds = [as_number(bound, keys.at("truncate"), infinite=True) for bound in keys.items("truncate")]
-    if len(bounds) != 2 or bounds[0] >= bounds[1]:
-        keys.fail("truncate", "give a lower and a higher bound, as in [0, inf].")
-    return bounds[0], bounds[1]
+    return keys.bounds("truncate")
 
 
 def _fixed_coefficients(keys: Section) -> Iterator[tuple[str, float]]:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.errors import AnalysisError, DataError, FitError, ModelError, listing
+from ipmstats.errors import DataError, FitError, ModelError, listing
 from ipmstats.model.expression import Expression
-from ipmstats.rates.rows import filtered_rows
+from ipmstats.rates.rows import filtered_rows, no_census_error
 
 if TYPE_CHECKING:
     from ipmstats.census.table import TidyTable
@@ -56,11 +56,7 @@ class FittedEstimate:
     @property
     def sums(self) -> AggregateTerms:
         if self.source is None:
-            raise AnalysisError(
-                f"rates.{self.name}: this needs the fitted rows, and the fit was reopened without its census. "
-                "Fit the model again.",
-                code="no-census",
-            )
+            raise no_census_error(self.name)
         return self.source
 
     @property

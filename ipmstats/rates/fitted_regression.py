@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.errors import AnalysisError, Notice
+from ipmstats.errors import Notice
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.regression import Regression
+from ipmstats.rates.rows import no_census_error
 from ipmstats.rates.sample_fit import FitRecord, SampleFit, SavedFit
 
 if TYPE_CHECKING:
@@ -66,11 +67,7 @@ class FittedRegression:
     @property
     def solved(self) -> SampleFit:
         if isinstance(self.source, SavedFit):
-            raise AnalysisError(
-                f"rates.{self.name}: this needs the fitted rows, and the fit was reopened without its census. "
-                "Fit the model again.",
-                code="no-census",
-            )
+            raise no_census_error(self.name)
         return self.source
 
     @property

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.errors import DataError, ModelError, listing, suggest, warn
+from ipmstats.errors import AnalysisError, DataError, ModelError, listing, suggest, warn
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing, is_text
 from ipmstats.model.regression import RegressionSpec
@@ -64,6 +64,14 @@ class RowSelection:
                 code="no-rows",
             )
         return self
+
+
+def no_census_error(rate: str) -> AnalysisError:
+    """The error for asking a loaded fit for its rows."""
+    return AnalysisError(
+        f"rates.{rate}: this needs the fitted rows, and the fit was reopened without its census. Fit the model again.",
+        code="no-census",
+    )
 
 
 def in_words(dropped: Mapping[str, int]) -> str:

@@ -11,10 +11,8 @@ from ipmstats.results import unwrap
 
 
 def table_of(**columns):
-    arrays = {name: np.asarray(x) for name, x in columns.items()}
-    return TidyTable.from_columns(
-        "plants", {n: x.astype(object if x.dtype.kind in "OU" else float) for n, x in arrays.items()}
-    )
+    size = len(next(iter(columns.values())))
+    return TidyTable("plants", "plants", columns, np.arange(1, size + 1))
 
 
 def spec_of(formula, family, **keys):
