@@ -26,7 +26,28 @@ def _registry() -> dict[str, Any]:
 
 
 def example(name: str) -> Path:
-    """The path of an example model file. "perennial" has a simulated census beside it, and the others use ``fetch``."""
+    """Give the path of an example model file that ships with the package.
+
+    Parameters
+    ----------
+    name : str
+        The example's name; an unknown one lists the choices. "perennial" has a simulated census beside it. The
+        examples that are fitted to field data need the folder that ``fetch`` gives.
+
+    Returns
+    -------
+    pathlib.Path
+        The path of the model file.
+
+    Raises
+    ------
+    DataError
+        If there is no such example.
+
+    Examples
+    --------
+    >>> fit = ipm.Model.from_file(ipm.datasets.example("perennial")).fit()
+    """
     examples = {path.stem: path for path in sorted(_FOLDER.glob("*.toml")) if path.stem != "registry"}
     if name not in examples:
         raise DataError(f"There is no example model '{name}'. {suggest(name, examples, 'examples')}")
@@ -34,17 +55,44 @@ def example(name: str) -> Path:
 
 
 def available() -> pd.DataFrame:
-    """The public data sets, with their credit and terms."""
+    """List the public data sets that ``fetch`` can download.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each data set, indexed by its name, with the columns ``about``, ``credit`` and ``terms``.
+    """
     import pandas as pd
 
     return pd.DataFrame.from_dict(_registry(), orient="index")[["about", "credit", "terms"]].rename_axis("name")
 
 
 def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: str | None = None) -> Path:
-    """Download a public data set unless it is already there, and give the folder of data files.
+    """Download a public data set unless it is already there, and check each file's SHA-256.
 
-    The folder is ``data_dir``, the environment variable IPMSTATS_DATA, or the user's cache.
-    ``mirror`` replaces the host.
+    Parameters
+    ----------
+    name : str
+        The name of a data set that ``available`` lists.
+    data_dir : str or path, optional
+        The folder of data sets; by default the environment variable IPMSTATS_DATA, or else the user's cache.
+    mirror : str, optional
+        A base URL to download from in place of https://raw.githubusercontent.com.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder of data sets, to pass as a model's ``data_dir``. The files are in its subfolder ``name``.
+
+    Raises
+    ------
+    DataError
+        If there is no such data set, a file cannot be downloaded, or a file's checksum is wrong.
+
+    Examples
+    --------
+    >>> folder = ipm.datasets.fetch("lathyrus")
+    >>> model = ipm.Model.from_file(ipm.datasets.example("lathyrus"), data_dir=folder)
     """
     import pooch
 

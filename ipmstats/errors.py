@@ -13,7 +13,30 @@ from dataclasses import dataclass
 
 
 class IpmError(Exception):
-    """Base of every error. ``code`` names the cause, so that failed replicates can be counted by it."""
+    """The base class of every error that the package raises.
+
+    The message starts with the place of the fault, where there is one, and gives the remedy.
+
+    Parameters
+    ----------
+    message : str
+        What went wrong.
+    code : str, optional
+        A short name for the cause; by default that of the class.
+
+    Attributes
+    ----------
+    code : str
+        The name of the cause. Failed bootstrap replicates are counted by it.
+
+    Examples
+    --------
+    >>> try:
+    ...     ipm.datasets.example("unknown")
+    ... except ipm.IpmError as error:
+    ...     print(error.code)
+    bad-data
+    """
 
     code = "error"
 
@@ -24,43 +47,110 @@ class IpmError(Exception):
 
 
 class ModelError(IpmError):
-    """The model, or an argument, is not valid."""
+    """The model, or an argument, is not valid.
+
+    Examples are an unknown key in a model file, and a formula that cannot be parsed.
+
+    Attributes
+    ----------
+    code : str
+        The cause: "bad-model", or a more exact one such as "unfitted-level".
+    """
 
     code = "bad-model"
 
 
 class DataError(IpmError):
-    """A census cannot be read, or does not suit the model."""
+    """A census cannot be read, or does not suit the model.
+
+    Examples are a missing file, and a response that the rate's family cannot have.
+
+    Attributes
+    ----------
+    code : str
+        The cause: "bad-data", or a more exact one such as "not-a-number" or "duplicate-ids".
+    """
 
     code = "bad-data"
 
 
 class FitError(IpmError):
-    """A rate cannot be fitted."""
+    """A rate cannot be fitted.
+
+    Examples are a refit that does not converge, and responses that are fitted exactly.
+
+    Attributes
+    ----------
+    code : str
+        The cause: "fit-failed", or a more exact one such as "no-convergence" or "no-spread".
+    """
 
     code = "fit-failed"
 
 
 class AnalysisError(IpmError):
-    """The result that was asked for does not exist for this model, or could not be found."""
+    """The result that was asked for does not exist for this model, or could not be found.
+
+    Examples are the generation time where nobody reproduces, and a comparison of fits to different data.
+
+    Attributes
+    ----------
+    code : str
+        The cause: "no-result", or a more exact one such as "undefined" or "not-comparable".
+    """
 
     code = "no-result"
 
 
 class LimitError(IpmError):
-    """The input is past a stated limit."""
+    """The input is past a stated limit.
+
+    Examples are a file with too many rows, and a mesh with too many points.
+
+    Attributes
+    ----------
+    code : str
+        The cause: "past-limit".
+    """
 
     code = "past-limit"
 
 
 class StorageError(IpmError):
-    """Results cannot be saved or loaded."""
+    """Results cannot be saved or loaded.
+
+    Examples are a file that exists already, and a saved file that is damaged.
+
+    Attributes
+    ----------
+    code : str
+        The cause: "storage", or a more exact one such as "damaged".
+    """
 
     code = "storage"
 
 
 class IpmWarning(UserWarning):
-    """Something that may change how a result should be read. ``code`` names the kind."""
+    r"""Something that may change how a result should be read.
+
+    The package starts each message with the code in square brackets, so that one kind can be filtered.
+
+    Parameters
+    ----------
+    message : str
+        What was noticed.
+    code : str, default "warning"
+        A short name for the kind of warning.
+
+    Attributes
+    ----------
+    code : str
+        The kind of warning, such as "separation".
+
+    Examples
+    --------
+    >>> warnings.filterwarnings("error", r"\[separation\]", ipm.IpmWarning)
+    """
 
     def __init__(self, message: str, code: str = "warning") -> None:
         super().__init__(message)
@@ -69,7 +159,19 @@ class IpmWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning as it is kept on a result."""
+    """A warning as it is kept in the ``warnings`` of a fit or result. As text it is "[code] message".
+
+    Attributes
+    ----------
+    code : str
+        The kind of warning, such as "separation".
+    message : str
+        What was noticed, without the code.
+
+    Examples
+    --------
+    >>> codes = [notice.code for notice in fit.warnings]
+    """
 
     code: str
     message: str

@@ -25,7 +25,7 @@ class Table(Result):
 
     @property
     def source(self) -> str:
-        """The file that it was read from."""
+        """The name of the file that it was read from, or "table 'NAME'" for a DataFrame."""
         return self._table.source
 
     @property
@@ -35,12 +35,16 @@ class Table(Result):
 
     @property
     def rows(self) -> Array:
-        """Each row's number in the file, as a spreadsheet shows it. A DataFrame's first row is 1."""
+        """Each row's number in the file, as a spreadsheet shows it.
+
+        For a DataFrame, Parquet or R data the first row is 1. A row of a wide sheet gives its number to each of its
+        censuses.
+        """
         return self._table.rows
 
     @property
     def individuals(self) -> Array | None:
-        """A code for each row's individual, or None for a table without ids."""
+        """A code for each row's individual, or None for a table of transitions that has no ``id``."""
         return self._table.individuals
 
     @property
@@ -75,7 +79,10 @@ class Table(Result):
 
     @property
     def statuses(self) -> pd.DataFrame:
-        """Each status code of a long or wide table, how it is taken, and its number of rows."""
+        """Each status code of a long or wide table, how it is taken, and its number of rows.
+
+        It is empty unless the model gives an ``alive``, ``dead`` or ``dormant`` expression.
+        """
         return self._table.statuses
 
     def _blocks(self) -> Sequence[Block]:

@@ -47,7 +47,7 @@ class RateFit(Plottable):
 
     @property
     def k(self) -> int:
-        """The number of estimated parameters."""
+        """The number of estimated parameters. Coefficients that are fixed, or left out as collinear, do not count."""
         return self._fit.k
 
     @property
@@ -62,7 +62,7 @@ class RateFit(Plottable):
 
     @property
     def formula(self) -> str:
-        """The formula of the mean."""
+        """The rate's ``formula``: the response, and the linear predictor of ``mu``."""
         return self._fit.formula
 
     @property
@@ -77,12 +77,12 @@ class RateFit(Plottable):
 
     @property
     def aicc(self) -> float:
-        """AIC + 2k(k + 1) / (n - k - 1), which is infinite with too few rows."""
+        """AIC + 2k(k + 1) / (n - k - 1), which is infinite with too few rows. With weights, n is their sum."""
         return self._fit.aicc
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, k log(n) - 2 loglik."""
+        """The Bayesian information criterion, k log(n) - 2 loglik. With weights, n is their sum."""
         return self._fit.bic
 
     @property
@@ -127,7 +127,7 @@ class RateFit(Plottable):
         Returns
         -------
         pandas.DataFrame
-            A row for each estimated parameter.
+            A row for each coefficient, SD and correlation, with ``estimate``, ``lower``, ``upper`` and ``method``.
         """
         return inference.intervals(self._fit, level)
 
@@ -177,7 +177,8 @@ class RateFit(Plottable):
         Returns
         -------
         pandas.DataFrame
-            A row for each term, in the order of the formula.
+            A row for each term of ``formula`` but the intercept. Main effects come before interactions, and
+            otherwise terms are in the order of the formula.
         """
         return inference.sequential_tests(self._fit)
 
@@ -195,7 +196,8 @@ class RateFit(Plottable):
         Returns
         -------
         pandas.DataFrame
-            For each row, the mean with its confidence band, and the range of single outcomes.
+            The columns of ``data``, then ``mean`` with its confidence band ``lower`` and ``upper``, and the range of
+            single outcomes, ``outcome_lower`` and ``outcome_upper``.
         """
         return prediction.predict(self._fit, data, level)
 
@@ -222,7 +224,7 @@ class RateFit(Plottable):
         by : str, optional
             The column whose levels or bins sort the rows; by default the fitted mean.
         bins : int, default 10
-            The number of bins of a numeric column.
+            The greatest number of bins. A column of at most 50 distinct whole numbers is sorted by level instead.
 
         Returns
         -------
@@ -242,7 +244,8 @@ class RateFit(Plottable):
         Returns
         -------
         pandas.DataFrame
-            A row for each statistic, observed and simulated.
+            The rows ``dispersion`` and ``zeros``, with the ``observed`` and ``expected`` statistic, and ``p``, the
+            share of simulations in which it is at least as high as observed.
         """
         return checks.counts(self._fit, seed)
 
@@ -254,7 +257,7 @@ class RateFit(Plottable):
         by : str, optional
             The column whose levels or bins sort the rows; by default the fitted mean.
         bins : int, default 5
-            The number of bins of a numeric column.
+            The greatest number of bins. A column of at most 50 distinct whole numbers is sorted by level instead.
 
         Returns
         -------
@@ -264,7 +267,10 @@ class RateFit(Plottable):
         return checks.shape(self._fit, by, bins)
 
     def to_statsmodels(self) -> Any:
-        """Make the same fit with statsmodels, where it is a plain linear or generalised linear model.
+        """Make the same fit with statsmodels.
+
+        This is for bernoulli, binomial, poisson and constant-variance normal rates with no random effects or
+        truncation.
 
         Returns
         -------

@@ -23,7 +23,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RateSummary(Result):
-    """A rate's estimates, with what was fitted and how well."""
+    """A rate's estimates, which ``RateFit.summary`` and ``EstimateFit.summary`` give.
+
+    It prints what was fitted, the table of estimates and the rows that were left out. For a regression it also
+    prints the measures of fit and any warnings.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The estimates.
+
+    Examples
+    --------
+    >>> fit.rates["survival"].summary().table[["estimate", "se"]]
+    """
 
     _heading: tuple[str, ...]
     _table: pd.DataFrame
@@ -31,6 +44,12 @@ class RateSummary(Result):
 
     @property
     def table(self) -> pd.DataFrame:
+        """A copy of the table of estimates.
+
+        For a regression it has a row for each coefficient, SD and correlation, with ``estimate``, ``se``, ``z``,
+        ``p``, ``lower`` and ``upper``. A column ``note`` is added if some have no ordinary standard error. For an
+        ``estimate`` it has a row for each sum or mean, with its ``value`` and its number of ``rows``.
+        """
         return self._table.copy()
 
     def _blocks(self) -> Sequence[Block]:
