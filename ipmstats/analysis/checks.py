@@ -12,8 +12,8 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.eviction import growth_by_handling, losses
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, listing, warn
+from ipmstats.kernels.mesh_diagnostics import over_source_cells, robust_sd
 from ipmstats.kernels.operator import Operator
-from ipmstats.kernels.spread import by_source, spread
 from ipmstats.model.states import Age
 
 _NOTICEABLE = 1e-3  # A share of the population, or of lambda.
@@ -67,14 +67,14 @@ def _check_eviction(kernel: ConstantKernel) -> None:
 def _check_resolution(kernel: ConstantKernel) -> None:
     kernels = kernel.kernels
     structure = kernels.structure
-    for step, pieces in enumerate(structure.pieces):
+    for step, terms in enumerate(structure.transition_terms):
         plan = structure.program.steps[step]
         cells = structure.space.blocks[structure.description.paths[plan.path].source].cells
-        for piece in {piece.rate: piece for piece in pieces}.values():
-            mesh = piece.bins.mesh
+        for term in {term.rate: term for term in terms}.values():
+            mesh = term.bins.mesh
             if mesh.whole:
                 continue
-            spreads = by_source(kernels, step, spread(kernels, step, piece))
+            spreads = over_source_cells(kernels, step, robust_sd(kernels, step, term))
             narrow = (spreads < _NARROW * mesh.width).mean(axis=0)
             if narrow @ kernel.stable_structure[cells] > 10 * _NOTICEABLE:
                 harm = "the bins spread individuals more than it does" if mesh.rule == "bin_to_bin" else (
@@ -82,7 +82,7 @@ def _check_resolution(kernel: ConstantKernel) -> None:
                 )  # fmt: skip
                 warn(
                     "coarse-mesh",
-                    f"states.{plan.state}: '{piece.rate}' has an SD as small as {spreads.min():.3g} and the bins are "
+                    f"states.{plan.state}: '{term.rate}' has an SD as small as {spreads.min():.3g} and the bins are "
                     f"{mesh.width:.3g} wide, so {harm}. Use more points"
                     + ("." if mesh.rule == "bin_to_bin" else ', or rule = "bin_to_bin", which keeps the mean right.'),
                 )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ipmstats.analysis.eigen import Lifetime, dominant, dominant_of, leading_eigenvalues
+from ipmstats.analysis.eigen import FundamentalMatrix, dominant_eigenpair, dominant_eigenpair_of, leading_eigenvalues
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels.adjoint import Adjoint
@@ -42,7 +42,7 @@ class ConstantKernel:
 
     @functools.cached_property
     def _right(self) -> tuple[float, Array]:
-        return dominant(self.operator)
+        return dominant_eigenpair(self.operator)
 
     @property
     def growth_rate(self) -> float:
@@ -56,7 +56,7 @@ class ConstantKernel:
     @functools.cached_property
     def reproductive_value(self) -> Array:
         """v, with v . w = 1."""
-        value = dominant(self.operator, transpose=True)[1]
+        value = dominant_eigenpair(self.operator, transpose=True)[1]
         overlap = value @ self.stable_structure
         if self.growth_rate == 0 or overlap < 1e-9 * value.max() / len(value):
             raise AnalysisError(
@@ -74,9 +74,9 @@ class ConstantKernel:
         return max(self.growth_rate / second, 1.0) if second > 1e-12 * self.growth_rate else math.inf
 
     @functools.cached_property
-    def lifetime(self) -> Lifetime:
+    def fundamental_matrix(self) -> FundamentalMatrix:
         self.require_split("A sum over a lifetime, such as R0,")
-        return Lifetime(self.survival)
+        return FundamentalMatrix(self.survival)
 
     def require_split(self, result: str) -> None:
         self.kernels.structure.require_split(result)
@@ -85,7 +85,7 @@ class ConstantKernel:
     def next_generation(self) -> tuple[float, Array]:
         """R0 and the newborns' states from generation to generation: the dominant pair of F (I - P)^-1."""
         births = self.births
-        return dominant_of(lambda newborn: births.apply(self.lifetime.total(newborn)), births.size)
+        return dominant_eigenpair_of(lambda newborn: births.apply(self.fundamental_matrix.apply(newborn)), births.size)
 
     def adjoint(self, owners: Collection[str], value: Array, structure: Array) -> Adjoint:
         """The derivatives of value . K structure."""

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.eigen import roughly_dominant
-from ipmstats.analysis.environments.base import Environment, Years
+from ipmstats.analysis.eigen import approximate_eigenvector
+from ipmstats.analysis.environments.base import Environment, YearSequence
 from ipmstats.analysis.environments.choose import one_year
-from ipmstats.analysis.equilibrium import Steady, find_equilibrium
-from ipmstats.analysis.resident import Resident, follow_resident
-from ipmstats.analysis.trajectory import Course, Run
+from ipmstats.analysis.equilibrium import FixedPoint, find_equilibrium
+from ipmstats.analysis.resident import ResidentTrajectory, follow_resident
+from ipmstats.analysis.trajectory import KernelSequence, Run
 from ipmstats.arrays import Array
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError
@@ -78,7 +78,7 @@ class Demography:
         return replace(conditions, scaled=self.scaled), chances
 
     @functools.cached_property
-    def years(self) -> Years:
+    def years(self) -> YearSequence:
         years = self.environment.draw(self.parameters, self.length, self.seed)
         return replace(years, conditions=replace(years.conditions, scaled=self.scaled)) if self.scaled else years
 
@@ -90,13 +90,13 @@ class Demography:
         return replace(self, environment=one_year(self.types[0], position), origin=None)
 
     @functools.cached_property
-    def equilibrium(self) -> Steady:
+    def equilibrium(self) -> FixedPoint:
         conditions, chances = self.types
         assert self.density_dependent and not self.environment.varies
         return find_equilibrium(self.structure, self.parameters, conditions.take(np.flatnonzero(chances)))
 
     @functools.cached_property
-    def resident(self) -> Resident:
+    def resident(self) -> ResidentTrajectory:
         return follow_resident(self.structure, self.parameters, self.years, history=True)
 
     @functools.cached_property
@@ -115,18 +115,18 @@ class Demography:
         """The long run of the population or, under density dependence, of a rare copy of the resident."""
         if self.density_dependent:
             return self.resident.run
-        course, mean = Course(self.structure, self.parameters, self.years), self.mean_kernel
+        sequence, mean = KernelSequence(self.structure, self.parameters, self.years), self.mean_kernel
         if self.years.conditions is self.environment.types(self.parameters)[0] and not self.scaled:
-            course = replace(course, built=mean.kernels)
-        start, value = roughly_dominant(mean.operator), roughly_dominant(mean.operator, transpose=True)
-        return Run.of(course, start, value, history=self.origin is None)
+            sequence = replace(sequence, prebuilt=mean.kernels)
+        start, value = approximate_eigenvector(mean.operator), approximate_eigenvector(mean.operator, transpose=True)
+        return Run.of(sequence, start, value, history=self.origin is None)
 
     @functools.cached_property
     def total_series(self) -> Array:
         """(years, totals) over the long run. Without density dependence they are per individual."""
         if self.density_dependent:
             return self.resident.totals
-        return np.concatenate([stretch.totals for stretch in self.run.stretches(count=True)])
+        return np.concatenate([segment.totals for segment in self.run.segments(record_totals=True)])
 
     def total_means(self) -> dict[str, Estimate]:
         names = self.structure.description.totals

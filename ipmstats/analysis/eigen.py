@@ -15,36 +15,36 @@ from ipmstats.kernels.operator import Operator
 
 TOLERANCE = 1e-12
 _ACCEPTED_RESIDUAL = 1e-8
-_SMALL = 600  # Up to this many cells, dense linear algebra is quick.
-_ALL_AT_ONCE = 400  # Up to this many cells, all the eigenvalues are quick to find.
+_DENSE_CELLS = 600  # Up to this many cells, dense linear algebra is quick.
+_FULL_SPECTRUM_CELLS = 400  # Up to this many cells, all the eigenvalues are quick to find.
 _LONGEST_LIFE = 1e12
 
 
-def dominant(operator: Operator, *, transpose: bool = False) -> tuple[float, Array]:
+def dominant_eigenpair(operator: Operator, *, transpose: bool = False) -> tuple[float, Array]:
     """The spectral radius, and its non-negative eigenvector with sum 1.
 
     Power iteration does nearly always. Adding a multiple of the identity damps a structure that cycles,
     and a direct method takes over where convergence is slow.
     """
     vector = np.ones(operator.size)
-    for shift, most in ((0.0, 60), (0.3, 600 if operator.size <= _SMALL else 3000)):
+    for shift, max_iterations in ((0.0, 60), (0.3, 600 if operator.size <= _DENSE_CELLS else 3000)):
         growth, vector, residual = operator.iterate(
-            vector, transpose=transpose, shift=shift, tolerance=TOLERANCE, most=most
+            vector, transpose=transpose, shift=shift, tolerance=TOLERANCE, max_iterations=max_iterations
         )
         if residual < TOLERANCE:
             return float(growth), vector
     return _direct(functools.partial(operator.apply, transpose=transpose), vector)
 
 
-def roughly_dominant(operator: Operator, *, transpose: bool = False) -> Array:
+def approximate_eigenvector(operator: Operator, *, transpose: bool = False) -> Array:
     """A positive vector near the dominant eigenvector, as a starting structure or a weighting."""
     start = np.ones(operator.size)
-    vector = operator.iterate(start, transpose=transpose, shift=0.3, tolerance=1e-4, most=300)[1]
+    vector = operator.iterate(start, transpose=transpose, shift=0.3, tolerance=1e-4, max_iterations=300)[1]
     return vector + 1e-9 / operator.size
 
 
-def dominant_of(apply: Callable[[Array], Array], size: int) -> tuple[float, Array]:
-    """As ``dominant``, for any non-negative linear function of the last axis of an array."""
+def dominant_eigenpair_of(apply: Callable[[Array], Array], size: int) -> tuple[float, Array]:
+    """As ``dominant_eigenpair``, for any non-negative linear function of the last axis of an array."""
     vector = np.full(size, 1 / size)
     for _ in range(60):
         image = apply(vector)
@@ -60,13 +60,13 @@ def dominant_of(apply: Callable[[Array], Array], size: int) -> tuple[float, Arra
 def _candidates(apply: Callable[[Array], Array], start: Array) -> Iterator[tuple[Array, Array]]:
     """Leading eigenvalues and their vectors: by Arnoldi's method, then by the QR algorithm if that is affordable."""
     size = len(start)
-    if size > _SMALL:
+    if size > _DENSE_CELLS:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
         linear = LinearOperator((size, size), matvec=lambda x: apply(x.ravel()), dtype=float)
         with contextlib.suppress(ArpackError):
             yield eigs(linear, k=1, which="LR", v0=start, ncv=80, tol=TOLERANCE, maxiter=200)
-    if size <= 4 * _SMALL:
+    if size <= 4 * _DENSE_CELLS:
         yield scipy.linalg.eig(apply(np.eye(size)).T)
 
 
@@ -87,16 +87,16 @@ def _direct(apply: Callable[[Array], Array], start: Array) -> tuple[float, Array
     )
 
 
-class Lifetime:
+class FundamentalMatrix:
     """Sums over all future years of survival: (I - P)^-1 x = x + P x + P^2 x + ..."""
 
     def __init__(self, survival: Operator) -> None:
         self.survival = survival
         self._inverse: Array | None = None
-        if survival.size <= _SMALL:
+        if survival.size <= _DENSE_CELLS:
             self._invert()
 
-    def total(self, x: Array, *, transpose: bool = False) -> Array:
+    def apply(self, x: Array, *, transpose: bool = False) -> Array:
         """For each vector on the last axis of x."""
         if self._inverse is None:
             total, term = np.array(x, dtype=float), x
@@ -105,7 +105,7 @@ class Lifetime:
                 total += term
                 if np.all(np.abs(term).sum(axis=-1) <= 1e-15 * np.abs(total).sum(axis=-1)):
                     return total
-            if self.survival.size > 8 * _SMALL:
+            if self.survival.size > 8 * _DENSE_CELLS:
                 return np.apply_along_axis(self._by_krylov, -1, x, transpose)
             self._invert()
         assert self._inverse is not None
@@ -124,10 +124,10 @@ class Lifetime:
     def _by_krylov(self, x: Array, transpose: bool) -> Array:
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        def dying(y: Array) -> Array:
+        def identity_minus_survival(y: Array) -> Array:
             return y - self.survival.apply(y, transpose=transpose)
 
-        linear = LinearOperator((len(x), len(x)), matvec=dying, dtype=float)
+        linear = LinearOperator((len(x), len(x)), matvec=identity_minus_survival, dtype=float)
         total, status = gmres(linear, x, rtol=1e-10, restart=100, maxiter=30)
         if status or (x.min() >= 0 and total.min() < -1e-8 * total.max()):
             raise _immortal()
@@ -144,7 +144,7 @@ def _immortal() -> AnalysisError:
 
 def leading_eigenvalues(apply: Callable[[Array], Array], size: int) -> Array:
     """At least the two of greatest modulus, greatest first, of a linear function of the last axis of an array."""
-    if size <= _ALL_AT_ONCE:
+    if size <= _FULL_SPECTRUM_CELLS:
         values = np.append(np.linalg.eigvals(apply(np.eye(size))), 0.0)
     else:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
@@ -156,7 +156,7 @@ def leading_eigenvalues(apply: Callable[[Array], Array], size: int) -> Array:
         except ArpackError:
             raise AnalysisError(
                 "The leading eigenvalues could not be told apart: many have nearly the same modulus. "
-                f"With {_ALL_AT_ONCE} cells or fewer they are all found directly, so try a coarser mesh.",
+                f"With {_FULL_SPECTRUM_CELLS} cells or fewer they are all found directly, so try a coarser mesh.",
                 code="no-convergence",
             ) from None
     return values[np.argsort(-np.abs(values), kind="stable")]

@@ -7,29 +7,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.environments.base import Years
+from ipmstats.analysis.environments.base import YearSequence
 from ipmstats.analysis.resident import (
+    EXTINCT_LOG_SIZE,
     STARTING_LOG_SIZES,
-    VANISHED,
     advance,
     extinct,
     log_size_after,
-    resident_course,
+    resident_sequence,
     unbounded,
 )
-from ipmstats.analysis.trajectory import Course
+from ipmstats.analysis.trajectory import KernelSequence
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.structure import Structure
 
-_BLOCK, _BLOCKS = 60, 20
+_YEARS_PER_BLOCK, _MOST_BLOCKS = 60, 20
 _TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Steady:
+class FixedPoint:
     """population: numbers in each cell. kernel: at the totals that they give, so its lambda is 1.
 
     attracts: whether the population settles there. If not, it cycles or fluctuates around it.
@@ -41,63 +41,65 @@ class Steady:
 
 
 def find_equilibrium(
-    structure: Structure, parameters: Array, conditions: Conditions, *, near: Steady | None = None
-) -> Steady:
+    structure: Structure, parameters: Array, conditions: Conditions, *, warm_start: FixedPoint | None = None
+) -> FixedPoint:
     """Iterate the population and, if it has not settled, solve lambda(totals) = 1. ``conditions`` has one row."""
-    course = resident_course(structure, parameters, Years(conditions, np.zeros(_BLOCK, dtype=np.int64), 0))
+    sequence = resident_sequence(
+        structure, parameters, YearSequence(conditions, np.zeros(_YEARS_PER_BLOCK, dtype=np.int64), 0)
+    )
     kernels = Kernels(structure, parameters, conditions)
     cells = structure.space.size
     starts = [np.full(cells, np.exp(log_size) / cells) for log_size in STARTING_LOG_SIZES]
-    declines, faults, lingered = True, [], False
-    for population in ([near.population] if near else []) + starts:
-        if lingered and population.sum() < 0.5:  # Small starts are for small units, in which all larger ones fail.
+    declines, rate_errors, unsettled = True, [], False
+    for population in ([warm_start.population] if warm_start else []) + starts:
+        if unsettled and population.sum() < 0.5:  # Small starts are for small units, in which all larger ones fail.
             break
-        for _ in range(_BLOCKS):
+        for _ in range(_MOST_BLOCKS):
             try:
-                population, growth = _iterate(course, population)
+                population, growth = _iterate(sequence, population)
             except ModelError as error:  # A rate such as 1 - n / K is valid only from a small enough start.
-                faults.append(error)
+                rate_errors.append(error)
                 break
-            if not population.sum() > np.exp(VANISHED):
+            if not population.sum() > np.exp(EXTINCT_LOG_SIZE):
                 break
             at_totals = kernels.with_totals_of(population) if abs(growth[-1] - 1) < _TOLERANCE else None
             if at_totals and _is_fixed(fixed := ConstantKernel(at_totals, np.ones(1)), population, 100 * _TOLERANCE):
-                return Steady(population, fixed, True)
+                return FixedPoint(population, fixed, True)
         else:
-            declines, lingered = declines and bool(np.prod(growth) < 1), True
-            if (solved := _solve(course, kernels, population)) is not None:
+            declines, unsettled = declines and bool(np.prod(growth) < 1), True
+            if (solved := _solve(sequence, kernels, population)) is not None:
                 return solved
             if growth.min() < 1 < growth.max() and np.ptp(growth) > 1e-3:
                 raise AnalysisError(
                     "The population fluctuates, and no equilibrium was found within its fluctuations.",
                     code="no-equilibrium",
                 )
-    if len(faults) >= len(starts):
-        raise faults[0]
+    if len(rate_errors) >= len(starts):
+        raise rate_errors[0]
     raise extinct() if declines else unbounded()
 
 
-def _iterate(course: Course, population: Array) -> tuple[Array, Array]:
+def _iterate(sequence: KernelSequence, population: Array) -> tuple[Array, Array]:
     log_size = float(np.log(population.sum()))
     start = population / population.sum()
-    stretch = advance(course, slice(0, _BLOCK), start, log_size, start, False)
-    return stretch.end * np.exp(log_size_after(stretch, log_size)), stretch.growth
+    segment = advance(sequence, slice(0, _YEARS_PER_BLOCK), start, log_size, start, False)
+    return segment.end * np.exp(log_size_after(segment, log_size)), segment.growth
 
 
 def _is_fixed(kernel: ConstantKernel, population: Array, tolerance: float) -> bool:
     return bool(np.abs(kernel.operator.apply(population) - population).sum() <= tolerance * population.sum())
 
 
-def _solve(course: Course, kernels: Kernels, guess: Array) -> Steady | None:
+def _solve(sequence: KernelSequence, kernels: Kernels, guess: Array) -> FixedPoint | None:
     """Unknowns: the log of the number of individuals, and each total per individual."""
     from scipy.optimize import root
 
-    assert course.totals is not None
+    assert sequence.totals is not None
     names = list(kernels.structure.description.totals)
-    typical = np.abs(course.totals).mean(axis=0)
+    typical = np.abs(sequence.totals).mean(axis=0)
     typical[typical == 0] = 1.0
-    size = np.exp(np.mean(np.log(np.abs(course.totals[:, np.argmax(typical)]) + 1e-300)))
-    size *= guess.sum() / (abs(course.totals[-1, np.argmax(typical)]) + 1e-300)
+    size = np.exp(np.mean(np.log(np.abs(sequence.totals[:, np.argmax(typical)]) + 1e-300)))
+    size *= guess.sum() / (abs(sequence.totals[-1, np.argmax(typical)]) + 1e-300)
 
     def at(x: Array) -> tuple[ConstantKernel, Array]:
         totals = np.exp(x[0]) * x[1:] * typical
@@ -112,7 +114,7 @@ def _solve(course: Course, kernels: Kernels, guess: Array) -> Steady | None:
 
     try:
         with np.errstate(all="ignore"):
-            x = root(mismatch, np.concatenate([[0.0], course.totals.mean(axis=0) / typical]), tol=1e-12).x
+            x = root(mismatch, np.concatenate([[0.0], sequence.totals.mean(axis=0) / typical]), tol=1e-12).x
             if not np.abs(mismatch(x)).max() < 1e-9:
                 return None
     except (AnalysisError, ModelError):  # The search strayed to totals at which the rates are not valid.
@@ -121,15 +123,15 @@ def _solve(course: Course, kernels: Kernels, guess: Array) -> Steady | None:
     population = population * np.exp(x[0])
     if x[0] < -10:  # Lambda is 1 only as numbers vanish.
         return None
-    return Steady(population, kernel, _attracts(course, population))
+    return FixedPoint(population, kernel, _attracts(sequence, population))
 
 
-def _attracts(course: Course, population: Array) -> bool:
+def _attracts(sequence: KernelSequence, population: Array) -> bool:
     """Whether a small disturbance shrinks, once its quick parts have gone."""
     disturbed = population * (1 + 1e-5 * np.random.default_rng(0).random(len(population)))
     distances = []
-    for _ in range(_BLOCKS):
-        disturbed = _iterate(course, disturbed)[0]
+    for _ in range(_MOST_BLOCKS):
+        disturbed = _iterate(sequence, disturbed)[0]
         distances.append(np.abs(disturbed - population).sum() / population.sum())
         if not 1e-9 < distances[-1] < 1e-3:
             return bool(distances[-1] <= 1e-9)

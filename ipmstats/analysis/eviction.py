@@ -11,7 +11,7 @@ import numpy as np
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.arrays import Array
 from ipmstats.kernels.builder import Kernels
-from ipmstats.kernels.spread import eviction
+from ipmstats.kernels.mesh_diagnostics import eviction_chances
 from ipmstats.kernels.structure import Structure
 from ipmstats.model.states import EVICTIONS
 from ipmstats.results import Block, Plottable
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Loss(NamedTuple):
+class EvictionLoss(NamedTuple):
     """For one path and trait, by cell of the source stage.
 
     below, above: the chances of falling off the mesh. flow: the numbers that take the path at the stable structure.
@@ -34,16 +34,20 @@ class Loss(NamedTuple):
     flow: Array
 
 
-def losses(kernel: ConstantKernel) -> Iterator[Loss]:
+def losses(kernel: ConstantKernel) -> Iterator[EvictionLoss]:
     kernels = kernel.kernels
     structure = kernels.structure
     for step, plan in enumerate(structure.program.steps):
-        if structure.pieces[step]:
+        if structure.transition_terms[step]:
             path = list(structure.description.paths).index(plan.path)
             cells = structure.space.blocks[structure.paths[path].source].cells
             weights = kernel.chances[:, None] * (kernels.factors.rates(path) + 1e-300)
-            below, above = ((weights * side).sum(axis=0) / weights.sum(axis=0) for side in eviction(kernels, step))
-            yield Loss(plan.path, plan.state, cells, below, above, weights.sum(axis=0) * kernel.stable_structure[cells])
+            below, above = (
+                (weights * side).sum(axis=0) / weights.sum(axis=0) for side in eviction_chances(kernels, step)
+            )
+            yield EvictionLoss(
+                plan.path, plan.state, cells, below, above, weights.sum(axis=0) * kernel.stable_structure[cells]
+            )
 
 
 def growth_by_handling(kernel: ConstantKernel) -> dict[str, float]:

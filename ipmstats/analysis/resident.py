@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.eigen import roughly_dominant
-from ipmstats.analysis.environments.base import Years
-from ipmstats.analysis.trajectory import Course, Run, Stretch, project
+from ipmstats.analysis.eigen import approximate_eigenvector
+from ipmstats.analysis.environments.base import YearSequence
+from ipmstats.analysis.trajectory import KernelSequence, Run, Segment, project
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError
 from ipmstats.kernels.builder import Kernels
@@ -17,13 +17,13 @@ from ipmstats.kernels.structure import Structure
 
 # A population that dies out from one size may persist from a larger one or, in small units, from a smaller one.
 STARTING_LOG_SIZES = (0.0, 7.0, 14.0, -7.0, -21.0)
-VANISHED, UNBOUNDED = -45.0, 70.0
-_FALL = 17.0  # A fall in log size that is taken for dying out.
+EXTINCT_LOG_SIZE, UNBOUNDED_LOG_SIZE = -45.0, 70.0
+_EXTINCTION_FALL = 17.0  # A fall in log size that is taken for dying out.
 _WARM_UP_YEARS, _WARM_UPS = 100, 60
 
 
 @dataclass(frozen=True, eq=False)
-class Resident:
+class ResidentTrajectory:
     """run: that of a rare copy. Its course has the totals. log_sizes: at the start of each year, and at the end."""
 
     run: Run
@@ -31,18 +31,20 @@ class Resident:
 
     @property
     def totals(self) -> Array:
-        assert self.run.course.totals is not None
-        return self.run.course.totals
+        assert self.run.sequence.totals is not None
+        return self.run.sequence.totals
 
 
-def advance(course: Course, span: slice, start: Array, log_size: float, value: Array, history: bool) -> Stretch:
+def advance(
+    sequence: KernelSequence, span: slice, start: Array, log_size: float, value: Array, history: bool
+) -> Segment:
     """Some years of a resident. The course's totals for those years are filled in."""
-    assert course.totals is not None
-    if course.structure.density_factors is None:
-        _find_totals_year_by_year(course, span, start, log_size)
-    kernels, rows = course.kernels(span)
-    scales = np.ones((len(rows), len(course.structure.paths)))
-    stretch = project(
+    assert sequence.totals is not None
+    if sequence.structure.density_factors is None:
+        _find_totals_year_by_year(sequence, span, start, log_size)
+    kernels, rows = sequence.kernels(span)
+    scales = np.ones((len(rows), len(sequence.structure.paths)))
+    segment = project(
         kernels,
         rows,
         scales,
@@ -53,95 +55,99 @@ def advance(course: Course, span: slice, start: Array, log_size: float, value: A
         log_size=log_size if kernels.density_factors else None,
     )
     if kernels.density_factors:
-        course.totals[span] = stretch.totals
+        sequence.totals[span] = segment.totals
         with np.errstate(all="ignore"):
-            if np.any(log_size + np.cumsum(np.log(stretch.growth)) > UNBOUNDED):
+            if np.any(log_size + np.cumsum(np.log(segment.growth)) > UNBOUNDED_LOG_SIZE):
                 raise unbounded()
         kernels.check_scales(rows, scales)
-    return stretch
+    return segment
 
 
-def _find_totals_year_by_year(course: Course, span: slice, start: Array, log_size: float) -> None:
-    assert course.totals is not None
-    structure, years = course.structure, course.years
+def _find_totals_year_by_year(sequence: KernelSequence, span: slice, start: Array, log_size: float) -> None:
+    assert sequence.totals is not None
+    structure, years = sequence.structure, sequence.years
     population, weights = start * np.exp(log_size), np.ones((1, len(structure.paths)))
     before_density: dict[int, Kernels] = {}
     for year in range(span.start, span.stop):
         row = int(years.rows[year])
         if row not in before_density:
-            before_density[row] = Kernels(structure, course.parameters, years.conditions.take(slice(row, row + 1)))
+            before_density[row] = Kernels(structure, sequence.parameters, years.conditions.take(slice(row, row + 1)))
         kernels = before_density[row].with_totals_of(population)
-        course.totals[year] = [kernels.conditions.values[total][0] for total in structure.description.totals]
+        sequence.totals[year] = [kernels.conditions.values[total][0] for total in structure.description.totals]
         population = kernels.factors.operator(weights).apply(population)
         # The next year of this type reuses all that does not rest on a total.
         before_density[row] = kernels
-        if population.sum() > np.exp(UNBOUNDED):
+        if population.sum() > np.exp(UNBOUNDED_LOG_SIZE):
             raise unbounded()
 
 
-def resident_course(structure: Structure, parameters: Array, years: Years) -> Course:
-    return Course(structure, parameters, years, np.zeros((len(years), len(structure.description.totals))))
+def resident_sequence(structure: Structure, parameters: Array, years: YearSequence) -> KernelSequence:
+    return KernelSequence(structure, parameters, years, np.zeros((len(years), len(structure.description.totals))))
 
 
-def log_size_after(stretch: Stretch, log_size: float) -> float:
-    return log_size + float(np.log(stretch.growth).sum()) if stretch.growth.min() > 1e-300 else -np.inf
+def log_size_after(segment: Segment, log_size: float) -> float:
+    return log_size + float(np.log(segment.growth).sum()) if segment.growth.min() > 1e-300 else -np.inf
 
 
 def follow_resident(
     structure: Structure,
     parameters: Array,
-    years: Years,
+    years: YearSequence,
     *,
-    like: Resident | None = None,
+    warm_start: ResidentTrajectory | None = None,
     history: bool = False,
-) -> Resident:
-    """The resident's long-run course. ``like``, a resident of similar parameters, gives a start and a weighting."""
-    course = resident_course(structure, parameters, years)
-    if like is None:
-        start, log_size, value = _warm_up(course)
+) -> ResidentTrajectory:
+    """Follow a density-dependent population through these years.
+
+    ``warm_start`` is a resident with similar parameters. Its starting population and its reproductive values save the
+    warm-up.
+    """
+    sequence = resident_sequence(structure, parameters, years)
+    if warm_start is None:
+        start, log_size, value = _warm_up(sequence)
     else:
-        start, log_size, value = like.run.starts[0], float(like.log_sizes[0]), like.run.value
+        start, log_size, value = warm_start.run.starts[0], float(warm_start.log_sizes[0]), warm_start.run.value
     first = log_size
 
-    def step(span: slice, now: Array, keep: bool) -> Stretch:
+    def step(span: slice, now: Array, keep: bool) -> Segment:
         nonlocal log_size
-        stretch = advance(course, span, now, log_size, value, keep)
-        log_size = log_size_after(stretch, log_size)
+        segment = advance(sequence, span, now, log_size, value, keep)
+        log_size = log_size_after(segment, log_size)
         if log_size == -np.inf:
             raise extinct()
-        return stretch
+        return segment
 
-    run = Run.gather(course, start, value, step, history)
+    run = Run.from_segments(sequence, start, value, step, history)
     log_sizes = first + np.concatenate([[0.0], np.cumsum(np.log(run.growth))])
     _check_settled(log_sizes[years.burn_in :])
-    return Resident(run, log_sizes)
+    return ResidentTrajectory(run, log_sizes)
 
 
-def _warm_up(course: Course) -> tuple[Array, float, Array]:
+def _warm_up(sequence: KernelSequence) -> tuple[Array, float, Array]:
     """Repeat the first years until numbers stop drifting: a start, its log size, and a weighting."""
-    cells = course.structure.space.size
-    span, even = slice(0, min(_WARM_UP_YEARS, len(course.years))), np.full(cells, 1 / cells)
+    cells = sequence.structure.space.size
+    span, uniform = slice(0, min(_WARM_UP_YEARS, len(sequence.years))), np.full(cells, 1 / cells)
     for log_start in STARTING_LOG_SIZES:
-        start, log_size = even, log_start
+        start, log_size = uniform, log_start
         for _ in range(_WARM_UPS):
             try:
-                stretch = advance(course, span, start, log_size, even, False)
+                segment = advance(sequence, span, start, log_size, uniform, False)
             except ModelError:  # A rate may be invalid at this size alone. If it is so at all, the whole run says so.
                 log_size = -np.inf
                 break
-            start, before, log_size = stretch.end.copy(), log_size, log_size_after(stretch, log_size)
-            if log_size < min(log_start, 0) - _FALL or abs(log_size - before) < 0.02:
+            start, before, log_size = segment.end.copy(), log_size, log_size_after(segment, log_size)
+            if log_size < min(log_start, 0) - _EXTINCTION_FALL or abs(log_size - before) < 0.02:
                 break
-        if log_size >= min(log_start, 0) - _FALL and (log_start >= 0 or log_size > log_start):
+        if log_size >= min(log_start, 0) - _EXTINCTION_FALL and (log_start >= 0 or log_size > log_start):
             break
     else:  # These years alone may be bad ones, so the whole run decides.
-        return even, STARTING_LOG_SIZES[0], even
-    assert course.totals is not None
-    rows, counts = np.unique(course.years.rows[span][-20:], return_counts=True)
-    totals = dict(zip(course.structure.description.totals, course.totals[span].mean(axis=0), strict=True))
-    conditions = course.years.conditions.take(rows).with_values(totals)
-    typical = ConstantKernel(Kernels(course.structure, course.parameters, conditions), counts / counts.sum())
-    return start, log_size, roughly_dominant(typical.operator, transpose=True)
+        return uniform, STARTING_LOG_SIZES[0], uniform
+    assert sequence.totals is not None
+    rows, counts = np.unique(sequence.years.rows[span][-20:], return_counts=True)
+    totals = dict(zip(sequence.structure.description.totals, sequence.totals[span].mean(axis=0), strict=True))
+    conditions = sequence.years.conditions.take(rows).with_values(totals)
+    typical = ConstantKernel(Kernels(sequence.structure, sequence.parameters, conditions), counts / counts.sum())
+    return start, log_size, approximate_eigenvector(typical.operator, transpose=True)
 
 
 def _check_settled(log_sizes: Array) -> None:
@@ -149,7 +155,7 @@ def _check_settled(log_sizes: Array) -> None:
     time = np.linspace(-0.5, 0.5, len(log_sizes))
     trend = float(time @ log_sizes / (time @ time))
     drifts = abs(trend) > max(1.0, 6 * float(np.std(log_sizes - trend * time)))
-    if log_sizes[-len(log_sizes) // 4 :].max() < VANISHED or (drifts and trend < 0):
+    if log_sizes[-len(log_sizes) // 4 :].max() < EXTINCT_LOG_SIZE or (drifts and trend < 0):
         raise extinct()
     if drifts:
         raise unbounded()

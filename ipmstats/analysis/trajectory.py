@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ipmstats.analysis.environments.base import Years
+from ipmstats.analysis.environments.base import YearSequence
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels import loops
@@ -23,13 +23,13 @@ from ipmstats.kernels.structure import Structure
 from ipmstats.results import Estimate
 
 # Memory stays bounded because a run is taken in stretches of about this many numbers.
-_STRETCH_NUMBERS = 6_000_000
+_SEGMENT_NUMBERS = 6_000_000
 _MOST_SHARED_ROWS = 1_000
 _NO_CODE, _NO_CONSTANTS = np.empty((0, 2), dtype=np.int64), np.empty((1, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class KernelSequence:
     """The kernels that one type of individual meets in each year.
 
     totals: (years, totals) of the resident population, where density acts.
@@ -38,17 +38,17 @@ class Course:
 
     structure: Structure
     parameters: Array
-    years: Years
+    years: YearSequence
     totals: Array | None = None
-    built: Kernels | None = None
+    prebuilt: Kernels | None = None
 
     @functools.cached_property
-    def shared(self) -> Kernels | None:
+    def shared_kernels(self) -> Kernels | None:
         """One set of kernels for the whole run, where years repeat and density only scales the paths."""
         structure, conditions = self.structure, self.years.conditions
         if conditions.rows > min(_MOST_SHARED_ROWS, len(self.years) // 2) or self._rebuilt_by_density:
             return None
-        return self.built or Kernels(structure, self.parameters, conditions, factor_density=True)
+        return self.prebuilt or Kernels(structure, self.parameters, conditions, factor_density=True)
 
     @property
     def _rebuilt_by_density(self) -> bool:
@@ -56,8 +56,8 @@ class Course:
 
     def kernels(self, span: slice) -> tuple[Kernels, Array]:
         """Kernels for these years, and each year's row in them."""
-        if self.shared is not None:
-            return self.shared, self.years.rows[span]
+        if self.shared_kernels is not None:
+            return self.shared_kernels, self.years.rows[span]
         conditions = self.years.conditions.take(self.years.rows[span])
         if self._rebuilt_by_density:
             assert self.totals is not None
@@ -72,14 +72,14 @@ class Course:
     def spans(self) -> list[slice]:
         structure = self.structure
         per_year = 2 * structure.space.size + taped_steps(structure, structure.description.rates)[1]
-        if self.shared is None:
+        if self.shared_kernels is None:
             per_year += 4 * structure.numbers_per_row
-        length = max(_STRETCH_NUMBERS // per_year, 1)
+        length = max(_SEGMENT_NUMBERS // per_year, 1)
         return [slice(start, min(start + length, len(self.years))) for start in range(0, len(self.years), length)]
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class Segment:
     """Some consecutive years of a run.
 
     structures: (years + 1, cells), each with sum 1; the first is that at the start of the first year.
@@ -93,7 +93,7 @@ class Stretch:
     scales: Array
     structures: Array
     growth: Array
-    worth: Array
+    mean_value: Array
     totals: Array
 
     @property
@@ -110,30 +110,30 @@ def project(
     span: slice,
     *,
     history: bool = True,
-    count: bool = False,
+    record_totals: bool = False,
     log_size: float | None = None,
-) -> Stretch:
-    """One forward pass. With ``count`` it records the totals per individual.
+) -> Segment:
+    """One forward pass. With ``record_totals`` it records the totals per individual.
 
     With ``log_size`` the population is a resident of that size, whose own totals set the scales.
     """
     factors, cells = kernels.factors, len(start)
     structures = np.empty((len(rows) + 1 if history else 2, cells))
     structures[0] = start
-    weights = kernels.all_total_weights if count or log_size is not None else np.empty((1, 0, cells))
-    growth, worth, totals = np.empty(len(rows)), np.empty(len(rows)), np.empty((len(rows), weights.shape[1]))
+    weights = kernels.all_total_weights if record_totals or log_size is not None else np.empty((1, 0, cells))
+    growth, mean_value, totals = np.empty(len(rows)), np.empty(len(rows)), np.empty((len(rows), weights.shape[1]))
     code, constants = _NO_CODE, _NO_CONSTANTS
     if log_size is not None and kernels.density_factors:
         code, constants = kernels.density_factors.code, kernels.density_constants
     loops.forward(
-        *factors.arguments, rows, scales, structures, growth, value, worth, weights, totals,
+        *factors.arguments, rows, scales, structures, growth, value, mean_value, weights, totals,
         code, constants, float(log_size or 0.0), np.zeros(factors.program.work),
     )  # fmt: skip
-    return Stretch(span, kernels, rows, scales, structures, growth, worth, totals)
+    return Segment(span, kernels, rows, scales, structures, growth, mean_value, totals)
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class BackwardPass:
     """A stretch after the backward pass.
 
     values: (years, cells), if kept. values[t] . K_t structures[t] is year t's term in the derivative of the
@@ -141,7 +141,7 @@ class Sweep:
     by_path: (years, paths), that term's parts.
     """
 
-    stretch: Stretch
+    segment: Segment
     values: Array
     by_path: Array
     adjoint: Adjoint
@@ -151,48 +151,53 @@ class Sweep:
 class Run:
     """growth, worth: as in a stretch, for all years. starts: the structure at the start of each span."""
 
-    course: Course
+    sequence: KernelSequence
     value: Array
     growth: Array
-    worth: Array
+    mean_value: Array
     starts: Sequence[Array]
-    kept: Sequence[Stretch] = field(default=())
+    stored_segments: Sequence[Segment] = field(default=())
 
     @classmethod
-    def of(cls, course: Course, start: Array, value: Array, *, history: bool = False) -> Run:
+    def of(cls, sequence: KernelSequence, start: Array, value: Array, *, history: bool = False) -> Run:
         """Follow a population that is too rare to affect any totals. ``history`` saves a pass if one will follow."""
 
-        def advance(span: slice, structure: Array, keep: bool) -> Stretch:
-            kernels, rows = course.kernels(span)
-            scales = kernels.scales(rows, course.totals_in(span))
+        def advance(span: slice, structure: Array, keep: bool) -> Segment:
+            kernels, rows = sequence.kernels(span)
+            scales = kernels.scales(rows, sequence.totals_in(span))
             kernels.check_scales(rows, scales)
             return project(kernels, rows, scales, structure, value, span, history=keep)
 
-        return cls.gather(course, start / start.sum(), value, advance, history)
+        return cls.from_segments(sequence, start / start.sum(), value, advance, history)
 
     @classmethod
-    def gather(
+    def from_segments(
         cls,
-        course: Course,
+        sequence: KernelSequence,
         start: Array,
         value: Array,
-        advance: Callable[[slice, Array, bool], Stretch],
+        advance: Callable[[slice, Array, bool], Segment],
         history: bool,
     ) -> Run:
-        spans = course.spans()
+        spans = sequence.spans()
         keep = history and len(spans) <= 2
-        growth, worth, starts, kept = np.empty(len(course.years)), np.empty(len(course.years)), [], []
+        growth, mean_value, starts, stored_segments = (
+            np.empty(len(sequence.years)),
+            np.empty(len(sequence.years)),
+            [],
+            [],
+        )
         for span in spans:
             starts.append(start)
-            stretch = advance(span, start, keep)
-            growth[span], worth[span], start = stretch.growth, stretch.worth, stretch.end.copy()
+            segment = advance(span, start, keep)
+            growth[span], mean_value[span], start = segment.growth, segment.mean_value, segment.end.copy()
             if keep:
-                kept.append(stretch)
-        return cls(course, value, growth, worth, starts, kept)
+                stored_segments.append(segment)
+        return cls(sequence, value, growth, mean_value, starts, stored_segments)
 
     @property
-    def years(self) -> Years:
-        return self.course.years
+    def years(self) -> YearSequence:
+        return self.sequence.years
 
     @property
     def dies_out(self) -> bool:
@@ -202,70 +207,70 @@ class Run:
     @functools.cached_property
     def log_growth(self) -> Array:
         """r_t for each year."""
-        self._require_survivors()
-        return np.log(self.growth) + np.diff(np.log(self._worths))
+        self.require_survivors()
+        return np.log(self.growth) + np.diff(np.log(self._mean_values))
 
     @property
-    def _worths(self) -> Array:
-        return np.concatenate([[self.value @ self.starts[0]], self.worth])
+    def _mean_values(self) -> Array:
+        return np.concatenate([[self.value @ self.starts[0]], self.mean_value])
 
     def log_growth_rate(self) -> Estimate:
         return Estimate(-np.inf, 0.0) if self.dies_out else self.years.mean(self.log_growth)
 
-    def _require_survivors(self) -> None:
+    def require_survivors(self) -> None:
         if self.dies_out:
             raise AnalysisError(
                 "The population is certain to die out: some run of years leaves no survivors and no offspring.",
                 code="extinct",
             )
 
-    def stretches(self, *, reverse: bool = False, count: bool = False) -> Iterator[Stretch]:
+    def segments(self, *, reverse: bool = False, record_totals: bool = False) -> Iterator[Segment]:
         """Each stretch with its history, projected again from its start unless it was kept."""
-        spans = list(enumerate(self.course.spans()))
+        spans = list(enumerate(self.sequence.spans()))
         for position, span in reversed(spans) if reverse else spans:
-            if self.kept and not count:
-                yield self.kept[position]
+            if self.stored_segments and not record_totals:
+                yield self.stored_segments[position]
                 continue
-            kernels, rows = self.course.kernels(span)
-            scales = kernels.scales(rows, self.course.totals_in(span))
-            yield project(kernels, rows, scales, self.starts[position], self.value, span, count=count)
+            kernels, rows = self.sequence.kernels(span)
+            scales = kernels.scales(rows, self.sequence.totals_in(span))
+            yield project(kernels, rows, scales, self.starts[position], self.value, span, record_totals=record_totals)
 
     def backward(
         self, owners: Collection[str] = (), *, weights: Array | None = None, keep_values: bool = False
-    ) -> Iterator[Sweep]:
+    ) -> Iterator[BackwardPass]:
         """The stretches, last first, with the derivatives of sum_t weights[t] r_t.
 
         Stretches that share kernels share one adjoint, which is complete once the last of them has come.
         With equal ``weights`` the values are true reproductive values, away from the run's end.
         """
-        self._require_survivors()
+        self.require_survivors()
         weights = self.years.weights if weights is None else weights
-        injected = -np.diff(weights, prepend=0.0, append=0.0) / self._worths
-        carried = injected[-1] * self.value
+        forcing = -np.diff(weights, prepend=0.0, append=0.0) / self._mean_values
+        costate = forcing[-1] * self.value
         adjoint = None
-        for stretch in self.stretches(reverse=True):
-            if adjoint is None or adjoint.kernels is not stretch.kernels:
-                adjoint = Adjoint(stretch.kernels, owners)
-            values = np.empty((len(stretch.rows) if keep_values else 1, len(carried)))
+        for segment in self.segments(reverse=True):
+            if adjoint is None or adjoint.kernels is not segment.kernels:
+                adjoint = Adjoint(segment.kernels, owners)
+            values = np.empty((len(segment.rows) if keep_values else 1, len(costate)))
             by_path = adjoint.add(
-                stretch.rows,
-                stretch.scales,
-                self.course.totals_in(stretch.span),
-                stretch.structures,
+                segment.rows,
+                segment.scales,
+                self.sequence.totals_in(segment.span),
+                segment.structures,
                 values,
-                (stretch.growth, injected[stretch.span], self.value, carried),
+                (segment.growth, forcing[segment.span], self.value, costate),
             )
-            yield Sweep(stretch, values, by_path, adjoint)
+            yield BackwardPass(segment, values, by_path, adjoint)
 
     def adjoints(self, owners: Collection[str]) -> Iterator[Adjoint]:
         """Each adjoint of the backward pass, once complete. What they give adds up."""
-        for sweep in self.backward(owners):
-            if self.course.shared is None or sweep.stretch.span.start == 0:
-                yield sweep.adjoint
+        for backward in self.backward(owners):
+            if self.sequence.shared_kernels is None or backward.segment.span.start == 0:
+                yield backward.adjoint
 
     def gradient(self, positions: Sequence[int]) -> Array:
         """The derivative of the log growth rate by these parameters, with the totals held as they are."""
-        owners = {self.course.structure.vital.layout.owners[position] for position in positions}
+        owners = {self.sequence.structure.vital.layout.owners[position] for position in positions}
         return sum((adjoint.by_parameters(positions) for adjoint in self.adjoints(owners)), np.zeros(len(positions)))
 
     def mean_of_terms(self, terms: Array) -> Estimate:
@@ -276,4 +281,4 @@ class Run:
 
     def path_terms(self) -> Array:
         """(years, paths): the terms of each path's stochastic elasticity."""
-        return np.concatenate([sweep.by_path for sweep in self.backward()][::-1])
+        return np.concatenate([backward.by_path for backward in self.backward()][::-1])

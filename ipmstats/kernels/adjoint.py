@@ -15,14 +15,14 @@ from ipmstats.arrays import Array
 from ipmstats.kernels import loops
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
-from ipmstats.kernels.discretise import arrival
-from ipmstats.kernels.structure import Piece, Structure
+from ipmstats.kernels.discretise import bin_probabilities
+from ipmstats.kernels.structure import Structure, TransitionTerm
 
 _STEP = 1e-6
 _NOTHING = np.empty(0)
 
 
-def moved_by(structure: Structure, owners: Iterable[str]) -> frozenset[str]:
+def affected_by(structure: Structure, owners: Iterable[str]) -> frozenset[str]:
     """Rates and parameters, with the latent states whose spread they set."""
     return frozenset(
         name for owner in owners for name in (owner, *structure.dependencies.latents.get(owner, {}).values())
@@ -31,13 +31,16 @@ def moved_by(structure: Structure, owners: Iterable[str]) -> frozenset[str]:
 
 def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, int]:
     """The offset on the tape of each step whose transition rests on an owner, or -1; and the tape's length."""
-    moved, offsets, length = moved_by(structure, owners), [], 0
+    moved, offsets, length = affected_by(structure, owners), [], 0
     for step in structure.program.steps:
         rate = structure.description.paths[step.path].next.get(step.state)
         wanted = rate is not None and not moved.isdisjoint(structure.dependencies.closure([rate]))
         offsets.append(length if wanted else -1)
         length += (
-            (wanted and step.shape[1] < loops.WIDE) * step.shape[0] * step.shape[1] * (step.shape[2] + step.shape[3])
+            (wanted and step.shape[1] < loops.WIDE_STEP)
+            * step.shape[0]
+            * step.shape[1]
+            * (step.shape[2] + step.shape[3])
         )
     return np.array(offsets, dtype=np.int64), length
 
@@ -54,7 +57,7 @@ class Adjoint:
         self.factors = kernels.factors.zeros()
         self._taped, self._tape_length = taped_steps(kernels.structure, owners)
         self._by_scale: list[tuple[Array, Array | None, Array]] = []
-        self._by_piece: dict[Piece, dict[str, Array]] = {}
+        self._by_term: dict[TransitionTerm, dict[str, Array]] = {}
 
     def add(
         self,
@@ -71,21 +74,21 @@ class Adjoint:
         """
         factors = self.kernels.factors
         flows, tape = np.empty_like(scales), np.empty((len(rows), self._tape_length))
-        growth, injected, value, carried = recursion or (_NOTHING, _NOTHING, _NOTHING, np.zeros(factors.program.size))
+        growth, forcing, value, costate = recursion or (_NOTHING, _NOTHING, _NOTHING, np.zeros(factors.program.size))
         loops.backward(
-            *factors.arguments, rows, scales, structures, values, growth, injected, value, carried,
+            *factors.arguments, rows, scales, structures, values, growth, forcing, value, costate,
             flows, self.factors.data, self._taped, tape, np.zeros(factors.program.work),
         )  # fmt: skip
         for step in np.flatnonzero(self._taped >= 0):
             self._read_tape(int(step), rows, tape)
         if self.kernels.density_factors:
             self._by_scale.append((rows, totals, flows))
-        self._by_piece.clear()
+        self._by_term.clear()
         return flows * scales
 
     def _read_tape(self, step: int, rows: Array, tape: Array) -> None:
         b, m, i, j = self.kernels.structure.program.steps[step].shape
-        if m >= loops.WIDE:
+        if m >= loops.WIDE_STEP:
             return
         start, out = self._taped[step], self.factors.transitions(step)
         line = tape[:, start : start + b * m * (i + j)]
@@ -95,18 +98,18 @@ class Adjoint:
             after = part[:, b * m * i :].reshape(-1, b, m, j).transpose(1, 0, 2, 3).reshape(b, -1, j)
             out[row] += before.transpose(0, 2, 1) @ after
 
-    def by_distribution(self, step: int, piece: Piece) -> dict[str, Array]:
+    def by_distribution(self, step: int, term: TransitionTerm) -> dict[str, Array]:
         """The derivative by each parameter of a transition's distribution, at each point of its grid."""
-        if piece not in self._by_piece:
+        if term not in self._by_term:
             kernels = self.kernels
-            distribution = kernels.distribution(piece)
+            distribution = kernels.distribution(term)
             by_chance = kernels.on_grid(step, self.factors.transitions(step))
 
             def total(name: str, value: Array) -> Array:
                 moved = distribution._replace(parameters={**distribution.parameters, name: value})
-                return piece.weight * np.einsum("...j,...j->...", by_chance, arrival(moved, piece.bins))
+                return term.weight * np.einsum("...j,...j->...", by_chance, bin_probabilities(moved, term.bins))
 
-            self._by_piece[piece] = {}
+            self._by_term[term] = {}
             for name in distribution.family.parameters:
                 centre = np.asarray(distribution.parameters[name])
                 h = _STEP * (np.abs(centre) + 1e-3)
@@ -115,8 +118,8 @@ class Adjoint:
                 if not np.isfinite(slope).all():  # At the edge of the parameter's range.
                     here = total(name, centre)
                     slope = np.where(np.isfinite(slope), slope, np.where(np.isfinite(up), up - here, here - down) / h)
-                self._by_piece[piece][name] = slope
-        return self._by_piece[piece]
+                self._by_term[term][name] = slope
+        return self._by_term[term]
 
     def by_parameters(self, positions: Sequence[int]) -> Array:
         """The derivative by each of these entries of the parameter vector."""
@@ -151,19 +154,19 @@ class Adjoint:
     def _inputs(self, owner: str) -> list[tuple[Array, Callable[[Kernels], Array]]]:
         """Each array that rests on the owner: the derivative by it, and how to get it from other kernels."""
         structure = self.kernels.structure
-        moved = moved_by(structure, [owner])
+        moved = affected_by(structure, [owner])
         inputs: list[tuple[Array, Callable[[Kernels], Array]]] = []
         for position, path in enumerate(structure.paths):
             if moved.isdisjoint(structure.dependencies.path_needs[path.name]):
                 continue
             if not moved.isdisjoint(structure.dependencies.closure(path.rate.names)):
                 inputs.append((self.factors.rates(position), lambda k, p=position: k.path_rate(p)))  # type: ignore[misc]
-        for step, pieces in enumerate(structure.pieces):
-            for piece in pieces:
-                if not moved.isdisjoint(structure.dependencies.closure([piece.rate])):
+        for step, terms in enumerate(structure.transition_terms):
+            for term in terms:
+                if not moved.isdisjoint(structure.dependencies.closure([term.rate])):
                     assert self._taped[step] >= 0, "the adjoint was not made for this owner"
-                    for name, slope in self.by_distribution(step, piece).items():
-                        inputs.append((slope, lambda k, p=piece, n=name: k.distribution(p).parameters[n]))  # type: ignore[misc]
+                    for name, slope in self.by_distribution(step, term).items():
+                        inputs.append((slope, lambda k, p=term, n=name: k.distribution(p).parameters[n]))  # type: ignore[misc]
         density_factors = self.kernels.density_factors
         if density_factors and any(owner in name.split() or not moved.isdisjoint(structure.dependencies.closure([name]))
                          for _, constant in density_factors.constants for name in constant.names):  # fmt: skip

@@ -10,10 +10,10 @@ from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
 from ipmstats.kernels import loops
 from ipmstats.kernels.conditions import Conditions
-from ipmstats.kernels.discretise import arrival
+from ipmstats.kernels.discretise import bin_probabilities
 from ipmstats.kernels.operator import Factors
 from ipmstats.kernels.scope import Distribution, Grid, Scope
-from ipmstats.kernels.structure import Piece, Structure
+from ipmstats.kernels.structure import Structure, TransitionTerm
 
 _ROUNDING = 1e-9
 
@@ -49,7 +49,7 @@ class Kernels:
         structure.check_size(self.conditions.rows)
         rates = [self.path_rate(path) for path in range(len(structure.paths))]
         self._check_rates(rates, not self.density_factors)
-        transitions = [self._transition(step) for step in range(len(structure.pieces))]
+        transitions = [self._transition(step) for step in range(len(structure.transition_terms))]
         return Factors.pack(structure.program, rates + transitions)
 
     def path_rate(self, position: int) -> Array:
@@ -73,8 +73,8 @@ class Kernels:
         out[...] = value
         return out.reshape(len(out), -1)
 
-    def distribution(self, piece: Piece) -> Distribution:
-        return self.scope(piece.grid).distribution(piece.rate)
+    def distribution(self, term: TransitionTerm) -> Distribution:
+        return self.scope(term.grid).distribution(term.rate)
 
     def arrange(self, step: int, chances: Array) -> Array:
         """Chances on a path's grid, with the bins last, as (rows or 1, b, i, j)."""
@@ -101,21 +101,21 @@ class Kernels:
     def _transition(self, step: int) -> Array:
         structure = self.structure
         plan = structure.program.steps[step]
-        if not structure.pieces[step]:
+        if not structure.transition_terms[step]:
             return structure.space.newborn[plan.state].reshape(1, 1, 1, -1)
         total = None
-        for piece in structure.pieces[step]:
-            distribution = self.distribution(piece)
+        for term in structure.transition_terms[step]:
+            distribution = self.distribution(term)
             problem = distribution.family.invalid(distribution.parameters)
-            chances = None if problem else arrival(distribution, piece.bins)
+            chances = None if problem else bin_probabilities(distribution, term.bins)
             if chances is None or not np.isfinite(chances.sum()):
                 raise ModelError(
-                    f"rates.{piece.rate}: on the mesh of path '{plan.path}', "
+                    f"rates.{term.rate}: on the mesh of path '{plan.path}', "
                     f"{problem or 'the distribution is not finite'}. Check its expressions, or narrow the "
                     "states' limits to where it is defined.",
                     code="bad-rate",
                 )
-            chances = chances if piece.weight == 1 else piece.weight * chances
+            chances = chances if term.weight == 1 else term.weight * chances
             total = chances if total is None else total + chances
         assert total is not None
         return self.arrange(step, total)

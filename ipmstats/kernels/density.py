@@ -14,7 +14,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.kernels import loops
-from ipmstats.kernels.scope import FACTOR
+from ipmstats.kernels.scope import SCALE_PREFIX
 from ipmstats.model.dependencies import MAX_TREE, Dependencies
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.rates import Value
@@ -91,7 +91,7 @@ class _Factoriser:
             raise _Inseparable
         if self.dependencies.follows_year(rate.name) or self.written_out > MAX_TREE:
             raise _Inseparable
-        return Node("*", (rate.value.tree.rewrite(self._write_out), Node("name", value=FACTOR + rate.name)))
+        return Node("*", (rate.value.tree.rewrite(self._write_out), Node("name", value=SCALE_PREFIX + rate.name)))
 
     def _emit(self, node: Node, path: str) -> None:
         if not self._uses(node, self.model.totals):

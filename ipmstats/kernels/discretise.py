@@ -62,7 +62,7 @@ class Bins:
         )
 
 
-def arrival(distribution: Distribution, bins: Bins) -> Array:
+def bin_probabilities(distribution: Distribution, bins: Bins) -> Array:
     """The chance of each bin, on a new last axis, after the mesh's handling of eviction."""
     mesh = bins.mesh
     with np.errstate(all="ignore"):

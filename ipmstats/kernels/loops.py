@@ -14,7 +14,7 @@ from ipmstats.compiled import borrowed, compiled
 from ipmstats.kernels.program import Tables
 
 # From this m up, one year alone makes a matrix product worth taking, and the step needs no tape.
-WIDE = 8
+WIDE_STEP = 8
 # The instructions by which density scales a path. They work on a stack.
 TOTAL, CONSTANT, STORE = 0, 1, 2
 INSTRUCTIONS = {"+": 3, "-": 4, "*": 5, "/": 6, "**": 7, "min": 8, "max": 9}
@@ -141,7 +141,7 @@ def _add_outer(steps: Array, step: int, x: Array, y: Array, out: Array) -> None:
 
 
 @compiled
-def _push(
+def _apply_path(
     tables: Tables,
     data: Array,
     slots: Array,
@@ -181,7 +181,9 @@ def _push(
 
 
 @compiled
-def _pull(tables: Tables, data: Array, slots: Array, path: int, row: int, value: Array, work: Array) -> Array:
+def _apply_path_transposed(
+    tables: Tables, data: Array, slots: Array, path: int, row: int, value: Array, work: Array
+) -> Array:
     """The expected ``value`` on arrival of one who takes the path, for each cell of its source stage.
 
     ``work`` must start as zeros and serve only for pulling: cells that the last map drops are never written.
@@ -226,7 +228,7 @@ def apply(
             for row in range(len(weights)):
                 weight = weights[row, path]
                 if weight != 0 and transpose:
-                    expected = _pull(tables, data, slots, path, row, x[vector], work)
+                    expected = _apply_path_transposed(tables, data, slots, path, row, x[vector], work)
                     _add_product(
                         result[offset : offset + size],
                         weight,
@@ -234,7 +236,7 @@ def apply(
                         expected,
                     )
                 elif weight != 0:
-                    _push(tables, data, slots, path, row, weight, x[vector], result, work)
+                    _apply_path(tables, data, slots, path, row, weight, x[vector], result, work)
 
 
 @compiled
@@ -248,13 +250,13 @@ def power_iterate(
     work: Array,
     shift: float,
     tolerance: float,
-    most: int,
+    max_iterations: int,
 ) -> tuple[float, float]:
     """Iterate x <- (K + shift * growth) x in place, with sum 1. Gives the growth and the relative residual."""
     out = np.empty_like(x)
     now, then = x[0], out[0]
     growth, residual = 0.0, np.inf
-    for _ in range(most):
+    for _ in range(max_iterations):
         apply(tables, data, slots, weights, transpose, x, out, work)
         growth = _sum(then)
         if not growth > 0:
@@ -324,7 +326,7 @@ def forward(
     structures: Array,
     growth: Array,
     value: Array,
-    worth: Array,
+    mean_value: Array,
     weights: Array,
     totals: Array,
     code: Array,
@@ -335,7 +337,7 @@ def forward(
     """Project through the years ``rows``, keeping the structure at sum 1 so that nothing overflows.
 
     ``structures`` starts from its first row and is used as a ring, so two rows keep no history. Filled in
-    for each year: ``growth`` in numbers; ``worth``, the mean ``value`` of an individual afterwards; and
+    for each year: ``growth`` in numbers; ``mean_value``, the mean ``value`` of an individual afterwards; and
     ``totals``, by ``weights``. Without ``code`` the totals are per individual. With it they are of a
     population that starts at ``log_size``, and they set that year's ``scales``.
     """
@@ -351,13 +353,13 @@ def forward(
             _scale_by_density(code, constants[row], totals[t], scales[t], stack)
         _clear(then)
         for path in range(scales.shape[1]):
-            _push(tables, data, slots, path, row, scales[t, path], now, then, work)
+            _apply_path(tables, data, slots, path, row, scales[t, path], now, then, work)
         growth[t] = _sum(then)
         inverse, mean = 1 / growth[t] if growth[t] > 1e-300 else 1.0, 0.0
         for k in range(len(then)):
             then[k] *= inverse
             mean += value[k] * then[k]
-        worth[t] = mean
+        mean_value[t] = mean
         if len(code):
             log_size += np.log(growth[t])
 
@@ -372,9 +374,9 @@ def backward(
     structures: Array,
     values: Array,
     growth: Array,
-    injected: Array,
+    forcing: Array,
     value: Array,
-    carried: Array,
+    costate: Array,
     flows: Array,
     adjoint: Array,
     taped: Array,
@@ -384,7 +386,7 @@ def backward(
     """Differentiate the sum over years of values[t] . K_t structures[t], last year first.
 
     With an empty ``growth`` the values are given. Otherwise they are made on the way: values[t] is
-    ``carried`` / growth[t], and then carried = K_t' values[t] + injected[t] * ``value``. Both ``values`` and
+    ``costate`` / growth[t], and then carried = K_t' values[t] + injected[t] * ``value``. Both ``values`` and
     ``structures`` are rings. ``flows[t, path]`` is the derivative by that scale; those by the rates are added
     to ``adjoint``, which is laid out as ``data``. For each step with an offset in ``taped``, ``tape[t]`` gets
     its input and the value of its output, from which the derivative by its transition is one matrix product.
@@ -392,18 +394,18 @@ def backward(
     """
     tables, data, slots, work = _borrow(tables, data, slots, work)
     structures, values, value = borrowed(structures), borrowed(values), borrowed(value)
-    carried, adjoint, tape = borrowed(carried), borrowed(adjoint), borrowed(tape)
+    costate, adjoint, tape = borrowed(costate), borrowed(adjoint), borrowed(tape)
     pushed, steps = np.zeros(len(work)), tables.steps
     for t in range(len(rows) - 1, -1, -1):
         row, now, after = rows[t], structures[t % len(structures)], values[t % len(values)]
         if len(growth):
-            _set(after, 1 / growth[t], carried)
-            _set(carried, injected[t], value)
+            _set(after, 1 / growth[t], costate)
+            _set(costate, forcing[t], value)
         for path in range(scales.shape[1]):
             offset, size, scale = tables.paths[path, 0], tables.paths[path, 1], scales[t, path]
-            expected = _pull(tables, data, slots, path, row, after, work)
+            expected = _apply_path_transposed(tables, data, slots, path, row, after, work)
             rate, by_rate = _factor(data, slots, path, row, size), _factor(adjoint, slots, path, row, size)
-            source, before = now[offset : offset + size], carried[offset : offset + size]
+            source, before = now[offset : offset + size], costate[offset : offset + size]
             flow = 0.0
             for k in range(size):
                 each = rate[k] * expected[k]
@@ -415,9 +417,9 @@ def backward(
             for step in range(tables.paths[path, 2], tables.paths[path, 3]):
                 if taped[step] >= 0:
                     if not ready:
-                        _push(tables, data, slots, path, row, scale, now, now[:0], pushed)
+                        _apply_path(tables, data, slots, path, row, scale, now, now[:0], pushed)
                         ready = True
-                    if steps[step, 1] >= WIDE:
+                    if steps[step, 1] >= WIDE_STEP:
                         by_chance = _factor(adjoint, slots, len(tables.paths) + step, row, len(adjoint))
                         _add_outer(steps, step, pushed[steps[step, 4] :], work[steps[step, 5] :], by_chance)
                         continue

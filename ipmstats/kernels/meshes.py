@@ -12,11 +12,11 @@ from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, warn
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
-from ipmstats.kernels.discretise import arrival, evicted
+from ipmstats.kernels.discretise import bin_probabilities, evicted
+from ipmstats.kernels.mesh_diagnostics import quantiles, robust_sd
 from ipmstats.kernels.program import Axis
 from ipmstats.kernels.space import Mesh
-from ipmstats.kernels.spread import quantiles, spread
-from ipmstats.kernels.structure import Piece, Structure
+from ipmstats.kernels.structure import Structure, TransitionTerm
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.states import MAX_POINTS, Trait
 
@@ -37,7 +37,7 @@ def choose_meshes(
     The rule is the midpoint rule where that integrates every transition well; else ``cdf`` for a density with
     corners, and ``bin_to_bin`` for one that is narrower than the bins.
     """
-    chooser = _Chooser(vital, parameters, conditions)
+    chooser = _MeshChooser(vital, parameters, conditions)
     traits = chooser.traits
     meshes = chooser.meshes(chooser.limits(observed))
     for name, trait in traits.items():
@@ -56,55 +56,55 @@ def choose_meshes(
     return meshes
 
 
-class _Chooser:
+class _MeshChooser:
     def __init__(self, vital: VitalRates, parameters: Array, conditions: Conditions) -> None:
         self.vital, self.parameters = vital, parameters
         self.traits = {name: state for name, state in vital.description.states.items() if isinstance(state, Trait)}
         rows = conditions.take(slice(None, None, math.ceil(conditions.rows / _TRIAL_ROWS)))
         self.conditions = rows.with_values(dict.fromkeys(vital.description.totals, 1.0))  # A sparse population.
 
-    def trial(self, limits: Limits) -> Kernels:
+    def trial_kernels(self, limits: Limits) -> Kernels:
         meshes = {name: Mesh(*limits[name], _TRIAL_POINTS, "cdf", "truncate") for name in self.traits}
         return self.kernels(meshes)
 
     def kernels(self, meshes: Mapping[str, Mesh]) -> Kernels:
         return Kernels(Structure(self.vital, meshes), self.parameters, self.conditions)
 
-    def pieces(self, kernels: Kernels, state: str) -> Iterator[tuple[int, Piece]]:
+    def transition_terms(self, kernels: Kernels, state: str) -> Iterator[tuple[int, TransitionTerm]]:
         for step, plan in enumerate(kernels.structure.program.steps):
-            yield from ((step, piece) for piece in kernels.structure.pieces[step] if plan.state == state)
+            yield from ((step, term) for term in kernels.structure.transition_terms[step] if plan.state == state)
 
     def limits(self, observed: Mapping[str, tuple[float, float]]) -> Limits:
         traits = self.traits
         if all(None not in (trait.lower, trait.upper) for trait in traits.values()):
-            return self.fixed(dict.fromkeys(traits, (0.0, 0.0)))
+            return self.with_given_limits(dict.fromkeys(traits, (0.0, 0.0)))
         seen = {name: pair for name, pair in observed.items() if pair[0] < pair[1]}
         unseen = {name for name, trait in traits.items() if name not in seen and None in (trait.lower, trait.upper)}
-        start = self.fixed({name: seen.get(name, (1.0, 2.0)) for name in traits})
+        start = self.with_given_limits({name: seen.get(name, (1.0, 2.0)) for name in traits})
         newborn = self.reach(start, growing=False)
-        start = limits = self.fixed(
+        start = limits = self.with_given_limits(
             {name: newborn.get(name, start[name]) if name in unseen else start[name] for name in traits}
         )
         # Data get one year's growth beyond them. Without data, follow growth until it turns back.
-        for turn in range(100):
+        for iteration in range(100):
             reach = self.reach(limits, growing=True)
             wider = dict(limits)
-            for name in reach.keys() & (traits if turn == 0 else unseen):
+            for name in reach.keys() & (traits if iteration == 0 else unseen):
                 (lower, upper), (low, high) = limits[name], reach[name]
                 pad, most = (0.0, math.inf) if name in unseen else (0.05 * (upper - lower), 0.5 * (upper - lower))
                 wider[name] = (lower - min(max(lower - low, pad), most), upper + min(max(high - upper, pad), most))
-            wider, limits = limits, self.fixed(wider)
-            if turn and all(np.ptp(limits[name]) < 1.005 * np.ptp(wider[name]) for name in unseen):
+            wider, limits = limits, self.with_given_limits(wider)
+            if iteration and all(np.ptp(limits[name]) < 1.005 * np.ptp(wider[name]) for name in unseen):
                 break
         else:
             raise _no_limits(sorted(unseen)[0], "growth never turns back")
-        rounded = self.fixed({name: _rounded(*pair) for name, pair in limits.items()})
+        rounded = self.with_given_limits({name: _rounded(*pair) for name, pair in limits.items()})
         positive = {
             name: (max(low, 0.0) if start[name][0] >= 0 else low, high) for name, (low, high) in rounded.items()
         }
-        return next(filter(self.valid, (rounded, self.fixed(positive))), start)
+        return next(filter(self.rates_are_defined, (rounded, self.with_given_limits(positive))), start)
 
-    def fixed(self, limits: Limits) -> Limits:
+    def with_given_limits(self, limits: Limits) -> Limits:
         """With the limits that the model gives."""
         result = {}
         for name, trait in self.traits.items():
@@ -117,12 +117,12 @@ class _Chooser:
 
     def reach(self, limits: Limits, *, growing: bool) -> Limits:
         """How far transitions reach from within the limits. Unless ``growing``, only those that start the trait."""
-        kernels, reach = self.trial(limits), {}
+        kernels, reach = self.trial_kernels(limits), {}
         for name in self.traits:
             lows, highs = [], []
-            for step, piece in self.pieces(kernels, name):
+            for step, term in self.transition_terms(kernels, name):
                 follows = Axis(name) in kernels.structure.program.steps[step].axes
-                low, high = quantiles(kernels, step, piece, _EXTREME_TAIL if follows else _TAIL)
+                low, high = quantiles(kernels, step, term, _EXTREME_TAIL if follows else _TAIL)
                 if (growing or not follows) and np.isfinite(low + high).any():
                     lows.append(np.nanmin(low))
                     highs.append(np.nanmax(high))
@@ -132,7 +132,7 @@ class _Chooser:
                 reach[name] = (float(min(lows)), float(max(highs)))
         return reach
 
-    def valid(self, limits: Limits) -> bool:
+    def rates_are_defined(self, limits: Limits) -> bool:
         """Whether every rate is defined out to the limits, as one with log(size) is not below 0."""
         try:
             return bool(self.kernels(self.with_points(limits, {})).factors)
@@ -168,28 +168,35 @@ class _Chooser:
         ]
         if not undecided:
             return self.with_points(limits, {})
-        trial, narrowest = self.trial(limits), {}
+        trial_kernels, narrowest = self.trial_kernels(limits), {}
         for name in undecided:
-            spreads = np.concatenate([[np.inf], *(spread(trial, *pair).ravel() for pair in self.pieces(trial, name))])
+            spreads = np.concatenate(
+                [
+                    [np.inf],
+                    *(robust_sd(trial_kernels, *pair).ravel() for pair in self.transition_terms(trial_kernels, name)),
+                ]
+            )
             narrowest[name] = max(float(np.nanmin(spreads)), 1e-300)
         meshes = self.with_points(limits, narrowest)
         for name in undecided:
             mesh = meshes[name]
             if self.traits[name].rule is None and narrowest[name] < 0.8 * mesh.width:
                 mesh = replace(mesh, rule="bin_to_bin")
-            elif self.traits[name].rule is None and not self.smooth({**trial.structure.space.meshes, name: mesh}, name):
+            elif self.traits[name].rule is None and not self.midpoint_is_accurate(
+                {**trial_kernels.structure.space.meshes, name: mesh}, name
+            ):
                 mesh = replace(mesh, rule="cdf")
             if mesh.rule == "bin_to_bin":
                 mesh = replace(mesh, nodes=4 + math.floor(min(4 * mesh.width / narrowest[name], _MOST_NODES)))
             meshes[name] = mesh
         return meshes
 
-    def smooth(self, meshes: dict[str, Mesh], name: str) -> bool:
+    def midpoint_is_accurate(self, meshes: dict[str, Mesh], name: str) -> bool:
         """Whether the midpoint rule gives each transition its true chance of falling on the mesh."""
         kernels = self.kernels({**meshes, name: replace(meshes[name], eviction="none")})
-        for _, piece in self.pieces(kernels, name):
-            distribution = kernels.distribution(piece)
-            total = arrival(distribution, piece.bins).sum(axis=-1) + sum(evicted(distribution, piece.bins))
+        for _, term in self.transition_terms(kernels, name):
+            distribution = kernels.distribution(term)
+            total = bin_probabilities(distribution, term.bins).sum(axis=-1) + sum(evicted(distribution, term.bins))
             if np.any(np.abs(total - 1) > 3e-3):
                 return False
         return True

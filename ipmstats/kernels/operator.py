@@ -105,12 +105,12 @@ class Operator:
         return out.reshape(np.shape(x))
 
     def iterate(
-        self, x: Array, *, transpose: bool, shift: float, tolerance: float, most: int
+        self, x: Array, *, transpose: bool, shift: float, tolerance: float, max_iterations: int
     ) -> tuple[float, Array, float]:
         """Power iteration from x: the growth, the vector with sum 1, and its relative residual."""
         vector = (x / x.sum()).reshape(1, -1)
         growth, residual = loops.power_iterate(
-            *self.factors.arguments, self.weights, transpose, vector, self._work(), shift, tolerance, most
+            *self.factors.arguments, self.weights, transpose, vector, self._work(), shift, tolerance, max_iterations
         )
         return growth, vector[0], residual
 

@@ -100,7 +100,13 @@ class Program:
             out = self._reserve(path, self._count(live))
             self.steps.append(Step(path.name, state, (*b, *i), shape))
             self._steps.append(
-                (*shape, here, out, self._living(model, b, ageing), self._living(model, m, () if b else ageing))
+                (
+                    *shape,
+                    here,
+                    out,
+                    self._count_before_last_age(model, b, ageing),
+                    self._count_before_last_age(model, m, () if b else ageing),
+                )
             )
             here = out
         self._runs.append(_runs(self._arrivals(model, space, path, live, ageing)))
@@ -132,7 +138,7 @@ class Program:
                 places += classes.reshape([-1 if other == axis else 1 for other in live])
         return places
 
-    def _living(self, model: Description, axes: Sequence[Axis], ageing: Sequence[str]) -> int:
+    def _count_before_last_age(self, model: Description, axes: Sequence[Axis], ageing: Sequence[str]) -> int:
         """How many entries come before those of the last age, who will be dropped anyway."""
         count = self._count(axes)
         if axes and axes[0].state in ageing and not getattr(model.states[axes[0].state], "absorbing", False):

@@ -18,7 +18,7 @@ from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, V
 from ipmstats.model.states import Covariates, Latent
 from ipmstats.rates.families.base import Family
 
-FACTOR = "`factor "  # With a rate's name after it, the factor by which the conditions scale that rate.
+SCALE_PREFIX = "`factor "  # With a rate's name after it, the factor by which the conditions scale that rate.
 _MOST_CACHED_ROWS = 256
 _MOST_CACHED_DESIGNS = 2_000
 
@@ -51,7 +51,7 @@ class Scope(Mapping[str, Any]):
         self._model = vital.description
         self._values: dict[str, Any] = {}
         self._distributions: dict[str, Distribution] = {}
-        self._pinned: int | None = None  # The one year that all rows take, while a held rate is averaged.
+        self._pinned_year: int | None = None  # The one year that all rows take, while a held rate is averaged.
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.vital.dependencies.kinds)
@@ -63,9 +63,9 @@ class Scope(Mapping[str, Any]):
         if name not in self._values:
             if name == self._model.environment.by:
                 return self._by_row(self.vital.year_values[self._years()])
-            pinned, self._pinned = self._pinned, None
+            pinned, self._pinned_year = self._pinned_year, None
             self._values[name] = self._find(name)
-            self._pinned = pinned
+            self._pinned_year = pinned
         return self._values[name]
 
     def changed(self, owner: str, parameters: Array, conditions: Conditions) -> Scope:
@@ -74,19 +74,21 @@ class Scope(Mapping[str, Any]):
         dependencies = self.vital.dependencies
         moved = {owner, *dependencies.latents.get(owner, {}).values()}
 
-        def still(name: str) -> bool:
+        def unaffected(name: str) -> bool:
             return (
-                name not in moved and moved.isdisjoint(dependencies.needs.get(name, ())) and not name.startswith(FACTOR)
+                name not in moved
+                and moved.isdisjoint(dependencies.needs.get(name, ()))
+                and not name.startswith(SCALE_PREFIX)
             )
 
-        scope._values = {name: value for name, value in self._values.items() if still(name)}
-        scope._distributions = {name: value for name, value in self._distributions.items() if still(name)}
+        scope._values = {name: value for name, value in self._values.items() if unaffected(name)}
+        scope._distributions = {name: value for name, value in self._distributions.items() if unaffected(name)}
         return scope
 
     def evaluate(self, formula: Formula, owner: str) -> Array:
         """An expression that belongs to the rate, path or total ``owner``."""
         if owner in self.conditions.held and self._model.environment.by in formula.names:
-            return self._over_years(lambda: {"": self._run(formula, self)})[""]
+            return self._mean_over_years(lambda: {"": self._run(formula, self)})[""]
         return self._run(formula, self)
 
     def distribution(self, rate: str) -> Distribution:
@@ -96,14 +98,16 @@ class Scope(Mapping[str, Any]):
             with np.errstate(all="ignore"):
                 parameters = self._given(spec) if isinstance(spec, Given) else self._fitted(rate)
             if self.conditions.scaled or self.conditions.shifted:
-                parameters = {name: self._nudge(f"{rate}.{name}", value) for name, value in parameters.items()}
+                parameters = {
+                    name: self._scale_and_shift(f"{rate}.{name}", value) for name, value in parameters.items()
+                }
             self._distributions[rate] = Distribution(self.vital.families[rate], parameters)
         return self._distributions[rate]
 
     def _find(self, name: str) -> Any:
         model, conditions = self._model, self.conditions
         if name in model.rates:
-            return self._nudge(name, self._mean(name))
+            return self._scale_and_shift(name, self._mean(name))
         if isinstance(state := model.states.get(name), Latent):
             return self.grid.points[name] * latent_sd(self.vital, state, self.parameters)
         if name in self.grid.points:
@@ -120,8 +124,8 @@ class Scope(Mapping[str, Any]):
             return {**model.covariates, **self.grid.covariates}[name]
         if name == STAGE:
             return self.grid.stage
-        if name.startswith(FACTOR):
-            return conditions.scaled.get(name.removeprefix(FACTOR), 1.0)
+        if name.startswith(SCALE_PREFIX):
+            return conditions.scaled.get(name.removeprefix(SCALE_PREFIX), 1.0)
         users = [rate for rate, needs in self.vital.dependencies.needs.items() if name in needs and rate in model.rates]
         raise ModelError(
             f"{f'rates.{users[0]}' if users else 'covariates'}: '{name}' has no value in the kernel. Make it a "
@@ -130,7 +134,7 @@ class Scope(Mapping[str, Any]):
             code="no-value",
         )
 
-    def _nudge(self, name: str, value: Array) -> Array:
+    def _scale_and_shift(self, name: str, value: Array) -> Array:
         scaled, shifted = self.conditions.scaled, self.conditions.shifted
         return value * scaled.get(name, 1.0) + shifted.get(name, 0.0) if name in scaled or name in shifted else value
 
@@ -155,7 +159,7 @@ class Scope(Mapping[str, Any]):
                 for name, formula in rest.items()
             }
 
-        return self._over_years(parameters) if self._is_held(rate.name) else parameters()
+        return self._mean_over_years(parameters) if self._is_held(rate.name) else parameters()
 
     def _fitted(self, name: str) -> dict[str, Array]:
         regression = self.vital.regressions[name]
@@ -167,7 +171,7 @@ class Scope(Mapping[str, Any]):
             design = self._design(name)
             return regression.linear_predictors(design, values, self._effects(name, values))
 
-        linear = self._over_years(predictors) if self._is_held(name) else predictors()
+        linear = self._mean_over_years(predictors) if self._is_held(name) else predictors()
         return regression.parameters(design, linear)
 
     def _is_held(self, rate: str) -> bool:
@@ -223,15 +227,15 @@ class Scope(Mapping[str, Any]):
         return effects
 
     def _years(self) -> Array:
-        return self.conditions.years if self._pinned is None else np.array([self._pinned])
+        return self.conditions.years if self._pinned_year is None else np.array([self._pinned_year])
 
-    def _over_years(self, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+    def _mean_over_years(self, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
         mean: dict[str, Any] = {}
         for year in np.flatnonzero(self.conditions.chances):
-            self._pinned = int(year)
+            self._pinned_year = int(year)
             for name, value in compute().items():
                 mean[name] = mean.get(name, 0.0) + self.conditions.chances[year] * value
-        self._pinned = None
+        self._pinned_year = None
         return mean
 
     def _by_row(self, values: Array) -> Array:

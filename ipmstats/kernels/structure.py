@@ -28,7 +28,7 @@ MAX_FACTOR_NUMBERS = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class TransitionTerm:
     """One term of a transition: a rate of a mixture, from one starting point within the bins."""
 
     weight: float
@@ -61,13 +61,13 @@ class Structure:
         sizes = [math.prod(step.shape) // step.shape[1] for step in self.program.steps]
         self.numbers_per_row = sum(sizes) + sum(self.space.blocks[path.source].size for path in self.paths)
         self.check_size(max(len(vital.years), 1))
-        self.pieces = [self._pieces(step) for step in self.program.steps]
+        self.transition_terms = [self._transition_terms(step) for step in self.program.steps]
         self.density_factors = factor_density(dependencies) if dependencies.density_dependent else None
 
     def with_program(self, program: Program) -> Structure:
         """This structure under another model's plan, whose transitions rest on at least the same states."""
         other = copy.copy(self)
-        other.program, other.pieces = program, [self._pieces(step) for step in program.steps]
+        other.program, other.transition_terms = program, [self._transition_terms(step) for step in program.steps]
         return other
 
     def require_split(self, result: str) -> None:
@@ -133,7 +133,7 @@ class Structure:
         # Latent states are drawn last where that keeps the arrays small, and first where it keeps them in order.
         return traits | latents if any(traits.values()) else latents | traits
 
-    def _pieces(self, step: Step) -> list[Piece]:
+    def _transition_terms(self, step: Step) -> list[TransitionTerm]:
         path = self.description.paths[step.path]
         if step.state not in path.next:
             return []
@@ -146,7 +146,7 @@ class Structure:
                 for node, weight in zip(nodes, weights, strict=True)
             ]
         return [
-            Piece(
+            TransitionTerm(
                 share * weight,
                 part.name,
                 start,

@@ -59,15 +59,15 @@ def test_half_and_double_give_one():
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("stretch", [6_000_000, 40_000])
-def test_the_gradient_equals_finite_differences_on_the_same_years(name, stretch, monkeypatch):
-    monkeypatch.setattr(trajectory, "_STRETCH_NUMBERS", stretch)
+@pytest.mark.parametrize("segment", [6_000_000, 40_000])
+def test_the_gradient_equals_finite_differences_on_the_same_years(name, segment, monkeypatch):
+    monkeypatch.setattr(trajectory, "_SEGMENT_NUMBERS", segment)
     demography = MODELS[name].fit()._demography(years=100)
     run, parameters = demography.run, demography.parameters
 
     def log_rate(vector):
-        course = replace(run.course, parameters=vector, built=None)
-        return Run.of(course, run.starts[0], run.value).log_growth_rate().estimate
+        sequence = replace(run.sequence, parameters=vector, prebuilt=None)
+        return Run.of(sequence, run.starts[0], run.value).log_growth_rate().estimate
 
     steps = 1e-6 * np.eye(len(parameters))
     expected = [(log_rate(parameters + h) - log_rate(parameters - h)) / 2e-6 for h in steps]

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.deterministic.factors import with_rates
+from ipmstats.analysis.deterministic.modified_kernels import with_rates
 from ipmstats.analysis.deterministic.offspring import Offspring
 from ipmstats.analysis.deterministic.starts import labels_of, recruits
-from ipmstats.analysis.eigen import Lifetime
+from ipmstats.analysis.eigen import FundamentalMatrix
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest
 from ipmstats.kernels.operator import Operator
@@ -29,7 +29,7 @@ _POINTS_IN_A_BIN = 32
 
 
 @dataclass(frozen=True, eq=False)
-class First:
+class FirstPassage:
     """The first time that something happens: its chance, the age given that it does, and the states, with sum 1."""
 
     chance: float
@@ -56,12 +56,12 @@ class Cohort:
     @functools.cached_property
     def life_expectancy(self) -> Array:
         """N' 1: from each cell, the censuses at which an individual is alive, this one included."""
-        return self.kernel.lifetime.total(np.ones(len(self.start)), transpose=True)
+        return self.kernel.fundamental_matrix.apply(np.ones(len(self.start)), transpose=True)
 
     @functools.cached_property
     def years_lived(self) -> Array:
         """N c: the censuses spent in each cell."""
-        return self.kernel.lifetime.total(self.start)
+        return self.kernel.fundamental_matrix.apply(self.start)
 
     def lifespan(self) -> dict[str, float]:
         """The mean is 1' N c, and the mean square is 1' (2 N^2 - N) c."""
@@ -70,8 +70,8 @@ class Cohort:
 
     def lifetime_reproduction(self) -> dict[str, float]:
         """The offspring of a life are this year's, X, and those to come, R'. So E R^2 = E X^2 + 2 E X R' + E R'^2."""
-        to_come = self.kernel.lifetime.total(fecundity(self.kernel), transpose=True)
-        square, together = self.offspring.spread()
+        to_come = self.kernel.fundamental_matrix.apply(fecundity(self.kernel), transpose=True)
+        square, together = self.offspring.second_moments()
         by_year = square + 2 * together.apply(to_come, transpose=True)
         return _moments(float(to_come @ self.start), float(by_year @ self.years_lived))
 
@@ -88,9 +88,9 @@ class Cohort:
         return np.array(rows)
 
     @functools.cached_property
-    def first_reproduction(self) -> First:
-        breeds, waiting = self.offspring.maturing()
-        return self._first(
+    def first_reproduction(self) -> FirstPassage:
+        breeds, waiting = self.offspring.breeding_chances()
+        return self._first_passage(
             breeds, waiting, "Age and state at first reproduction are undefined: nobody ever reproduces."
         )
 
@@ -113,20 +113,20 @@ class Cohort:
             if not path.birth
         }
         never = f"The passage time is undefined: nobody from this start ever reaches '{to}'."
-        first = self._first(inside, with_rates(self.kernel, rates), never)
+        first = self._first_passage(inside, with_rates(self.kernel, rates), never)
         return {"chance": first.chance, "mean": first.mean - 1, "variance": first.variance}
 
-    def _first(self, happens: Array, waiting: Operator, never: str) -> First:
+    def _first_passage(self, happens: Array, waiting: Operator, never: str) -> FirstPassage:
         """With M = (I - waiting)^-1, the sums over ages a of 1, a and a (a + 1) / 2 are h' M^k c for k = 1, 2, 3."""
-        lifetime = Lifetime(waiting)
-        once = lifetime.total(self.start)
+        fundamental_matrix = FundamentalMatrix(waiting)
+        once = fundamental_matrix.apply(self.start)
         chance = float(happens @ once)
         if not chance > _NEVER:
             raise AnalysisError(never, code="undefined")
-        twice = lifetime.total(once)
+        twice = fundamental_matrix.apply(once)
         mean = float(happens @ twice) / chance
-        moments = _moments(mean, 2 * float(happens @ lifetime.total(twice)) / chance - mean)
-        return First(chance, mean, moments["variance"], happens * once / chance)
+        moments = _moments(mean, 2 * float(happens @ fundamental_matrix.apply(twice)) / chance - mean)
+        return FirstPassage(chance, mean, moments["variance"], happens * once / chance)
 
 
 def _moments(mean: float, square: float) -> dict[str, float]:
@@ -152,12 +152,12 @@ def generation_times(kernel: ConstantKernel) -> dict[str, float]:
             "Generation time is undefined: lambda is set by individuals that survive and never replace themselves.",
             code="undefined",
         )
-    lived, each = kernel.lifetime.total(recruits(kernel)), fecundity(kernel)
+    lived, each = kernel.fundamental_matrix.apply(recruits(kernel)), fecundity(kernel)
     return {
         # At lambda = 1 the ratio is 0 / 0, and its limit is the parental age.
         "R0": math.log(net) / math.log(growth) if abs(growth - 1) > 1e-7 else 1 / by_births,
         "parental_age": 1 / by_births,
-        "cohort": float(each @ kernel.lifetime.total(lived) / (each @ lived)),
+        "cohort": float(each @ kernel.fundamental_matrix.apply(lived) / (each @ lived)),
     }
 
 

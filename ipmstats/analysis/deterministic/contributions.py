@@ -18,13 +18,13 @@ import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.deterministic.factors import arrays_of, mean_operator
+from ipmstats.analysis.deterministic.modified_kernels import factor_arrays, mean_operator
 from ipmstats.analysis.deterministic.sensitivity import STEP, by_cell, derivative
-from ipmstats.analysis.eigen import dominant
+from ipmstats.analysis.eigen import dominant_eigenpair
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, warn
 from ipmstats.kernels.builder import Kernels
-from ipmstats.kernels.scope import FACTOR
+from ipmstats.kernels.scope import SCALE_PREFIX
 from ipmstats.kernels.structure import Structure
 from ipmstats.model.dependencies import MAX_TREE
 from ipmstats.model.expression import Expression, Node
@@ -56,16 +56,16 @@ def between(reference: Demography, other: Demography, by: str) -> Contributions:
     _check(by, reference, other)
     first, second = (demography.mean_kernel for demography in _on_one_mesh(reference, other))
     if by == "rate":
-        return _integrate(first, second, _RateLine(first, second).slopes)
+        return _integrate(first, second, _RateInterpolation(first, second).slopes)
     a, b = first.kernels, second.kernels
     layout = a.structure.vital.layout
     if layout.names != b.structure.vital.layout.names:
         raise _not_by_parameter("The two models have different parameters")
     changes = np.diag(b.parameters - a.parameters)
     directions = {layout.names[k]: changes[k] for k in np.flatnonzero(changes.diagonal())}
-    line = _ParameterLine(first, directions, b.conditions.scaled)
-    line.check_end(second, "The two fits differ in more than their parameters' values")
-    return _integrate(first, second, line.slopes)
+    interpolation = _ParameterInterpolation(first, directions, b.conditions.scaled)
+    interpolation.check_end(second, "The two fits differ in more than their parameters' values")
+    return _integrate(first, second, interpolation.slopes)
 
 
 def of_year(demography: Demography, year: str, by: str) -> Contributions:
@@ -73,10 +73,10 @@ def of_year(demography: Demography, year: str, by: str) -> Contributions:
     _check(by, demography)
     mean, own = demography.mean_kernel, demography.in_year(year).mean_kernel
     if by == "rate":
-        return _integrate(mean, own, _RateLine(mean, own).slopes)
-    line = _ParameterLine(mean, _toward_year(mean.kernels, year), demography.scaled)
-    line.check_end(own, "The years differ in more than parameters that have a value for each year")
-    return _integrate(mean, own, line.slopes)
+        return _integrate(mean, own, _RateInterpolation(mean, own).slopes)
+    interpolation = _ParameterInterpolation(mean, _toward_year(mean.kernels, year), demography.scaled)
+    interpolation.check_end(own, "The years differ in more than parameters that have a value for each year")
+    return _integrate(mean, own, interpolation.slopes)
 
 
 def across_years(demography: Demography, by: str) -> tuple[dict[str, Contributions], Array]:
@@ -179,7 +179,7 @@ def _life_cycle(structure: Structure) -> object:
     return classes, [(name, block.states) for name, block in space.blocks.items()], paths
 
 
-class _RateLine:
+class _RateInterpolation:
     """Each rate moves evenly, in every state, from its value in one kernel to that in the other.
 
     A transition moves as a mixture of its two distributions. Year types are paired in order.
@@ -193,7 +193,7 @@ class _RateLine:
         self.kernels = _with_one_program(first.kernels, second.kernels)
         self.structure = structure = self.kernels[0].structure
         self.arrays = [
-            [self._paired(side, array) for array in arrays_of(kernels)] for side, kernels in enumerate(self.kernels)
+            [self._paired(side, array) for array in factor_arrays(kernels)] for side, kernels in enumerate(self.kernels)
         ]
         self.paths = [self._inputs(path) for path in range(len(structure.paths))]
 
@@ -203,7 +203,7 @@ class _RateLine:
         for path, (expression, ends) in enumerate(self.paths):
             arrays[path] = self._rate(expression, ends, t)
         operator = mean_operator(structure, arrays, self.chances)
-        stable, value = dominant(operator)[1], dominant(operator, transpose=True)[1]
+        stable, value = dominant_eigenpair(operator)[1], dominant_eigenpair(operator, transpose=True)[1]
         weights = stable / (value @ stable)
         terms: Terms = defaultdict(lambda: np.zeros(len(stable)))
         for name, path, slot, change in self._changes(t):
@@ -219,7 +219,7 @@ class _RateLine:
             for name, (a, b) in ends.items():
                 if name in structure.description.rates or (a != b).any():
                     rate = functools.partial(self._rate, expression, ends, t, name)
-                    yield name.removeprefix(FACTOR), path, path, derivative(rate, STEP, f"'{name}'")
+                    yield name.removeprefix(SCALE_PREFIX), path, path, derivative(rate, STEP, f"'{name}'")
         names = list(structure.description.paths)
         for slot, step in enumerate(structure.program.steps, len(names)):
             if rate_name := structure.description.paths[step.path].next.get(step.state):
@@ -252,7 +252,7 @@ class _RateLine:
                 return None
             if a.value.names.isdisjoint(models[0].rates) or not blends(a.value, b.value) or next(budget, None) is None:
                 return None
-            return Node("*", (a.value.tree.rewrite(write_out), Node("name", value=FACTOR + a.name)))
+            return Node("*", (a.value.tree.rewrite(write_out), Node("name", value=SCALE_PREFIX + a.name)))
 
         rate = specs[0].rate
         if not rate.names or not blends(rate, specs[1].rate):
@@ -289,7 +289,7 @@ def _with_one_program(a: Kernels, b: Kernels) -> tuple[Kernels, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class _ParameterLine:
+class _ParameterInterpolation:
     """The parameters move by the sum of ``directions``, and the factors on rates move to ``scaled``."""
 
     start: ConstantKernel

@@ -9,10 +9,10 @@ import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.deterministic.factors import nudged
+from ipmstats.analysis.deterministic.modified_kernels import perturbed_operator
 from ipmstats.analysis.deterministic.sensitivity import STEP, derivative
 from ipmstats.analysis.eigen import leading_eigenvalues
-from ipmstats.analysis.equilibrium import Steady
+from ipmstats.analysis.equilibrium import FixedPoint
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError
 from ipmstats.kernels.builder import Kernels
@@ -39,7 +39,7 @@ def at_low_density(demography: Demography, individuals: float) -> ConstantKernel
     return ConstantKernel(kernels.with_totals_of(np.full(cells, individuals / cells)), chances)
 
 
-def course(demography: Demography, start: Array, years: int) -> Iterator[tuple[Array, Array]]:
+def iterate_population(demography: Demography, start: Array, years: int) -> Iterator[tuple[Array, Array]]:
     """n(t + 1) = K(totals of n(t)) n(t), with K the mean over year types: the numbers and totals of each census."""
     if years > MAX_YEARS:
         raise LimitError(f"years: {years:,} is past the limit of {MAX_YEARS:,}. Ask for fewer.")
@@ -92,7 +92,7 @@ def transient_indices(demography: Demography, start: Array) -> dict[str, float]:
     return indices
 
 
-def require_equilibrium(demography: Demography) -> Steady:
+def require_equilibrium(demography: Demography) -> FixedPoint:
     if not demography.density_dependent:
         raise AnalysisError(
             "Nothing limits this population, so it has no equilibrium. Use a total from [totals] in a rate, "
@@ -108,19 +108,21 @@ def require_equilibrium(demography: Demography) -> Steady:
     return demography.equilibrium
 
 
-def jacobian_eigenvalue(steady: Steady) -> complex:
+def jacobian_eigenvalue(fixed_point: FixedPoint) -> complex:
     """The eigenvalue of greatest modulus of J = K + sum over totals of Q W' (Ellner & Rees 2006, appendix B).
 
     W holds a total's weights, and Q = (dK / dtotal) n. Where weights rest on other totals, the chain rule applies.
     """
-    kernel, numbers = steady.kernel, steady.population
+    kernel, numbers = fixed_point.kernel, fixed_point.population
     kernels = kernel.kernels
     names, weights = list(kernels.structure.description.totals), kernels.all_total_weights[0]
 
     def response(name: str, h: float) -> Array:
         conditions = kernels.conditions.with_values({name: kernels.conditions.values[name] + h})
         moved = kernels.changed(name, kernels.parameters, conditions)
-        return np.concatenate([nudged(kernel, moved, name).apply(numbers), moved.all_total_weights[0] @ numbers])
+        return np.concatenate(
+            [perturbed_operator(kernel, moved, name).apply(numbers), moved.all_total_weights[0] @ numbers]
+        )
 
     steps = STEP * (np.abs(weights) @ numbers)
     slopes = np.array(

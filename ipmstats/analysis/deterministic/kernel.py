@@ -100,11 +100,11 @@ class KernelPart(Plottable):
         kernel = self._kernel
         return operator.apply(kernel.reproductive_value, transpose=True) * kernel.stable_structure / kernel.growth_rate
 
-    def _between(self, columns: Margin, numbers: Array, rows: Margin, worth: Array) -> Array:
+    def _between(self, columns: Margin, numbers: Array, rows: Margin, value: Array) -> Array:
         """The worth that ``numbers`` in each class of ``columns`` send to each class of ``rows``."""
         batches = np.array_split(np.arange(len(columns)), 1 + len(columns) * len(numbers) // _NUMBERS_AT_ONCE)
         sent = [
-            rows.sum(worth * self._operator.apply((columns.codes == batch[:, None]) * numbers))
+            rows.sum(value * self._operator.apply((columns.codes == batch[:, None]) * numbers))
             for batch in batches
             if len(batch)
         ]

@@ -17,24 +17,24 @@ from ipmstats.results import Block, Plottable
 class Ltre(Plottable):
     """Why another fit's lambda differs from this one's. ``Fit.ltre(other)`` makes one."""
 
-    _found: Contributions
+    _contributions: Contributions
     _by: str
 
     @property
     def growth_rates(self) -> pd.Series:
-        rates = {"reference": self._found.reference.growth_rate, "other": self._found.other.growth_rate}
+        rates = {"reference": self._contributions.reference.growth_rate, "other": self._contributions.other.growth_rate}
         return pd.Series(rates, name="lambda")
 
     @property
     def contributions(self) -> pd.Series:
         """By rate or parameter. They sum to the other's lambda less the reference's."""
-        return pd.Series(self._found.sums, name="contribution", dtype=float).rename_axis(self._by)
+        return pd.Series(self._contributions.sums, name="contribution", dtype=float).rename_axis(self._by)
 
     def by_state(self, *by: str, density: bool = False) -> pd.DataFrame:
         """A column for each contribution, split by the states that individuals are in, or by "stage"."""
-        margin = labels_of(self._found.reference).margin(by)
+        margin = labels_of(self._contributions.reference).margin(by)
         widths = margin.widths if density else 1.0
-        columns = {name: margin.sum(cells) / widths for name, cells in self._found.terms.items()}
+        columns = {name: margin.sum(cells) / widths for name, cells in self._contributions.terms.items()}
         return pd.DataFrame(columns, margin.index).rename_axis(columns=self._by)
 
     def _blocks(self) -> Sequence[Block]:

@@ -22,8 +22,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.deterministic.factors import with_rates
-from ipmstats.analysis.individuals.chance import DRAWN, chance_of, requirements, shared_events
+from ipmstats.analysis.deterministic.modified_kernels import with_rates
+from ipmstats.analysis.individuals.realised_rates import DRAWN_PREFIX, realised_rate, requirements, shared_events
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, listing, suggest
 from ipmstats.kernels.operator import Operator
@@ -36,7 +36,7 @@ _ROUNDING = 1e-9
 Draws: TypeAlias = Mapping[tuple[Grid, str], Any]
 
 
-class StageYear:
+class StageOutcomes:
     """The outcomes of a year for the individuals of one stage. Arrays are (rows or 1, cells of the stage)."""
 
     def __init__(self, kernel: ConstantKernel, stage: str, events: Collection[str] | None) -> None:
@@ -45,15 +45,15 @@ class StageYear:
         vital = structure.vital
         self.paths = [k for k, path in enumerate(structure.paths) if path.source == stage]
         self.births = [k for k in self.paths if structure.births[k]]
-        self.moves = [k for k in self.paths if not structure.births[k]]
+        self.survival_paths = [k for k in self.paths if not structure.births[k]]
         binary = {name for name, family in vital.families.items() if family.support == "binary"}
         candidates = binary | shared_events(vital, stage) if events is None else set(events)
-        able = {name for name in candidates if self._is_chance(name, insist=events is not None)}
-        self.chances = {k: chance_of(vital, structure.paths[k], able) for k in self.paths}
+        valid_events = {name for name in candidates if self._is_chance(name, insist=events is not None)}
+        self.realised = {k: realised_rate(vital, structure.paths[k], valid_events) for k in self.paths}
         self.draws = sorted(
-            {(structure.grids[k], name) for k in self.paths for name in self.chances[k].draws}, key=lambda x: x[1]
+            {(structure.grids[k], name) for k in self.paths for name in self.realised[k].draws}, key=lambda x: x[1]
         )
-        self.events = able & {name for _, name in self.draws}
+        self.events = valid_events & {name for _, name in self.draws}
         self.counts = {name for _, name in self.draws} - self.events
         if len(self.draws) > _MOST_DRAWS:
             raise LimitError(
@@ -61,48 +61,48 @@ class StageYear:
                 f"{_MOST_DRAWS}. Name fewer in events=[...]."
             )
         # A path keeps its plain mean if its draws could make it an impossible one, as 1.1 * survival would.
-        self._plain: set[int] = set()
-        self._plain = self._impossible()
-        needed = [requirements(vital, structure.paths[k].rate.tree) for k in self.moves]
+        self._mean_only: set[int] = set()
+        self._mean_only = self._paths_with_invalid_draws()
+        needed = [requirements(vital, structure.paths[k].rate.tree) for k in self.survival_paths]
         surviving = set.intersection(*needed) if needed else set()
         self.breeding = {
             k: self.events
-            & self.chances[k].draws
+            & self.realised[k].draws
             - {name for name, _ in requirements(vital, structure.paths[k].rate.tree) & surviving}
             for k in self.births
         }
 
-    def spread(self) -> tuple[Array, dict[int, Array]]:
+    def second_moments(self) -> tuple[Array, dict[int, Array]]:
         """E[X^2] for the number of offspring X, and for each survival path E[X, if the parent takes it]."""
         square: Any = 0.0
-        together: dict[int, Any] = dict.fromkeys(self.moves, 0.0)
+        together: dict[int, Any] = dict.fromkeys(self.survival_paths, 0.0)
         for weight, draws in self._outcomes(zeros=False):
             means = {k: self._rate(k, draws) for k in self.births}
             mean = sum(means.values())
             square += weight * (mean**2 + sum(means[k] * self._dispersion(k) for k in self.births))
-            for k in self.moves:
+            for k in self.survival_paths:
                 together[k] += weight * mean * self._rate(k, draws)
         return square, together
 
-    def maturing(self) -> tuple[Array, dict[int, Array]]:
+    def breeding_chances(self) -> tuple[Array, dict[int, Array]]:
         """The chance of reproducing, and for each survival path the chance of taking it without reproducing."""
         breeds: Any = 0.0
-        waits: dict[int, Any] = dict.fromkeys(self.moves, 0.0)
+        waits: dict[int, Any] = dict.fromkeys(self.survival_paths, 0.0)
         for weight, draws in self._outcomes(zeros=True):
-            barren = math.prod(self._barren(k, draws) for k in self.births)
-            breeds += weight * (1 - barren)
-            for k in self.moves:
-                waits[k] += weight * barren * self._rate(k, draws)
+            not_breeding = math.prod(self._chance_of_not_breeding(k, draws) for k in self.births)
+            breeds += weight * (1 - not_breeding)
+            for k in self.survival_paths:
+                waits[k] += weight * not_breeding * self._rate(k, draws)
         return breeds, waits
 
-    def sign_of_breeding(self, path: int) -> str:
-        if path in self._plain or not (self.breeding[path] or self.chances[path].counted):
+    def breeding_criterion(self, path: int) -> str:
+        if path in self._mean_only or not (self.breeding[path] or self.realised[path].counted):
             return "an offspring at the next census"
-        counts = [f"{name} above 0" for name in sorted(self.counts & self.chances[path].draws)]
+        counts = [f"{name} above 0" for name in sorted(self.counts & self.realised[path].draws)]
         return " and ".join(sorted(self.breeding[path]) or counts)
 
-    def _barren(self, path: int, draws: Draws) -> Array:
-        if path in self._plain or not (self.breeding[path] or self.chances[path].counted):
+    def _chance_of_not_breeding(self, path: int, draws: Draws) -> Array:
+        if path in self._mean_only or not (self.breeding[path] or self.realised[path].counted):
             rate = self._rate(path, draws)
             return np.where(self._dispersion(path) == 0, rate == 0, np.exp(-rate))
         if self.breeding[path]:  # To flower is to reproduce, even if no seed is set.
@@ -117,7 +117,7 @@ class StageYear:
         pairs = [self._two_values(grid, name, zeros) for grid, name in self.draws]
         for outcome in itertools.product(*pairs):
             weight = math.prod((weight for weight, _ in outcome), start=np.ones(()))
-            yield self._spread_out(weight), dict(zip(self.draws, (value for _, value in outcome), strict=True))
+            yield self._over_stage(weight), dict(zip(self.draws, (value for _, value in outcome), strict=True))
 
     def _two_values(self, grid: Grid, name: str, zeros: bool) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         scope = self.kernels.scope(grid)
@@ -134,34 +134,36 @@ class StageYear:
 
     def _rate(self, path: int, draws: Draws) -> Array:
         rates = self.kernels.factors.rates(path)
-        if path in self._plain or not self.chances[path].draws:
+        if path in self._mean_only or not self.realised[path].draws:
             return rates
-        return np.where(rates > 0, self._evaluate(path, self.chances[path].rate, draws), 0.0)
+        return np.where(rates > 0, self._evaluate(path, self.realised[path].rate, draws), 0.0)
 
     def _evaluate(self, path: int, expression: Expression, draws: Draws) -> Array:
         grid = self.structure.grids[path]
-        own = {DRAWN + name: value for (where, name), value in draws.items() if where is grid}
+        own = {DRAWN_PREFIX + name: value for (where, name), value in draws.items() if where is grid}
         scope: Any = self.kernels.scope(grid)
-        return self._spread_out(expression.evaluate(ChainMap(own, scope)))
+        return self._over_stage(expression.evaluate(ChainMap(own, scope)))
 
     def _dispersion(self, path: int) -> Array:
         """Variance over mean of a path's offspring, given the draws: 1 - p if propagules establish with chance p."""
-        chance = self.chances[path]
-        if path in self._plain or not chance.draws:
+        realised = self.realised[path]
+        if path in self._mean_only or not realised.draws:
             return np.ones((1, 1))
         ones = dict.fromkeys(self.draws, 1.0)
-        made, rest = (self._evaluate(path, part, ones) for part in (chance.factors, chance.rest))
-        thinned = (made == np.rint(made)) & ((rest <= 1) if chance.counted else (rest == 1))
+        made, rest = (self._evaluate(path, part, ones) for part in (realised.factors, realised.rest))
+        thinned = (made == np.rint(made)) & ((rest <= 1) if realised.counted else (rest == 1))
         return np.where(thinned, 1 - rest, 1.0)
 
-    def _impossible(self) -> set[int]:
-        plain = {k for k in self.paths if self.structure.paths[k].name in self.kernels.conditions.held}
+    def _paths_with_invalid_draws(self) -> set[int]:
+        mean_only = {k for k in self.paths if self.structure.paths[k].name in self.kernels.conditions.held}
         for weight, draws in self._outcomes(zeros=True):
             rates = {k: np.where(weight > 0, self._rate(k, draws), 0.0) for k in self.paths}
-            plain |= {k for k in self.paths if not (np.isfinite(rates[k]) & (rates[k] >= -_ROUNDING)).all()}
-            if np.max(sum(rates[k] for k in self.moves)) > 1 + _ROUNDING or not plain.isdisjoint(self.moves):
-                plain.update(self.moves)
-        return plain
+            mean_only |= {k for k in self.paths if not (np.isfinite(rates[k]) & (rates[k] >= -_ROUNDING)).all()}
+            if np.max(sum(rates[k] for k in self.survival_paths)) > 1 + _ROUNDING or not mean_only.isdisjoint(
+                self.survival_paths
+            ):
+                mean_only.update(self.survival_paths)
+        return mean_only
 
     def _is_chance(self, name: str, *, insist: bool) -> bool:
         structure = self.structure
@@ -172,16 +174,16 @@ class StageYear:
             raise ModelError(f"events: '{name}' is not between 0 and 1 in every state, so it is not a chance.")
         return within
 
-    def _spread_out(self, value: Array) -> Array:
+    def _over_stage(self, value: Array) -> Array:
         return self.kernels.over_stage(value, self.stage)
 
 
 @dataclass(frozen=True, eq=False)
 class Offspring:
-    """A ``StageYear`` for each stage that has births, joined into vectors and operators of the mean kernel."""
+    """A ``StageOutcomes`` for each stage that has births, joined into vectors and operators of the mean kernel."""
 
     kernel: ConstantKernel
-    stages: tuple[StageYear, ...]
+    stages: tuple[StageOutcomes, ...]
 
     @classmethod
     def of(cls, kernel: ConstantKernel, events: Collection[str] | None) -> Offspring:
@@ -193,7 +195,7 @@ class Offspring:
             if name not in known:
                 raise ModelError(f"events: no path's rate uses '{name}'. {suggest(name, known)}")
         fertile = dict.fromkeys(path.source for path in structure.paths if path.birth)
-        offspring = cls(kernel, tuple(StageYear(kernel, stage, events) for stage in fertile))
+        offspring = cls(kernel, tuple(StageOutcomes(kernel, stage, events) for stage in fertile))
         for name in set(events or ()).difference(*(stage.events for stage in offspring.stages)):
             raise AnalysisError(
                 f"events: '{name}' cannot be an event, since no path from a fertile stage is in proportion to it "
@@ -202,34 +204,36 @@ class Offspring:
             )
         return offspring
 
-    def spread(self) -> tuple[Array, Operator]:
+    def second_moments(self) -> tuple[Array, Operator]:
         """E[X^2] in each cell, and the survival kernel with each move weighted by the X that goes with it."""
-        return self._joined([stage.spread() for stage in self.stages], {})
+        return self._join_stages([stage.second_moments() for stage in self.stages], {})
 
-    def maturing(self) -> tuple[Array, Operator]:
+    def breeding_chances(self) -> tuple[Array, Operator]:
         """The chance of reproducing in each cell, and the survival kernel of those that do not."""
         factors, births = self.kernel.kernels.factors, self.kernel.kernels.structure.births
-        moves = {k: factors.rates(k) for k in np.flatnonzero(~births).tolist()}
-        return self._joined([stage.maturing() for stage in self.stages], moves)
+        survival_rates = {k: factors.rates(k) for k in np.flatnonzero(~births).tolist()}
+        return self._join_stages([stage.breeding_chances() for stage in self.stages], survival_rates)
 
     def assumptions(self) -> str:
         events = sorted({name for stage in self.stages for name in stage.events})
         counts = sorted({name for stage in self.stages for name in stage.counts})
-        signs = sorted({stage.sign_of_breeding(path) for stage in self.stages for path in stage.births})
+        criteria = sorted({stage.breeding_criterion(path) for stage in self.stages for path in stage.births})
         sentences = [
             f"These happen or not, once a year for all of an individual's paths: {listing(events)}." if events else "",
             f"These follow their own distributions: {listing(counts)}." if counts else "",
             f"{'Otherwise, numbers' if events or counts else 'Numbers'} of offspring are Poisson, and independent of "
             "the parent's fate.",
-            f"Reproducing means {', or '.join(signs)}." if signs else "",
+            f"Reproducing means {', or '.join(criteria)}." if criteria else "",
         ]
         return " ".join(filter(None, sentences))
 
-    def _joined(self, parts: list[tuple[Array, dict[int, Array]]], moves: dict[int, Array]) -> tuple[Array, Operator]:
+    def _join_stages(
+        self, parts: list[tuple[Array, dict[int, Array]]], rates_by_path: dict[int, Array]
+    ) -> tuple[Array, Operator]:
         space, chances = self.kernel.kernels.structure.space, self.kernel.chances
         vector = np.zeros(space.size)
         for stage, (values, rates) in zip(self.stages, parts, strict=True):
             block = space.blocks[stage.stage]
             vector[block.cells] = chances @ np.broadcast_to(values, (len(chances), block.size))
-            moves = moves | rates
-        return vector, with_rates(self.kernel, moves)
+            rates_by_path = rates_by_path | rates
+        return vector, with_rates(self.kernel, rates_by_path)

@@ -72,7 +72,7 @@ def project(demography: Demography, start: Array, years: int, title: str) -> Pro
             f"years: {years:,} years of {len(start):,} cells is past the limit of {MAX_NUMBERS:,} numbers. "
             "Ask for fewer years."
         )
-    numbers, totals = zip(*dynamics.course(demography, start, years), strict=True)
+    numbers, totals = zip(*dynamics.iterate_population(demography, start, years), strict=True)
     return Projection(demography, np.array(numbers), np.array(totals), title)
 
 
@@ -128,7 +128,7 @@ class Equilibrium(Plottable):
 def equilibrium(demography: Demography) -> Equilibrium:
     labels, names = Labels(demography.structure, demography.parameters), demography.structure.description.totals
     try:
-        steady = dynamics.require_equilibrium(demography)
+        fixed_point = dynamics.require_equilibrium(demography)
     except AnalysisError as error:
         if error.code != "extinct":
             raise
@@ -136,21 +136,25 @@ def equilibrium(demography: Demography) -> Equilibrium:
         nobody = np.zeros(demography.structure.space.size)
         result = Equilibrium(labels, nobody, np.zeros(len(names)), "extinct", rare, None, (0.0, 0.0))
     else:
-        totals = steady.kernel.kernels.all_total_weights[0] @ steady.population
-        eigenvalue, size = dynamics.jacobian_eigenvalue(steady), float(steady.population.sum())
+        totals = fixed_point.kernel.kernels.all_total_weights[0] @ fixed_point.population
+        eigenvalue, size = dynamics.jacobian_eigenvalue(fixed_point), float(fixed_point.population.sum())
         stable = abs(eigenvalue) < 1 - 1e-9
-        outcome, period, extremes = ("stable", None, (size, size)) if stable else _away(demography, steady.population)
-        result = Equilibrium(labels, steady.population, totals, outcome, eigenvalue, period, extremes)
+        outcome, period, extremes = (
+            ("stable", None, (size, size)) if stable else _long_run_behaviour(demography, fixed_point.population)
+        )
+        result = Equilibrium(labels, fixed_point.population, totals, outcome, eigenvalue, period, extremes)
     if result.outcome != "stable":
         warn({"fluctuates": "cycles"}.get(result.outcome, result.outcome), result._verdict())
     return result
 
 
-def _away(demography: Demography, numbers: Array) -> tuple[str, int | None, tuple[float, float] | None]:
+def _long_run_behaviour(demography: Demography, numbers: Array) -> tuple[str, int | None, tuple[float, float] | None]:
     """What numbers do after they are nudged from an unstable equilibrium."""
     start = numbers * (1 + 0.01 * np.random.default_rng(0).random(len(numbers)))
     try:
-        sizes = np.array([now.sum() for now, _ in dynamics.course(demography, start, 3000)])[-4 * _LONGEST_PERIOD :]
+        sizes = np.array([now.sum() for now, _ in dynamics.iterate_population(demography, start, 3000)])[
+            -4 * _LONGEST_PERIOD :
+        ]
     except LimitError:
         return "unstable", None, None
     if np.ptp(sizes) <= 1e-9 * sizes.max() or not sizes.min() < numbers.sum() * 1e3 or sizes.max() < 1e-9 * start.sum():

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.deterministic.factors import nudged
+from ipmstats.analysis.deterministic.modified_kernels import perturbed_operator
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, suggest
 from ipmstats.kernels.builder import Kernels
@@ -73,7 +73,9 @@ def derivative(at: Callable[[float], Array], step: float, what: str) -> Array:
 def by_cell(kernel: ConstantKernel, owner: str, moved: Callable[[float], Kernels], step: float = STEP) -> Array:
     """The derivative of lambda along ``moved``, in parts by the cell that individuals are in now."""
     value = kernel.reproductive_value
-    slope = derivative(lambda h: nudged(kernel, moved(h), owner).apply(value, transpose=True), step, f"'{owner}'")
+    slope = derivative(
+        lambda h: perturbed_operator(kernel, moved(h), owner).apply(value, transpose=True), step, f"'{owner}'"
+    )
     return slope * kernel.stable_structure
 
 

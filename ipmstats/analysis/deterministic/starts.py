@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.deterministic.factors import with_rates
 from ipmstats.analysis.deterministic.labels import Labels
+from ipmstats.analysis.deterministic.modified_kernels import with_rates
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, listing, suggest, warn
 from ipmstats.model.dependencies import STAGE

@@ -22,7 +22,7 @@ _MOST_DEFAULT_YEARS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Years:
+class YearSequence:
     """A sequence of years: year t has the conditions in row ``rows[t]``. Means leave out the ``burn_in``.
 
     Most of the noise in a mean comes from which years happened to be drawn, and is known. It is removed by
@@ -95,7 +95,7 @@ def run_length(years: int | None, chances: Array, persistence: float = 0.0) -> i
     return years
 
 
-def of_year_types(conditions: Conditions, rows: Array, chances: Array) -> Years:
+def of_year_types(conditions: Conditions, rows: Array, chances: Array) -> YearSequence:
     burn_in = min(len(rows) // 10, 1000)
     missed = chances[np.bincount(rows[burn_in:], minlength=len(chances)) == 0].sum()
     if missed > 0:
@@ -104,7 +104,7 @@ def of_year_types(conditions: Conditions, rows: Array, chances: Array) -> Years:
             f"Year types with a chance of {missed:.2g} in all never came up in {len(rows):,} years, so the result "
             "leaves them out. Ask for more years.",
         )
-    return Years(conditions, rows, burn_in, chances)
+    return YearSequence(conditions, rows, burn_in, chances)
 
 
 def cannot_resample(reason: str) -> AnalysisError:
@@ -119,7 +119,7 @@ class Chain(NamedTuple):
 
     rows: Array
     chances: Array
-    moves: Any
+    transitions: Any
 
 
 class Environment(ABC):
@@ -138,7 +138,7 @@ class Environment(ABC):
         """Conditions, and the chances by which their kernels average to the mean kernel."""
 
     @abstractmethod
-    def draw(self, parameters: Array, years: int | None, seed: int) -> Years:
+    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
         """About ``years`` years, or as many as are needed by default. One seed gives one stream of chance."""
 
     @abstractmethod

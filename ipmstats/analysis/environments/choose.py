@@ -7,10 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.analysis.environments.base import Environment
-from ipmstats.analysis.environments.covariates import WithResampled, autoregression, by_year_type, resampled_series
+from ipmstats.analysis.environments.covariates import (
+    WithResampledCovariates,
+    autoregression,
+    by_year_type,
+    resampled_series,
+)
 from ipmstats.analysis.environments.independent import Independent
-from ipmstats.analysis.environments.normal import NewEffects, WithNormals
-from ipmstats.analysis.environments.ordered import Markov, Repeating, too_negative, year_process
+from ipmstats.analysis.environments.normal import NewEffects, WithNormalVariables
+from ipmstats.analysis.environments.ordered import Markov, Repeating, autocorrelation_too_negative, year_process
 from ipmstats.errors import ModelError, listing, suggest
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
@@ -31,26 +36,26 @@ def choose_environment(vital: VitalRates) -> Environment:
         {name: driver for name, driver in spec.covariates.items() if driver.process == process and name in varying}
         for process in (RESAMPLED, AUTOREGRESSIVE)
     )
-    renewed = tuple(rate for rate in _renewable(vital) if rate in varying)
+    renewed = tuple(rate for rate in _rates_with_new_effects(vital) if rate in varying)
     wholly_new = {rate for rate in renewed if not follows_fixed_year(vital, rate)}
     if varying - {*resampled, *autoregressive, *wholly_new}:
         environment: Environment = replace(years, conditions=conditions)  # type: ignore[type-var]
-        if isinstance(years, Markov) and years.moves.min() < -1e-12:
-            raise too_negative(np.bincount(years.classes, chances))
+        if isinstance(years, Markov) and years.transitions.min() < -1e-12:
+            raise autocorrelation_too_negative(np.bincount(years.classes, chances))
     else:
         environment = one_year(conditions, 0)
-        _refuse_idle_keys(vital, bool(varying), bool(renewed))
+        _refuse_unused_keys(vital, bool(varying), bool(renewed))
     if isinstance(environment, Repeating) and (renewed or resampled or autoregressive):
         raise ModelError(
             f"environment.sequence: a given sequence leaves nothing to chance, and "
             f"{listing([*renewed, *resampled, *autoregressive])} would be drawn. Remove one or the other."
         )
     if resampled:
-        environment = WithResampled(environment, resampled_series(resampled))
+        environment = WithResampledCovariates(environment, resampled_series(resampled))
     if renewed or autoregressive:
         weights = np.ones(len(chances)) if spec.correlated else None
         effects = NewEffects(vital, renewed, weights, spec.autocorrelation or 0.0)
-        environment = WithNormals(environment, effects, autoregression(autoregressive))
+        environment = WithNormalVariables(environment, effects, autoregression(autoregressive))
     return environment
 
 
@@ -71,14 +76,14 @@ def follows_fixed_year(vital: VitalRates, rate: str) -> bool:
     return any(vital.description.environment.by in used.names for used in vital.dependencies.inputs[rate].values())
 
 
-def _renewable(vital: VitalRates) -> list[str]:
+def _rates_with_new_effects(vital: VitalRates) -> list[str]:
     spec = vital.description.environment
     if spec.new_effects and not random_year_rates(vital):
         raise ModelError(f"environment.effects: no rate has a random effect to draw. Add (1 | {spec.by}) to a formula.")
     return random_year_rates(vital) if spec.new_effects else []
 
 
-def _refuse_idle_keys(vital: VitalRates, varies: bool, renewed: bool) -> None:
+def _refuse_unused_keys(vital: VitalRates, varies: bool, renewed: bool) -> None:
     """Where all variation is drawn apart from the year types, a key about their order would do nothing."""
     spec = vital.description.environment
     for key in ("sequence", "transitions", "classes", "chances", *(() if renewed else ("autocorrelation",))):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ipmstats.analysis.environments.base import Chain, Environment, Years, of_year_types, run_length
+from ipmstats.analysis.environments.base import Chain, Environment, YearSequence, of_year_types, run_length
 from ipmstats.analysis.environments.normal import Autoregression
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
@@ -20,7 +20,7 @@ _FEWEST_YEARS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class WithResampled(Environment):
+class WithResampledCovariates(Environment):
     """The years of ``base``, each with the covariates of one observed year, drawn independently of it."""
 
     base: Environment
@@ -51,9 +51,9 @@ class WithResampled(Environment):
     def chain(self, parameters: Array) -> Chain | None:
         base, chances = self.base.chain(parameters), self.types(parameters)[1]
         anew = np.full((self._count, self._count), 1 / self._count)
-        return None if base is None else Chain(np.arange(len(chances)), chances, np.kron(base.moves, anew))
+        return None if base is None else Chain(np.arange(len(chances)), chances, np.kron(base.transitions, anew))
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> Years:
+    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
         conditions, chances = self.types(parameters)
         rows = self.base.draw(parameters, run_length(years, chances, self.persistence), seed).rows
         picks = np.random.default_rng([seed, 3]).integers(self._count, size=len(rows))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ipmstats.analysis.environments.base import Environment, Years, of_year_types, run_length
+from ipmstats.analysis.environments.base import Environment, YearSequence, of_year_types, run_length
 from ipmstats.arrays import Array
 from ipmstats.kernels.conditions import Conditions
 
@@ -29,7 +29,7 @@ class Independent(Environment):
     def types(self, parameters: Array) -> tuple[Conditions, Array]:
         return self.conditions, self.chances
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> Years:
+    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
         bounds, years = np.cumsum(self.chances), run_length(years, self.chances)
         rows = np.searchsorted(bounds / bounds[-1], np.random.default_rng(seed).random(years), side="right")
         return of_year_types(self.conditions, rows, self.chances)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
-from ipmstats.analysis.environments.base import Chain, Environment, Years, run_length
+from ipmstats.analysis.environments.base import Chain, Environment, YearSequence, run_length
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, listing
 from ipmstats.kernels.conditions import Conditions
@@ -22,7 +22,7 @@ _SOBOL_POINTS = 256
 _YEARS_PER_CONTROL = 50
 
 
-def root(matrix: Array, power: float = 0.5) -> Array:
+def symmetric_power(matrix: Array, power: float = 0.5) -> Array:
     """A power of a covariance matrix. It is symmetric, so like matrices turn one stream of chance into like years."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-12 * values.max(initial=0.0)
@@ -35,7 +35,7 @@ def effect_loadings(vital: VitalRates, parameters: Array, rate: str) -> Array:
     covariance = vital.regressions[rate].effect_covariance(values, str(vital.description.environment.by))
     sds = np.sqrt(np.diag(covariance))
     units = np.where(sds > 0, sds, 1.0)
-    return root(covariance / np.outer(units, units)) * sds
+    return symmetric_power(covariance / np.outer(units, units)) * sds
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +73,14 @@ class NewEffects:
             centred = (modes - weights @ modes) * np.sqrt(weights)[:, None]
             sds = np.linalg.norm(centred, axis=0)
             standard = centred / np.where(sds > 1e-10, sds, np.inf)
-            scores.append(standard @ root(standard.T @ standard, -0.5))
+            scores.append(standard @ symmetric_power(standard.T @ standard, -0.5))
         correlation = np.hstack(scores).T @ np.hstack(scores)
         for block in self.blocks.values():
             correlation[block, block] = np.eye(block.stop - block.start)
         return correlation
 
     def at(self, parameters: Array, scores: Array) -> dict[str, Array]:
-        scores = scores @ root(self.correlation(parameters))
+        scores = scores @ symmetric_power(self.correlation(parameters))
         return {rate: scores[:, at] @ effect_loadings(self.vital, parameters, rate) for rate, at in self.blocks.items()}
 
     def describe(self) -> str:
@@ -118,7 +118,7 @@ class Autoregression:
 
 
 @dataclass(frozen=True, eq=False)
-class WithNormals(Environment):
+class WithNormalVariables(Environment):
     """The years of ``base``, each with normal variables that are independent of it.
 
     The variables are standard scores: first those of the effects, then those of the covariates.
@@ -134,31 +134,31 @@ class WithNormals(Environment):
 
     @property
     def persistence(self) -> float:
-        return max(self.base.persistence, self._rhos.max())
+        return max(self.base.persistence, self._autocorrelations.max())
 
     def describe(self) -> str:
         parts = [
             (self.base, self.base.varies),
             (self.effects, self.effects.size),
-            (self.covariates, self._rhos.size > self.effects.size),
+            (self.covariates, self._autocorrelations.size > self.effects.size),
         ]
         return " ".join(part.describe() for part, present in parts if present)  # type: ignore[attr-defined]
 
     @functools.cached_property
-    def _rhos(self) -> Array:
+    def _autocorrelations(self) -> Array:
         return np.append(np.full(self.effects.size, self.effects.autocorrelation), self.covariates.autocorrelations)
 
     @functools.cached_property
     def _correlation(self) -> Array:
-        matrix, first = np.eye(len(self._rhos)), self.effects.size
+        matrix, first = np.eye(len(self._autocorrelations)), self.effects.size
         matrix[first:, first:] = self.covariates.correlation
         return matrix
 
     @property
     def _noise(self) -> Array:
-        return root(self._correlation * (1 - np.outer(self._rhos, self._rhos)))
+        return symmetric_power(self._correlation * (1 - np.outer(self._autocorrelations, self._autocorrelations)))
 
-    def _with(self, conditions: Conditions, parameters: Array, scores: Array) -> Conditions:
+    def _conditions_at(self, conditions: Conditions, parameters: Array, scores: Array) -> Conditions:
         first, process = self.effects.size, self.covariates
         values = {
             name: mean + sd * column
@@ -168,31 +168,35 @@ class WithNormals(Environment):
 
     def types(self, parameters: Array) -> tuple[Conditions, Array]:
         conditions, chances = self.base.types(parameters)
-        nodes, weights = _rule(len(self._rhos))
-        scores = np.tile(nodes @ root(self._correlation), (len(chances), 1))
+        nodes, weights = _quadrature_rule(len(self._autocorrelations))
+        scores = np.tile(nodes @ symmetric_power(self._correlation), (len(chances), 1))
         rows = np.repeat(np.arange(len(chances)), len(nodes))
-        return self._with(conditions.take(rows), parameters, scores), np.kron(chances, weights)
+        return self._conditions_at(conditions.take(rows), parameters, scores), np.kron(chances, weights)
 
     def chain(self, parameters: Array) -> Chain | None:
-        base, (nodes, weights) = self.base.chain(parameters), _rule(len(self._rhos))
-        if base is None and not self._rhos.any():
+        base, (nodes, weights) = self.base.chain(parameters), _quadrature_rule(len(self._autocorrelations))
+        if base is None and not self._autocorrelations.any():
             return None
         chances = self.base.types(parameters)[1]
-        outer = np.tile(chances, (len(chances), 1)) if base is None else base.moves
-        inner = self._moves(nodes, weights) if self._rhos.any() else np.tile(weights, (len(weights), 1))
+        outer = np.tile(chances, (len(chances), 1)) if base is None else base.transitions
+        inner = (
+            self._transitions(nodes, weights) if self._autocorrelations.any() else np.tile(weights, (len(weights), 1))
+        )
         return Chain(np.arange(len(chances) * len(nodes)), np.kron(chances, weights), np.kron(outer, inner))
 
-    def _moves(self, nodes: Array, weights: Array) -> Array:
+    def _transitions(self, nodes: Array, weights: Array) -> Array:
         """Next year's expectation of the polynomial through the nodes. Some of these weights are negative."""
-        axes = len(self._rhos)
+        axes = len(self._autocorrelations)
         if axes not in _POINTS:
             raise AnalysisError(
                 f"This is not available with more than {len(_POINTS)} normal variables if any is autocorrelated, "
                 f"and there are {axes}. Let fewer rates vary.",
                 code="undefined",
             )
-        now = nodes @ root(self._correlation)
-        then = ((now * self._rhos)[:, None] + nodes @ self._noise) @ root(self._correlation, -0.5)
+        now = nodes @ symmetric_power(self._correlation)
+        then = ((now * self._autocorrelations)[:, None] + nodes @ self._noise) @ symmetric_power(
+            self._correlation, -0.5
+        )
         line, degree = roots_hermitenorm(_POINTS[axes])[0], _POINTS[axes] - 1
         vander = np.polynomial.hermite_e.hermevander
         lagrange = vander(then, degree) @ np.linalg.inv(vander(line, degree))
@@ -201,20 +205,22 @@ class WithNormals(Environment):
             basis = (basis[..., None] * lagrange[:, :, axis, None]).reshape(len(nodes), len(nodes), -1)
         return np.einsum("e,iej->ij", weights, basis)
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> Years:
+    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
         chances = self.base.types(parameters)[1]
         drawn = self.base.draw(parameters, run_length(years, chances, self.persistence), seed)
-        noise = np.random.default_rng([seed, 2]).standard_normal((len(drawn), len(self._rhos)))
+        noise = np.random.default_rng([seed, 2]).standard_normal((len(drawn), len(self._autocorrelations)))
         scores = noise @ self._noise
-        scores[0] = noise[0] @ root(self._correlation)
-        for axis in np.flatnonzero(self._rhos):
+        scores[0] = noise[0] @ symmetric_power(self._correlation)
+        for axis in np.flatnonzero(self._autocorrelations):
             from scipy.signal import lfilter
 
-            scores[:, axis] = lfilter([1.0], [1.0, -self._rhos[axis]], scores[:, axis])
-        conditions = self._with(drawn.conditions.take(drawn.rows), parameters, scores)
-        return Years(conditions, np.arange(len(drawn)), drawn.burn_in, controls=self._controls(drawn, chances, scores))
+            scores[:, axis] = lfilter([1.0], [1.0, -self._autocorrelations[axis]], scores[:, axis])
+        conditions = self._conditions_at(drawn.conditions.take(drawn.rows), parameters, scores)
+        return YearSequence(
+            conditions, np.arange(len(drawn)), drawn.burn_in, controls=self._controls(drawn, chances, scores)
+        )
 
-    def _controls(self, drawn: Years, chances: Array, scores: Array) -> Array:
+    def _controls(self, drawn: YearSequence, chances: Array, scores: Array) -> Array:
         """The scores, the year types and the scores' products, less their true means: as many as the run can bear."""
         seen = np.unique(drawn.rows[drawn.burn_in :])
         axes = range(scores.shape[1])
@@ -234,7 +240,7 @@ class WithNormals(Environment):
 
 
 @functools.cache
-def _rule(axes: int) -> tuple[Array, Array]:
+def _quadrature_rule(axes: int) -> tuple[Array, Array]:
     """Nodes and weights for the mean of a function of independent standard normal variables."""
     if axes in _POINTS:
         line, weights = roots_hermitenorm(_POINTS[axes])
@@ -244,4 +250,4 @@ def _rule(axes: int) -> tuple[Array, Array]:
 
     half = ndtri(qmc.Sobol(axes, seed=0).random(_SOBOL_POINTS // 2))
     nodes = np.vstack([half, -half])
-    return nodes @ root(nodes.T @ nodes / len(nodes), -0.5), np.full(len(nodes), 1 / len(nodes))
+    return nodes @ symmetric_power(nodes.T @ nodes / len(nodes), -0.5), np.full(len(nodes), 1 / len(nodes))

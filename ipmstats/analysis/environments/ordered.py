@@ -13,7 +13,7 @@ from ipmstats.analysis.environments.base import (
     DEFAULT_YEARS,
     Chain,
     Environment,
-    Years,
+    YearSequence,
     cannot_resample,
     of_year_types,
     run_length,
@@ -37,7 +37,7 @@ class Markov(Environment):
     conditions: Conditions
     chances: Array
     classes: Array
-    moves: Array
+    transitions: Array
     autocorrelation: float | None = None
     estimated: bool = False
 
@@ -47,12 +47,12 @@ class Markov(Environment):
 
     @property
     def persistence(self) -> float:
-        return float(np.sort(np.linalg.eigvals(self.moves).real)[-2]) if len(self.moves) > 1 else 0.0
+        return float(np.sort(np.linalg.eigvals(self.transitions).real)[-2]) if len(self.transitions) > 1 else 0.0
 
     def describe(self) -> str:
         over = f"{len(self.chances)} year types"
-        if len(self.moves) < len(self.chances):
-            over = f"{len(self.moves)} classes of {over}"
+        if len(self.transitions) < len(self.chances):
+            over = f"{len(self.transitions)} classes of {over}"
         how = "estimated from the observed order of years" if self.estimated else "as given"
         if self.autocorrelation is not None:
             how = f"set by an autocorrelation of {self.autocorrelation:g}"
@@ -63,12 +63,14 @@ class Markov(Environment):
 
     def chain(self, parameters: Array) -> Chain:
         shares = self.chances / np.maximum(np.bincount(self.classes, self.chances)[self.classes], 1e-300)
-        return Chain(np.arange(len(shares)), self.chances, self.moves[np.ix_(self.classes, self.classes)] * shares)
+        return Chain(
+            np.arange(len(shares)), self.chances, self.transitions[np.ix_(self.classes, self.classes)] * shares
+        )
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> Years:
+    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
         years = run_length(years, self.chances, self.persistence)
         # The last row is for the first year, which is drawn from the long-run frequencies.
-        sums = np.cumsum(np.vstack([self.chain(parameters).moves, self.chances]), axis=1)
+        sums = np.cumsum(np.vstack([self.chain(parameters).transitions, self.chances]), axis=1)
         bounds = (sums / sums[:, -1:]).tolist()
         uniforms = np.random.default_rng(seed).random(years).tolist()
         walk = itertools.accumulate(uniforms, lambda row, u: bisect.bisect_right(bounds[row], u), initial=-1)
@@ -80,15 +82,17 @@ class Markov(Environment):
         weights = self.chances * counts
         if self.autocorrelation is not None:
             chances = weights / weights.sum()
-            moves = _persistent(np.bincount(self.classes, chances), self.autocorrelation)
-            if moves.min() < -1e-12:
+            transitions = _autocorrelated_transitions(np.bincount(self.classes, chances), self.autocorrelation)
+            if transitions.min() < -1e-12:
                 raise cannot_resample("the years that were drawn do not allow so negative an autocorrelation")
         else:
-            drawn, moves = np.bincount(self.classes, weights), self.moves
+            drawn, transitions = np.bincount(self.classes, weights), self.transitions
             if not drawn.all():
                 raise cannot_resample("the chain needs a year in each of its states, and a resample leaves some out")
             chances = weights * (np.bincount(self.classes, self.chances) / drawn)[self.classes]
-        return replace(self, conditions=replace(self.conditions, chances=chances), chances=chances, moves=moves.clip(0))
+        return replace(
+            self, conditions=replace(self.conditions, chances=chances), chances=chances, transitions=transitions.clip(0)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +119,9 @@ class Repeating(Environment):
         places = np.arange(count)
         return Chain(self.order, np.full(count, 1 / count), csr_array((np.ones(count), (places, (places + 1) % count))))
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> Years:
+    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
         quarter = math.ceil((years or DEFAULT_YEARS) / (4 * len(self.order)))
-        return Years(self.conditions, np.tile(self.order, 4 * quarter), quarter * len(self.order), exact=True)
+        return YearSequence(self.conditions, np.tile(self.order, 4 * quarter), quarter * len(self.order), exact=True)
 
     def reweighted(self, counts: Array) -> Environment:
         raise cannot_resample("the environment is a given sequence, which needs every one of its years")
@@ -142,17 +146,23 @@ def year_process(vital: VitalRates) -> Environment:
     names, classes = _classes(vital)
     if spec.autocorrelation is not None:
         frequencies = np.bincount(classes, chances)
-        moves = _persistent(frequencies, spec.autocorrelation)
+        transitions = _autocorrelated_transitions(frequencies, spec.autocorrelation)
         # New effects take the autocorrelation themselves, and may leave nothing to the year types.
-        if moves.min() < -1e-12 and not spec.new_effects:
-            raise too_negative(frequencies)
-        return Markov(conditions, chances, classes, moves, spec.autocorrelation)
-    moves = _observed_moves(vital, names, classes) if spec.transitions == OBSERVED else _given_moves(vital, names)
-    chances = (_stationary(moves, names) / np.bincount(classes))[classes]
-    return Markov(replace(conditions, chances=chances), chances, classes, moves, None, spec.transitions == OBSERVED)
+        if transitions.min() < -1e-12 and not spec.new_effects:
+            raise autocorrelation_too_negative(frequencies)
+        return Markov(conditions, chances, classes, transitions, spec.autocorrelation)
+    transitions = (
+        _observed_transitions(vital, names, classes)
+        if spec.transitions == OBSERVED
+        else _given_transitions(vital, names)
+    )
+    chances = (_stationary(transitions, names) / np.bincount(classes))[classes]
+    return Markov(
+        replace(conditions, chances=chances), chances, classes, transitions, None, spec.transitions == OBSERVED
+    )
 
 
-def too_negative(frequencies: Array) -> ModelError:
+def autocorrelation_too_negative(frequencies: Array) -> ModelError:
     rarest = frequencies[frequencies > 0].min()
     return ModelError(
         f"environment.autocorrelation: with these chances it cannot be below {-rarest / (1 - rarest):.4g}. "
@@ -160,11 +170,11 @@ def too_negative(frequencies: Array) -> ModelError:
     )
 
 
-def _persistent(frequencies: Array, autocorrelation: float) -> Array:
+def _autocorrelated_transitions(frequencies: Array, autocorrelation: float) -> Array:
     """P = rho I + (1 - rho) 1 pi', under which any function of the class has autocorrelation rho^lag."""
-    moves = autocorrelation * np.eye(len(frequencies)) + (1 - autocorrelation) * frequencies
-    moves[frequencies == 0] = frequencies
-    return moves
+    transitions = autocorrelation * np.eye(len(frequencies)) + (1 - autocorrelation) * frequencies
+    transitions[frequencies == 0] = frequencies
+    return transitions
 
 
 def _classes(vital: VitalRates) -> tuple[list[str], Array]:
@@ -181,7 +191,7 @@ def _classes(vital: VitalRates) -> tuple[list[str], Array]:
     return list(given), classes
 
 
-def _given_moves(vital: VitalRates, names: list[str]) -> Array:
+def _given_transitions(vital: VitalRates, names: list[str]) -> Array:
     given = vital.description.environment.transitions
     assert given is not None and not isinstance(given, str)
     for name in [*given, *(name for row in given.values() for name in row)]:
@@ -192,7 +202,7 @@ def _given_moves(vital: VitalRates, names: list[str]) -> Array:
     return np.array([[given[now].get(then, 0.0) for then in names] for now in names])
 
 
-def _observed_moves(vital: VitalRates, names: list[str], classes: Array) -> Array:
+def _observed_transitions(vital: VitalRates, names: list[str], classes: Array) -> Array:
     """The maximum-likelihood estimate: how often each class followed each, over pairs of consecutive years."""
     if not all(year.lstrip("-").isdigit() for year in vital.years):
         raise ModelError("environment.transitions: the order of years is known only if they are whole numbers.")
@@ -206,13 +216,13 @@ def _observed_moves(vital: VitalRates, names: list[str], classes: Array) -> Arra
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _stationary(moves: Array, names: list[str]) -> Array:
-    reach = (moves > 0) | np.eye(len(moves), dtype=bool)
-    for _ in range(len(moves).bit_length()):
+def _stationary(transitions: Array, names: list[str]) -> Array:
+    reach = (transitions > 0) | np.eye(len(transitions), dtype=bool)
+    for _ in range(len(transitions).bit_length()):
         reach = reach @ reach
     for now, then in np.argwhere(~reach):
         raise ModelError(
             f"environment.transitions: the chain can never get from {names[now]} to {names[then]}, so the long run "
             "would depend on the first year. Give that a chance above 0, or use other classes."
         )
-    return np.linalg.solve((np.eye(len(moves)) - moves + 1).T, np.ones(len(moves)))
+    return np.linalg.solve((np.eye(len(transitions)) - transitions + 1).T, np.ones(len(transitions)))

@@ -17,12 +17,12 @@ import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.eigen import dominant, roughly_dominant
-from ipmstats.analysis.environments.base import Years
-from ipmstats.analysis.equilibrium import Steady, find_equilibrium
+from ipmstats.analysis.eigen import approximate_eigenvector, dominant_eigenpair
+from ipmstats.analysis.environments.base import YearSequence
+from ipmstats.analysis.equilibrium import FixedPoint, find_equilibrium
 from ipmstats.analysis.evolution.traits import Traits
-from ipmstats.analysis.resident import Resident, follow_resident
-from ipmstats.analysis.trajectory import Course, Run, Stretch, project
+from ipmstats.analysis.resident import ResidentTrajectory, follow_resident
+from ipmstats.analysis.trajectory import KernelSequence, Run, Segment, project
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, collect
 from ipmstats.kernels.builder import Kernels
@@ -53,7 +53,7 @@ class InvasionProblem:
         return parameters
 
     @functools.cached_property
-    def short(self) -> InvasionProblem:
+    def short_run(self) -> InvasionProblem:
         """The same over few years, for searching. Every year type still comes up."""
         demography = self.demography
         if not demography.environment.varies or demography.years.exact:
@@ -69,54 +69,56 @@ class InvasionProblem:
             _ = shorter.years
         return replace(self, demography=shorter)
 
-    def settle(self, strategy: Array, like: Setting | None = None) -> Setting:
-        """The environment that a resident sets. ``like``, that of a similar resident, saves warming up."""
-        if like is not None:
+    def settle(self, strategy: Array, warm_start: ResidentEnvironment | None = None) -> ResidentEnvironment:
+        """The environment that a resident sets. ``warm_start``, that of a similar resident, saves warming up."""
+        if warm_start is not None:
             try:
-                return self._settle(strategy, like)
+                return self._settle(strategy, warm_start)
             except AnalysisError:  # The start may have been at fault.
                 pass
         return self._settle(strategy, None)
 
-    def _settle(self, strategy: Array, like: Setting | None) -> Setting:
+    def _settle(self, strategy: Array, warm_start: ResidentEnvironment | None) -> ResidentEnvironment:
         demography, parameters = self.demography, self.vector(strategy)
         structure, (conditions, chances) = demography.structure, demography.types
         if not demography.environment.varies:
             conditions = conditions.take(np.flatnonzero(chances))
             if not demography.density_dependent:
-                return Constant(self, strategy, ConstantKernel(Kernels(structure, parameters, conditions), np.ones(1)))
+                return ConstantResidentEnvironment(
+                    self, strategy, ConstantKernel(Kernels(structure, parameters, conditions), np.ones(1))
+                )
             try:
-                near = like.steady if isinstance(like, Constant) else None
-                steady = find_equilibrium(structure, parameters, conditions, near=near)
-                if steady.attracts:
-                    return Constant(self, strategy, steady.kernel, steady)
+                near = warm_start.fixed_point if isinstance(warm_start, ConstantResidentEnvironment) else None
+                fixed_point = find_equilibrium(structure, parameters, conditions, warm_start=near)
+                if fixed_point.attracts:
+                    return ConstantResidentEnvironment(self, strategy, fixed_point.kernel, fixed_point)
             except AnalysisError as error:
                 if error.code != "no-equilibrium":
                     raise
-        years, before = demography.years, like if isinstance(like, Fluctuating) else None
+        years, before = demography.years, warm_start if isinstance(warm_start, FluctuatingResidentEnvironment) else None
         self.passes[len(years)] += 1
         if demography.density_dependent:
-            resident = follow_resident(
-                structure, parameters, years, like=before.resident if before else None, history=True
+            trajectory = follow_resident(
+                structure, parameters, years, warm_start=before.trajectory if before else None, history=True
             )
-            return Fluctuating(self, strategy, resident.run, resident)
+            return FluctuatingResidentEnvironment(self, strategy, trajectory.run, trajectory)
         if before:
             start, value = before.run.starts[0], before.run.value
         else:
             mean = ConstantKernel(Kernels(structure, parameters, conditions), chances).operator
-            start, value = roughly_dominant(mean), roughly_dominant(mean, transpose=True)
-        run = Run.of(Course(structure, parameters, years), start, value, history=True)
+            start, value = approximate_eigenvector(mean), approximate_eigenvector(mean, transpose=True)
+        run = Run.of(KernelSequence(structure, parameters, years), start, value, history=True)
         if run.dies_out:
-            raise _barren()
-        return Fluctuating(self, strategy, run)
+            raise _cannot_persist()
+        return FluctuatingResidentEnvironment(self, strategy, run)
 
 
-def _barren() -> AnalysisError:
+def _cannot_persist() -> AnalysisError:
     return AnalysisError("The population cannot persist: in the end it leaves nobody at all.", code="extinct")
 
 
 @dataclass(frozen=True, eq=False)
-class Setting(ABC):
+class ResidentEnvironment(ABC):
     """A resident strategy, and all that it does to an invader."""
 
     problem: InvasionProblem
@@ -131,7 +133,7 @@ class Setting(ABC):
         """The derivative of s by the mutant's traits."""
 
     @abstractmethod
-    def typical(self) -> tuple[Conditions, Array]:
+    def mean_conditions(self) -> tuple[Conditions, Array]:
         """Year types at the resident's mean totals, and their chances."""
 
     @functools.cached_property
@@ -148,13 +150,13 @@ class Setting(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Constant(Setting):
+class ConstantResidentEnvironment(ResidentEnvironment):
     kernel: ConstantKernel
-    steady: Steady | None = None
+    fixed_point: FixedPoint | None = None
 
     def __post_init__(self) -> None:
         if not self.kernel.growth_rate > 0:
-            raise _barren()
+            raise _cannot_persist()
 
     def kernel_of(self, mutant: Array) -> ConstantKernel:
         if np.array_equal(mutant, self.strategy):
@@ -164,26 +166,26 @@ class Constant(Setting):
 
     def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
         kernel = self.kernel_of(mutant)
-        rate = kernel.growth_rate if paths is None else dominant(kernel.operator.only(paths))[0]
+        rate = kernel.growth_rate if paths is None else dominant_eigenpair(kernel.operator.only(paths))[0]
         return Estimate(math.log(rate / self.kernel.growth_rate) if rate > 0 else -math.inf)
 
     def gradient_at(self, mutant: Array) -> Array:
         traits = self.problem.traits
         return self.kernel_of(mutant).growth_adjoint(traits.owners).by_parameters(traits.positions)
 
-    def typical(self) -> tuple[Conditions, Array]:
+    def mean_conditions(self) -> tuple[Conditions, Array]:
         return self.kernel.kernels.conditions, self.kernel.chances
 
 
 @dataclass(frozen=True, eq=False)
-class Fluctuating(Setting):
+class FluctuatingResidentEnvironment(ResidentEnvironment):
     """run: that of a rare copy of the resident."""
 
     run: Run
-    resident: Resident | None = None
+    trajectory: ResidentTrajectory | None = None
 
     @property
-    def years(self) -> Years:
+    def years(self) -> YearSequence:
         return self.run.years
 
     @property
@@ -194,18 +196,18 @@ class Fluctuating(Setting):
         if paths is None and np.array_equal(mutant, self.strategy):
             return self.run
         self.problem.passes[len(self.years)] += 1
-        own, value = self.run.course, self.run.value
-        course = Course(own.structure, self.problem.vector(mutant), own.years, own.totals)
+        own, value = self.run.sequence, self.run.value
+        sequence = KernelSequence(own.structure, self.problem.vector(mutant), own.years, own.totals)
         start = self.run.starts[0]
         if paths is None:
-            return Run.of(course, start, value, history=history)
+            return Run.of(sequence, start, value, history=history)
 
-        def advance(span: slice, structure: Array, keep: bool) -> Stretch:
-            kernels, rows = course.kernels(span)
-            scales = kernels.scales(rows, course.totals_in(span)) * paths
+        def advance(span: slice, structure: Array, keep: bool) -> Segment:
+            kernels, rows = sequence.kernels(span)
+            scales = kernels.scales(rows, sequence.totals_in(span)) * paths
             return project(kernels, rows, scales, structure, value, span, history=keep)
 
-        return Run.gather(course, start, value, advance, history)
+        return Run.from_segments(sequence, start, value, advance, history)
 
     def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
         run = self._invade(mutant, paths)
@@ -216,12 +218,12 @@ class Fluctuating(Setting):
         self.problem.passes[len(self.years)] += 1
         return run.gradient(self.problem.traits.positions)
 
-    def typical(self) -> tuple[Conditions, Array]:
+    def mean_conditions(self) -> tuple[Conditions, Array]:
         conditions, chances = self.problem.demography.types
-        if self.resident is None:
+        if self.trajectory is None:
             return conditions, chances
-        totals = self.run.course.structure.description.totals
-        means = self.resident.totals[self.years.burn_in :].mean(axis=0)
+        totals = self.run.sequence.structure.description.totals
+        means = self.trajectory.totals[self.years.burn_in :].mean(axis=0)
         return conditions.with_values(dict(zip(totals, means, strict=True))), chances
 
     def errors(self, steps: Array, combinations: Array) -> Array:

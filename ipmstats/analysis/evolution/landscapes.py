@@ -13,7 +13,7 @@ import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.evolution.invaders import fitness_or_nan
-from ipmstats.analysis.evolution.invasion import InvasionProblem, Setting
+from ipmstats.analysis.evolution.invasion import InvasionProblem, ResidentEnvironment
 from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.analysis.evolution.verdict import find_ess
 from ipmstats.analysis.metrics.registry import NamedMetric
@@ -94,9 +94,9 @@ def _check_size(points: int) -> None:
         raise LimitError(f"values: {points:,} mutants are past the limit of {MAX_POINTS:,}. Use a coarser grid.")
 
 
-def _row(setting: Setting, mutants: Sequence[Array]) -> Array:
+def _row(resident: ResidentEnvironment, mutants: Sequence[Array]) -> Array:
     """(mutants, 2): fitness and its error."""
-    results = [fitness_or_nan(setting, mutant) for mutant in mutants]
+    results = [fitness_or_nan(resident, mutant) for mutant in mutants]
     if any(math.isnan(result.estimate) for result in results):
         warn("invalid-strategy", "Some strategies give rates that are not valid. Their fitness is NaN.")
     return np.array([(r.estimate, np.nan if math.isnan(r.estimate) else r.mc_se or 0.0) for r in results])
@@ -141,18 +141,18 @@ def ess_by_year(demography: Demography, traits: Traits, requests: Sequence[Named
     strategies, gradients = np.full((2, len(years), len(traits)), np.nan)
     verdicts, metrics = [], list[dict[str, float]]()
     for row, year in enumerate(years):
-        finding = find_ess(demography.in_year(year), traits)
-        problem = finding.problem
-        verdicts.append(finding.verdict)
+        search = find_ess(demography.in_year(year), traits)
+        problem = search.problem
+        verdicts.append(search.verdict)
         metrics.append({})
         try:
             gradients[row] = problem.settle(problem.estimate).gradient
         except AnalysisError as error:
             warn("no-resident", f"Year {year} has no selection gradient. {error}")
-        if finding.verdict != "ess":
-            warn(f"ess-{finding.verdict}", f"Year {year}: {finding.message}")
-        if finding.answer is not None:
-            strategies[row] = finding.answer.strategy
+        if search.verdict != "ess":
+            warn(f"ess-{search.verdict}", f"Year {year}: {search.message}")
+        if search.ess is not None:
+            strategies[row] = search.ess.strategy
             at_ess = replace(problem.demography, parameters=problem.vector(strategies[row]))
             metrics[-1] = {name: x.estimate for request in requests for name, x in request.evaluate(at_ess).items()}
     return EssByYear(

@@ -57,8 +57,8 @@ def one_locus(problem: InvasionProblem, genotypes: Sequence[Array], clonal: Coll
         raise ModelError("clonal: every birth is clonal, so no heterozygote is ever made. Use invasion_fitness.")
     rows, invades = [], []
     for allele, rare, common in (("A", 0, 2), ("a", 2, 0)):
-        setting = problem.settle(genotypes[common])
-        routes = setting.fitness(genotypes[1]), setting.fitness(genotypes[rare], asexual)
+        resident = problem.settle(genotypes[common])
+        routes = resident.fitness(genotypes[1]), resident.fitness(genotypes[rare], asexual)
         rows.append([number for route in routes for number in (route.estimate, route.mc_se or 0.0)])
         signs = [_sign(route) for route in routes]
         invades.append(True if True in signs else None if None in signs else False)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmstats.analysis.evolution.frame import measure
 from ipmstats.analysis.evolution.invaders import best_reply
+from ipmstats.analysis.evolution.trait_metric import trait_metric_at
 from ipmstats.analysis.evolution.traits import Traits
-from ipmstats.analysis.evolution.verdict import Finding
+from ipmstats.analysis.evolution.verdict import EssSearch
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, Notice
 from ipmstats.model.keys import as_integer, as_number
@@ -52,62 +52,62 @@ class ConfidenceRegion(Result):
 class Ess(Plottable):
     """The search for an evolutionarily stable strategy. Where there is none, ``strategy`` raises the verdict."""
 
-    _finding: Finding
+    _search: EssSearch
     _fit: Any = None
     _covariance: Array | None = None
     warnings: tuple[Notice, ...] = ()
 
     @property
     def verdict(self) -> str:
-        return self._finding.verdict
+        return self._search.verdict
 
     @property
     def message(self) -> str:
         """The verdict in words."""
-        return self._finding.message
+        return self._search.message
 
     @property
     def method(self) -> str:
-        return self._finding.method
+        return self._search.method
 
     @property
     def exists(self) -> bool:
         """Whether there is one strategy to give."""
-        return self._finding.answer is not None
+        return self._search.ess is not None
 
     @property
     def uninvadable(self) -> bool | None:
         """Of the first solution; None without one."""
-        return next((solution.uninvadable for solution in self._finding.solutions), None)
+        return next((candidate.uninvadable for candidate in self._search.candidates), None)
 
     @property
     def attracting(self) -> bool | None:
         """Whether evolution leads to the first solution; None without one."""
-        return next((solution.kind not in ("repeller", "ridge") for solution in self._finding.solutions), None)
+        return next((candidate.kind not in ("repeller", "ridge") for candidate in self._search.candidates), None)
 
     @property
     def _traits(self) -> Traits:
-        return self._finding.problem.traits
+        return self._search.problem.traits
 
     @property
     def strategy(self) -> pd.Series:
-        return self._traits.label(self._finding.require().strategy, "ess")
+        return self._traits.label(self._search.require_ess().strategy, "ess")
 
     @property
     def mc_se(self) -> pd.Series:
         """The strategy's Monte Carlo errors: 0 where nothing was simulated."""
-        errors = self._finding.require().errors
+        errors = self._search.require_ess().errors
         return self._traits.label(np.zeros(len(self._traits)) if errors is None else errors, "mc_se")
 
     @property
     def fitted(self) -> pd.Series:
         """The fitted strategy."""
-        return self._traits.label(self._finding.problem.estimate, "fitted")
+        return self._traits.label(self._search.problem.estimate, "fitted")
 
     @property
     def solutions(self) -> pd.DataFrame:
         """A row for each strategy found at which selection stops, whether or not it is an ESS."""
-        rows = [(*s.point.strategy, s.kind, s.uninvadable) for s in self._finding.solutions]
+        rows = [(*s.point.strategy, s.kind, s.uninvadable) for s in self._search.candidates]
         return pd.DataFrame(rows, columns=[*self._traits.names, "verdict", "uninvadable"]).rename_axis("solution")
 
     @functools.cached_property
@@ -118,19 +118,19 @@ class Ess(Plottable):
     @functools.cached_property
     def ess_invading_estimate(self) -> Estimate:
         """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
-        problem, strategy = self._finding.problem, self._finding.require().strategy
+        problem, strategy = self._search.problem, self._search.require_ess().strategy
         return as_growth_rate(problem.settle(problem.estimate).fitness(strategy))
 
     @functools.cached_property
     def estimate_invading_ess(self) -> Estimate:
         """The same for the fitted strategy, with the ESS as the resident."""
-        return as_growth_rate(self._finding.resident.fitness(self._finding.problem.estimate))
+        return as_growth_rate(self._search.resident.fitness(self._search.problem.estimate))
 
     def summary(self) -> pd.DataFrame:
         """The fitted strategy, and beside it the ESS if there is one."""
-        answer, columns = self._finding.answer, [self.fitted]
-        if answer is not None:
-            columns += [self.strategy] if answer.errors is None else [self.strategy, self.mc_se]
+        ess, columns = self._search.ess, [self.fitted]
+        if ess is not None:
+            columns += [self.strategy] if ess.errors is None else [self.strategy, self.mc_se]
         return pd.concat(columns, axis="columns")
 
     def compare(self, *metrics: Any) -> pd.DataFrame:
@@ -146,8 +146,8 @@ class Ess(Plottable):
 
         if not 0 < as_number(level, "level") < 1:
             raise ModelError(f"level: {level} is not between 0 and 1. Write 95% as 0.95.")
-        names, estimate, covariance = list(self._traits.names), self._finding.problem.estimate, self._covariance
-        gap = self._finding.require().strategy - estimate
+        names, estimate, covariance = list(self._traits.names), self._search.problem.estimate, self._covariance
+        gap = self._search.require_ess().strategy - estimate
         if covariance is None:
             raise AnalysisError(
                 "The estimate has no confidence region: each trait must be a fitted parameter, at its fitted value "
@@ -168,12 +168,12 @@ class Ess(Plottable):
 
         A row for each resident, with the fitness of its best invader. It ends when that is below ``gain``.
         """
-        problem, rows = self._finding.problem, []
+        problem, rows = self._search.problem, []
         strategy, gain = problem.traits.clip(problem.estimate), as_number(gain, "gain")
         for _ in range(as_integer(most, "most", least=1)):
-            setting = problem.settle(strategy)
-            strategy = best_reply(setting, measure(setting), strategy)
-            rows.append((*setting.strategy, setting.fitness(strategy).estimate))
+            resident = problem.settle(strategy)
+            strategy = best_reply(resident, trait_metric_at(resident), strategy)
+            rows.append((*resident.strategy, resident.fitness(strategy).estimate))
             if rows[-1][-1] < gain:
                 return pd.DataFrame(rows, columns=[*problem.traits.names, "fitness"]).rename_axis("round")
         raise AnalysisError(

@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ipmstats.analysis.evolution.frame import Frame, measure, step_functions
-from ipmstats.analysis.evolution.invasion import Constant, InvasionProblem, Setting
-from ipmstats.analysis.evolution.lifetime import maximises_r0, r0_gradient
-from ipmstats.analysis.evolution.search import Field, Stop, climb, jacobian_of
+from ipmstats.analysis.evolution.continuation import GradientField, SearchEnd, follow_gradient, jacobian_of
+from ipmstats.analysis.evolution.invasion import ConstantResidentEnvironment, InvasionProblem, ResidentEnvironment
+from ipmstats.analysis.evolution.r0_maximisation import maximises_r0, r0_gradient
+from ipmstats.analysis.evolution.trait_metric import TraitMetric, step_functions, trait_metric_at
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 
-ROUGH, EXACT, SMALL = 0.02, 1e-6, 1e-4
-_MOST_LEGS, _MOST_BOUNDED_LEGS, _NEARBY = 6, 25, 2.0
+# Distances between strategies, in the units of a ``TraitMetric``.
+COARSE_TOLERANCE, FINE_TOLERANCE, SMALL_DISTANCE = 0.02, 1e-6, 1e-4
+_MOST_ROUNDS, _MOST_BOUNDED_ROUNDS, _NEARBY = 6, 25, 2.0
 
 
 def no_ess(verdict: str, message: str) -> AnalysisError:
@@ -23,7 +24,7 @@ def no_ess(verdict: str, message: str) -> AnalysisError:
 
 
 @dataclass(frozen=True, eq=False)
-class Singular:
+class SingularStrategy:
     """A strategy at which selection is zero, or presses on a bound.
 
     jacobian: of the selection gradient, as the resident changes. hessian: of fitness, as the mutant does.
@@ -33,35 +34,35 @@ class Singular:
 
     strategy: Array
     free: Array
-    frame: Frame
+    metric: TraitMetric
     jacobian: Array
     hessian: Array
-    setting: Setting
+    resident: ResidentEnvironment
     errors: Array | None = None
-    noise: float = 0.0
+    error_distance: float = 0.0
 
     @functools.cached_property
     def curvatures(self) -> tuple[Array, Array]:
         """Those of fitness, rising, and a row for the direction of each."""
-        axes = self.frame.axes(self.free)
+        axes = self.metric.axes(self.free)
         values, vectors = np.linalg.eigh(axes @ (self.hessian + self.hessian.T) @ axes.T / 2)
         return values, vectors.T @ axes
 
     @functools.cached_property
-    def pull(self) -> Array:
-        axes = self.frame.axes(self.free)
+    def scaled_jacobian(self) -> Array:
+        axes = self.metric.axes(self.free)
         return axes @ self.jacobian @ axes.T
 
     @property
-    def size(self) -> float:
-        return float(max(np.abs(self.curvatures[0]).max(initial=0), np.abs(self.pull).max(initial=0)))
+    def curvature_scale(self) -> float:
+        return float(max(np.abs(self.curvatures[0]).max(initial=0), np.abs(self.scaled_jacobian).max(initial=0)))
 
     @property
     def kind(self) -> str:
         if not self.free.any():
             return "bound"
-        flat = 1e-6 + 3e-4 * self.size
-        curvature, rates = self.curvatures[0][-1], np.linalg.eigvals(self.pull).real
+        flat = 1e-6 + 3e-4 * self.curvature_scale
+        curvature, rates = self.curvatures[0][-1], np.linalg.eigvals(self.scaled_jacobian).real
         if rates.max() > flat:
             return "repeller"
         if curvature > flat:
@@ -71,72 +72,80 @@ class Singular:
         return "neutral" if curvature > -flat else "ess" if self.free.all() else "bound"
 
     @property
-    def clear(self) -> bool:
+    def is_clear_peak(self) -> bool:
         """Whether it is a peak and an attractor by so much that a short run can tell."""
         if not self.free.any():
             return True
-        if self.frame.redundant:
+        if self.metric.redundant:
             return False
-        return bool(max(self.curvatures[0][-1], np.linalg.eigvals(self.pull).real.max()) < -0.01 * self.size - 1e-5)
+        return bool(
+            max(self.curvatures[0][-1], np.linalg.eigvals(self.scaled_jacobian).real.max())
+            < -0.01 * self.curvature_scale - 1e-5
+        )
 
 
-class Selection:
+class SelectionGradient:
     """The selection gradient as a function of the resident, which keeps the last resident that it met."""
 
-    def __init__(self, problem: InvasionProblem, like: Setting) -> None:
-        self.problem, self.like, self.last = problem, like, like
+    def __init__(self, problem: InvasionProblem, warm_start: ResidentEnvironment) -> None:
+        self.problem, self.warm_start, self.last = problem, warm_start, warm_start
 
     def __call__(self, strategy: Array) -> Array:
         return self.at(strategy).gradient
 
-    def at(self, strategy: Array) -> Setting:
-        for setting in (self.last, self.like):
-            if setting.problem is self.problem and np.array_equal(setting.strategy, strategy):
-                return setting
-        self.last = self.problem.settle(strategy, self.like)
+    def at(self, strategy: Array) -> ResidentEnvironment:
+        for resident in (self.last, self.warm_start):
+            if resident.problem is self.problem and np.array_equal(resident.strategy, strategy):
+                return resident
+        self.last = self.problem.settle(strategy, self.warm_start)
         return self.last
 
     @property
-    def nudge(self) -> float:
+    def difference_step(self) -> float:
         """A resident's own fluctuations may be chaotic, so differences between such residents are taken widely."""
         demography = self.problem.demography
         if not (demography.density_dependent and self.last.noisy):
-            return SMALL
-        return ROUGH if demography.environment.varies else 10 * ROUGH
+            return SMALL_DISTANCE
+        return COARSE_TOLERANCE if demography.environment.varies else 10 * COARSE_TOLERANCE
 
 
-def approach(first: Setting, *, attracted: bool = True) -> Singular:
+def approach_singular_strategy(first: ResidentEnvironment, *, attractors_only: bool = True) -> SingularStrategy:
     """Follow selection from a resident until it nearly stops, in that resident's problem."""
-    problem, setting, traits = first.problem, first, first.problem.traits
-    for leg in range(_MOST_BOUNDED_LEGS):
-        frame, selection = measure(setting), Selection(problem, setting)
-        field: Field = selection
-        if isinstance(setting, Constant) and maximises_r0(setting):
-            field = functools.partial(r0_gradient, setting)
-        stop = climb(
-            field, frame, setting.strategy, tolerance=3 * ROUGH if setting.noisy else ROUGH, nudge=selection.nudge,
-            attracted=attracted, stop_if=functools.partial(_has_sharpened, first, frame),
-        )  # fmt: skip
-        if stop.why not in ("zero", "far"):
-            raise _failure(problem, stop)
-        moved = stop.strategy - frame.centre
-        if stop.why == "far" and _has_sharpened(first, frame, stop.strategy):
-            raise runaway(first, stop.strategy)
+    problem, resident, traits = first.problem, first, first.problem.traits
+    for rounds in range(1, _MOST_BOUNDED_ROUNDS + 1):
+        metric, selection = trait_metric_at(resident), SelectionGradient(problem, resident)
+        field: GradientField = selection
+        if isinstance(resident, ConstantResidentEnvironment) and maximises_r0(resident):
+            field = functools.partial(r0_gradient, resident)
+        end = follow_gradient(
+            field,
+            metric,
+            resident.strategy,
+            tolerance=3 * COARSE_TOLERANCE if resident.noisy else COARSE_TOLERANCE,
+            difference_step=selection.difference_step,
+            attractors_only=attractors_only,
+            stop_if=functools.partial(_has_become_step_function, first, metric),
+        )
+        if end.status not in ("converged", "left-region"):
+            raise _failure(problem, end)
+        moved = end.strategy - metric.centre
+        if end.status == "left-region" and _has_become_step_function(first, metric, end.strategy):
+            raise runaway(first, end.strategy)
         try:
-            if stop.why == "zero" and frame.length(moved) < _NEARBY:
-                return examine(selection, frame, stop)
-            setting = problem.settle(stop.strategy)
+            if end.status == "converged" and metric.length(moved) < _NEARBY:
+                return with_derivatives(selection, metric, end)
+            resident = problem.settle(end.strategy)
         except AnalysisError as error:
-            raise _failure(problem, replace(stop, why="blocked", error=error)) from None
+            raise _failure(problem, replace(end, status="blocked", error=error)) from None
         endless = np.isinf(np.where(moved > 0, traits.upper, traits.lower))
-        if leg + 1 >= _MOST_LEGS and frame.length(moved * endless) > _NEARBY:
-            raise runaway(first, stop.strategy)
-    raise _failure(problem, replace(stop, why="lost"))
+        if rounds >= _MOST_ROUNDS and metric.length(moved * endless) > _NEARBY:
+            raise runaway(first, end.strategy)
+    raise _failure(problem, replace(end, status="not-converged"))
 
 
-def _has_sharpened(first: Setting, frame: Frame, strategy: Array) -> bool:
+def _has_become_step_function(first: ResidentEnvironment, metric: TraitMetric, strategy: Array) -> bool:
     """Whether a rate has become a step that the mesh cannot resolve, with no bound ahead to stop it."""
-    traits, moved = frame.traits, strategy - first.strategy
+    traits, moved = metric.traits, strategy - first.strategy
     growing = np.abs(strategy) > 3 * np.abs(first.strategy)
     if not growing.any() or np.isfinite(np.where(moved > 0, traits.upper, traits.lower))[growing].any():
         return False
@@ -144,9 +153,9 @@ def _has_sharpened(first: Setting, frame: Frame, strategy: Array) -> bool:
     return bool(steps and steps - step_functions(first, first.strategy))
 
 
-def runaway(first: Setting, last: Array) -> AnalysisError:
+def runaway(first: ResidentEnvironment, last: Array) -> AnalysisError:
     traits, moved = first.problem.traits, last - first.strategy
-    far = np.abs(moved) * np.sqrt(np.diag(measure(first).metric))
+    far = np.abs(moved) * np.sqrt(np.diag(trait_metric_at(first).matrix))
     ways = [
         f"{name} {'up' if change > 0 else 'down'}"
         for name, change, share in zip(traits.names, moved, far, strict=True)
@@ -161,106 +170,138 @@ def runaway(first: Setting, last: Array) -> AnalysisError:
     )
 
 
-def _failure(problem: InvasionProblem, stop: Stop) -> AnalysisError:
-    if stop.why == "lost" or stop.error is None:
+def _failure(problem: InvasionProblem, end: SearchEnd) -> AnalysisError:
+    if end.status == "not-converged" or end.error is None:
         return no_ess(
             "no-convergence",
             "The search for the ESS did not converge. Fitness may have a kink, or the traits may cycle. "
             "Look at the landscape, and try another start, bounds or more years.",
         )
-    near = problem.traits.describe(stop.strategy)
-    if stop.error.code == "extinct":
+    near = problem.traits.describe(end.strategy)
+    if end.error.code == "extinct":
         return no_ess("extinct", f"There is no ESS: selection leads to residents that cannot persist, past {near}.")
     return no_ess(
         "runaway",
         f"There is no ESS: selection leads out of the range in which the model holds, past {near}. "
-        f"Give bounds. There: {stop.error}",
+        f"Give bounds. There: {end.error}",
     )
 
 
-def examine(selection: Selection, frame: Frame, stop: Stop) -> Singular:
+def with_derivatives(selection: SelectionGradient, metric: TraitMetric, end: SearchEnd) -> SingularStrategy:
     """Take the Jacobian and the Hessian where a search ended. Over a long run, its last resident is near enough."""
-    setting = selection.last
-    if not setting.noisy or setting.problem is not selection.problem or frame.redundant or not stop.free.all():
-        setting = selection.at(stop.strategy)
-    hessian = jacobian = jacobian_of(setting.gradient_at, frame, setting.strategy, setting.gradient, SMALL)
+    resident = selection.last
+    if not resident.noisy or resident.problem is not selection.problem or metric.redundant or not end.free.all():
+        resident = selection.at(end.strategy)
+    hessian = jacobian = jacobian_of(resident.gradient_at, metric, resident.strategy, resident.gradient, SMALL_DISTANCE)
     if selection.problem.demography.density_dependent:
         # A wide difference would step off a curved ridge.
-        nudge = SMALL if frame.redundant and selection.problem.demography.environment.varies else selection.nudge
-        jacobian = jacobian_of(selection, frame, setting.strategy, setting.gradient, nudge)
-    return Singular(stop.strategy, stop.free, frame, jacobian, hessian, setting)
+        difference_step = (
+            SMALL_DISTANCE
+            if metric.redundant and selection.problem.demography.environment.varies
+            else selection.difference_step
+        )
+        jacobian = jacobian_of(selection, metric, resident.strategy, resident.gradient, difference_step)
+    return SingularStrategy(end.strategy, end.free, metric, jacobian, hessian, resident)
 
 
-def refine(problem: InvasionProblem, rough: Singular) -> Singular:
+def refine(problem: InvasionProblem, rough: SingularStrategy) -> SingularStrategy:
     """Solve over the full run, until what is left is well below the Monte Carlo error."""
-    frame, selection = rough.frame, Selection(problem, rough.setting)
-    setting = selection.at(rough.strategy)
-    point = with_errors(rough, setting) if rough.clear else rough
-    tolerance = min(max(0.5 * point.noise, EXACT), ROUGH if problem.short is not problem else 5 * ROUGH)
-    stop = climb(selection, frame, rough.strategy, tolerance=tolerance, nudge=selection.nudge, jacobian=rough.jacobian)
+    metric, selection = rough.metric, SelectionGradient(problem, rough.resident)
+    resident = selection.at(rough.strategy)
+    point = with_errors(rough, resident) if rough.is_clear_peak else rough
+    tolerance = min(
+        max(0.5 * point.error_distance, FINE_TOLERANCE),
+        COARSE_TOLERANCE if problem.short_run is not problem else 5 * COARSE_TOLERANCE,
+    )
+    end = follow_gradient(
+        selection,
+        metric,
+        rough.strategy,
+        tolerance=tolerance,
+        difference_step=selection.difference_step,
+        jacobian=rough.jacobian,
+    )
     if rough.kind == "repeller":
-        stop = climb(selection, frame, rough.strategy, tolerance=EXACT, nudge=selection.nudge, attracted=False)
-    if stop.why == "far":
-        if rough.setting.problem is problem:
-            raise runaway(setting, stop.strategy)
-        return refine(problem, approach(problem.settle(stop.strategy)))
-    if stop.why != "zero":
-        raise _failure(problem, stop)
-    near = frame.length(stop.strategy - rough.strategy) < max(0.25, 5 * point.noise)
-    if rough.clear and setting.noisy and near and np.array_equal(stop.free, rough.free):
-        point = replace(point, strategy=stop.strategy, jacobian=stop.jacobian, setting=selection.last)
-        if point.clear:
+        end = follow_gradient(
+            selection,
+            metric,
+            rough.strategy,
+            tolerance=FINE_TOLERANCE,
+            difference_step=selection.difference_step,
+            attractors_only=False,
+        )
+    if end.status == "left-region":
+        if rough.resident.problem is problem:
+            raise runaway(resident, end.strategy)
+        return refine(problem, approach_singular_strategy(problem.settle(end.strategy)))
+    if end.status != "converged":
+        raise _failure(problem, end)
+    near = metric.length(end.strategy - rough.strategy) < max(0.25, 5 * point.error_distance)
+    if rough.is_clear_peak and resident.noisy and near and np.array_equal(end.free, rough.free):
+        point = replace(point, strategy=end.strategy, jacobian=end.jacobian, resident=selection.last)
+        if point.is_clear_peak:
             return point
-    point = examine(selection, frame, stop)
-    return point if point.kind == "ridge" else with_errors(point, point.setting)
+    point = with_derivatives(selection, metric, end)
+    return point if point.kind == "ridge" else with_errors(point, point.resident)
 
 
-def with_errors(point: Singular, setting: Setting) -> Singular:
+def with_errors(point: SingularStrategy, resident: ResidentEnvironment) -> SingularStrategy:
     """An error e in the gradient moves its zero by -J^-1 e."""
-    if not setting.noisy:
+    if not resident.noisy:
         return point
-    count, axes = len(point.strategy), point.frame.axes(point.free)
+    count, axes = len(point.strategy), point.metric.axes(point.free)
     if not point.free.any():
         return replace(point, errors=np.zeros(count))
-    along_axes = np.linalg.pinv(point.pull) @ axes
-    steps = point.frame.nudges(setting.strategy, SMALL)
-    errors = setting.errors(steps, np.vstack([axes.T @ along_axes, along_axes]))
-    return replace(point, errors=errors[:count], noise=float(np.linalg.norm(errors[count:])))
+    along_axes = np.linalg.pinv(point.scaled_jacobian) @ axes
+    steps = point.metric.difference_steps(resident.strategy, SMALL_DISTANCE)
+    errors = resident.errors(steps, np.vstack([axes.T @ along_axes, along_axes]))
+    return replace(point, errors=errors[:count], error_distance=float(np.linalg.norm(errors[count:])))
 
 
-def follow(problem: InvasionProblem, known: Singular, offset: Array) -> Singular | None:
+def continue_from_estimate(
+    problem: InvasionProblem, known: SingularStrategy, gradient_correction: Array
+) -> SingularStrategy | None:
     """The ESS of a draw, from that of the estimate; None unless it is plainly an attracting peak.
 
     offset: the estimate's gradient over the full run less that over the short one, which much of a draw's shares.
     """
-    frame = known.frame
+    metric = known.metric
 
-    def solve(selection: Selection, strategy: Array, jacobian: Array, tolerance: float) -> Stop:
-        return climb(
-            lambda x: selection(x) + offset,
-            frame,
+    def solve(selection: SelectionGradient, strategy: Array, jacobian: Array, tolerance: float) -> SearchEnd:
+        return follow_gradient(
+            lambda x: selection(x) + gradient_correction,
+            metric,
             strategy,
             tolerance=tolerance,
-            nudge=selection.nudge,
+            difference_step=selection.difference_step,
             jacobian=jacobian,
         )
 
-    short = Selection(problem.short, known.setting)
-    stop = solve(short, known.strategy, known.jacobian, 10 * ROUGH if known.noise else ROUGH)
-    if stop.why != "zero" or _has_sharpened(known.setting, frame, stop.strategy):
+    short_run = SelectionGradient(problem.short_run, known.resident)
+    end = solve(
+        short_run, known.strategy, known.jacobian, 10 * COARSE_TOLERANCE if known.error_distance else COARSE_TOLERANCE
+    )
+    if end.status != "converged" or _has_become_step_function(known.resident, metric, end.strategy):
         return None
-    point = examine(short, frame, stop)
-    stop = solve(Selection(problem.short, point.setting), point.setting.strategy, point.jacobian, 5 * ROUGH)
-    if stop.why != "zero" or not point.clear:
+    point = with_derivatives(short_run, metric, end)
+    end = solve(
+        SelectionGradient(problem.short_run, point.resident),
+        point.resident.strategy,
+        point.jacobian,
+        5 * COARSE_TOLERANCE,
+    )
+    if end.status != "converged" or not point.is_clear_peak:
         return None
-    point = replace(point, strategy=stop.strategy, jacobian=stop.jacobian)
-    full = Selection(problem, point.setting)
+    point = replace(point, strategy=end.strategy, jacobian=end.jacobian)
+    full = SelectionGradient(problem, point.resident)
     # With a fresh Jacobian, Newton's step leaves only a small part of its own length as error.
-    tolerance = max(2 * known.noise, EXACT)
-    stop = climb(full, frame, point.strategy, tolerance=tolerance, nudge=full.nudge, jacobian=point.jacobian)
-    if stop.why != "zero" or not np.array_equal(stop.free, point.free):
+    tolerance = max(2 * known.error_distance, FINE_TOLERANCE)
+    end = follow_gradient(
+        full, metric, point.strategy, tolerance=tolerance, difference_step=full.difference_step, jacobian=point.jacobian
+    )
+    if end.status != "converged" or not np.array_equal(end.free, point.free):
         return None
-    point = replace(point, strategy=stop.strategy, setting=full.last, noise=known.noise)
+    point = replace(point, strategy=end.strategy, resident=full.last, error_distance=known.error_distance)
     return (
         replace(point, errors=known.errors) if np.array_equal(point.free, known.free) else with_errors(point, full.last)
     )

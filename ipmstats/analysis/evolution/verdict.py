@@ -10,24 +10,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.evolution.frame import measure
 from ipmstats.analysis.evolution.invaders import find_invader, fitness_or_nan, rays
-from ipmstats.analysis.evolution.invasion import InvasionProblem, Setting
-from ipmstats.analysis.evolution.lifetime import maximises_r0
-from ipmstats.analysis.evolution.singular import Singular, approach, follow, no_ess, refine, runaway
+from ipmstats.analysis.evolution.invasion import InvasionProblem, ResidentEnvironment
+from ipmstats.analysis.evolution.r0_maximisation import maximises_r0
+from ipmstats.analysis.evolution.singular import (
+    SingularStrategy,
+    approach_singular_strategy,
+    continue_from_estimate,
+    no_ess,
+    refine,
+    runaway,
+)
+from ipmstats.analysis.evolution.trait_metric import trait_metric_at
 from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect, listing
 
 _PEAKS = ("ess", "bound", "neutral")
-_MOST_SEARCHES, _SAME = 8, 0.1
+_MOST_SEARCHES, _SAME_DISTANCE = 8, 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Candidate:
     """invader: a mutant that was found to invade it."""
 
-    point: Singular
+    point: SingularStrategy
     invader: Array | None = None
 
     @property
@@ -40,45 +47,45 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class EssSearch:
     """answer: the ESS, if there is just one."""
 
     problem: InvasionProblem
     verdict: str
     message: str
     method: str
-    solutions: tuple[Solution, ...] = ()
-    answer: Singular | None = None
+    candidates: tuple[Candidate, ...] = ()
+    ess: SingularStrategy | None = None
 
-    def require(self) -> Singular:
-        if self.answer is None:
+    def require_ess(self) -> SingularStrategy:
+        if self.ess is None:
             raise no_ess(self.verdict, self.message)
-        return self.answer
+        return self.ess
 
     @functools.cached_property
-    def offset(self) -> Array:
+    def gradient_correction(self) -> Array:
         """What the short run's gradient lacks of the full run's, at the ESS."""
-        full = self.require().setting
-        if self.problem.short is self.problem:
+        full = self.require_ess().resident
+        if self.problem.short_run is self.problem:
             return np.zeros(len(full.strategy))
-        return full.gradient - self.problem.short.settle(full.strategy, full).gradient
+        return full.gradient - self.problem.short_run.settle(full.strategy, full).gradient
 
     @functools.cached_property
-    def resident(self) -> Setting:
+    def resident(self) -> ResidentEnvironment:
         """The ESS itself as the resident."""
-        return self.problem.settle(self.require().strategy, self.require().setting)
+        return self.problem.settle(self.require_ess().strategy, self.require_ess().resident)
 
 
-def find_ess(demography: Demography, traits: Traits, start: Array | None = None) -> Finding:
+def find_ess(demography: Demography, traits: Traits, start: Array | None = None) -> EssSearch:
     key = ("ess", traits.names, traits.lower.tobytes(), traits.upper.tobytes(), start is not None and start.tobytes())
     if key not in demography.memo:
         problem = InvasionProblem(demography, traits)
-        demography.memo[key] = _from_origin(problem, start) or _search(problem, start)
-    finding: Finding = demography.memo[key]
-    return finding
+        demography.memo[key] = _from_origin(problem, start) or _search_from_scratch(problem, start)
+    search: EssSearch = demography.memo[key]
+    return search
 
 
-def _from_origin(problem: InvasionProblem, start: Array | None) -> Finding | None:
+def _from_origin(problem: InvasionProblem, start: Array | None) -> EssSearch | None:
     """For a draw: the estimate's ESS, moved. Anything but a plain case gets the whole search."""
     origin = problem.demography.origin
     if origin is None or origin.structure is not problem.demography.structure:
@@ -86,27 +93,31 @@ def _from_origin(problem: InvasionProblem, start: Array | None) -> Finding | Non
     try:
         with collect():
             known = find_ess(origin, problem.traits, start)
-        point = follow(problem, known.require(), known.offset) if known.verdict in ("ess", "bound") else None
+        point = (
+            continue_from_estimate(problem, known.require_ess(), known.gradient_correction)
+            if known.verdict in ("ess", "bound")
+            else None
+        )
     except (AnalysisError, ModelError):
         return None
-    return None if point is None else _conclude(problem, [Solution(point)], searched=False)
+    return None if point is None else _conclude(problem, [Candidate(point)], searched=False)
 
 
-def _method(setting: Setting) -> str:
-    demography = setting.problem.demography
+def _method(resident: ResidentEnvironment) -> str:
+    demography = resident.problem.demography
     if not demography.density_dependent:
         return "greatest lambda_s" if demography.environment.varies else "greatest lambda"
-    return "greatest R0" if maximises_r0(setting) else "zero selection gradient"
+    return "greatest R0" if maximises_r0(resident) else "zero selection gradient"
 
 
-def _search(problem: InvasionProblem, start: Array | None) -> Finding:
+def _search_from_scratch(problem: InvasionProblem, start: Array | None) -> EssSearch:
     traits, method = problem.traits, "none"
     try:
         first = _first_resident(problem, traits.clip(problem.estimate) if start is None else start)
         method = _method(first)
         if idle := _without_effect(first):
             if start is not None:  # Rates may only be saturated there.
-                return _search(problem, None)
+                return _search_from_scratch(problem, None)
             raise no_ess(
                 "no-effect",
                 f"There is no ESS for {listing(idle)}, with no effect on a mutant's fitness near "
@@ -118,12 +129,12 @@ def _search(problem: InvasionProblem, start: Array | None) -> Finding:
     except AnalysisError as error:
         if not error.code.startswith("ess-"):
             raise
-        return Finding(problem, error.code.removeprefix("ess-"), str(error), method)
+        return EssSearch(problem, error.code.removeprefix("ess-"), str(error), method)
 
 
-def _first_resident(problem: InvasionProblem, strategy: Array) -> Setting:
+def _first_resident(problem: InvasionProblem, strategy: Array) -> ResidentEnvironment:
     with contextlib.suppress(AnalysisError):
-        return problem.short.settle(strategy)
+        return problem.short_run.settle(strategy)
     try:
         return problem.settle(strategy)
     except AnalysisError as error:
@@ -136,7 +147,7 @@ def _first_resident(problem: InvasionProblem, strategy: Array) -> Setting:
     )
 
 
-def _without_effect(first: Setting) -> list[str]:
+def _without_effect(first: ResidentEnvironment) -> list[str]:
     traits, idle = first.problem.traits, []
     for trait in np.flatnonzero(np.abs(first.gradient) < 1e-9):
         steps = np.outer([-4, -1, -0.3, 0.3, 1, 4], np.eye(len(traits))[trait] * max(abs(first.strategy[trait]), 1))
@@ -148,21 +159,24 @@ def _without_effect(first: Setting) -> list[str]:
 
 
 def _solve(
-    problem: InvasionProblem, first: Setting, known: list[Solution], *, attracted: bool = True
-) -> Solution | None:
+    problem: InvasionProblem, first: ResidentEnvironment, known: list[Candidate], *, attractors_only: bool = True
+) -> Candidate | None:
     """The solution that selection leads to, unless it is known already."""
 
-    def is_known(point: Singular) -> bool:
+    def is_known(point: SingularStrategy) -> bool:
         return any(
-            old.point.frame.length(point.strategy - old.point.strategy) < _SAME + 12 * old.point.noise for old in known
+            old.point.metric.length(point.strategy - old.point.strategy)
+            < _SAME_DISTANCE + 12 * old.point.error_distance
+            for old in known
         )
 
     try:
-        rough = approach(first, attracted=attracted)
+        rough = approach_singular_strategy(first, attractors_only=attractors_only)
     except AnalysisError:
         if first.problem is problem or known:
             raise
-        rough = approach(problem.settle(first.strategy))  # A short run is not evidence enough that there is no ESS.
+        # A short run is not evidence enough that there is no ESS.
+        rough = approach_singular_strategy(problem.settle(first.strategy))
     if is_known(rough):
         return None
     point = refine(problem, rough)
@@ -170,102 +184,110 @@ def _solve(
         return None
     if point.kind == "ridge" and _has_levelled_off(first, point):
         raise runaway(first, point.strategy)
-    scout = rough.setting if point.setting.noisy and problem.short is not problem else point.setting
-    return Solution(point, find_invader(point, scout))
+    screening_resident = rough.resident if point.resident.noisy and problem.short_run is not problem else point.resident
+    return Candidate(point, find_invader(point, screening_resident))
 
 
-def _has_levelled_off(first: Setting, point: Singular) -> bool:
+def _has_levelled_off(first: ResidentEnvironment, point: SingularStrategy) -> bool:
     """Whether fitness is flat only because selection drove the rates to their limits, as a probability to 1."""
-    before, flat = measure(first), point.curvatures[1][np.argmin(np.abs(point.curvatures[0]))]
+    before, flat = trait_metric_at(first), point.curvatures[1][np.argmin(np.abs(point.curvatures[0]))]
     if before.redundant or before.length(point.strategy - first.strategy) < 0.3:
         return False
-    return bool(flat @ measure(point.setting).effect @ flat < 1e-3)
+    return bool(flat @ trait_metric_at(point.resident).rate_effects @ flat < 1e-3)
 
 
-def _explore(problem: InvasionProblem, first: Setting, starts: list[Array]) -> Finding:
+def _explore(problem: InvasionProblem, first: ResidentEnvironment, starts: list[Array]) -> EssSearch:
     """Search from the first resident, from whatever invades a solution, and from wherever selection leads away."""
-    solutions: list[Solution] = []
-    failure, queue = None, list[Setting | Array]([first, *starts])
+    candidates: list[Candidate] = []
+    failure, queue = None, list[ResidentEnvironment | Array]([first, *starts])
     for _ in range(_MOST_SEARCHES):
         if not queue:
             break
         start = queue.pop(0)
         try:
-            solution = _solve(problem, start if isinstance(start, Setting) else problem.short.settle(start), solutions)
+            candidate = _solve(
+                problem,
+                start if isinstance(start, ResidentEnvironment) else problem.short_run.settle(start),
+                candidates,
+            )
         except (AnalysisError, ModelError) as error:
             failure = failure or error
             continue
-        if solution is not None:
-            solutions.append(solution)
-            if solution.invader is not None and solution.point.kind != "branching":
-                queue.append(solution.invader)
-            if problem.demography.density_dependent and not maximises_r0(solution.point.setting):
-                queue += _other_basins(problem, solution.point)
-    if any(solution.kind in _PEAKS for solution in solutions):  # A plateau that can be invaded was only a poor start.
-        solutions = [solution for solution in solutions if solution.kind != "ridge" or solution.invader is None]
-    if len(solutions) == 2:
-        between = (solutions[0].point.strategy + solutions[1].point.strategy) / 2
-        solutions += _repeller(problem, between, solutions)
-    elif not solutions and not first.noisy:
-        solutions += _repeller(problem, first.strategy, solutions)
-    if failure and all(solution.kind in ("invadable", "ridge") and not solution.uninvadable for solution in solutions):
+        if candidate is not None:
+            candidates.append(candidate)
+            if candidate.invader is not None and candidate.point.kind != "branching":
+                queue.append(candidate.invader)
+            if problem.demography.density_dependent and not maximises_r0(candidate.point.resident):
+                queue += _other_basins(problem, candidate.point)
+    if any(
+        candidate.kind in _PEAKS for candidate in candidates
+    ):  # A plateau that can be invaded was only a poor start.
+        candidates = [candidate for candidate in candidates if candidate.kind != "ridge" or candidate.invader is None]
+    if len(candidates) == 2:
+        between = (candidates[0].point.strategy + candidates[1].point.strategy) / 2
+        candidates += _repeller(problem, between, candidates)
+    elif not candidates and not first.noisy:
+        candidates += _repeller(problem, first.strategy, candidates)
+    if failure and all(
+        candidate.kind in ("invadable", "ridge") and not candidate.uninvadable for candidate in candidates
+    ):
         raise failure
-    finding = _conclude(problem, solutions)
+    search = _conclude(problem, candidates)
     if failure and failure.code in ("ess-runaway", "ess-extinct"):
-        if finding.verdict == "repeller":
-            return replace(finding, message=f"{finding.message} {failure}")
+        if search.verdict == "repeller":
+            return replace(search, message=f"{search.message} {failure}")
         end = "runs away" if failure.code == "ess-runaway" else "leads to extinction"
-        return replace(finding, message=f"{finding.message} From another start, selection {end}.")
-    return finding
+        return replace(search, message=f"{search.message} From another start, selection {end}.")
+    return search
 
 
-def _other_basins(problem: InvasionProblem, point: Singular) -> Iterator[Setting]:
+def _other_basins(problem: InvasionProblem, point: SingularStrategy) -> Iterator[ResidentEnvironment]:
     """Distant residents in which selection leads away from a solution."""
     for ray in rays(point, 4):
-        for strategy in ray[2:3] if point.setting.noisy and len(ray[0]) > 1 else ray[1:]:
+        for strategy in ray[2:3] if point.resident.noisy and len(ray[0]) > 1 else ray[1:]:
             with contextlib.suppress(AnalysisError, ModelError):
-                setting = problem.short.settle(strategy, point.setting)
-                if setting.gradient @ (strategy - point.strategy) > 1e-7:
-                    yield setting
+                resident = problem.short_run.settle(strategy, point.resident)
+                if resident.gradient @ (strategy - point.strategy) > 1e-7:
+                    yield resident
                     break
 
 
-def _repeller(problem: InvasionProblem, strategy: Array, known: list[Solution]) -> list[Solution]:
+def _repeller(problem: InvasionProblem, strategy: Array, known: list[Candidate]) -> list[Candidate]:
     with contextlib.suppress(AnalysisError, ModelError):
-        rough = approach(problem.short.settle(strategy), attracted=False)
-        if rough.kind == "repeller" and not any(solution.kind == "repeller" for solution in known):
+        rough = approach_singular_strategy(problem.short_run.settle(strategy), attractors_only=False)
+        if rough.kind == "repeller" and not any(candidate.kind == "repeller" for candidate in known):
             point = refine(problem, rough)
             if point.kind == "repeller":
-                return [Solution(point, find_invader(point, point.setting))]
+                return [Candidate(point, find_invader(point, point.resident))]
     return []
 
 
-def _conclude(problem: InvasionProblem, solutions: list[Solution], *, searched: bool = True) -> Finding:
-    attractors = [solution for solution in solutions if solution.kind != "repeller"]
-    peaks = [solution for solution in solutions if solution.kind in _PEAKS]
-    main = (peaks or attractors or solutions)[0]
+def _conclude(problem: InvasionProblem, candidates: list[Candidate], *, searched: bool = True) -> EssSearch:
+    attractors = [candidate for candidate in candidates if candidate.kind != "repeller"]
+    peaks = [candidate for candidate in candidates if candidate.kind in _PEAKS]
+    main = (peaks or attractors or candidates)[0]
     verdict, message = main.kind, _in_words(main, searched)
     if len(attractors) > 1 and verdict != "ridge":
-        places = "; ".join(f"{problem.traits.describe(s.point.strategy)} ({s.kind})" for s in solutions)
+        places = "; ".join(f"{problem.traits.describe(s.point.strategy)} ({s.kind})" for s in candidates)
         remedy = (
             "Only one cannot be invaded, and it is the one given." if len(peaks) == 1 else "Choose one with bounds."
         )
         verdict = "several"
         message = f"There are several solutions, and where evolution ends depends on its start: {places}. {remedy}"
-    ordered = (main, *(solution for solution in solutions if solution is not main))
-    return Finding(
-        problem, verdict, message, _method(main.point.setting), ordered, main.point if len(peaks) == 1 else None
+    ordered = (main, *(candidate for candidate in candidates if candidate is not main))
+    return EssSearch(
+        problem, verdict, message, _method(main.point.resident), ordered, main.point if len(peaks) == 1 else None
     )
 
 
-def _in_words(solution: Solution, searched: bool) -> str:
-    point, traits = solution.point, solution.point.frame.traits
+def _in_words(candidate: Candidate, searched: bool) -> str:
+    point, traits = candidate.point, candidate.point.metric.traits
     at = traits.describe(point.strategy)
     safe = f"No mutant that was tried, {'near or far' if searched else 'nearby'}, can invade it"
-    match solution.kind:
+    match candidate.kind:
         case "ess":
             message = f"This is an ESS. {safe}, and evolution leads to it."
-            if np.linalg.eigvalsh(point.pull + point.pull.T).max() >= 0:
+            if np.linalg.eigvalsh(point.scaled_jacobian + point.scaled_jacobian.T).max() >= 0:
                 message += " With some genetic correlations between the traits it would not."
             return message
         case "bound":
@@ -285,8 +307,8 @@ def _in_words(solution: Solution, searched: bool) -> str:
                 "There is no single ESS, but a flat ridge: some change of the traits leaves fitness as it is. "
                 "Hold one of them fixed."
             )
-    assert solution.invader is not None
+    assert candidate.invader is not None
     return (
         f"There is no ESS. Small steps lead to {at}, but a distant mutant with "
-        f"{traits.describe(solution.invader)} can invade there."
+        f"{traits.describe(candidate.invader)} can invade there."
     )

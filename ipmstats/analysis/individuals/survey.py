@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ipmstats.analysis.individuals.year import Events, Group, Simulator
+from ipmstats.analysis.individuals.year import Group, GroupOutcomes, Simulator
 from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.kernels.conditions import Conditions
@@ -24,10 +24,10 @@ def survey(simulator: Simulator, groups: Sequence[Group], years: Conditions, fir
     tables: list[pd.DataFrame] = []
     tagged = 0
     for year in range(years.rows + 1):
-        newly = []
+        tagged_groups = []
         for group in groups:
             new = group.ids == 0
-            newly.append(replace(group, ids=np.where(new, tagged + np.cumsum(new), group.ids)))
+            tagged_groups.append(replace(group, ids=np.where(new, tagged + np.cumsum(new), group.ids)))
             tagged += int(new.sum())
         if sum(map(len, tables)) + sum(map(len, groups)) > MAX_ROWS:
             raise LimitError(
@@ -35,13 +35,13 @@ def survey(simulator: Simulator, groups: Sequence[Group], years: Conditions, fir
                 "Simulate fewer individuals or years."
             )
         if year == years.rows:
-            tables += [_rows(simulator, group, None).assign(year=first_year + year) for group in newly]
+            tables += [_rows(simulator, group, None).assign(year=first_year + year) for group in tagged_groups]
             break
         conditions = years.take(slice(year, year + 1))
-        groups, events = simulator.year(newly, conditions)
-        setting: dict[str, object] = {"year_type": vital.years[conditions.years[0]]} if vital.years else {}
-        setting |= {name: values[0] for name, values in conditions.values.items()}
-        tables += [_rows(simulator, e.group, e).assign(year=first_year + year, **setting) for e in events]
+        groups, events = simulator.year(tagged_groups, conditions)
+        year_columns: dict[str, object] = {"year_type": vital.years[conditions.years[0]]} if vital.years else {}
+        year_columns |= {name: values[0] for name, values in conditions.values.items()}
+        tables += [_rows(simulator, e.group, e).assign(year=first_year + year, **year_columns) for e in events]
     census = pd.concat(tables, ignore_index=True).sort_values(["id", "year"], ignore_index=True)
     again = census["id"].eq(census["id"].shift(-1))
     census["recruit"] = (census["id"].ne(census["id"].shift()) & census["parent"].notna()).astype(int)
@@ -58,7 +58,7 @@ def survey(simulator: Simulator, groups: Sequence[Group], years: Conditions, fir
     return census[front + [name for name in census if name not in front]]
 
 
-def _rows(simulator: Simulator, group: Group, events: Events | None) -> pd.DataFrame:
+def _rows(simulator: Simulator, group: Group, events: GroupOutcomes | None) -> pd.DataFrame:
     model = simulator.model
     columns: dict[str, Array | str | float] = {"id": group.ids, **group.states}
     for name in group.states:

@@ -9,7 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ipmstats.analysis.individuals.chance import DRAWN, Chance, chance_of, recorded_rates, shared_events
+from ipmstats.analysis.individuals.realised_rates import (
+    DRAWN_PREFIX,
+    realised_rate,
+    recorded_rates,
+    shared_events,
+)
 from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError
 from ipmstats.kernels.conditions import Conditions
@@ -56,7 +61,7 @@ def joined(groups: Sequence[Group]) -> list[Group]:
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
+class GroupOutcomes:
     """What became of a group: each one's draws, its survival path (-1 for none) and its number of offspring."""
 
     group: Group
@@ -66,14 +71,14 @@ class Events:
 
 
 @dataclass(frozen=True, eq=False)
-class _Values(Mapping[str, Any]):
+class _ScopeWithDraws(Mapping[str, Any]):
     """A scope, with the individuals' own draws."""
 
     scope: Scope
     draws: Mapping[str, Any]
 
     def __getitem__(self, name: str) -> Any:
-        return self.draws[name.removeprefix(DRAWN)] if name.startswith(DRAWN) else self.scope[name]
+        return self.draws[name.removeprefix(DRAWN_PREFIX)] if name.startswith(DRAWN_PREFIX) else self.scope[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.scope)
@@ -91,14 +96,14 @@ class Simulator:
         structure.require_split("A simulation of individuals")
         binary = {name for name, family in self.vital.families.items() if family.support == "binary"}
         self.shared = {stage: shared_events(self.vital, stage) - binary for stage in self.model.stages}
-        self.chances = {p.name: chance_of(self.vital, p, binary | self.shared[p.source]) for p in structure.paths}
+        self.realised = {p.name: realised_rate(self.vital, p, binary | self.shared[p.source]) for p in structure.paths}
 
-    def year(self, groups: Sequence[Group], conditions: Conditions) -> tuple[list[Group], list[Events]]:
+    def year(self, groups: Sequence[Group], conditions: Conditions) -> tuple[list[Group], list[GroupOutcomes]]:
         """Next year's individuals. ``conditions`` has a row for each population."""
         if self.structure.dependencies.density_dependent:
             conditions = self._with_totals(groups, conditions)
         arrivals: list[Group] = []
-        events = [self._live(group, conditions, arrivals) for group in groups]
+        events = [self._advance_group(group, conditions, arrivals) for group in groups]
         return joined(arrivals), events
 
     def _scope(self, group: Group, covariates: Covariates, conditions: Conditions, **more: Array) -> Scope:
@@ -117,21 +122,23 @@ class Simulator:
             conditions = conditions.with_values({total: sums})
         return conditions
 
-    def _live(self, group: Group, conditions: Conditions, arrivals: list[Group]) -> Events:
+    def _advance_group(self, group: Group, conditions: Conditions, arrivals: list[Group]) -> GroupOutcomes:
         count, paths = len(group), [path for path in self.structure.paths if path.source == group.stage]
         # Paths with the same covariates share their draws, so that flowering can be both fertile and fatal.
-        values: dict[str, _Values] = {}
+        values: dict[str, _ScopeWithDraws] = {}
         draws: dict[str, Array] = {}
         for covariates in {repr(path.covariates): path.covariates for path in paths}.values():
             alike = [path for path in paths if path.covariates == covariates]
             scope = self._scope(group, covariates, conditions)
             own = {name: self._draw(scope, name, count) for name in recorded_rates(self.vital, alike)}
-            for name in sorted(self.shared[group.stage] & {n for path in alike for n in self.chances[path.name].draws}):
+            for name in sorted(
+                self.shared[group.stage] & {n for path in alike for n in self.realised[path.name].draws}
+            ):
                 chance = np.broadcast_to(scope[name], count)
                 # A shared factor that is no probability stays a plain number.
                 own[name] = (self.rng.random(count) < chance) * 1.0 if np.all((chance >= 0) & (chance <= 1)) else chance
             draws = own | draws
-            values |= dict.fromkeys((path.name for path in alike), _Values(scope, own))
+            values |= dict.fromkeys((path.name for path in alike), _ScopeWithDraws(scope, own))
         fates = self._fates(group, [path for path in paths if not path.birth], values)
         offspring = np.zeros(count, dtype=np.int64)
         for path in paths:
@@ -142,7 +149,7 @@ class Simulator:
                 arrivals.append(self.arrive(path, group.take(np.repeat(np.arange(count), born)), conditions))
             else:
                 arrivals.append(self.arrive(path, group.take(fates == position), conditions))
-        return Events(group, draws, fates, offspring)
+        return GroupOutcomes(group, draws, fates, offspring)
 
     def _draw(self, scope: Scope, rate: str, count: int) -> Array:
         family, parameters = scope.distribution(rate)
@@ -153,7 +160,7 @@ class Simulator:
         sample = family.sample(self.rng, {name: np.broadcast_to(x, count) for name, x in parameters.items()})
         return sample * scope.conditions.scaled.get(rate, 1.0)
 
-    def _mean(self, path: Path, values: _Values, count: int) -> Array:
+    def _mean(self, path: Path, values: _ScopeWithDraws, count: int) -> Array:
         scope = values.scope
         rate = np.broadcast_to(scope.evaluate(path.rate, path.name), count)
         for total in self.model.totals.keys() & scope.conditions.values.keys():
@@ -165,14 +172,16 @@ class Simulator:
             )
         return rate
 
-    def _fates(self, group: Group, paths: list[Path], values: Mapping[str, _Values]) -> Array:
+    def _fates(self, group: Group, paths: list[Path], values: Mapping[str, _ScopeWithDraws]) -> Array:
         count = len(group)
         rates = [self._mean(path, values[path.name], count) for path in paths]
         if paths and np.max(sum(rates)) > 1 + 1e-9:
             names = " + ".join(f"paths.{path.name}" for path in paths)
             raise ModelError(f"{names}: survival is over 1 for a simulated individual. {_CONFINE}", code="bad-rate")
-        if len({id(values[path.name]) for path in paths}) == 1 and self._always_chances(paths, values[paths[0].name]):
-            rates = [self.chances[path.name].rate.evaluate(values[path.name]) for path in paths]
+        if len({id(values[path.name]) for path in paths}) == 1 and self._draws_keep_probabilities(
+            paths, values[paths[0].name]
+        ):
+            rates = [self.realised[path.name].rate.evaluate(values[path.name]) for path in paths]
         fates, left = np.full(count, -1), self.rng.random(count)
         for path, rate in zip(paths, rates, strict=True):
             fates[(left >= 0) & (left < rate)] = self.structure.paths.index(path)
@@ -182,23 +191,23 @@ class Simulator:
                 fates[values_now >= age.last] = -1
         return fates
 
-    def _always_chances(self, paths: list[Path], values: _Values) -> bool:
+    def _draws_keep_probabilities(self, paths: list[Path], values: _ScopeWithDraws) -> bool:
         """Whether the survival paths are still chances, whatever is drawn."""
-        names = sorted({name for path in paths for name in self.chances[path.name].draws})
+        names = sorted({name for path in paths for name in self.realised[path.name].draws})
         if not 0 < len(names) <= 8 or not values.scope.conditions.held.isdisjoint(p.name for p in paths):
             return False
         for corner in itertools.product((0.0, 1.0), repeat=len(names)):
-            at_corner = _Values(values.scope, dict(zip(names, corner, strict=True)))
-            rates = [self.chances[path.name].rate.evaluate(at_corner) for path in paths]
+            at_corner = _ScopeWithDraws(values.scope, dict(zip(names, corner, strict=True)))
+            rates = [self.realised[path.name].rate.evaluate(at_corner) for path in paths]
             if not (all(np.all(rate >= 0) for rate in rates) and np.all(sum(rates) <= 1 + 1e-9)):
                 return False
         return True
 
-    def _births(self, path: Path, values: _Values, count: int) -> Array:
+    def _births(self, path: Path, values: _ScopeWithDraws, count: int) -> Array:
         """Drawn propagules each establish by chance. Where nothing was counted, numbers are Poisson."""
-        chance: Chance = self.chances[path.name]
+        realised = self.realised[path.name]
         mean = self._mean(path, values, count)
-        drawn, rest = (np.broadcast_to(part.evaluate(values), count) for part in (chance.factors, chance.rest))
+        drawn, rest = (np.broadcast_to(part.evaluate(values), count) for part in (realised.factors, realised.rest))
         rest = np.where(mean > 0, rest, 0.0)
         held = path.name in values.scope.conditions.held
         if held or not (np.all(drawn >= 0) and np.all(rest >= 0)):
@@ -208,7 +217,7 @@ class Simulator:
                 f"paths.{path.name}: more than {MAX_INDIVIDUALS:,} offspring in one year, which is the simulator's "
                 "limit. Simulate fewer individuals or years."
             )
-        whole = (drawn == np.rint(drawn)) & ((rest <= 1) if chance.counted else (rest == 1) & bool(chance.draws))
+        whole = (drawn == np.rint(drawn)) & ((rest <= 1) if realised.counted else (rest == 1) & bool(realised.draws))
         thinned = self.rng.binomial(np.where(whole, drawn, 0).astype(np.int64), np.where(whole, rest, 0))
         return thinned + self.rng.poisson(np.where(whole, 0, drawn * rest))
 

@@ -137,7 +137,9 @@ def transient(demography: Demography, *, start: Any, year: object = None) -> Par
 def projected_population(demography: Demography, *, start: Any, years: int, year: object = None) -> Estimate:
     demography = in_year(demography, year)
     numbers = named_start(dynamics.kernel_for_starts(demography), start)
-    ((last, _),) = deque(dynamics.course(demography, numbers, as_integer(years, "years", least=0)), maxlen=1)
+    ((last, _),) = deque(
+        dynamics.iterate_population(demography, numbers, as_integer(years, "years", least=0)), maxlen=1
+    )
     return Estimate(float(last.sum()))
 
 

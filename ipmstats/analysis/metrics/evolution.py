@@ -13,11 +13,11 @@ from ipmstats.errors import warn
 from ipmstats.results import Estimate
 
 if TYPE_CHECKING:
-    from ipmstats.analysis.evolution.invasion import Setting
+    from ipmstats.analysis.evolution.invasion import ResidentEnvironment
     from ipmstats.analysis.evolution.results import Ess
 
 
-def _search(demography: Demography) -> Ess:
+def _ess(demography: Demography) -> Ess:
     """The result is left in the memo, verdict and all, even where there is no ESS."""
     from ipmstats.analysis.evolution.results import Ess
     from ipmstats.analysis.evolution.traits import choose_traits
@@ -26,7 +26,7 @@ def _search(demography: Demography) -> Ess:
     if "ess" not in demography.memo:
         demography.memo["ess"] = Ess(find_ess(demography, choose_traits(demography.structure)))
     result: Ess = demography.memo["ess"]
-    result._finding.require()
+    result._search.require_ess()
     if result.verdict != "ess":
         warn(f"ess-{result.verdict}", result.message)
     return result
@@ -40,27 +40,29 @@ def _by_trait(names: tuple[str, ...], values: Array, errors: Array | None) -> di
 
 def ess(demography: Demography) -> dict[str, Estimate]:
     """The strategy that no mutant can invade, for the parameters of ``[evolution]``."""
-    point = _search(demography)._finding.require()
-    return _by_trait(point.frame.traits.names, point.strategy, point.errors)
+    point = _ess(demography)._search.require_ess()
+    return _by_trait(point.metric.traits.names, point.strategy, point.errors)
 
 
 def ess_invading_estimate(demography: Demography) -> Estimate:
     """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
-    return _search(demography).ess_invading_estimate
+    return _ess(demography).ess_invading_estimate
 
 
 def estimate_invading_ess(demography: Demography) -> Estimate:
     """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident."""
-    return _search(demography).estimate_invading_ess
+    return _ess(demography).estimate_invading_ess
 
 
-def gradient_with_errors(setting: Setting) -> dict[str, Estimate]:
-    from ipmstats.analysis.evolution.frame import measure
+def gradient_with_errors(resident: ResidentEnvironment) -> dict[str, Estimate]:
+    from ipmstats.analysis.evolution.trait_metric import trait_metric_at
 
-    errors, names = None, setting.problem.traits.names
-    if setting.noisy:
-        errors = setting.errors(measure(setting).nudges(setting.strategy, 1e-4), np.eye(len(names)))
-    return _by_trait(names, setting.gradient, errors)
+    errors, names = None, resident.problem.traits.names
+    if resident.noisy:
+        errors = resident.errors(
+            trait_metric_at(resident).difference_steps(resident.strategy, 1e-4), np.eye(len(names))
+        )
+    return _by_trait(names, resident.gradient, errors)
 
 
 def selection_gradient(demography: Demography) -> dict[str, Estimate]:

@@ -13,7 +13,7 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.starts import named_start
 from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.stochastic import growth, sensitivity
-from ipmstats.analysis.stochastic.common import note_constant, quantile_of, with_errors
+from ipmstats.analysis.stochastic.common import note_constant, quantile_with_error, with_monte_carlo_errors
 from ipmstats.analysis.stochastic.futures import (
     ForecastOptions,
     as_threshold,
@@ -30,7 +30,7 @@ from ipmstats.results import Estimate
 
 REPLICATES = 1_000
 
-Found = Callable[[Demography], Mapping[str, float]]
+Derivatives = Callable[[Demography], Mapping[str, float]]
 
 
 def log_growth_rate(demography: Demography) -> Estimate:
@@ -43,25 +43,25 @@ def log_growth_rate(demography: Demography) -> Estimate:
 
 def small_noise(demography: Demography) -> dict[str, Estimate]:
     """The approximation to lambda_s, and the two terms that it adds to log lambda."""
-    found = SmallNoise.of(demography)
-    variance, serial = found.terms()
+    approximation = SmallNoise.of(demography)
+    variance, serial = approximation.terms()
     return {
-        "lambda_s": Estimate(math.exp(found.log_growth_rate)),
+        "lambda_s": Estimate(math.exp(approximation.log_growth_rate)),
         "variance": Estimate(variance),
         "serial": Estimate(serial),
     }
 
 
 def variance_share(demography: Demography) -> dict[str, Estimate]:
-    return with_errors(growth.variance_shares, demography)
+    return with_monte_carlo_errors(growth.variance_shares, demography)
 
 
-def _times_growth(found: Found) -> Found:
+def _as_sensitivities(derivatives: Derivatives) -> Derivatives:
     """From derivatives of log lambda_s to those of lambda_s."""
 
     def sensitivities(demography: Demography) -> dict[str, float]:
         rate = math.exp(demography.run.log_growth_rate().estimate)
-        return {name: rate * slope for name, slope in found(demography).items()}
+        return {name: rate * slope for name, slope in derivatives(demography).items()}
 
     return sensitivities
 
@@ -71,8 +71,8 @@ def _parameter_elasticities(demography: Demography) -> dict[str, float]:
     return {name: slope * float(value) for (name, slope), value in zip(slopes, demography.parameters, strict=True)}
 
 
-def _of_spread(part: str) -> Found:
-    def found(demography: Demography) -> dict[str, float]:
+def _by_mean_or_sd(part: str) -> Derivatives:
+    def derivatives(demography: Demography) -> dict[str, float]:
         slopes = sensitivity.by_mean_and_spread(demography)
         if not slopes:
             raise AnalysisError(
@@ -81,40 +81,40 @@ def _of_spread(part: str) -> Found:
             )
         return {name.removesuffix(part): slope for name, slope in slopes.items() if name.endswith(part)}
 
-    return found
+    return derivatives
 
 
-def _of_paths(*, mean: bool) -> Found:
-    def found(demography: Demography) -> dict[str, float]:
+def _by_path(*, mean: bool) -> Derivatives:
+    def derivatives(demography: Demography) -> dict[str, float]:
         parts = sensitivity.by_path_of_mean(demography)
         parts = parts if mean else demography.run.path_terms().sum(axis=0) - parts
         return dict(zip(demography.structure.description.paths, parts.tolist(), strict=True))
 
-    return found
+    return derivatives
 
 
 SENSITIVITIES = {
-    "rates": _times_growth(sensitivity.rate_slopes),
-    "parameters": _times_growth(sensitivity.by_parameter),
-    "mean": _times_growth(_of_spread(".mean")),
+    "rates": _as_sensitivities(sensitivity.rate_slopes),
+    "parameters": _as_sensitivities(sensitivity.by_parameter),
+    "mean": _as_sensitivities(_by_mean_or_sd(".mean")),
 }
 ELASTICITIES = {
     "rates": sensitivity.rate_elasticities,
     "parameters": _parameter_elasticities,
-    "variability": _of_spread(".sd"),
-    "path_mean": _of_paths(mean=True),
-    "path_variability": _of_paths(mean=False),
+    "variability": _by_mean_or_sd(".sd"),
+    "path_mean": _by_path(mean=True),
+    "path_variability": _by_path(mean=False),
 }
 
 
-def _derivatives(demography: Demography, choices: Mapping[str, Found], to: str) -> dict[str, Estimate]:
+def _derivatives(demography: Demography, choices: Mapping[str, Derivatives], to: str) -> dict[str, Estimate]:
     if not isinstance(to, str) or to not in choices:
         for kind, others in (("a sensitivity", SENSITIVITIES), ("an elasticity", ELASTICITIES)):
             if isinstance(to, str) and to in others:
                 raise ModelError(f"to: {to!r} has only {kind}. Ask for that, or for one of {', '.join(choices)}.")
         raise ModelError(f"to: {to!r} is not known here. {suggest(to, choices, 'choices')}")
     note_constant(demography)
-    return with_errors(choices[to], demography)
+    return with_monte_carlo_errors(choices[to], demography)
 
 
 def stochastic_sensitivity(demography: Demography, *, to: str = "parameters") -> dict[str, Estimate]:
@@ -151,7 +151,7 @@ def population_quantile(demography: Demography, *, quantile: float) -> Estimate:
     numbers, years = _resident_series(demography, "population_quantile"), demography.years
     level, kept = _as_quantile(quantile), numbers[years.burn_in :]
     below = (numbers <= np.quantile(kept, level)).astype(float)
-    return quantile_of(kept, level, replace(years, chances=None, controls=None).mean(below).mc_se or 0.0)
+    return quantile_with_error(kept, level, replace(years, chances=None, controls=None).mean(below).mc_se or 0.0)
 
 
 def _as_quantile(quantile: float) -> float:
@@ -179,11 +179,11 @@ def forecast_quantile(
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
     """A quantile of numbers after some years."""
-    plan, level = ForecastOptions.checked(demography, years, method, replicates, stages), _as_quantile(quantile)
+    options, level = ForecastOptions.checked(demography, years, method, replicates, stages), _as_quantile(quantile)
     if method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals".')
-    last = np.exp(log_numbers(demography, _start(demography, start), plan, demography.seed)[:, -1])
-    return quantile_of(last, level, math.sqrt(level * (1 - level) / len(last)))
+    last = np.exp(log_numbers(demography, _start(demography, start), options, demography.seed)[:, -1])
+    return quantile_with_error(last, level, math.sqrt(level * (1 - level) / len(last)))
 
 
 def extinction_risk(
@@ -197,11 +197,13 @@ def extinction_risk(
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
     """The chance that numbers fall below the threshold at some census within so many years."""
-    plan, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
+    options, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
     numbers = _start(demography, start)
     if method == "diffusion":
-        return with_errors(lambda one: {"": float(risk_by_year(one, numbers, threshold, plan)[0][-1])}, demography)[""]
-    risks, count = risk_by_year(demography, numbers, threshold, plan)
+        return with_monte_carlo_errors(
+            lambda one: {"": float(risk_by_year(one, numbers, threshold, options)[0][-1])}, demography
+        )[""]
+    risks, count = risk_by_year(demography, numbers, threshold, options)
     return Estimate(float(risks[-1]), math.sqrt(risks[-1] * (1 - risks[-1]) / (count or 1)))
 
 
@@ -217,13 +219,13 @@ def viable_population(
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
     """The smallest population, structured as ``start``, whose risk is at most ``risk``."""
-    plan, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
+    options, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
     shares = _start(demography, start)
     if method == "diffusion":
-        return with_errors(
-            lambda one: {"": float(smallest_population(one, shares, threshold, risk, plan))}, demography
+        return with_monte_carlo_errors(
+            lambda one: {"": float(smallest_population(one, shares, threshold, risk, options))}, demography
         )[""]
-    return smallest_population(demography, shares, threshold, risk, plan)
+    return smallest_population(demography, shares, threshold, risk, options)
 
 
 METRICS: dict[str, Metric] = {

@@ -47,7 +47,9 @@ def each_row(kernels: Kernels, vector: Array, *, transpose: bool = False) -> Arr
     return np.array([in_row(kernels, row).apply(vector, transpose=transpose) for row in range(kernels.conditions.rows)])
 
 
-def with_errors(find: Callable[[Demography], Mapping[str, float]], demography: Demography) -> dict[str, Estimate]:
+def with_monte_carlo_errors(
+    find: Callable[[Demography], Mapping[str, float]], demography: Demography
+) -> dict[str, Estimate]:
     """What ``find`` gives, with errors from its scatter over shorter runs in other years.
 
     A draw of the parameters has no use for the errors, and is spared them.
@@ -75,7 +77,7 @@ def other_seeds(seed: int, count: int) -> list[int]:
     return np.random.SeedSequence(seed).generate_state(count).tolist()
 
 
-def quantile_of(values: Array, level: float, error: float) -> Estimate:
+def quantile_with_error(values: Array, level: float, error: float) -> Estimate:
     """A quantile, with half the range that an ``error`` in its level spans."""
     levels = np.clip([level - error, level, level + error], 0, 1)
     lower, middle, upper = np.quantile(values, levels, method="inverted_cdf").tolist()

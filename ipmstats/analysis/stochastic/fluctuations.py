@@ -109,7 +109,7 @@ def _margin(demography: Demography, by: Sequence[str]) -> Margin:
 def structure_series(demography: Demography, by: Sequence[str]) -> Fluctuations:
     """The share of individuals in each class at the start of each year."""
     margin = _margin(demography, by)
-    shares = np.concatenate([margin.sum(stretch.structures[:-1]) for stretch in demography.run.stretches()])
+    shares = np.concatenate([margin.sum(segment.structures[:-1]) for segment in demography.run.segments()])
     return _after_burn_in(demography, "structure", shares, margin.index)
 
 
@@ -120,11 +120,11 @@ def value_series(demography: Demography, by: Sequence[str]) -> Fluctuations:
     """
     margin, count = _margin(demography, by), len(demography.years)
     values = np.zeros((count + 1, len(margin)))
-    for sweep in demography.run.backward(weights=np.ones(count), keep_values=True):
-        after = sweep.stretch.structures[1:]
-        own = sweep.values / (sweep.values * after).sum(axis=1, keepdims=True)
+    for backward in demography.run.backward(weights=np.ones(count), keep_values=True):
+        after = backward.segment.structures[1:]
+        own = backward.values / (backward.values * after).sum(axis=1, keepdims=True)
         weights = np.where(margin.sum(after)[:, margin.codes] > 0, after, 1.0)
-        values[1:][sweep.stretch.span] = margin.sum(own * weights) / margin.sum(weights)
+        values[1:][backward.segment.span] = margin.sum(own * weights) / margin.sum(weights)
     return _after_burn_in(demography, "reproductive value", values, margin.index, demography.years.burn_in)
 
 

@@ -106,7 +106,7 @@ class Forecast(Plottable):
         return ["Forecast of numbers", how, _some_rows(self.summary())]
 
 
-def forecast(demography: Demography, start: Array, plan: ForecastOptions) -> Forecast:
-    if plan.method == "diffusion":
+def forecast(demography: Demography, start: Array, options: ForecastOptions) -> Forecast:
+    if options.method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals". For the diffusion, use extinction().')
-    return Forecast(plan.method, log_numbers(demography, start, plan, demography.seed), 1)
+    return Forecast(options.method, log_numbers(demography, start, options, demography.seed), 1)

@@ -11,14 +11,14 @@ from scipy.special import log_ndtr, ndtr
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.environments.base import Years
+from ipmstats.analysis.environments.base import YearSequence
 from ipmstats.analysis.environments.ordered import Repeating
 from ipmstats.analysis.individuals.population import draw_years, simulate_numbers
 from ipmstats.analysis.individuals.year import MAX_INDIVIDUALS
-from ipmstats.analysis.resident import advance, resident_course
-from ipmstats.analysis.stochastic.common import note_constant, quantile_of, require_unlimited
+from ipmstats.analysis.resident import advance, resident_sequence
+from ipmstats.analysis.stochastic.common import note_constant, quantile_with_error, require_unlimited
 from ipmstats.analysis.stochastic.growth import log_variance
-from ipmstats.analysis.trajectory import Course, project
+from ipmstats.analysis.trajectory import KernelSequence, project
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest, warn
 from ipmstats.kernels.builder import Kernels
@@ -92,13 +92,13 @@ def as_threshold(threshold: object) -> float:
 
 
 def log_numbers(
-    demography: Demography, start: Array, plan: ForecastOptions, seed: int, *, for_risk: bool = False
+    demography: Demography, start: Array, options: ForecastOptions, seed: int, *, for_risk: bool = False
 ) -> Array:
     """(replicates, years + 1) log numbers. Where nothing is left to chance, there is one replicate."""
-    if plan.method == "individuals":
+    if options.method == "individuals":
         # For a risk, the simulator's limit is kept by leaving the few largest populations where they are.
-        ceiling = max(MAX_INDIVIDUALS / (4 * plan.replicates), 2 * start.sum()) if for_risk else None
-        counts = simulate_numbers(demography, start, plan.years, plan.replicates, seed, ceiling)
+        ceiling = max(MAX_INDIVIDUALS / (4 * options.replicates), 2 * start.sum()) if for_risk else None
+        counts = simulate_numbers(demography, start, options.years, options.replicates, seed, ceiling)
         if ceiling and counts.max() > ceiling:
             warn(
                 "taken-as-safe",
@@ -107,32 +107,32 @@ def log_numbers(
         with np.errstate(divide="ignore"):
             return np.log(counts)
     certain = not demography.environment.varies or isinstance(demography.environment, Repeating)
-    conditions, rows = draw_years(demography, plan.years, 1 if certain else plan.replicates, seed)
+    conditions, rows = draw_years(demography, options.years, 1 if certain else options.replicates, seed)
     # Kernels are built once if there are twice as many years as rows, so a short forecast is padded.
     padding = np.zeros(2 * conditions.rows if conditions.rows <= len(demography.types[1]) else 0, dtype=rows.dtype)
-    years = Years(conditions, np.append(rows, padding), 0)
-    make = resident_course if demography.density_dependent else Course
-    course, counted = make(demography.structure, demography.parameters, years), plan.counted(demography)
-    longest, size = course.spans()[0].stop, float(start.sum())
-    logs = np.full((len(rows), plan.years + 1), -np.inf)
+    years = YearSequence(conditions, np.append(rows, padding), 0)
+    make = resident_sequence if demography.density_dependent else KernelSequence
+    sequence, counted = make(demography.structure, demography.parameters, years), options.counted(demography)
+    longest, size = sequence.spans()[0].stop, float(start.sum())
+    logs = np.full((len(rows), options.years + 1), -np.inf)
     with np.errstate(divide="ignore"):
         logs[:, 0] = np.log(counted @ start)
         for replicate, path in enumerate(logs):
             now, log_size = start / size, math.log(size)
-            for first in range(0, plan.years, longest):
-                last, offset = min(first + longest, plan.years), replicate * plan.years
+            for first in range(0, options.years, longest):
+                last, offset = min(first + longest, options.years), replicate * options.years
                 span = slice(offset + first, offset + last)
                 if demography.density_dependent:
-                    stretch = advance(course, span, now, log_size, counted, False)
+                    segment = advance(sequence, span, now, log_size, counted, False)
                 else:
-                    kernels, own = course.kernels(span)
-                    stretch = project(kernels, own, kernels.scales(own, None), now, counted, span, history=False)
-                alive = np.logical_and.accumulate(stretch.growth > 1e-300)
-                sizes = log_size + np.cumsum(np.log(np.where(alive, stretch.growth, 0.0)))
-                path[first + 1 : last + 1] = sizes + np.log(np.where(alive, stretch.worth, 0.0))
+                    kernels, own = sequence.kernels(span)
+                    segment = project(kernels, own, kernels.scales(own, None), now, counted, span, history=False)
+                alive = np.logical_and.accumulate(segment.growth > 1e-300)
+                sizes = log_size + np.cumsum(np.log(np.where(alive, segment.growth, 0.0)))
+                path[first + 1 : last + 1] = sizes + np.log(np.where(alive, segment.mean_value, 0.0))
                 if not alive[-1]:
                     break
-                now, log_size = stretch.end.copy(), float(sizes[-1])
+                now, log_size = segment.end.copy(), float(sizes[-1])
     return logs
 
 
@@ -151,62 +151,62 @@ def first_passage(distance: float, drift: float, variance: float, years: int) ->
     return np.append(0.0, np.minimum(ndtr((-distance - moved) / sd) + returned, 1.0))
 
 
-def diffusion_risk(demography: Demography, start: Array, threshold: float, plan: ForecastOptions) -> Array:
+def diffusion_risk(demography: Demography, start: Array, threshold: float, options: ForecastOptions) -> Array:
     """The diffusion starts from the size that has the start's reproductive value at the stable structure."""
     require_unlimited(demography, "The diffusion approximation")
     kernel = demography.mean_kernel
-    variance, counted = log_variance(demography).estimate, plan.counted(demography)
+    variance, counted = log_variance(demography).estimate, options.counted(demography)
     drift = math.log(kernel.growth_rate) if demography.constant else demography.run.log_growth_rate().estimate
     size = float(kernel.reproductive_value @ start) * float(counted @ kernel.stable_structure)
     if size == 0 or counted @ start < threshold * (1 - _ROUNDING):
-        return np.append(float(counted @ start < threshold), np.ones(plan.years))
-    return first_passage(math.log(size / threshold), drift, variance, plan.years)
+        return np.append(float(counted @ start < threshold), np.ones(options.years))
+    return first_passage(math.log(size / threshold), drift, variance, options.years)
 
 
 def risk_by_year(
-    demography: Demography, start: Array, threshold: float, plan: ForecastOptions
+    demography: Demography, start: Array, threshold: float, options: ForecastOptions
 ) -> tuple[Array, int | None]:
     """The cumulative risk in each year from 0, and the number of replicates behind it, if any."""
-    if plan.method == "diffusion" and isinstance(demography.environment, Repeating):
+    if options.method == "diffusion" and isinstance(demography.environment, Repeating):
         warn(
             "risk-understated",
             'The diffusion sees only the trend of a repeating sequence, not its dips. Use method="simulation".',
         )
-    if plan.method != "individuals" and threshold == 1:
+    if options.method != "individuals" and threshold == 1:
         warn(
             "risk-understated",
             "If a threshold of 1 is the last individual, the chance in individuals' fates adds much to this risk. "
             'Use method="individuals" to include it.',
         )
-    if plan.method == "diffusion":
-        return diffusion_risk(demography, start, threshold, plan), None
-    fallen = has_fallen(log_numbers(demography, start, plan, demography.seed, for_risk=True), threshold)
+    if options.method == "diffusion":
+        return diffusion_risk(demography, start, threshold, options), None
+    fallen = has_fallen(log_numbers(demography, start, options, demography.seed, for_risk=True), threshold)
     return fallen.mean(axis=0), len(fallen)
 
 
 def smallest_population(
-    demography: Demography, shares: Array, threshold: float, risk: float, plan: ForecastOptions
+    demography: Demography, shares: Array, threshold: float, risk: float, options: ForecastOptions
 ) -> Estimate:
     """The least total, at the structure ``shares``, whose risk by the last year is at most ``risk``."""
     if not 0 < as_number(risk, "risk") < 1:
         raise ModelError(f"risk: must be above 0 and below 1, such as 0.05, not {risk}.")
-    if plan.method != "diffusion" and risk * plan.replicates < 1:
+    if options.method != "diffusion" and risk * options.replicates < 1:
         raise ModelError(f"replicates: a risk of {risk:g} takes at least {math.ceil(10 / risk):,} to measure.")
-    shares, error = shares / shares.sum(), math.sqrt(risk * (1 - risk) / plan.replicates)
-    if plan.method == "simulation" and not demography.density_dependent:
+    shares, error = shares / shares.sum(), math.sqrt(risk * (1 - risk) / options.replicates)
+    if options.method == "simulation" and not demography.density_dependent:
         with np.errstate(over="ignore"):
-            needed = threshold * np.exp(-log_numbers(demography, shares, plan, demography.seed).min(axis=1))
-        if math.isfinite((size := quantile_of(needed, 1 - risk, error)).estimate):
+            needed = threshold * np.exp(-log_numbers(demography, shares, options, demography.seed).min(axis=1))
+        if math.isfinite((size := quantile_with_error(needed, 1 - risk, error)).estimate):
             return size
         raise _unreachable(risk)
-    whole = plan.method == "individuals"
+    whole = options.method == "individuals"
 
     def risk_at(size: float) -> float:
-        return float(risk_by_year(demography, size * shares, threshold, plan)[0][-1])
+        return float(risk_by_year(demography, size * shares, threshold, options)[0][-1])
 
     low = high = float(math.ceil(threshold)) if whole else threshold
     best, stalled = 1.0, 0
-    for _ in range(1000 if plan.method == "diffusion" else _MOST_DOUBLINGS):
+    for _ in range(1000 if options.method == "diffusion" else _MOST_DOUBLINGS):
         if (found := risk_at(high)) <= risk:
             break
         # Under density dependence, a start far above the usual numbers is no safer.
@@ -216,10 +216,10 @@ def smallest_population(
         low, high = high, 2 * high
     else:
         raise _unreachable(risk)
-    while high - low > (max(1.0, 0.01 * high) if whole else (1e-9 if plan.method == "diffusion" else 1e-3) * high):
+    while high - low > (max(1.0, 0.01 * high) if whole else (1e-9 if options.method == "diffusion" else 1e-3) * high):
         middle = (low + high) // 2 if whole else (low + high) / 2
         low, high = (low, middle) if risk_at(middle) <= risk else (middle, high)
-    if plan.method == "diffusion":
+    if options.method == "diffusion":
         return Estimate(high)
     # The error in the risk, over the slope of the risk on log size.
     fall = risk_at(high / 1.25) - risk_at(high * 1.25)

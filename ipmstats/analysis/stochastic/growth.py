@@ -13,7 +13,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.results import Estimate
 
-_PIECES = 16
+_BATCHES = 16
 _MOST_STEPS = 20_000
 
 
@@ -37,15 +37,15 @@ def long_run_variance(series: Array) -> Estimate:
         noise = max(covariances[0] - slopes @ covariances[1 : order + 1], 1e-300)
         return noise, noise / (1 - slopes.sum()) ** 2
 
-    most = min(int(10 * math.log10(len(series))), len(series) // (4 * _PIECES))
+    most = min(int(10 * math.log10(len(series))), len(series) // (4 * _BATCHES))
     covariances = autocovariance(series, most)
     fits = [fitted(covariances, order) for order in range(most + 1)]
     order = int(np.argmin([len(series) * math.log(noise) + 2 * order for order, (noise, _) in enumerate(fits)]))
-    pieces = [
-        fitted(autocovariance(piece, order), order)[1] if np.ptp(piece) > 1e-12 else 0.0
-        for piece in np.array_split(series, _PIECES)
+    batches = [
+        fitted(autocovariance(batch, order), order)[1] if np.ptp(batch) > 1e-12 else 0.0
+        for batch in np.array_split(series, _BATCHES)
     ]
-    return Estimate(float(fits[order][1]), float(np.std(pieces, ddof=1)) / math.sqrt(_PIECES))
+    return Estimate(float(fits[order][1]), float(np.std(batches, ddof=1)) / math.sqrt(_BATCHES))
 
 
 def log_variance(demography: Demography) -> Estimate:
@@ -73,7 +73,9 @@ def mean_numbers_rate(demography: Demography) -> Estimate:
     numbers = np.outer(chain.chances, kernel.stable_structure + 1e-9)
     numbers /= numbers.sum()
     for _ in range(_MOST_STEPS):
-        image = np.array([operator.apply(x) for operator, x in zip(operators, chain.moves.T @ numbers, strict=True)])
+        image = np.array(
+            [operator.apply(x) for operator, x in zip(operators, chain.transitions.T @ numbers, strict=True)]
+        )
         growth = float(image.sum())
         if growth <= 0:
             return Estimate(0.0)
@@ -97,16 +99,16 @@ def lyapunov_exponents(demography: Demography) -> dict[str, Estimate]:
     first, growth = run.log_growth, np.zeros(len(years))
     difference = np.random.default_rng(0).standard_normal(cells)
     difference -= difference.sum() * run.starts[0]
-    for stretch in run.stretches():
-        for t, row in enumerate(stretch.rows):
-            difference = in_row(stretch.kernels, row).apply(difference)
+    for segment in run.segments():
+        for t, row in enumerate(segment.rows):
+            difference = in_row(segment.kernels, row).apply(difference)
             whole = np.abs(difference).sum()
-            difference -= difference.sum() * stretch.structures[t + 1]
+            difference -= difference.sum() * segment.structures[t + 1]
             size = np.abs(difference).sum()
-            if size <= 1e-13 * max(whole, stretch.growth[t]):  # This year wipes out all trace of the past.
+            if size <= 1e-13 * max(whole, segment.growth[t]):  # This year wipes out all trace of the past.
                 return {"first": years.mean(first), "second": Estimate(-np.inf, 0.0), "gap": Estimate(np.inf, 0.0)}
             difference /= size
-            growth[stretch.span.start + t] = math.log(size)
+            growth[segment.span.start + t] = math.log(size)
     return {"first": years.mean(first), "second": years.mean(growth), "gap": years.mean(first - growth)}
 
 
@@ -123,9 +125,9 @@ def variance_shares(demography: Demography) -> dict[str, float]:
     run.log_growth  # noqa: B018  Refuses a population that dies out.
     contribution = mean.operator.apply(np.ones(mean.operator.size), transpose=True)
     by_rates, by_structure = np.empty(len(weights)), np.empty(len(weights))
-    for stretch in run.stretches():
-        by_rates[stretch.span] = each_row(stretch.kernels, mean.stable_structure).sum(axis=1)[stretch.rows]
-        by_structure[stretch.span] = stretch.structures[:-1] @ contribution
+    for segment in run.segments():
+        by_rates[segment.span] = each_row(segment.kernels, mean.stable_structure).sum(axis=1)[segment.rows]
+        by_structure[segment.span] = segment.structures[:-1] @ contribution
     total, rates, structure = (float(weights @ (x - weights @ x) ** 2) for x in (run.growth, by_rates, by_structure))
     if total < 1e-24:
         raise AnalysisError("Growth is the same in every year, so there is no variance to share.", code="undefined")

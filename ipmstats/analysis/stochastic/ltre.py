@@ -10,7 +10,7 @@ import numpy as np
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.choose import random_year_rates
 from ipmstats.analysis.stochastic.common import require_unlimited
-from ipmstats.analysis.stochastic.sensitivity import along, scaling, slopes, year_entries
+from ipmstats.analysis.stochastic.sensitivity import derivatives, parameter_perturbation, rate_scaling, year_entries
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 
@@ -41,14 +41,17 @@ def contributions(reference: Demography, other: Demography) -> dict[str, float]:
         name: (reference.scaled.get(name, 1.0), other.scaled.get(name, 1.0))
         for name in sorted({*reference.scaled, *other.scaled})
     }
-    changes = {name: along(vital, *part) for name, part in _directions(reference, end - reference.parameters).items()}
-    changes |= {f"scale {name}": scaling(name) for name, (first, last) in factors.items() if first != last}
-    found = dict.fromkeys(changes, 0.0)
+    perturbations = {
+        name: parameter_perturbation(vital, *part)
+        for name, part in _directions(reference, end - reference.parameters).items()
+    }
+    perturbations |= {f"scale {name}": rate_scaling(name) for name, (first, last) in factors.items() if first != last}
+    found = dict.fromkeys(perturbations, 0.0)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    for share, weight in zip((nodes + 1) / 2, weights / 2, strict=True) if changes else ():
+    for share, weight in zip((nodes + 1) / 2, weights / 2, strict=True) if perturbations else ():
         scaled = {name: first + share * (last - first) for name, (first, last) in factors.items()}
         between = replace(reference, parameters=(1 - share) * reference.parameters + share * end, scaled=scaled)
-        for name, slope in slopes(between, changes).items():
+        for name, slope in derivatives(between, perturbations).items():
             if (rate := name.removeprefix("scale ")) != name:
                 slope *= (factors[rate][1] - factors[rate][0]) / scaled[rate]
             found[name] += weight * slope

@@ -26,29 +26,29 @@ from ipmstats.kernels.vital import VitalRates
 
 MAX_MATRIX_CELLS = 2_500
 
-Moved: TypeAlias = Callable[[Kernels, float], tuple[Array, Conditions]]
+Perturb: TypeAlias = Callable[[Kernels, float], tuple[Array, Conditions]]
 
 
 @dataclass(frozen=True)
-class Change:
+class Perturbation:
     """A direction in which one rate, parameter or covariate, the ``owner``, is moved."""
 
     owner: str
-    moved: Moved
+    apply: Perturb
     step: float = STEP
 
 
-def slopes(demography: Demography, changes: Mapping[str, Change]) -> dict[str, float]:
+def derivatives(demography: Demography, perturbations: Mapping[str, Perturbation]) -> dict[str, float]:
     """The derivative along each change, from one backward pass."""
-    found = dict.fromkeys(changes, 0.0)
-    for adjoint in demography.run.adjoints({change.owner for change in changes.values()}):
-        for name, change in changes.items():
-            moved = functools.partial(change.moved, adjoint.kernels)
-            found[name] += adjoint.by_change(change.owner, moved, change.step)
+    found = dict.fromkeys(perturbations, 0.0)
+    for adjoint in demography.run.adjoints({perturbation.owner for perturbation in perturbations.values()}):
+        for name, perturbation in perturbations.items():
+            moved = functools.partial(perturbation.apply, adjoint.kernels)
+            found[name] += adjoint.by_change(perturbation.owner, moved, perturbation.step)
     return found
 
 
-def along(vital: VitalRates, owner: str, direction: Array, step: float = STEP) -> Change:
+def parameter_perturbation(vital: VitalRates, owner: str, direction: Array, step: float = STEP) -> Perturbation:
     """A change of one owner's parameters. New year effects keep their standard scores, and so follow their SDs."""
 
     def moved(kernels: Kernels, h: float) -> tuple[Array, Conditions]:
@@ -59,35 +59,37 @@ def along(vital: VitalRates, owner: str, direction: Array, step: float = STEP) -
             conditions = replace(conditions, effects={**conditions.effects, owner: effects})
         return parameters, conditions
 
-    return Change(owner, moved, step)
+    return Perturbation(owner, moved, step)
 
 
-def scaling(name: str) -> Change:
+def rate_scaling(name: str) -> Perturbation:
     """A proportional change in a rate."""
 
     def moved(kernels: Kernels, h: float) -> tuple[Array, Conditions]:
         scaled = kernels.conditions.scaled
         return kernels.parameters, replace(kernels.conditions, scaled={**scaled, name: scaled.get(name, 1.0) * (1 + h)})
 
-    return Change(name.partition(".")[0], moved)
+    return Perturbation(name.partition(".")[0], moved)
 
 
 def by_parameter(demography: Demography) -> dict[str, float]:
     vital, values = demography.structure.vital, demography.parameters
-    changes = {
-        name: along(vital, owner, np.arange(len(values)) == position, STEP * max(1.0, abs(values[position])))
+    perturbations = {
+        name: parameter_perturbation(
+            vital, owner, np.arange(len(values)) == position, STEP * max(1.0, abs(values[position]))
+        )
         for position, (name, owner) in enumerate(zip(vital.layout.names, vital.layout.owners, strict=True))
     }
-    return slopes(demography, changes)
+    return derivatives(demography, perturbations)
 
 
 def rate_elasticities(demography: Demography) -> dict[str, float]:
-    return slopes(demography, {name: scaling(name) for name in kernel_rates(demography.structure.vital)})
+    return derivatives(demography, {name: rate_scaling(name) for name in kernel_rates(demography.structure.vital)})
 
 
 def rate_slopes(demography: Demography) -> dict[str, float]:
     """By an amount added to a rate in every state and year. Rates that rest on a total are left out."""
-    vital, changes = demography.structure.vital, {}
+    vital, perturbations = demography.structure.vital, {}
     for name in kernel_rates(vital):
         owner = name.partition(".")[0]
         if vital.dependencies.needs[owner].isdisjoint(vital.description.totals):
@@ -95,8 +97,8 @@ def rate_slopes(demography: Demography) -> dict[str, float]:
             def moved(kernels: Kernels, h: float, name: str = name) -> tuple[Array, Conditions]:
                 return kernels.parameters, replace(kernels.conditions, shifted={name: h})
 
-            changes[name] = Change(owner, moved, STEP * typical_size(demography.mean_kernel.kernels, name))
-    return slopes(demography, changes)
+            perturbations[name] = Perturbation(owner, moved, STEP * typical_size(demography.mean_kernel.kernels, name))
+    return derivatives(demography, perturbations)
 
 
 def year_entries(vital: VitalRates, owner: str) -> Array:
@@ -115,44 +117,47 @@ def by_mean_and_spread(demography: Demography) -> dict[str, float]:
     "NAME.mean": by an amount added in every year. "NAME.sd": by the log of a factor on its deviations from the mean.
     """
     vital, (types, chances) = demography.structure.vital, demography.types
-    changes = {}
+    perturbations = {}
     for owner in (
         *(name for name in vital.description.yearly if name in vital.year_positions),
         *random_year_rates(vital),
     ):
         if owner in types.effects:
-            changes[f"{owner}.mean"] = _on_effects(owner, lambda x, h: x + h * (np.arange(x.shape[1]) == 0))
-            changes[f"{owner}.sd"] = _on_effects(owner, lambda x, h: x * (1 + h))
+            perturbations[f"{owner}.mean"] = _on_effects(owner, lambda x, h: x + h * (np.arange(x.shape[1]) == 0))
+            perturbations[f"{owner}.sd"] = _on_effects(owner, lambda x, h: x * (1 + h))
             continue
         entries, (level, spread) = year_entries(vital, owner), np.zeros((2, len(demography.parameters)))
         weights = types.chances if owner in types.held else np.bincount(types.years, chances, len(entries))
         values = np.nan_to_num(demography.parameters[entries])
         level[entries[:, 0]], spread[entries] = 1.0, values - weights @ values
-        changes[f"{owner}.mean"], changes[f"{owner}.sd"] = along(vital, owner, level), along(vital, owner, spread)
+        perturbations[f"{owner}.mean"], perturbations[f"{owner}.sd"] = (
+            parameter_perturbation(vital, owner, level),
+            parameter_perturbation(vital, owner, spread),
+        )
     for name in sorted(types.yearly.keys() & vital.dependencies.used):
         values = types.values.get(name, types.yearly[name][types.years])
         mean = float((types.chances @ types.yearly[name]) if name in types.held else chances @ values)
-        changes[f"{name}.mean"] = _on_covariate(name, lambda x, h: x + h, STEP * (np.abs(values).max() or 1.0))
-        changes[f"{name}.sd"] = _on_covariate(name, lambda x, h, mean=mean: x + h * (x - mean), STEP)  # type: ignore[misc]
-    return slopes(demography, changes)
+        perturbations[f"{name}.mean"] = _on_covariate(name, lambda x, h: x + h, STEP * (np.abs(values).max() or 1.0))
+        perturbations[f"{name}.sd"] = _on_covariate(name, lambda x, h, mean=mean: x + h * (x - mean), STEP)  # type: ignore[misc]
+    return derivatives(demography, perturbations)
 
 
-def _on_effects(rate: str, change: Callable[[Array, float], Array]) -> Change:
+def _on_effects(rate: str, change: Callable[[Array, float], Array]) -> Perturbation:
     def moved(kernels: Kernels, h: float) -> tuple[Array, Conditions]:
         effects = kernels.conditions.effects
         return kernels.parameters, replace(kernels.conditions, effects={**effects, rate: change(effects[rate], h)})
 
-    return Change(rate, moved)
+    return Perturbation(rate, moved)
 
 
-def _on_covariate(name: str, change: Callable[[Array, float], Array], step: float) -> Change:
+def _on_covariate(name: str, change: Callable[[Array, float], Array], step: float) -> Perturbation:
     def moved(kernels: Kernels, h: float) -> tuple[Array, Conditions]:
         old = kernels.conditions
         if name in old.values:
             return kernels.parameters, old.with_values({name: change(old.values[name], h)})
         return kernels.parameters, replace(old, yearly={**old.yearly, name: change(old.yearly[name], h)})
 
-    return Change(name, moved, step)
+    return Perturbation(name, moved, step)
 
 
 def by_path_and_cell(demography: Demography) -> Array:
@@ -174,10 +179,10 @@ def by_path_of_mean(demography: Demography) -> Array:
     run, paths = demography.run, len(demography.structure.paths)
     if not demography.density_dependent or demography.constant:
         mean = demography.mean_kernel.operator
-    elif (kernels := run.course.shared) is not None:
+    elif (kernels := run.sequence.shared_kernels) is not None:
         weights = np.zeros((kernels.conditions.rows, paths))
         np.add.at(
-            weights, run.years.rows, run.years.weights[:, None] * kernels.scales(run.years.rows, run.course.totals)
+            weights, run.years.rows, run.years.weights[:, None] * kernels.scales(run.years.rows, run.sequence.totals)
         )
         mean = kernels.factors.operator(weights)
     else:
@@ -187,9 +192,9 @@ def by_path_of_mean(demography: Demography) -> Array:
             code="undefined",
         )
     found = np.zeros(paths)
-    for sweep in run.backward(keep_values=True):
-        before = sweep.stretch.structures[:-1]
-        found += [(mean.only(mask).apply(before) * sweep.values).sum() for mask in np.eye(paths)]
+    for backward in run.backward(keep_values=True):
+        before = backward.segment.structures[:-1]
+        found += [(mean.only(mask).apply(before) * backward.values).sum() for mask in np.eye(paths)]
     return found
 
 
@@ -201,13 +206,13 @@ def by_entry(demography: Demography, paths: Sequence[int] | None) -> Array:
             f"A matrix over {cells:,} cells is past the limit of {MAX_MATRIX_CELLS:,}. Ask for elasticities by state."
         )
     found = np.zeros((cells, cells))
-    for sweep in demography.run.backward(keep_values=True):
-        stretch, before = sweep.stretch, sweep.stretch.structures[:-1]
+    for backward in demography.run.backward(keep_values=True):
+        segment, before = backward.segment, backward.segment.structures[:-1]
         if paths is None:
-            found += sweep.values.T @ before
+            found += backward.values.T @ before
             continue
-        for row, path in itertools.product(np.unique(stretch.rows), paths):
-            years = stretch.rows == row
-            kernel = in_row(stretch.kernels, row, np.arange(stretch.scales.shape[1]) == path).dense()
-            found += kernel * ((sweep.values[years].T * stretch.scales[years, path]) @ before[years])
+        for row, path in itertools.product(np.unique(segment.rows), paths):
+            years = segment.rows == row
+            kernel = in_row(segment.kernels, row, np.arange(segment.scales.shape[1]) == path).dense()
+            found += kernel * ((backward.values[years].T * segment.scales[years, path]) @ before[years])
     return found

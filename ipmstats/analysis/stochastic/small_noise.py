@@ -33,7 +33,7 @@ class SmallNoise:
     mean: ConstantKernel
     left: Array
     right: Array
-    before: Array
+    lagged: Array
 
     @classmethod
     def of(cls, demography: Demography) -> SmallNoise:
@@ -47,7 +47,7 @@ class SmallNoise:
         """The variance term and the serial term, or the parts of them that some deviations account for."""
         left, mean = self.left if left is None else left, self.mean
         covariance = mean.chances @ ((left @ mean.stable_structure) * (self.right @ mean.reproductive_value))
-        return -float(covariance) / 2, float((left * self.before).sum())
+        return -float(covariance) / 2, float((left * self.lagged).sum())
 
     @property
     def log_growth_rate(self) -> float:
@@ -80,7 +80,7 @@ def _over_lags(mean: ConstantKernel, chain: Chain, right: Array) -> Array:
     term = chain.chances[:, None] * right[chain.rows]
     total, scale = np.zeros_like(term), float(np.abs(term).sum())
     for _ in range(_MOST_LAGS):
-        term = chain.moves.T @ (term - np.outer(term @ value, structure))
+        term = chain.transitions.T @ (term - np.outer(term @ value, structure))
         total += term
         term = mean.operator.apply(term) / mean.growth_rate
         if np.abs(term).sum() <= 1e-12 * scale:

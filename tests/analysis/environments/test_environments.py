@@ -67,7 +67,7 @@ def test_an_autocorrelation_is_that_of_the_years(rho):
 def test_a_chain_from_the_observed_order_of_classes():
     classes = {"dry": [2002, 2003, 2006], "wet": [2001, 2004, 2005]}  # wet dry dry wet wet dry
     environment = rainy({"values": RAIN}, by="year", classes=classes, transitions="observed").fit()._fitted.environment
-    np.testing.assert_allclose(environment.moves, [[1 / 2, 1 / 2], [2 / 3, 1 / 3]])
+    np.testing.assert_allclose(environment.transitions, [[1 / 2, 1 / 2], [2 / 3, 1 / 3]])
     np.testing.assert_allclose(environment.chances, np.array([3, 4, 4, 3, 3, 4]) / 21)
 
 

@@ -21,10 +21,10 @@ def slope(fit, change, h=1e-5):
     def log_rate(step):
         changed = change(step)
         other = dataclasses.replace(changed, _drawn=changed._fitted.estimate)._demography(years=YEARS)
-        course = dataclasses.replace(
-            run.course, structure=other.structure, parameters=other.parameters, years=other.years, built=None
+        sequence = dataclasses.replace(
+            run.sequence, structure=other.structure, parameters=other.parameters, years=other.years, prebuilt=None
         )
-        return Run.of(course, run.starts[0], run.value).log_growth_rate().estimate
+        return Run.of(sequence, run.starts[0], run.value).log_growth_rate().estimate
 
     return (log_rate(h) - log_rate(-h)) / (2 * h)
 

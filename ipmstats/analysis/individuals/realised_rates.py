@@ -10,19 +10,19 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from ipmstats.kernels.density import factors_of
-from ipmstats.kernels.scope import FACTOR
+from ipmstats.kernels.scope import SCALE_PREFIX
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.dependencies import MAX_TREE
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.paths import Path
 from ipmstats.model.rates import Value
 
-DRAWN = "`drawn "  # With a rate's name after it, an individual's own draw of that rate.
+DRAWN_PREFIX = "`drawn "  # With a rate's name after it, an individual's own draw of that rate.
 _MOST_DRAWS = 6
 
 
 @dataclass(frozen=True)
-class Chance:
+class RealisedRate:
     """A path's rate in terms of draws.
 
     factors: the factors of ``rate`` that hold a draw. rest: the product of the others.
@@ -42,12 +42,12 @@ def recorded_rates(vital: VitalRates, paths: list[Path]) -> list[str]:
     return [name for name in vital.description.rates if name in used and name in vital.families]
 
 
-def chance_of(vital: VitalRates, path: Path, events: Collection[str] | None = None) -> Chance:
+def realised_rate(vital: VitalRates, path: Path, events: Collection[str] | None = None) -> RealisedRate:
     """``events`` are the rates that are a yes or a no: by default, those with a binary family."""
     if events is None:
         events = [name for name, family in vital.families.items() if family.support == "binary"]
     counts = {name for name, family in vital.families.items() if family.support == "count" and path.birth}
-    able = counts.union(events)
+    drawable = counts.union(events)
     budget = iter(range(MAX_TREE))
 
     def write_out(node: Node) -> Node | None:
@@ -58,21 +58,27 @@ def chance_of(vital: VitalRates, path: Path, events: Collection[str] | None = No
             or vital.dependencies.follows_year(rate.name)
         ):
             return None
-        if rate.name in able or able.isdisjoint(vital.dependencies.needs[rate.name]) or next(budget, None) is None:
+        if (
+            rate.name in drawable
+            or drawable.isdisjoint(vital.dependencies.needs[rate.name])
+            or next(budget, None) is None
+        ):
             return None
-        return Node("*", (rate.value.tree.rewrite(write_out), Node("name", value=FACTOR + rate.name)))
+        return Node("*", (rate.value.tree.rewrite(write_out), Node("name", value=SCALE_PREFIX + rate.name)))
 
     tree = path.rate.tree.rewrite(write_out)
-    draws = frozenset(sorted((able & tree.names()) - set(_nonlinear(tree)))[:_MOST_DRAWS])
-    tree = path.rate.with_tree(tree).substitute({name: Node("name", value=DRAWN + name) for name in draws}).tree
+    draws = frozenset(sorted((drawable & tree.names()) - set(_nonlinear(tree)))[:_MOST_DRAWS])
+    tree = path.rate.with_tree(tree).substitute({name: Node("name", value=DRAWN_PREFIX + name) for name in draws}).tree
     drawn = rest = Node("number", value=1.0)
     for operation, factor in factors_of(tree):
-        if any(name.startswith(DRAWN) for name in factor.names()):
+        if any(name.startswith(DRAWN_PREFIX) for name in factor.names()):
             drawn = Node(operation, (drawn, factor))
         else:
             rest = Node(operation, (rest, factor))
     counted = not counts.difference(events).isdisjoint(draws)
-    return Chance(path.rate.with_tree(tree), draws, path.rate.with_tree(drawn), path.rate.with_tree(rest), counted)
+    return RealisedRate(
+        path.rate.with_tree(tree), draws, path.rate.with_tree(drawn), path.rate.with_tree(rest), counted
+    )
 
 
 def requirements(vital: VitalRates, tree: Node) -> set[tuple[str, bool]]:

@@ -7,43 +7,43 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.discretise import evicted
-from ipmstats.kernels.structure import Piece
+from ipmstats.kernels.structure import TransitionTerm
 from ipmstats.kernels.transforms import to_trait
 
 _ONE_SD = 0.158655
 
 
-def quantiles(kernels: Kernels, step: int, piece: Piece, tail: float) -> tuple[Array, Array]:
+def quantiles(kernels: Kernels, step: int, term: TransitionTerm, tail: float) -> tuple[Array, Array]:
     """The values of the trait that cut off this much of each tail, on the path's grid."""
-    family, parameters = kernels.distribution(piece)
-    transform = kernels.structure.vital.transforms.get((piece.rate, kernels.structure.program.steps[step].state))
+    family, parameters = kernels.distribution(term)
+    transform = kernels.structure.vital.transforms.get((term.rate, kernels.structure.program.steps[step].state))
     with np.errstate(all="ignore"):
         a, b = (
-            to_trait(transform, family.quantile(np.array(q), parameters), piece.grid.points, piece.bins.mesh)
+            to_trait(transform, family.quantile(np.array(q), parameters), term.grid.points, term.bins.mesh)
             for q in (tail, 1 - tail)
         )
     return np.minimum(a, b), np.maximum(a, b)
 
 
-def spread(kernels: Kernels, step: int, piece: Piece) -> Array:
+def robust_sd(kernels: Kernels, step: int, term: TransitionTerm) -> Array:
     """Half the width of the middle 68%: the SD, for a normal distribution."""
-    low, high = quantiles(kernels, step, piece, _ONE_SD)
+    low, high = quantiles(kernels, step, term, _ONE_SD)
     return (high - low) / 2
 
 
-def eviction(kernels: Kernels, step: int) -> tuple[Array, Array]:
+def eviction_chances(kernels: Kernels, step: int) -> tuple[Array, Array]:
     """(rows or 1, cells of the source stage): the chances that a step falls below and above the mesh."""
     below, above = (
         sum(
-            piece.weight * evicted(kernels.distribution(piece), piece.bins)[side]
-            for piece in kernels.structure.pieces[step]
+            term.weight * evicted(kernels.distribution(term), term.bins)[side]
+            for term in kernels.structure.transition_terms[step]
         )
         for side in (0, 1)
     )
-    return by_source(kernels, step, np.asarray(below)), by_source(kernels, step, np.asarray(above))
+    return over_source_cells(kernels, step, np.asarray(below)), over_source_cells(kernels, step, np.asarray(above))
 
 
-def by_source(kernels: Kernels, step: int, value: Array) -> Array:
+def over_source_cells(kernels: Kernels, step: int, value: Array) -> Array:
     """A value on a path's grid, averaged over the next values of the traits drawn before this step."""
     structure = kernels.structure
     steps = structure.program.steps

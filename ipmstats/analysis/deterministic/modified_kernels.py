@@ -14,7 +14,7 @@ from ipmstats.kernels.operator import Factors, Operator
 from ipmstats.kernels.structure import Structure
 
 
-def arrays_of(kernels: Kernels) -> list[Array]:
+def factor_arrays(kernels: Kernels) -> list[Array]:
     """Each path's rates, and then each step's transitions."""
     factors = kernels.factors
     steps = range(len(factors.program.steps))
@@ -32,16 +32,16 @@ def mean_operator(
 def with_rates(kernel: ConstantKernel, rates: Mapping[int, Array]) -> Operator:
     """These paths alone, with other rates: (rows or 1, cells of the source stage) for each."""
     structure = kernel.kernels.structure
-    arrays = [rates.get(slot, array) for slot, array in enumerate(arrays_of(kernel.kernels))]
+    arrays = [rates.get(slot, array) for slot, array in enumerate(factor_arrays(kernel.kernels))]
     return mean_operator(structure, arrays, kernel.chances, np.isin(np.arange(len(structure.paths)), list(rates)))
 
 
-def nudged(kernel: ConstantKernel, moved: Kernels, owner: str) -> Operator:
+def perturbed_operator(kernel: ConstantKernel, moved: Kernels, owner: str) -> Operator:
     """The kernel after a tiny change to one rate, parameter or total.
 
     The rates are not checked, since a derivative exists even where survival is 1 or fecundity is 0.
     """
-    structure, arrays = moved.structure, arrays_of(kernel.kernels)
+    structure, arrays = moved.structure, factor_arrays(kernel.kernels)
     paths = len(structure.paths)
     arrays[:paths] = map(moved.path_rate, range(paths))
     for step in np.flatnonzero(taped_steps(structure, [owner])[0] >= 0):

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.eigen import roughly_dominant
-from ipmstats.analysis.evolution.invasion import Setting
+from ipmstats.analysis.eigen import approximate_eigenvector
+from ipmstats.analysis.evolution.invasion import ResidentEnvironment
 from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError
@@ -22,57 +22,57 @@ from ipmstats.kernels.builder import Kernels
 from ipmstats.model.expression import Node
 from ipmstats.model.states import Trait
 
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class TraitMetric:
     """centre: the strategy at which it was measured. effect: M."""
 
     traits: Traits
     centre: Array
-    effect: Array
+    rate_effects: Array
 
     @functools.cached_property
-    def metric(self) -> Array:
+    def matrix(self) -> Array:
         """Where rates have levelled off, a trait's own size limits a step."""
-        return self.effect + np.diag(np.maximum(np.abs(self.centre), 1.0) ** -2.0)
+        return self.rate_effects + np.diag(np.maximum(np.abs(self.centre), 1.0) ** -2.0)
 
     @functools.cached_property
     def redundant(self) -> bool:
         """Whether some change of the traits together leaves every rate as it is."""
-        spread = np.sqrt(np.diag(self.effect)) + 1e-100
-        return bool(np.linalg.eigvalsh(self.effect / np.outer(spread, spread))[0] < 1e-6)
+        spread = np.sqrt(np.diag(self.rate_effects)) + 1e-100
+        return bool(np.linalg.eigvalsh(self.rate_effects / np.outer(spread, spread))[0] < 1e-6)
 
     def length(self, step: Array) -> float:
-        return float(np.sqrt(step @ self.metric @ step))
+        return float(np.sqrt(step @ self.matrix @ step))
 
     def axes(self, free: Array) -> Array:
         """Rows of length 1, at right angles, that move only the free traits. Row i moves none after the i-th."""
         axes = np.zeros((np.count_nonzero(free), len(free)))
-        axes[:, free] = np.linalg.inv(np.linalg.cholesky(self.metric[np.ix_(free, free)]))
+        axes[:, free] = np.linalg.inv(np.linalg.cholesky(self.matrix[np.ix_(free, free)]))
         return axes
 
-    def nudges(self, strategy: Array, size: float) -> Array:
+    def difference_steps(self, strategy: Array, size: float) -> Array:
         """A small step for each trait. They are independent, and stay within the bounds."""
         steps = size * self.axes(np.ones(len(strategy), dtype=bool))
         steps[self.traits.upper - strategy < np.minimum(np.diag(steps), strategy - self.traits.lower)] *= -1
         return self.traits.clip(strategy + steps) - strategy
 
 
-def measure(setting: Setting) -> Frame:
-    problem, strategy = setting.problem, setting.strategy
+def trait_metric_at(resident: ResidentEnvironment) -> TraitMetric:
+    problem, strategy = resident.problem, resident.strategy
     structure, traits = problem.demography.structure, problem.traits
-    conditions, chances = setting.typical()
+    conditions, chances = resident.mean_conditions()
     kernels = Kernels(structure, problem.vector(strategy), conditions)
     kernel = ConstantKernel(kernels, chances)
-    numbers, value = roughly_dominant(kernel.operator), roughly_dominant(kernel.operator, transpose=True)
+    numbers, value = approximate_eigenvector(kernel.operator), approximate_eigenvector(kernel.operator, transpose=True)
     value = value / (value @ kernel.operator.apply(numbers))
     factors, sensitivity = kernels.factors.data, kernel.adjoint(traits.owners, value, numbers).factors.data
     sizes = np.maximum(np.abs(strategy), 1.0)
     slopes = np.zeros((len(traits), len(factors)))
     for trait, position in enumerate(traits.positions):
-        for step in (_NUDGE * sizes[trait], -_NUDGE * sizes[trait]):
+        for step in (_DIFFERENCE_STEP * sizes[trait], -_DIFFERENCE_STEP * sizes[trait]):
             moved = kernels.parameters.copy()
             moved[position] += step
             try:
@@ -82,15 +82,15 @@ def measure(setting: Setting) -> Frame:
             slopes[trait] = (changed - factors) / step
             break
     weights = np.divide(sensitivity, factors, out=np.zeros_like(factors), where=factors > 1e-100)
-    return Frame(traits, strategy, (slopes * weights) @ slopes.T)
+    return TraitMetric(traits, strategy, (slopes * weights) @ slopes.T)
 
 
-def step_functions(setting: Setting, strategy: Array) -> set[tuple[str, str]]:
+def step_functions(resident: ResidentEnvironment, strategy: Array) -> set[tuple[str, str]]:
     """Each evolving probability that jumps by over a half between neighbouring mesh points, with the state."""
-    problem = setting.problem
+    problem = resident.problem
     structure = problem.demography.structure
     model, dependencies = structure.description, structure.dependencies
-    kernels, found = Kernels(structure, problem.vector(strategy), setting.typical()[0]), set()
+    kernels, found = Kernels(structure, problem.vector(strategy), resident.mean_conditions()[0]), set()
     for path, grid in zip(structure.paths, structure.grids, strict=True):
         for rate in path.rate.names & model.rates.keys():
             if problem.traits.owners.isdisjoint(dependencies.closure([rate])):
