@@ -110,6 +110,15 @@ class Demography:
             conditions = conditions.with_values(dict(zip(self.structure.description.totals, means, strict=True)))
         return ConstantKernel(Kernels(self.structure, self.parameters, conditions), chances)
 
+    def mean_kernel_or_none(self) -> ConstantKernel | None:
+        """The mean kernel, or None where a density-dependent population dies out or grows without bound."""
+        try:
+            return self.mean_kernel
+        except AnalysisError as error:
+            if error.code not in ("extinct", "unbounded"):
+                raise
+            return None
+
     @functools.cached_property
     def run(self) -> Run:
         """The long run of the population or, under density dependence, of a rare copy of the resident."""

@@ -7,7 +7,6 @@ is small and works element by element, so central differences carry the derivati
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -135,17 +134,6 @@ class Adjoint:
 
             slopes[k] = self._slope(owner, moved, _STEP * max(1.0, abs(kernels.parameters[position])))
         return slopes
-
-    def by_scaling(self, name: str) -> float:
-        """The derivative by the log of a factor on a rate ("survival") or one of its parameters ("growth.mu")."""
-        kernels, owner = self.kernels, name.partition(".")[0]
-        scaled = kernels.conditions.scaled
-
-        def moved(h: float) -> Kernels:
-            conditions = replace(kernels.conditions, scaled={**scaled, name: scaled.get(name, 1.0) * (1 + h)})
-            return kernels.changed(owner, kernels.parameters, conditions)
-
-        return self._slope(owner, moved, _STEP)
 
     def by_change(self, owner: str, changed: Callable[[float], tuple[Array, Conditions]], step: float = _STEP) -> float:
         """The derivative by h, where ``changed(h)`` gives parameters and conditions that differ only in one owner."""

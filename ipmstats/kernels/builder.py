@@ -11,7 +11,7 @@ from ipmstats.errors import ModelError
 from ipmstats.kernels import loops
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.discretise import bin_probabilities
-from ipmstats.kernels.operator import Factors
+from ipmstats.kernels.operator import Factors, Operator
 from ipmstats.kernels.scope import Distribution, Grid, Scope
 from ipmstats.kernels.structure import Structure, TransitionTerm
 
@@ -51,6 +51,17 @@ class Kernels:
         self._check_rates(rates, not self.density_factors)
         transitions = [self._transition(step) for step in range(len(structure.transition_terms))]
         return Factors.pack(structure.program, rates + transitions)
+
+    def row_operator(self, row: int, scales: Array | float = 1.0) -> Operator:
+        """The kernel of one row of the conditions, with each path multiplied by its entry of ``scales``."""
+        weights = np.zeros((self.conditions.rows, len(self.structure.paths)))
+        weights[row] = scales
+        return Operator(self.factors, weights)
+
+    def apply_each_row(self, vector: Array, *, transpose: bool = False) -> Array:
+        """Apply each row's kernel to the same vector, giving an array of (rows, cells)."""
+        rows = range(self.conditions.rows)
+        return np.array([self.row_operator(row).apply(vector, transpose=transpose) for row in rows])
 
     def path_rate(self, position: int) -> Array:
         """(rows or 1, cells of the source stage), unchecked."""

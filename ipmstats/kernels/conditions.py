@@ -48,3 +48,7 @@ class Conditions:
     def with_values(self, values: Mapping[str, Array | float]) -> Conditions:
         rows = {name: np.broadcast_to(value, self.years.shape) for name, value in values.items()}
         return replace(self, values={**self.values, **rows})
+
+    def with_rate_scaled(self, name: str, factor: float) -> Conditions:
+        """These conditions with a rate, or one parameter of its distribution, multiplied by a further factor."""
+        return replace(self, scaled={**self.scaled, name: self.scaled.get(name, 1.0) * factor})

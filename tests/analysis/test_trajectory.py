@@ -1,12 +1,14 @@
 """Long runs and their derivatives, against dense products and finite differences."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 import ipmstats as ipm
 from ipmstats.analysis import trajectory
+from ipmstats.analysis.stochastic.sensitivity import rate_scaling
 from ipmstats.analysis.trajectory import Run
 from tests.models import YEAR_EFFECTS, Z, perennial, perennial_by_hand, radius, value, varying
 
@@ -88,7 +90,8 @@ def test_the_gradient_of_the_mean_kernel_equals_finite_differences(name):
     expected = [slope(lambda h, n=n, x=x: fit.replace(parameters={n: x + h})) for n, x in fit.parameters.items()]
     np.testing.assert_allclose(adjoint.by_parameters(range(len(expected))), expected, rtol=1e-5, atol=1e-7)
     for rate in ("survival", "growth.sigma"):
-        assert adjoint.by_scaling(rate) == pytest.approx(
+        scaling = rate_scaling(rate)
+        assert adjoint.by_change(scaling.owner, partial(scaling.apply, adjoint.kernels)) == pytest.approx(
             slope(lambda h, r=rate: fit.replace(scale={r: 1 + h})), abs=1e-7
         )
 

@@ -24,12 +24,7 @@ _LONGEST_TRANSIENT = 5_000
 
 def kernel_for_starts(demography: Demography) -> ConstantKernel:
     """The kernel whose stable structure fills in a start: the mean one or, with no equilibrium, that when rare."""
-    try:
-        return demography.mean_kernel
-    except AnalysisError as error:
-        if error.code not in ("extinct", "unbounded"):
-            raise
-    return at_low_density(demography, 1.0)
+    return demography.mean_kernel_or_none() or at_low_density(demography, 1.0)
 
 
 def at_low_density(demography: Demography, individuals: float) -> ConstantKernel:

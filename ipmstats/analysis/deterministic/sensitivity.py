@@ -101,12 +101,11 @@ def rate_sensitivity(kernel: ConstantKernel, name: str) -> Array:
 
 def rate_elasticity(kernel: ConstantKernel, name: str) -> Array:
     """For each cell, d log lambda / d log rate there."""
-    kernels, owner, scaled = kernel.kernels, name.partition(".")[0], kernel.kernels.conditions.scaled
+    kernels, owner = kernel.kernels, name.partition(".")[0]
     check_rate(kernels.structure.vital, name, "rate")
 
     def moved(h: float) -> Kernels:
-        conditions = replace(kernels.conditions, scaled={**scaled, name: scaled.get(name, 1.0) * (1 + h)})
-        return kernels.changed(owner, kernels.parameters, conditions)
+        return kernels.changed(owner, kernels.parameters, kernels.conditions.with_rate_scaled(name, 1 + h))
 
     return by_cell(kernel, owner, moved) / kernel.growth_rate
 

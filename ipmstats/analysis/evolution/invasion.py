@@ -10,8 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,14 +33,10 @@ _SHORT_YEARS, _SHORT_VISITS = 400, 12
 
 @dataclass(frozen=True, eq=False)
 class InvasionProblem:
-    """Where strategies meet: a model, its traits, and one sequence of years.
-
-    passes: how many forward and backward passes were made, by the number of their years.
-    """
+    """Where strategies meet: a model, its traits, and one sequence of years."""
 
     demography: Demography
     traits: Traits
-    passes: Counter[int] = field(default_factory=Counter)
 
     @property
     def estimate(self) -> Array:
@@ -96,7 +91,6 @@ class InvasionProblem:
                 if error.code != "no-equilibrium":
                     raise
         years, before = demography.years, warm_start if isinstance(warm_start, FluctuatingResidentEnvironment) else None
-        self.passes[len(years)] += 1
         if demography.density_dependent:
             trajectory = follow_resident(
                 structure, parameters, years, warm_start=before.trajectory if before else None, history=True
@@ -195,7 +189,6 @@ class FluctuatingResidentEnvironment(ResidentEnvironment):
     def _invade(self, mutant: Array, paths: Array | None = None, *, history: bool = False) -> Run:
         if paths is None and np.array_equal(mutant, self.strategy):
             return self.run
-        self.problem.passes[len(self.years)] += 1
         own, value = self.run.sequence, self.run.value
         sequence = KernelSequence(own.structure, self.problem.vector(mutant), own.years, own.totals)
         start = self.run.starts[0]
@@ -215,7 +208,6 @@ class FluctuatingResidentEnvironment(ResidentEnvironment):
 
     def gradient_at(self, mutant: Array) -> Array:
         run = self._invade(mutant, history=True)
-        self.problem.passes[len(self.years)] += 1
         return run.gradient(self.problem.traits.positions)
 
     def mean_conditions(self) -> tuple[Conditions, Array]:

@@ -158,9 +158,7 @@ def _without_effect(first: ResidentEnvironment) -> list[str]:
     return idle
 
 
-def _solve(
-    problem: InvasionProblem, first: ResidentEnvironment, known: list[Candidate], *, attractors_only: bool = True
-) -> Candidate | None:
+def _solve(problem: InvasionProblem, first: ResidentEnvironment, known: list[Candidate]) -> Candidate | None:
     """The solution that selection leads to, unless it is known already."""
 
     def is_known(point: SingularStrategy) -> bool:
@@ -171,7 +169,7 @@ def _solve(
         )
 
     try:
-        rough = approach_singular_strategy(first, attractors_only=attractors_only)
+        rough = approach_singular_strategy(first)
     except AnalysisError:
         if first.problem is problem or known:
             raise

@@ -13,7 +13,7 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.starts import named_start
 from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.stochastic import growth, sensitivity
-from ipmstats.analysis.stochastic.common import note_constant, quantile_with_error, with_monte_carlo_errors
+from ipmstats.analysis.stochastic.common import note_constant
 from ipmstats.analysis.stochastic.futures import (
     ForecastOptions,
     as_threshold,
@@ -22,6 +22,7 @@ from ipmstats.analysis.stochastic.futures import (
     smallest_population,
     typical_kernel,
 )
+from ipmstats.analysis.stochastic.monte_carlo import quantile_with_error, with_monte_carlo_errors
 from ipmstats.analysis.stochastic.small_noise import SmallNoise
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, suggest

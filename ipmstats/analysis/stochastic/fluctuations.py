@@ -96,7 +96,7 @@ def _after_burn_in(demography: Demography, name: str, values: Array, columns: pd
 
 
 def _margin(demography: Demography, by: Sequence[str]) -> Margin:
-    demography.run.log_growth  # noqa: B018  Refuses a population that dies out.
+    demography.run.require_survivors()
     margin = Labels(demography.structure, demography.parameters).margin(by)
     if len(margin) * len(demography.years) > MAX_SERIES_NUMBERS:
         raise LimitError(
@@ -129,7 +129,7 @@ def value_series(demography: Demography, by: Sequence[str]) -> Fluctuations:
 
 
 def growth_series(demography: Demography) -> Fluctuations:
-    demography.run.log_growth  # noqa: B018  Refuses a population that dies out.
+    demography.run.require_survivors()
     return _after_burn_in(demography, "growth", np.log(demography.run.growth)[:, None], pd.Index(["log_growth"]))
 
 

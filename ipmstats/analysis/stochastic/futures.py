@@ -16,8 +16,9 @@ from ipmstats.analysis.environments.ordered import Repeating
 from ipmstats.analysis.individuals.population import draw_years, simulate_numbers
 from ipmstats.analysis.individuals.year import MAX_INDIVIDUALS
 from ipmstats.analysis.resident import advance, resident_sequence
-from ipmstats.analysis.stochastic.common import note_constant, quantile_with_error, require_unlimited
+from ipmstats.analysis.stochastic.common import note_constant, require_unlimited
 from ipmstats.analysis.stochastic.growth import log_variance
+from ipmstats.analysis.stochastic.monte_carlo import quantile_with_error
 from ipmstats.analysis.trajectory import KernelSequence, project
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest, warn
@@ -75,11 +76,8 @@ class ForecastOptions:
 
 def typical_kernel(demography: Demography) -> ConstantKernel:
     """The kernel whose stable structure fills in a start: the mean one or, if no resident persists, that when rare."""
-    try:
-        return demography.mean_kernel
-    except AnalysisError as error:
-        if error.code not in ("extinct", "unbounded"):
-            raise
+    if (kernel := demography.mean_kernel_or_none()) is not None:
+        return kernel
     conditions, chances = demography.types
     empty = conditions.with_values(dict.fromkeys(demography.structure.description.totals, _RARE))
     return ConstantKernel(Kernels(demography.structure, demography.parameters, empty), chances)

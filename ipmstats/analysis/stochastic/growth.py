@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.stochastic.common import each_row, in_row, note_constant, require_unlimited
+from ipmstats.analysis.stochastic.common import note_constant, require_unlimited
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.results import Estimate
@@ -69,7 +69,7 @@ def mean_numbers_rate(demography: Demography) -> Estimate:
         return Estimate(kernel.growth_rate)
     if demography.years.exact:
         return Estimate(math.exp(demography.run.log_growth_rate().estimate))
-    operators = [in_row(kernel.kernels, row) for row in chain.rows]
+    operators = [kernel.kernels.row_operator(row) for row in chain.rows]
     numbers = np.outer(chain.chances, kernel.stable_structure + 1e-9)
     numbers /= numbers.sum()
     for _ in range(_MOST_STEPS):
@@ -101,7 +101,7 @@ def lyapunov_exponents(demography: Demography) -> dict[str, Estimate]:
     difference -= difference.sum() * run.starts[0]
     for segment in run.segments():
         for t, row in enumerate(segment.rows):
-            difference = in_row(segment.kernels, row).apply(difference)
+            difference = segment.kernels.row_operator(row).apply(difference)
             whole = np.abs(difference).sum()
             difference -= difference.sum() * segment.structures[t + 1]
             size = np.abs(difference).sum()
@@ -122,11 +122,11 @@ def variance_shares(demography: Demography) -> dict[str, float]:
     if not demography.environment.varies:
         raise AnalysisError("The environment does not vary, so there is no variance to share.", code="undefined")
     run, mean, weights = demography.run, demography.mean_kernel, demography.years.weights
-    run.log_growth  # noqa: B018  Refuses a population that dies out.
+    run.require_survivors()
     contribution = mean.operator.apply(np.ones(mean.operator.size), transpose=True)
     by_rates, by_structure = np.empty(len(weights)), np.empty(len(weights))
     for segment in run.segments():
-        by_rates[segment.span] = each_row(segment.kernels, mean.stable_structure).sum(axis=1)[segment.rows]
+        by_rates[segment.span] = segment.kernels.apply_each_row(mean.stable_structure).sum(axis=1)[segment.rows]
         by_structure[segment.span] = segment.structures[:-1] @ contribution
     total, rates, structure = (float(weights @ (x - weights @ x) ** 2) for x in (run.growth, by_rates, by_structure))
     if total < 1e-24:

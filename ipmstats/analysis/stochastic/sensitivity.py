@@ -17,7 +17,6 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.sensitivity import STEP, kernel_rates, typical_size
 from ipmstats.analysis.environments.choose import random_year_rates
 from ipmstats.analysis.environments.normal import effect_loadings
-from ipmstats.analysis.stochastic.common import in_row
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError
 from ipmstats.kernels.builder import Kernels
@@ -66,8 +65,7 @@ def rate_scaling(name: str) -> Perturbation:
     """A proportional change in a rate."""
 
     def moved(kernels: Kernels, h: float) -> tuple[Array, Conditions]:
-        scaled = kernels.conditions.scaled
-        return kernels.parameters, replace(kernels.conditions, scaled={**scaled, name: scaled.get(name, 1.0) * (1 + h)})
+        return kernels.parameters, kernels.conditions.with_rate_scaled(name, 1 + h)
 
     return Perturbation(name.partition(".")[0], moved)
 
@@ -213,6 +211,6 @@ def by_entry(demography: Demography, paths: Sequence[int] | None) -> Array:
             continue
         for row, path in itertools.product(np.unique(segment.rows), paths):
             years = segment.rows == row
-            kernel = in_row(segment.kernels, row, np.arange(segment.scales.shape[1]) == path).dense()
+            kernel = segment.kernels.row_operator(row, np.arange(segment.scales.shape[1]) == path).dense()
             found += kernel * ((backward.values[years].T * segment.scales[years, path]) @ before[years])
     return found

@@ -18,7 +18,7 @@ from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.base import Chain
 from ipmstats.analysis.environments.choose import year_sources
-from ipmstats.analysis.stochastic.common import each_row, note_constant, require_unlimited
+from ipmstats.analysis.stochastic.common import note_constant, require_unlimited
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels.builder import Kernels
@@ -69,8 +69,8 @@ class SmallNoise:
 
 
 def _deviations(mean: ConstantKernel, kernels: Kernels) -> tuple[Array, Array]:
-    left = each_row(kernels, mean.reproductive_value, transpose=True) / mean.growth_rate
-    right = each_row(kernels, mean.stable_structure) / mean.growth_rate
+    left = kernels.apply_each_row(mean.reproductive_value, transpose=True) / mean.growth_rate
+    right = kernels.apply_each_row(mean.stable_structure) / mean.growth_rate
     return left - mean.chances @ left, right - mean.chances @ right
 
 
