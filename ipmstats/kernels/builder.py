@@ -48,8 +48,8 @@ class Kernels:
         structure = self.structure
         structure.check_size(self.conditions.rows)
         rates = [self.path_rate(path) for path in range(len(structure.paths))]
-        self._check_rates(rates, not self.density_factors)
-        transitions = [self._transition(step) for step in range(len(structure.transition_terms))]
+        self.check_rates(rates, not self.density_factors)
+        transitions = [self.transition(step) for step in range(len(structure.transition_terms))]
         return Factors.pack(structure.program, rates + transitions)
 
     def row_operator(self, row: int, scales: Array | float = 1.0) -> Operator:
@@ -109,7 +109,7 @@ class Kernels:
         shape = [len(structure.space.points[axis.state]) if axis in plan.axes else 1 for axis in axes]
         return [0, *order, len(axes) + 1], shape
 
-    def _transition(self, step: int) -> Array:
+    def transition(self, step: int) -> Array:
         structure = self.structure
         plan = structure.program.steps[step]
         if not structure.transition_terms[step]:
@@ -198,9 +198,9 @@ class Kernels:
             rates = [self.factors.rates(path) for path in range(self.factors.paths)]
             whole = [rate[[rows[year] % len(rate)]] * scale for rate, scale in zip(rates, scales[year], strict=True)]
             row = self.conditions.take(rows[[year]])
-            Kernels(self.structure, self.parameters, row)._check_rates(whole, True)
+            Kernels(self.structure, self.parameters, row).check_rates(whole, True)
 
-    def _check_rates(self, rates: list[Array], whole: bool) -> None:
+    def check_rates(self, rates: list[Array], whole: bool) -> None:
         """Unless they are ``whole``, the rates of density-dependent paths may yet be scaled down."""
         structure = self.structure
         for path, rate in zip(structure.paths, rates, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
 from ipmstats.model.states import Covariates, Latent
 from ipmstats.rates.families.base import Family
+from ipmstats.rates.regression import DesignMatrices
 
 SCALE_PREFIX = "`factor "  # With a rate's name after it, the factor by which the conditions scale that rate.
 _MOST_CACHED_ROWS = 256
@@ -40,7 +41,7 @@ class Grid:
     points: Mapping[str, Array]
     ndim: int
     covariates: Covariates
-    designs: dict[Any, Any] = field(default_factory=dict)
+    designs: dict[Hashable, DesignMatrices] = field(default_factory=dict)
 
 
 class Scope(Mapping[str, Any]):
@@ -164,7 +165,7 @@ class Scope(Mapping[str, Any]):
     def _fitted(self, name: str) -> dict[str, Array]:
         regression = self.vital.regressions[name]
         values = self.parameters[self.vital.layout.slices[name]]
-        design: Any = None
+        design: DesignMatrices | None = None
 
         def predictors() -> dict[str, Array]:
             nonlocal design
@@ -172,12 +173,13 @@ class Scope(Mapping[str, Any]):
             return regression.linear_predictors(design, values, self._effects(name, values))
 
         linear = self._mean_over_years(predictors) if self._is_held(name) else predictors()
+        assert design is not None
         return regression.parameters(design, linear)
 
     def _is_held(self, rate: str) -> bool:
         return rate in self.conditions.held and self.vital.dependencies.follows_year(rate)
 
-    def _design(self, name: str) -> Any:
+    def _design(self, name: str) -> DesignMatrices:
         inputs = self.vital.dependencies.inputs[name]
         key = self._design_key(name)
         if key in self.grid.designs:
@@ -188,7 +190,7 @@ class Scope(Mapping[str, Any]):
             self.grid.designs[key] = design
         return design
 
-    def _design_key(self, name: str) -> Any:
+    def _design_key(self, name: str) -> Hashable | None:
         """A design can be kept if it rests on nothing but the grid and the year."""
         model, kinds = self._model, self.vital.dependencies.kinds
         by_year = False
@@ -230,7 +232,7 @@ class Scope(Mapping[str, Any]):
         return self.conditions.years if self._pinned_year is None else np.array([self._pinned_year])
 
     def _mean_over_years(self, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
-        mean: dict[str, Any] = {}
+        mean: dict[str, Array] = {}
         for year in np.flatnonzero(self.conditions.chances):
             self._pinned_year = int(year)
             for name, value in compute().items():

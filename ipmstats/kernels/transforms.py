@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ipmstats.model.outcomes import Transform
 _REACH = 100  # How many times the mesh's range is searched beyond each limit.
 
 
-def to_response(transform: Transform | None, trait: Any, states: Mapping[str, Array]) -> Array:
+def to_response(transform: Transform | None, trait: Array | float, states: Mapping[str, Array]) -> Array:
     if transform is None:
         return np.asarray(trait, dtype=float)
     return transform.response.evaluate({**states, transform.column: trait})

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,23 +12,35 @@ from matplotlib.colors import CenteredNorm
 
 from ipmstats.errors import AnalysisError
 from ipmstats.report.style import BLUE, GREY, RED, band, bars, label, legend, literal, picture, surface
+from ipmstats.results import unwrap
+
+if TYPE_CHECKING:
+    from ipmstats.analysis.evolution.landscapes import EssByYear, Invasibility, Landscape
+    from ipmstats.analysis.evolution.results import Ess, EvolvingFit
+    from ipmstats.arrays import Array
+
+    class _LandscapeFit(EvolvingFit, Protocol):
+        """What these pictures need of the public ``Fit``, which this folder may not import."""
+
+        def fitness_landscape(self, values: Mapping[str, Array]) -> Landscape: ...
+
 
 _FITNESS = "invasion fitness (log growth rate)"
 _ESS = {"marker": "*", "markersize": 14, "color": RED, "markeredgecolor": "white", "linestyle": "", "label": "ESS"}
 _ESTIMATE = {"marker": "o", "color": "black", "markeredgecolor": "white", "linestyle": ""}
 
 
-def _mark(ax: Axes, ess: Any, traits: list[str]) -> None:
+def _mark_strategies(ax: Axes, ess: Ess[_LandscapeFit], traits: list[str]) -> None:
     """The estimate with its confidence ellipse, and the ESS."""
     ax.plot(*ess.fitted[traits], label="estimate", **_ESTIMATE)
     if ess.exists:
         ax.plot(*ess.strategy[traits], **_ESS)
-        if ess._covariance is not None and (ellipse := ess.confidence_region().ellipse) is not None:
+        if unwrap(ess) is not None and (ellipse := ess.confidence_region().ellipse) is not None:
             ax.plot(*ellipse[traits].to_numpy().T, color="black", linewidth=1.2, label="95% confidence region")
 
 
 @picture("Landscape", "landscape")
-def landscape(result: Any, ax: Axes, ess: Any = None) -> None:
+def landscape(result: Landscape, ax: Axes, ess: Ess[_LandscapeFit] | None = None) -> None:
     """``ess``, the result of ``fit.ess()``, adds the estimate, its confidence ellipse and the ESS."""
     traits = list(result.fitness.dims)
     if len(traits) == 1:
@@ -54,18 +67,18 @@ def landscape(result: Any, ax: Axes, ess: Any = None) -> None:
         if ess is None:
             ax.plot(*result.resident[traits], label="resident", **_ESTIMATE)
         else:
-            _mark(ax, ess, traits)
+            _mark_strategies(ax, ess, traits)
         label(ax, traits[0], traits[1], "Fitness landscape")
     ax.legend(fontsize="small", framealpha=0.85)
 
 
 @picture("Ess", "landscape")
-def around(ess: Any, ax: Axes, points: int = 11) -> None:
+def landscape_near_ess(ess: Ess[_LandscapeFit], ax: Axes, points: int = 11) -> None:
     """The first two traits near the estimate and the ESS, with the ESS as the resident."""
     strategy, estimate = ess.strategy, ess.fitted
     reach = (strategy - estimate).abs() * 0.6 + 0.05 * np.maximum(estimate.abs(), strategy.abs()) + 1e-3
-    if ess._covariance is not None:
-        reach = np.maximum(reach, 2.8 * np.sqrt(np.diag(ess._covariance)))
+    if (covariance := unwrap(ess)) is not None:
+        reach = np.maximum(reach, 2.8 * np.sqrt(np.diag(covariance)))
     low, high = np.minimum(strategy, estimate) - reach, np.maximum(strategy, estimate) + reach
     values = {
         trait: np.linspace(low[trait], high[trait], points if len(strategy) > 1 else 3 * points)
@@ -75,7 +88,7 @@ def around(ess: Any, ax: Axes, points: int = 11) -> None:
 
 
 @picture("Invasibility", "invasibility")
-def invasibility(result: Any, ax: Axes) -> None:
+def invasibility(result: Invasibility, ax: Axes) -> None:
     table = result.fitness.transpose("mutant", "resident").to_pandas()
     gain = float(np.nanmax(table.to_numpy(), initial=0.0)) or None
     surface(
@@ -92,7 +105,7 @@ def invasibility(result: Any, ax: Axes) -> None:
 
 
 @picture("EssByYear", "strategy")
-def by_year(result: Any, ax: Axes, parameter: str | None = None) -> None:
+def by_year(result: EssByYear, ax: Axes, parameter: str | None = None) -> None:
     parameter = parameter or result.strategy.columns[0]
     ax.plot([literal(year) for year in result.strategy.index], result.strategy[parameter], "o", color=BLUE, label="ESS")
     ax.set_xticks(range(len(result.strategy)), [literal(year) for year in result.strategy.index])
@@ -102,5 +115,5 @@ def by_year(result: Any, ax: Axes, parameter: str | None = None) -> None:
 
 
 @picture("EssByYear", "gradient")
-def gradient(result: Any, ax: Axes) -> None:
+def gradient(result: EssByYear, ax: Axes) -> None:
     bars(ax, result.gradient, "selection gradient at the estimate", "Each year as a constant environment")

@@ -9,11 +9,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import pandas as pd
 from markupsafe import Markup
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 
 from ipmstats.errors import IpmError, Notice, collect
@@ -36,7 +36,7 @@ class Figure:
 
     name: str
     caption: str
-    draw: Callable[[Any], object]
+    draw: Callable[[Axes], object]
 
 
 @dataclass(frozen=True)
@@ -55,16 +55,16 @@ def render(title: str, headline: str, sections: Sequence[Section]) -> Iterator[t
     """Each file's path within the folder, and its content. The page comes last."""
     files: dict[str, bytes] = {}
 
-    def keep(folder: str, name: str, suffix: str, content: bytes) -> str:
+    def add_file(folder: str, name: str, suffix: str, content: bytes) -> str:
         stem = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:80] or "unnamed"
         while f"{folder}/{stem}.{suffix}" in files:
             stem += "-2"
         files[f"{folder}/{stem}.{suffix}"] = content
         return f"{folder}/{stem}.{suffix}"
 
-    def view(item: object) -> dict[str, Any]:
+    def view(item: object) -> dict[str, object]:
         if isinstance(item, Table):
-            file, frame = keep("tables", item.name, "csv", as_csv(item.frame)), item.frame
+            file, frame = add_file("tables", item.name, "csv", as_csv(item.frame)), item.frame
             html = table_html(frame.head(_MOST_ROWS), index=_has_index(frame))
             rest = f"The first {_MOST_ROWS} of {len(frame):,} rows are shown; all are in {file}." * (
                 len(frame) > _MOST_ROWS
@@ -75,7 +75,7 @@ def render(title: str, headline: str, sections: Sequence[Section]) -> Iterator[t
                 png = _draw(item)
             except IpmError as error:
                 return {"kind": "text", "text": f"A figure is left out ({item.caption}) {error}"}
-            keep("figures", item.name, "png", png)
+            add_file("figures", item.name, "png", png)
             return {"kind": "figure", "data": base64.b64encode(png).decode(), "text": item.caption}
         if isinstance(item, Notice):
             return {"kind": "warning", "code": item.code, "text": item.message}
@@ -103,7 +103,7 @@ def _has_index(frame: pd.DataFrame) -> bool:
 def as_csv(frame: pd.DataFrame) -> bytes:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
-    def inert(value: Any) -> Any:
+    def escape_formula(value: object) -> object:
         risky = (
             isinstance(value, str)
             and value.lstrip()[:1] in ("=", "+", "-", "@")
@@ -116,5 +116,5 @@ def as_csv(frame: pd.DataFrame) -> bytes:
         if _has_index(frame)
         else frame
     )
-    flat = flat.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(inert))
-    return flat.rename(columns=inert).to_csv(index=False).encode("utf-8-sig")
+    flat = flat.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(escape_formula))
+    return flat.rename(columns=escape_formula).to_csv(index=False).encode("utf-8-sig")

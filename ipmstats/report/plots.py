@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -26,7 +25,7 @@ def kinds(result: object) -> dict[str, Painter]:
     return found
 
 
-def plot(result: object, kind: str | None, *, ax: Axes | None, **options: Any) -> Axes:
+def plot(result: object, kind: str | None, *, ax: Axes | None, **options: object) -> Axes:
     known = kinds(result)
     kind = next(iter(known)) if kind is None else kind
     if kind not in known:

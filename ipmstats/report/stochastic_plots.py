@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from ipmstats.report.style import BLUE, GREY, band, bars, label, legend, lines, picture
+from ipmstats.results import unwrap
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ipmstats.analysis.stochastic.fluctuations import Fluctuations
+    from ipmstats.analysis.stochastic.forecast import Extinction, Forecast
+    from ipmstats.analysis.stochastic.long_run import LongRun, StochasticLtre
 
 _YEARS_SHOWN = 150
 _MOST_SERIES = 5
 
 
 @picture("Forecast", "bands")
-def forecast(result: Any, ax: Axes) -> None:
+def forecast(result: Forecast, ax: Axes) -> None:
     table = result.quantiles(0.025, 0.25, 0.5, 0.75, 0.975)
     years, (lowest, low, median, high, highest) = table.index, table.to_numpy().T
     band(ax, years, lowest, highest, label="95%")
@@ -30,7 +38,7 @@ def forecast(result: Any, ax: Axes) -> None:
 
 
 @picture("Extinction", "risk")
-def extinction(result: Any, ax: Axes) -> None:
+def extinction(result: Extinction, ax: Axes) -> None:
     table = result.summary()
     ax.plot(table.index, result.risk, color=BLUE, label=result.method)
     if "mc_se" in table:
@@ -48,7 +56,7 @@ def extinction(result: Any, ax: Axes) -> None:
     legend(ax)
 
 
-def _few(result: Any) -> Any:
+def _columns_to_draw(result: Fluctuations) -> pd.Index:
     """Series spread over those that vary, since one line for each of many cells could not be read."""
     variance = result.variance
     if len(variance) <= _MOST_SERIES:
@@ -58,42 +66,40 @@ def _few(result: Any) -> Any:
 
 
 @picture("Fluctuations", "series")
-def series(result: Any, ax: Axes) -> None:
-    lines(ax, result.series[_few(result)].head(_YEARS_SHOWN), result.name, linewidth=1)
+def series(result: Fluctuations, ax: Axes) -> None:
+    lines(ax, result.series[_columns_to_draw(result)].head(_YEARS_SHOWN), result.name, linewidth=1)
 
 
 @picture("Fluctuations", "distribution")
-def distribution(result: Any, ax: Axes) -> None:
+def distribution(result: Fluctuations, ax: Axes) -> None:
     table = result.quantiles(0.05, 0.95).T.set_axis(["5%", "95%"], axis="columns")
     lines(ax, table.assign(mean=result.mean)[["mean", "5%", "95%"]], result.name, "Over the long run")
 
 
 @picture("Fluctuations", "autocorrelation")
-def autocorrelation(result: Any, ax: Axes) -> None:
+def autocorrelation(result: Fluctuations, ax: Axes) -> None:
     ax.axhline(0, color=GREY, linewidth=0.8)
-    lines(ax, result.autocorrelation()[_few(result)], "autocorrelation", result.name)
+    lines(ax, result.autocorrelation()[_columns_to_draw(result)], "autocorrelation", result.name)
 
 
 @picture("Fluctuations", "spectrum")
-def spectrum(result: Any, ax: Axes) -> None:
-    lines(ax, result.spectrum()[_few(result)], "spectral density", result.name)
+def spectrum(result: Fluctuations, ax: Axes) -> None:
+    lines(ax, result.spectrum()[_columns_to_draw(result)], "spectral density", result.name)
 
 
 @picture("LongRun", "growth")
-def growth(result: Any, ax: Axes) -> None:
+def growth(result: LongRun, ax: Axes) -> None:
     series(result.growth(), ax)
     label(ax, "year of the run", "log of the year's growth in numbers")
 
 
 @picture("LongRun", "elasticity")
-def elasticity(result: Any, ax: Axes, by: str | None = None) -> None:
-    model = result._demography.structure
-    table = result.elasticity_by_state(
-        by or next(iter([*model.space.meshes, *model.space.points, "stage"])), density=True
-    )
+def elasticity(result: LongRun, ax: Axes, by: str | None = None) -> None:
+    space = unwrap(result).structure.space
+    table = result.elasticity_by_state(by or next(iter([*space.meshes, *space.points, "stage"])), density=True)
     lines(ax, table[table.index.notna()], "elasticity of λs", "Stochastic elasticity of each path")
 
 
 @picture("StochasticLtre", "contributions")
-def contributions(result: Any, ax: Axes) -> None:
+def contributions(result: StochasticLtre, ax: Axes) -> None:
     bars(ax, result.contributions, "contribution to the difference in log λs")

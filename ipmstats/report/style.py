@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -51,7 +51,7 @@ def legend(ax: Axes, title: str | None = None, *, beside: bool = False) -> None:
         ax.legend(frameon=False, fontsize="small", title=title and literal(title), **outside)
 
 
-def styles(count: int) -> list[dict[str, Any]]:
+def styles(count: int) -> list[dict[str, object]]:
     """Lines that differ in dash as well as colour or, for many, that run from dark to light."""
     if count <= len(_COLOURS):
         return [{"color": _COLOURS[k], "linestyle": _DASHES[k % 4]} for k in range(count)]
@@ -59,7 +59,7 @@ def styles(count: int) -> list[dict[str, Any]]:
     return [{"color": shade, "linestyle": _DASHES[k % 2], "linewidth": 1} for k, shade in enumerate(shades)]
 
 
-def lines(ax: Axes, table: pd.DataFrame | pd.Series, y: object = "", title: object = "", **options: Any) -> None:
+def lines(ax: Axes, table: pd.DataFrame | pd.Series, y: object = "", title: object = "", **options: object) -> None:
     """A line for each column over a numeric index, or else bars."""
     table = table.to_frame() if isinstance(table, pd.Series) else table
     if not pd.api.types.is_numeric_dtype(table.index):
@@ -92,7 +92,7 @@ def bars(ax: Axes, table: pd.DataFrame | pd.Series, x: object = "", title: objec
         legend(ax, beside=True)
 
 
-def surface(ax: Axes, table: pd.DataFrame, scale: str, title: object = "", **options: Any) -> None:
+def surface(ax: Axes, table: pd.DataFrame, scale: str, title: object = "", **options: object) -> None:
     """Columns along x and rows along y."""
     places = []
     for axis, index in ((ax.xaxis, table.columns), (ax.yaxis, table.index)):
@@ -104,5 +104,5 @@ def surface(ax: Axes, table: pd.DataFrame, scale: str, title: object = "", **opt
     label(ax, table.columns.name, table.index.name, title)
 
 
-def band(ax: Axes, x: Iterable[float], lower: Any, upper: Any, **options: Any) -> None:
+def band(ax: Axes, x: Iterable[float], lower: npt.ArrayLike, upper: npt.ArrayLike, **options: object) -> None:
     ax.fill_between(np.asarray(x), lower, upper, **{"color": BLUE, "alpha": 0.2, "linewidth": 0} | options)

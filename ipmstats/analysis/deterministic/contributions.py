@@ -12,7 +12,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -226,7 +226,7 @@ class _RateInterpolation:
                 yield rate_name, names.index(step.path), slot, self.arrays[1][slot] - self.arrays[0][slot]
 
     def _rate(
-        self, expression: Expression, ends: Mapping[str, Any], t: float, moved: str = "", h: float = 0.0
+        self, expression: Expression, ends: Mapping[str, list[Array]], t: float, moved: str = "", h: float = 0.0
     ) -> Array:
         values = {name: a + (t + h * (name == moved)) * (b - a) for name, (a, b) in ends.items()}
         return np.atleast_2d(expression.evaluate(values))

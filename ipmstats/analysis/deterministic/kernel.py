@@ -34,6 +34,9 @@ class KernelPart(Plottable):
     title: str
     paths: tuple[str, ...]
 
+    def _unwrap(self) -> ConstantKernel:
+        return self._kernel
+
     @property
     def states(self) -> tuple[str, ...]:
         """What names a cell: "stage", if there are several, and each state."""

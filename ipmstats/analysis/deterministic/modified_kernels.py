@@ -45,5 +45,5 @@ def perturbed_operator(kernel: ConstantKernel, moved: Kernels, owner: str) -> Op
     paths = len(structure.paths)
     arrays[:paths] = map(moved.path_rate, range(paths))
     for step in np.flatnonzero(taped_steps(structure, [owner])[0] >= 0):
-        arrays[paths + step] = moved._transition(int(step))
+        arrays[paths + step] = moved.transition(int(step))
     return mean_operator(structure, arrays, kernel.chances)

@@ -33,7 +33,7 @@ from ipmstats.model.expression import Expression
 _MOST_DRAWS = 10
 _ROUNDING = 1e-9
 
-Draws: TypeAlias = Mapping[tuple[Grid, str], Any]
+Draws: TypeAlias = Mapping[tuple[Grid, str], Array | float]
 
 
 class StageOutcomes:
@@ -74,25 +74,25 @@ class StageOutcomes:
 
     def second_moments(self) -> tuple[Array, dict[int, Array]]:
         """E[X^2] for the number of offspring X, and for each survival path E[X, if the parent takes it]."""
-        square: Any = 0.0
-        together: dict[int, Any] = dict.fromkeys(self.survival_paths, 0.0)
+        square = np.zeros(())
+        together = dict.fromkeys(self.survival_paths, np.zeros(()))
         for weight, draws in self._outcomes(zeros=False):
             means = {k: self._rate(k, draws) for k in self.births}
             mean = sum(means.values())
-            square += weight * (mean**2 + sum(means[k] * self._dispersion(k) for k in self.births))
+            square = square + weight * (mean**2 + sum(means[k] * self._dispersion(k) for k in self.births))
             for k in self.survival_paths:
-                together[k] += weight * mean * self._rate(k, draws)
+                together[k] = together[k] + weight * mean * self._rate(k, draws)
         return square, together
 
     def breeding_chances(self) -> tuple[Array, dict[int, Array]]:
         """The chance of reproducing, and for each survival path the chance of taking it without reproducing."""
-        breeds: Any = 0.0
-        waits: dict[int, Any] = dict.fromkeys(self.survival_paths, 0.0)
+        breeds = np.zeros(())
+        waits = dict.fromkeys(self.survival_paths, np.zeros(()))
         for weight, draws in self._outcomes(zeros=True):
             not_breeding = math.prod(self._chance_of_not_breeding(k, draws) for k in self.births)
-            breeds += weight * (1 - not_breeding)
+            breeds = breeds + weight * (1 - not_breeding)
             for k in self.survival_paths:
-                waits[k] += weight * not_breeding * self._rate(k, draws)
+                waits[k] = waits[k] + weight * not_breeding * self._rate(k, draws)
         return breeds, waits
 
     def breeding_criterion(self, path: int) -> str:
@@ -119,7 +119,7 @@ class StageOutcomes:
             weight = math.prod((weight for weight, _ in outcome), start=np.ones(()))
             yield self._over_stage(weight), dict(zip(self.draws, (value for _, value in outcome), strict=True))
 
-    def _two_values(self, grid: Grid, name: str, zeros: bool) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def _two_values(self, grid: Grid, name: str, zeros: bool) -> tuple[tuple[Array, Array | float], ...]:
         scope = self.kernels.scope(grid)
         mean = scope[name]
         if name in self.events:

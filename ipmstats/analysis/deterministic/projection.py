@@ -95,6 +95,9 @@ class Equilibrium(Plottable):
     period: int | None
     extremes: tuple[float, float] | None
 
+    def _unwrap(self) -> Labels:
+        return self._labels
+
     @property
     def population(self) -> float:
         """The number of individuals at the equilibrium, in all stages."""
@@ -108,21 +111,22 @@ class Equilibrium(Plottable):
         """The numbers in each class of these states or, with none, in each cell."""
         return self._labels.total(self._numbers, by, name="numbers", density=density)
 
-    def _verdict(self) -> str:
-        modulus = f"The Jacobian's dominant eigenvalue has modulus {abs(self.eigenvalue):.4g}"
-        if self.outcome == "extinct":
-            return f"The population dies out from any size. When it is rare, lambda is {abs(self.eigenvalue):.4g}."
-        if self.outcome == "stable":
-            return f"{modulus}, so the equilibrium is locally stable."
-        if self.extremes is None:
-            return f"{modulus}, so the equilibrium is unstable: numbers move away from it and do not return."
-        motion = f"cycle every {self.period} years" if self.period else "fluctuate with no short period"
-        between = f"between {self.extremes[0]:.6g} and {self.extremes[1]:.6g}"
-        return f"{modulus}, so the equilibrium is unstable. Numbers {motion}, {between}."
-
     def _blocks(self) -> Sequence[Block]:
         values = pd.concat([pd.Series({"population": self.population}), self.totals])
-        return [f"Equilibrium: {self.outcome}", values.to_frame("value"), self._verdict()]
+        return [f"Equilibrium: {self.outcome}", values.to_frame("value"), _outcome_in_words(self)]
+
+
+def _outcome_in_words(result: Equilibrium) -> str:
+    modulus = f"The Jacobian's dominant eigenvalue has modulus {abs(result.eigenvalue):.4g}"
+    if result.outcome == "extinct":
+        return f"The population dies out from any size. When it is rare, lambda is {abs(result.eigenvalue):.4g}."
+    if result.outcome == "stable":
+        return f"{modulus}, so the equilibrium is locally stable."
+    if result.extremes is None:
+        return f"{modulus}, so the equilibrium is unstable: numbers move away from it and do not return."
+    motion = f"cycle every {result.period} years" if result.period else "fluctuate with no short period"
+    between = f"between {result.extremes[0]:.6g} and {result.extremes[1]:.6g}"
+    return f"{modulus}, so the equilibrium is unstable. Numbers {motion}, {between}."
 
 
 def equilibrium(demography: Demography) -> Equilibrium:
@@ -144,7 +148,7 @@ def equilibrium(demography: Demography) -> Equilibrium:
         )
         result = Equilibrium(labels, fixed_point.population, totals, outcome, eigenvalue, period, extremes)
     if result.outcome != "stable":
-        warn({"fluctuates": "cycles"}.get(result.outcome, result.outcome), result._verdict())
+        warn({"fluctuates": "cycles"}.get(result.outcome, result.outcome), _outcome_in_words(result))
     return result
 
 

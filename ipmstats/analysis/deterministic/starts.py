@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -115,7 +114,7 @@ def _classes(labels: Labels, name: str, values: Array, counts: Array) -> Array:
     """The nearest class to each value, or -1 where it is missing."""
     points = labels.points(name)
     if name == STAGE:
-        positions: dict[Any, int] = {None: -1} | {stage: k for k, stage in enumerate(points)}
+        positions: dict[str | None, int] = {None: -1} | {stage: k for k, stage in enumerate(points)}
         for value in values:
             if not (value is None or isinstance(value, str)) or value not in positions:
                 raise ModelError(f"start: there is no stage '{value}'. {suggest(value, points, 'stages')}")

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import pandas as pd
 
 from ipmstats.results import Block, Estimate, Plottable, Result
+
+FitT = TypeVar("FitT")  # The public ``Fit``, which this folder may not import.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -16,7 +18,7 @@ class Sweep(Plottable):
     """Metrics at each of several values or levels. ``Fit.sweep`` and ``Fit.by_level`` make one."""
 
     _name: str
-    _rows: Sequence[tuple[Any, Mapping[str, Estimate]]]
+    _rows: Sequence[tuple[object, Mapping[str, Estimate]]]
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -38,11 +40,11 @@ class Sweep(Plottable):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Solution(Result):
+class Solution(Result, Generic[FitT]):
     """``value`` is the value, or the factor, that meets the target. ``fit`` is the what-if that has it."""
 
     value: float
-    fit: Any
+    fit: FitT
     _sentence: str
 
     def __float__(self) -> float:

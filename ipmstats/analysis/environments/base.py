@@ -6,7 +6,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, warn
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.results import Estimate
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 DEFAULT_YEARS = 5_000
 _BATCHES = 25
@@ -119,7 +122,7 @@ class Chain(NamedTuple):
 
     rows: Array
     chances: Array
-    transitions: Any
+    transitions: Array | csr_array
 
 
 class Environment(ABC):

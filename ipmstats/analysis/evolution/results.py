@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,12 +17,24 @@ from ipmstats.analysis.evolution.verdict import EssSearch
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, Notice
 from ipmstats.model.keys import as_integer, as_number
-from ipmstats.results import Block, Estimate, Plottable, Result
+from ipmstats.results import Block, Estimate, Plottable, Result, blocks_of
 
 
-def as_growth_rate(fitness: Estimate) -> Estimate:
-    rate = math.exp(fitness.estimate)
-    return Estimate(rate, None if fitness.mc_se is None else rate * fitness.mc_se)
+class MetricTable(Protocol):
+    """The metrics that a fit evaluates."""
+
+    def summary(self) -> pd.DataFrame: ...
+
+
+class EvolvingFit(Protocol):
+    """What an ``Ess`` needs of the public ``Fit``, which this folder may not import."""
+
+    def replace(self, *, parameters: Mapping[str, float]) -> Self: ...
+
+    def evaluate(self, *metrics: str | Callable[[Self], object]) -> MetricTable: ...
+
+
+FitT = TypeVar("FitT", bound=EvolvingFit)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,13 +60,17 @@ class ConfidenceRegion(Result):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Ess(Plottable):
+class Ess(Plottable, Generic[FitT]):
     """The search for an evolutionarily stable strategy. Where there is none, ``strategy`` raises the verdict."""
 
     _search: EssSearch
-    _fit: Any = None
+    _fit: FitT
     _covariance: Array | None = None
     warnings: tuple[Notice, ...] = ()
+
+    def _unwrap(self) -> Array | None:
+        """The sampling covariance of the fitted strategy, or None where it has none."""
+        return self._covariance
 
     @property
     def verdict(self) -> str:
@@ -111,20 +126,19 @@ class Ess(Plottable):
         return pd.DataFrame(rows, columns=[*self._traits.names, "verdict", "uninvadable"]).rename_axis("solution")
 
     @functools.cached_property
-    def fit(self) -> Any:
+    def fit(self) -> FitT:
         """The fit with the ESS in place of the estimate, for any other analysis."""
         return self._fit.replace(parameters=self.strategy.to_dict())
 
     @functools.cached_property
     def ess_invading_estimate(self) -> Estimate:
         """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
-        problem, strategy = self._search.problem, self._search.require_ess().strategy
-        return as_growth_rate(problem.settle(problem.estimate).fitness(strategy))
+        return self._search.ess_invading_estimate()
 
     @functools.cached_property
     def estimate_invading_ess(self) -> Estimate:
         """The same for the fitted strategy, with the ESS as the resident."""
-        return as_growth_rate(self._search.resident.fitness(self._search.problem.estimate))
+        return self._search.estimate_invading_ess()
 
     def summary(self) -> pd.DataFrame:
         """The fitted strategy, and beside it the ESS if there is one."""
@@ -133,7 +147,7 @@ class Ess(Plottable):
             columns += [self.strategy] if ess.errors is None else [self.strategy, self.mc_se]
         return pd.concat(columns, axis="columns")
 
-    def compare(self, *metrics: Any) -> pd.DataFrame:
+    def compare(self, *metrics: str | Callable[[FitT], object]) -> pd.DataFrame:
         """Metrics at the estimate and at the ESS, each as the resident."""
         sides = {"fitted": self._fit.evaluate(*metrics).summary(), "ess": self.fit.evaluate(*metrics).summary()}
         columns = {name: table["estimate"] for name, table in sides.items()}
@@ -194,7 +208,7 @@ class Ess(Plottable):
             except AnalysisError as error:
                 blocks.append(f"With the fitted strategy as the resident: {error}")
             if self._covariance is not None:
-                blocks += self.confidence_region()._blocks()
+                blocks += blocks_of(self.confidence_region())
         return blocks
 
 

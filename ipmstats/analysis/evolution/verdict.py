@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,7 @@ from ipmstats.analysis.evolution.trait_metric import trait_metric_at
 from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect, listing
+from ipmstats.results import Estimate
 
 _PEAKS = ("ess", "bound", "neutral")
 _MOST_SEARCHES, _SAME_DISTANCE = 8, 0.1
@@ -74,6 +76,20 @@ class EssSearch:
     def resident(self) -> ResidentEnvironment:
         """The ESS itself as the resident."""
         return self.problem.settle(self.require_ess().strategy, self.require_ess().resident)
+
+    def ess_invading_estimate(self) -> Estimate:
+        """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
+        strategy = self.require_ess().strategy
+        return _as_growth_rate(self.problem.settle(self.problem.estimate).fitness(strategy))
+
+    def estimate_invading_ess(self) -> Estimate:
+        """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident."""
+        return _as_growth_rate(self.resident.fitness(self.problem.estimate))
+
+
+def _as_growth_rate(fitness: Estimate) -> Estimate:
+    rate = math.exp(fitness.estimate)
+    return Estimate(rate, None if fitness.mc_se is None else rate * fitness.mc_se)
 
 
 def find_ess(demography: Demography, traits: Traits, start: Array | None = None) -> EssSearch:

@@ -75,7 +75,7 @@ class _ScopeWithDraws(Mapping[str, Any]):
     """A scope, with the individuals' own draws."""
 
     scope: Scope
-    draws: Mapping[str, Any]
+    draws: Mapping[str, Array | float]
 
     def __getitem__(self, name: str) -> Any:
         return self.draws[name.removeprefix(DRAWN_PREFIX)] if name.startswith(DRAWN_PREFIX) else self.scope[name]

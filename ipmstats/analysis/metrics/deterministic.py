@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import SupportsFloat, TypeAlias
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic import contributions, dynamics, sensitivity
@@ -28,13 +28,13 @@ def cohort_of(demography: Demography, start: Array, events: object) -> Cohort:
     return Cohort(demography.mean_kernel, start / start.sum(), Section("", {"events": events}).names("events", None))
 
 
-def _cohort(demography: Demography, start: Any, year: object, events: object = None) -> Cohort:
+def _cohort(demography: Demography, start: object, year: object, events: object = None) -> Cohort:
     demography = in_year(demography, year)
     demography.mean_kernel.require_split("Life history")
     return cohort_of(demography, named_start(demography.mean_kernel, start), events)
 
 
-def _parts(values: Mapping[str, Any]) -> Parts:
+def _parts(values: Mapping[str, SupportsFloat]) -> Parts:
     return {name: Estimate(float(value)) for name, value in values.items()}
 
 
@@ -67,7 +67,7 @@ def stable_structure(demography: Demography, *, year: object = None) -> Parts:
     return _parts(parts)
 
 
-def reproductive_value(demography: Demography, *, start: Any = "recruits", year: object = None) -> Estimate:
+def reproductive_value(demography: Demography, *, start: object = "recruits", year: object = None) -> Estimate:
     """That of an individual at ``start``, where the mean at the stable structure is 1."""
     kernel = in_year(demography, year).mean_kernel
     numbers = named_start(kernel, start)
@@ -105,36 +105,36 @@ def generation_time(demography: Demography, *, year: object = None) -> Parts:
     return _parts(generation_times(in_year(demography, year).mean_kernel))
 
 
-def survivorship(demography: Demography, *, age: int, start: Any = "recruits", year: object = None) -> Estimate:
+def survivorship(demography: Demography, *, age: int, start: object = "recruits", year: object = None) -> Estimate:
     return Estimate(float(_cohort(demography, start, year).life_table(as_integer(age, "age", least=1))[-1, 0]))
 
 
-def lifespan(demography: Demography, *, start: Any = "recruits", year: object = None) -> Parts:
+def lifespan(demography: Demography, *, start: object = "recruits", year: object = None) -> Parts:
     return _parts(_cohort(demography, start, year).lifespan())
 
 
 def lifetime_reproduction(
-    demography: Demography, *, start: Any = "recruits", events: object = None, year: object = None
+    demography: Demography, *, start: object = "recruits", events: object = None, year: object = None
 ) -> Parts:
     return _parts(_cohort(demography, start, year, events).lifetime_reproduction())
 
 
 def first_reproduction(
-    demography: Demography, *, start: Any = "recruits", events: object = None, year: object = None
+    demography: Demography, *, start: object = "recruits", events: object = None, year: object = None
 ) -> Parts:
     return _parts(_cohort(demography, start, year, events).first_reproduction_moments())
 
 
-def passage_time(demography: Demography, *, to: str, start: Any = "recruits", year: object = None) -> Parts:
+def passage_time(demography: Demography, *, to: str, start: object = "recruits", year: object = None) -> Parts:
     return _parts(_cohort(demography, start, year).passage(to))
 
 
-def transient(demography: Demography, *, start: Any, year: object = None) -> Parts:
+def transient(demography: Demography, *, start: object, year: object = None) -> Parts:
     demography = in_year(demography, year)
     return _parts(dynamics.transient_indices(demography, named_start(dynamics.kernel_for_starts(demography), start)))
 
 
-def projected_population(demography: Demography, *, start: Any, years: int, year: object = None) -> Estimate:
+def projected_population(demography: Demography, *, start: object, years: int, year: object = None) -> Estimate:
     demography = in_year(demography, year)
     numbers = named_start(dynamics.kernel_for_starts(demography), start)
     ((last, _),) = deque(

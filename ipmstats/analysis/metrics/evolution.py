@@ -14,22 +14,21 @@ from ipmstats.results import Estimate
 
 if TYPE_CHECKING:
     from ipmstats.analysis.evolution.invasion import ResidentEnvironment
-    from ipmstats.analysis.evolution.results import Ess
+    from ipmstats.analysis.evolution.verdict import EssSearch
 
 
-def _ess(demography: Demography) -> Ess:
-    """The result is left in the memo, verdict and all, even where there is no ESS."""
-    from ipmstats.analysis.evolution.results import Ess
+def _find_ess(demography: Demography) -> EssSearch:
+    """Search for the ESS, and raise the verdict if there is none. The search is left in the memo either way."""
     from ipmstats.analysis.evolution.traits import choose_traits
     from ipmstats.analysis.evolution.verdict import find_ess
 
     if "ess" not in demography.memo:
-        demography.memo["ess"] = Ess(find_ess(demography, choose_traits(demography.structure)))
-    result: Ess = demography.memo["ess"]
-    result._search.require_ess()
-    if result.verdict != "ess":
-        warn(f"ess-{result.verdict}", result.message)
-    return result
+        demography.memo["ess"] = find_ess(demography, choose_traits(demography.structure))
+    search: EssSearch = demography.memo["ess"]
+    search.require_ess()
+    if search.verdict != "ess":
+        warn(f"ess-{search.verdict}", search.message)
+    return search
 
 
 def _by_trait(names: tuple[str, ...], values: Array, errors: Array | None) -> dict[str, Estimate]:
@@ -40,18 +39,18 @@ def _by_trait(names: tuple[str, ...], values: Array, errors: Array | None) -> di
 
 def ess(demography: Demography) -> dict[str, Estimate]:
     """The strategy that no mutant can invade, for the parameters of ``[evolution]``."""
-    point = _ess(demography)._search.require_ess()
+    point = _find_ess(demography).require_ess()
     return _by_trait(point.metric.traits.names, point.strategy, point.errors)
 
 
 def ess_invading_estimate(demography: Demography) -> Estimate:
     """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
-    return _ess(demography).ess_invading_estimate
+    return _find_ess(demography).ess_invading_estimate()
 
 
 def estimate_invading_ess(demography: Demography) -> Estimate:
     """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident."""
-    return _ess(demography).estimate_invading_ess
+    return _find_ess(demography).estimate_invading_ess()
 
 
 def gradient_with_errors(resident: ResidentEnvironment) -> dict[str, Estimate]:

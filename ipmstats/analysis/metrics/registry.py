@@ -8,7 +8,6 @@ import inspect
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class NamedMetric:
 
     label: str
     name: str
-    options: Mapping[str, Any]
+    options: Mapping[str, object]
     part: str | None
 
     @classmethod
@@ -79,7 +78,7 @@ class NamedMetric:
         return {self.label if part is None else f"{self.label}.{part}": value for part, value in parts.items()}
 
 
-def _options(text: str, options: str) -> dict[str, Any]:
+def _options(text: str, options: str) -> dict[str, object]:
     try:
         call = ast.parse(f"f({options})", mode="eval").body
         if isinstance(call, ast.Call) and not call.args and all(keyword.arg for keyword in call.keywords):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -161,18 +160,18 @@ def _as_quantile(quantile: float) -> float:
     return float(quantile)
 
 
-def _start(demography: Demography, start: Any) -> Array:
+def _start(demography: Demography, start: object) -> Array:
     if isinstance(start, (str, Mapping)):
         return named_start(typical_kernel(demography), start)
-    if not as_number(start, "start") > 0:
+    if not (individuals := as_number(start, "start")) > 0:
         raise ModelError(f"start: the number of individuals must be above 0, not {start}.")
-    return start * typical_kernel(demography).stable_structure
+    return individuals * typical_kernel(demography).stable_structure
 
 
 def forecast_quantile(
     demography: Demography,
     *,
-    start: Any,
+    start: object,
     years: int,
     quantile: float = 0.5,
     method: str = "simulation",
@@ -190,7 +189,7 @@ def forecast_quantile(
 def extinction_risk(
     demography: Demography,
     *,
-    start: Any,
+    start: object,
     threshold: float,
     years: int,
     method: str = "simulation",
@@ -214,7 +213,7 @@ def viable_population(
     threshold: float,
     years: int,
     risk: float = 0.05,
-    start: Any = "stable",
+    start: object = "stable",
     method: str = "simulation",
     replicates: int = REPLICATES,
     stages: str | Sequence[str] | None = None,

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from scipy.special import ndtri
 
@@ -47,7 +47,7 @@ class CountGrowth(Result):
         ]
 
 
-def growth_from_counts(counts: Any) -> CountGrowth:
+def growth_from_counts(counts: npt.ArrayLike | Mapping[int, float] | Mapping[str, float] | pd.Series) -> CountGrowth:
     """Estimate lambda_s and sigma^2 from total counts in consecutive years: a list, or a Series or dict by year."""
     logs = np.log(_checked(counts))
     rate = float(logs[-1] - logs[0]) / (len(logs) - 1)
@@ -60,7 +60,7 @@ def growth_from_counts(counts: Any) -> CountGrowth:
     return CountGrowth(rate, sigma**2, len(logs) - 1)
 
 
-def _checked(counts: Any) -> Array:
+def _checked(counts: object) -> Array:
     try:
         series = pd.Series(counts if isinstance(counts, (Mapping, pd.Series)) else np.asarray(counts)).astype(float)
     except (TypeError, ValueError):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_SHOWN = 12
 
 
-def as_quantiles(levels: Sequence[Any]) -> list[float]:
+def as_quantiles(levels: Sequence[object]) -> list[float]:
     if len(levels) == 1 and isinstance(levels[0], (list, tuple, np.ndarray)):
         levels = list(levels[0])
     numbers = [as_number(level, "quantiles") for level in levels or QUANTILES]

@@ -41,7 +41,7 @@ class Extinction(Plottable):
 
     @classmethod
     def _of(cls, threshold: float, method: str, risk: Array, replicates: int | None) -> Extinction:
-        return cls(threshold, method, risk, None if replicates is None else np.sqrt(risk * (1 - risk) / replicates))
+        return extinction_of(threshold, method, risk, replicates)
 
     @property
     def risk(self) -> pd.Series:
@@ -56,6 +56,11 @@ class Extinction(Plottable):
         return [f"Risk of falling below {self.threshold:g}", _IN_WORDS[self.method], _some_rows(self.summary())]
 
 
+def extinction_of(threshold: float, method: str, risk: Array, replicates: int | None) -> Extinction:
+    """The result for a risk in each year, with binomial errors if the risk is a share of ``replicates``."""
+    return Extinction(threshold, method, risk, None if replicates is None else np.sqrt(risk * (1 - risk) / replicates))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast(Plottable):
     """Numbers in the years to come, in many replicates. ``Fit.forecast`` makes one."""
@@ -63,6 +68,10 @@ class Forecast(Plottable):
     method: str
     _logs: Array
     _draws: int
+
+    def _unwrap(self) -> Array:
+        """The log numbers, as (replicates, years + 1)."""
+        return self._logs
 
     @property
     def log_numbers(self) -> pd.DataFrame:
@@ -91,7 +100,7 @@ class Forecast(Plottable):
         """The share of replicates that have been below the threshold by each year."""
         fallen = has_fallen(self._logs, threshold := as_threshold(threshold))
         if self._draws == 1:
-            return Extinction._of(threshold, self.method, fallen.mean(axis=0), len(fallen))
+            return extinction_of(threshold, self.method, fallen.mean(axis=0), len(fallen))
         by_draw = fallen.reshape(self._draws, -1, fallen.shape[1]).mean(axis=1)
         return Extinction(threshold, self.method, by_draw.mean(axis=0), by_draw.std(axis=0, ddof=1) / self._draws**0.5)
 

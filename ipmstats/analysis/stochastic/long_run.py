@@ -41,6 +41,9 @@ class LongRun(Plottable):
 
     _demography: Demography
 
+    def _unwrap(self) -> Demography:
+        return self._demography
+
     def _metric(self, text: str) -> dict[str, Estimate]:
         found = NamedMetric.parse(text, self._demography.structure.description).evaluate(self._demography)
         return {name.removeprefix(f"{text}."): value for name, value in found.items()}
