@@ -63,9 +63,22 @@ def growth_by_handling(kernel: ConstantKernel) -> dict[str, float]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Eviction(Plottable):
-    """by_size: for each path, trait and current value of it, the chance of falling below and above the mesh.
-    shares: the same over all who take the path at the stable structure.
-    growth_rates: lambda of the mean kernel under each handling.
+    """What falls beyond the mesh, and what that does to lambda. ``Fit.eviction`` makes one.
+
+    Attributes
+    ----------
+    by_size : pandas.DataFrame
+        A row for each ``path``, trait (``state``) and current ``value`` of that trait, with the chances of falling
+        ``below`` and ``above`` the mesh.
+    shares : pandas.DataFrame
+        A row for each path and trait. ``below`` and ``above`` are shares of all who take the path at the stable
+        structure, and ``worst`` is the greatest loss from any one value of the trait.
+    growth_rates : pandas.Series
+        Lambda of the mean kernel under each way of handling eviction: "truncate", "clamp" and "none".
+
+    Examples
+    --------
+    >>> fit.eviction().shares
     """
 
     by_size: pd.DataFrame

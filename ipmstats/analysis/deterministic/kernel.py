@@ -25,9 +25,21 @@ _NUMBERS_AT_ONCE = 2_000_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class KernelPart(Plottable):
-    """Some paths of a kernel. Their elasticities are their part of the whole kernel's.
+    """Some of the paths of a kernel. ``Kernel.path`` makes one.
 
-    Wherever a method takes ``*by``, it gives a margin over those states, or "stage".
+    Its elasticities use the whole kernel's eigenvectors, and so are its part of the whole kernel's elasticities.
+
+    Attributes
+    ----------
+    title : str
+        The heading under which it prints.
+    paths : tuple of str
+        The names of its paths.
+
+    Examples
+    --------
+    >>> births = fit.kernel().path("births")
+    >>> births.elasticity("size")
     """
 
     _kernel: ConstantKernel
@@ -39,11 +51,22 @@ class KernelPart(Plottable):
 
     @property
     def states(self) -> tuple[str, ...]:
-        """What names a cell: "stage", if there are several, and each state."""
+        """The names that identify a cell: "stage", if there are several stages or no states, and then each state."""
         return self._labels.names
 
     def matrix(self) -> pd.DataFrame:
-        """The dense matrix that projects numbers in cells, with columns for now and rows for next year."""
+        """Form the dense matrix that projects the numbers in cells by one year.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each cell now, and a row for each cell next year.
+
+        Raises
+        ------
+        LimitError
+            If there are more than 10,000 cells.
+        """
         dense, margin = self._operator.dense(), self._labels.margin()
         order = np.argsort(margin.codes)
         if (np.diff(order) != 1).any():
@@ -51,11 +74,23 @@ class KernelPart(Plottable):
         return pd.DataFrame(dense, _as_next(margin.index), margin.index, copy=False)
 
     def surface(self, of: str = "kernel", *, now: str | None = None, next: str | None = None) -> pd.DataFrame:
-        """The "kernel", "sensitivity" or "elasticity" from one state now (columns) to one next year (rows).
+        """Tabulate the kernel, its sensitivity or its elasticity, from one state now to one state next year.
 
-        The kernel is per unit of the next state, and averaged over the parent's other states by the stable
-        structure. Sensitivity is v(next) w(now), and elasticity is summed over the other states; both are per unit
-        of each. Stages that lack the states are not shown. Either state may be "stage".
+        Parameters
+        ----------
+        of : {"kernel", "sensitivity", "elasticity"}, default "kernel"
+            The kernel is per unit of the next state, and is averaged over the parent's other states by the stable
+            structure. The sensitivity is v(next) w(now), and the elasticity is summed over the other states; both are
+            per unit of both states.
+        now, next : str, optional
+            The state this year and the state next year; either may be "stage". If only one is given it serves for both.
+            The default is the first trait or, without traits, the first of ``states``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each class of ``now``, and a row for each class of ``next``. Stages that lack the state are not
+            shown.
         """
         of = Section("", {"of": of}).choice("of", ("kernel", "sensitivity", "elasticity"))
         now = now or next or self._labels.main
@@ -74,9 +109,19 @@ class KernelPart(Plottable):
         return surface.loc[surface.index.notna(), surface.columns.notna()]
 
     def elasticity(self, *by: str, density: bool = False) -> pd.Series:
-        """v(y) K(y, x) w(x) / lambda, summed by "path" (the default), by the states x of this year, or by both.
+        """Sum the elasticities of lambda, v(y) K(y, x) w(x) / lambda (Ellner & Rees 2006, equation 14).
 
-        The whole kernel's sum to 1 (Ellner & Rees 2006, equation 14). ``density`` gives them per unit of the states.
+        Parameters
+        ----------
+        *by : str
+            "path" (the default), states of this year such as "size" or "stage", or both.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.Series
+            The elasticity in each class. Without ``density``, those of a whole kernel sum to 1.
         """
         by = by or (_PATH,)
         states = [name for name in by if name != _PATH]
@@ -104,7 +149,7 @@ class KernelPart(Plottable):
         return operator.apply(kernel.reproductive_value, transpose=True) * kernel.stable_structure / kernel.growth_rate
 
     def _between(self, columns: Margin, numbers: Array, rows: Margin, value: Array) -> Array:
-        """The worth that ``numbers`` in each class of ``columns`` send to each class of ``rows``."""
+        """The total ``value`` that the ``numbers`` in each class of ``columns`` send to each class of ``rows``."""
         batches = np.array_split(np.arange(len(columns)), 1 + len(columns) * len(numbers) // _NUMBERS_AT_ONCE)
         sent = [
             rows.sum(value * self._operator.apply((columns.codes == batch[:, None]) * numbers))
@@ -119,23 +164,49 @@ class KernelPart(Plottable):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Kernel(KernelPart):
-    """One kernel, as if it held every year. ``Fit.kernel`` makes one.
+    """One kernel, analysed as if it held every year. ``Fit.kernel`` makes one.
 
-    Wherever a method takes ``*by``, it gives a margin over those states, or "stage". With none it gives each cell.
+    Where a method groups cells by a state, the stages that lack that state share a last class, labelled NaN.
+
+    Attributes
+    ----------
+    title : str
+        The heading under which it prints, which says which kernel it is.
+    paths : tuple of str
+        The names of the model's paths.
+
+    Examples
+    --------
+    >>> kernel = fit.kernel()
+    >>> kernel.growth_rate
+    >>> kernel.stable_structure("size", density=True)
+    >>> kernel.elasticity("path", "size")
     """
 
     @property
     def growth_rate(self) -> float:
-        """Lambda, the dominant eigenvalue."""
+        """Lambda, the asymptotic growth rate: the kernel's dominant eigenvalue."""
         return self._kernel.growth_rate
 
     @functools.cached_property
     def damping_ratio(self) -> float:
-        """Lambda over the modulus of the next eigenvalue: how fast the structure becomes stable."""
+        """Lambda over the modulus of the second eigenvalue. The larger it is, the sooner the structure is stable."""
         return self._kernel.damping_ratio()
 
     def path(self, *names: str) -> KernelPart:
-        """These paths alone. "births" stands for all birth paths, and "survival" for all others."""
+        """Pick out some of the kernel's paths.
+
+        Parameters
+        ----------
+        *names : str
+            One or more names of paths. "births" stands for all birth paths and "survival" for all others, unless a path
+            has that name itself.
+
+        Returns
+        -------
+        KernelPart
+            The sum of those paths.
+        """
         paths = self._labels.structure.paths
         kinds = {"survival": [p.name for p in paths if not p.birth], "births": [p.name for p in paths if p.birth]}
         known = kinds | {name: [name] for name in self.paths}
@@ -148,24 +219,85 @@ class Kernel(KernelPart):
         return KernelPart(self._kernel, f"{self.title}: {', '.join(names)}", chosen)
 
     def stable_structure(self, *by: str, density: bool = False) -> pd.Series:
-        """w: the share of the population in each class, with sum 1. ``density`` gives it per unit of the states."""
+        """Give the stable structure w, the dominant right eigenvector.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.Series
+            The share of the population in each class. Without ``density``, the shares sum to 1.
+        """
         return self._labels.total(self._kernel.stable_structure, by, name="stable_structure", density=density)
 
     def reproductive_value(self, *by: str) -> pd.Series:
-        """v: the mean of each class at the stable structure, where the mean of all individuals is 1."""
+        """Give the reproductive value v, the dominant left eigenvector, scaled so that v . w = 1.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+
+        Returns
+        -------
+        pandas.Series
+            The mean value of the individuals in each class, at the stable structure.
+        """
         kernel = self._kernel
         return self._labels.average(kernel.reproductive_value, kernel.stable_structure, by, name="reproductive_value")
 
     def rate_sensitivity(self, rate: str, *by: str, density: bool = False) -> pd.Series:
-        """The change in lambda for each unit added to a rate within each class. For a transition: "growth.mu"."""
+        """Give the change in lambda for each unit that is added to a vital rate within each class.
+
+        Parameters
+        ----------
+        rate : str
+            A rate, such as "survival", or a parameter of a transition's distribution, such as "growth.mu".
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.Series
+            The sensitivity in each class.
+        """
         return self._labels.total(sensitivity.rate_sensitivity(self._kernel, rate), by, name=rate, density=density)
 
     def rate_elasticity(self, rate: str, *by: str, density: bool = False) -> pd.Series:
-        """The proportional change in lambda for a proportional change in a rate within each class."""
+        """Give the proportional change in lambda for a proportional change in a vital rate within each class.
+
+        Parameters
+        ----------
+        rate : str
+            A rate, such as "survival", or a parameter of a transition's distribution, such as "growth.sigma".
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.Series
+            The elasticity in each class.
+        """
         return self._labels.total(sensitivity.rate_elasticity(self._kernel, rate), by, name=rate, density=density)
 
     def rate_effects(self) -> pd.DataFrame:
-        """The sensitivity and elasticity of lambda to each vital rate, changed in all states at once."""
+        """Tabulate the effect on lambda of each vital rate, changed in all states at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``sensitivity`` and ``elasticity``, with a row for each rate whose mean the kernel uses and for each
+            parameter of a transition's distribution.
+        """
         kernel, names = self._kernel, sensitivity.kernel_rates(self._labels.structure.vital)
         columns = {
             "sensitivity": [sensitivity.rate_sensitivity(kernel, name).sum() for name in names],
@@ -174,7 +306,13 @@ class Kernel(KernelPart):
         return pd.DataFrame(columns, pd.Index(names, name="rate"))
 
     def parameter_effects(self) -> pd.DataFrame:
-        """Each parameter's value, and the sensitivity and elasticity of lambda to it."""
+        """Tabulate the effect on lambda of each parameter.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with its ``value``, ``sensitivity`` and ``elasticity``.
+        """
         values, slopes = self._labels.parameters, sensitivity.parameter_sensitivities(self._kernel)
         return pd.DataFrame(
             {"value": values, "sensitivity": slopes, "elasticity": values * slopes / self.growth_rate},

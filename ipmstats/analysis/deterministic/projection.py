@@ -22,7 +22,19 @@ _LONGEST_PERIOD = 128
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Projection(Plottable):
-    """Expected numbers from year 0, the start. ``Fit.project`` makes one."""
+    """The expected numbers in each year, from the start in year 0. ``Fit.project`` makes one.
+
+    Attributes
+    ----------
+    title : str
+        The heading under which it prints, which says which kernel it is for.
+
+    Examples
+    --------
+    >>> projection = fit.project(500, years=25)
+    >>> projection.population
+    >>> projection.numbers("size")
+    """
 
     _demography: Demography
     _numbers: Array
@@ -31,21 +43,38 @@ class Projection(Plottable):
 
     @property
     def population(self) -> pd.Series:
-        """The number of individuals, in all stages."""
+        """The number of individuals in each year, over all stages."""
         return pd.Series(self._numbers.sum(axis=1), self._years, name="population")
 
     @property
     def totals(self) -> pd.DataFrame:
-        """Each of the model's ``[totals]``."""
+        """A row for each year, and a column for each of the model's ``[totals]``."""
         return pd.DataFrame(self._totals, self._years, list(self._demography.structure.description.totals), copy=True)
 
     @property
     def transients(self) -> pd.Series:
-        """Reactivity, amplification, attenuation, inertia, distance and convergence time, over all future years."""
+        """The transient indices of the start, taken over all future years and not only the projected ones.
+
+        They are ``reactivity``, ``amplification``, ``attenuation``, ``inertia``, ``distance`` and, if the structure
+        settles, ``convergence_time``. Under density dependence this raises an ``AnalysisError``.
+        """
         return pd.Series(self._transients, name="estimate").rename_axis("transient")
 
     def numbers(self, *by: str, density: bool = False) -> pd.DataFrame:
-        """A row for each year, and a column for each class of these states or, with none, for each cell."""
+        """Give the numbers in each class, year by year.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each year, and a column for each class.
+        """
         margin = Labels(self._demography.structure, self._demography.parameters).margin(by)
         return pd.DataFrame(margin.sum(self._numbers) / (margin.widths if density else 1.0), self._years, margin.index)
 
@@ -78,13 +107,24 @@ def project(demography: Demography, start: Array, years: int, title: str) -> Pro
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Equilibrium(Plottable):
-    """Where births balance deaths under density dependence. ``Fit.equilibrium`` makes one.
+    """The equilibrium of a density-dependent population, and its stability. ``Fit.equilibrium`` makes one.
 
-    outcome: "stable"; "cycles" or "fluctuates" around the equilibrium; "unstable", if numbers leave it for good;
-        or "extinct", if the only equilibrium is 0.
-    eigenvalue: that of greatest modulus of the Jacobian kernel. For an extinct population, lambda when rare.
-    period: the years in a cycle, or None.
-    extremes: the least and greatest number of individuals in the long run, or None if it is "unstable".
+    Attributes
+    ----------
+    outcome : str
+        "stable"; "cycles" or "fluctuates" around the equilibrium; "unstable", if numbers leave it for good; or
+        "extinct", if the only equilibrium is 0.
+    eigenvalue : complex
+        The Jacobian kernel's eigenvalue of greatest modulus. For an extinct population, it is lambda when rare.
+    period : int or None
+        The number of years in a cycle, if numbers cycle.
+    extremes : tuple of float, or None
+        The least and the greatest number of individuals in the long run, or None if the outcome is "unstable".
+
+    Examples
+    --------
+    >>> equilibrium = fit.equilibrium()
+    >>> equilibrium.outcome, equilibrium.population
     """
 
     _labels: Labels
@@ -105,10 +145,24 @@ class Equilibrium(Plottable):
 
     @property
     def totals(self) -> pd.Series:
+        """Each of the model's ``[totals]`` at the equilibrium."""
         return pd.Series(self._totals, list(self._labels.structure.description.totals), name="total", copy=True)
 
     def numbers(self, *by: str, density: bool = False) -> pd.Series:
-        """The numbers in each class of these states or, with none, in each cell."""
+        """Give the numbers in each class at the equilibrium.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.Series
+            The number of individuals in each class.
+        """
         return self._labels.total(self._numbers, by, name="numbers", density=density)
 
     def _blocks(self) -> Sequence[Block]:
@@ -153,7 +207,7 @@ def equilibrium(demography: Demography) -> Equilibrium:
 
 
 def _long_run_behaviour(demography: Demography, numbers: Array) -> tuple[str, int | None, tuple[float, float] | None]:
-    """What numbers do after they are nudged from an unstable equilibrium."""
+    """The outcome, period and extremes of numbers after a small disturbance from an unstable equilibrium."""
     start = numbers * (1 + 0.01 * np.random.default_rng(0).random(len(numbers)))
     try:
         sizes = np.array([now.sum() for now, _ in dynamics.iterate_population(demography, start, 3000)])[

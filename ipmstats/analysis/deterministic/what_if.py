@@ -15,7 +15,12 @@ FitT = TypeVar("FitT")  # The public ``Fit``, which this folder may not import.
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Plottable):
-    """Metrics at each of several values or levels. ``Fit.sweep`` and ``Fit.by_level`` make one."""
+    """Metrics at each of several values or levels of one input. ``Fit.sweep`` and ``Fit.by_level`` make one.
+
+    Examples
+    --------
+    >>> fit.sweep("survival", [0.8, 0.9, 1.0], "lambda", scale=True).estimates
+    """
 
     _name: str
     _rows: Sequence[tuple[object, Mapping[str, Estimate]]]
@@ -27,7 +32,7 @@ class Sweep(Plottable):
 
     @property
     def mc_se(self) -> pd.DataFrame:
-        """The Monte Carlo errors, for the metrics that were simulated."""
+        """The Monte Carlo errors, laid out as ``estimates``, with columns only for the metrics that have them."""
         return self._table("mc_se").dropna(axis="columns", how="all")
 
     def _table(self, field: str) -> pd.DataFrame:
@@ -41,7 +46,20 @@ class Sweep(Plottable):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution(Result, Generic[FitT]):
-    """``value`` is the value, or the factor, that meets the target. ``fit`` is the what-if that has it."""
+    """The value of an input at which a metric meets a target. ``Fit.solve`` makes one. It converts to a float.
+
+    Attributes
+    ----------
+    value : float
+        The value, or with ``scale=True`` the factor, that meets the target.
+    fit : Fit
+        The what-if that has this value.
+
+    Examples
+    --------
+    >>> harvest = fit.solve("seeds", target=1, scale=True)
+    >>> harvest.value, harvest.fit.evaluate("R0")
+    """
 
     value: float
     fit: FitT

@@ -29,7 +29,22 @@ MAX_POINTS = 40_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Landscape(Plottable):
-    """fitness, mc_se: with a dimension for each trait. resident: its values of those traits."""
+    """The invasion fitness of a grid of mutants against one resident. ``Fit.fitness_landscape`` makes one.
+
+    Attributes
+    ----------
+    fitness : xarray.DataArray
+        The mutant's log growth rate less the resident's, with a dimension for each trait of the grid. It is NaN where
+        the mutant's rates are not valid.
+    mc_se : xarray.DataArray
+        The Monte Carlo errors of ``fitness``, which are 0 where nothing was simulated.
+    resident : pandas.Series
+        The resident's values of the grid's traits.
+
+    Examples
+    --------
+    >>> fit.fitness_landscape({"flowering.Intercept": [-12, -10, -8]}).fitness
+    """
 
     fitness: xr.DataArray
     mc_se: xr.DataArray
@@ -42,7 +57,23 @@ class Landscape(Plottable):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Invasibility(Plottable):
-    """fitness, mc_se: by "resident" and "mutant" values of one parameter."""
+    """A pairwise invasibility table for one parameter. ``Fit.pairwise_invasibility`` makes one.
+
+    Attributes
+    ----------
+    parameter : str
+        The name of the parameter.
+    fitness : xarray.DataArray
+        The invasion fitness, with the dimensions "resident" and "mutant". It is NaN where the rates are not valid, or
+        where the resident dies out or is not limited.
+    mc_se : xarray.DataArray
+        The Monte Carlo errors of ``fitness``, which are 0 where nothing was simulated.
+
+    Examples
+    --------
+    >>> pairs = fit.pairwise_invasibility("flowering.Intercept", [-12, -10, -8])
+    >>> pairs.fitness.sel(resident=-10)
+    """
 
     parameter: str
     fitness: xr.DataArray
@@ -54,9 +85,20 @@ class Invasibility(Plottable):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class EssByYear(Plottable):
-    """A row for each year type as a constant environment. The strategy is NaN where the verdict is that there is none.
+    """The ESS and selection with each year type as a constant environment. ``Fit.ess_by_year`` makes one.
 
-    gradient: the selection gradient at the fitted strategy. metrics: at each year's ESS.
+    Attributes
+    ----------
+    strategy : pandas.DataFrame
+        The ESS, with a row for each year type and a column for each trait. It is NaN where there is none.
+    verdict : pandas.Series
+        The verdict in each year type, as in ``Ess.verdict``.
+    gradient : pandas.DataFrame
+        The selection gradient at the fitted strategy, laid out as ``strategy``.
+    metrics : pandas.DataFrame
+        A column for each metric that was asked for, evaluated at each year's ESS.
+    fitted : pandas.Series
+        The fitted strategy.
     """
 
     strategy: pd.DataFrame
@@ -66,6 +108,13 @@ class EssByYear(Plottable):
     fitted: pd.Series
 
     def summary(self) -> pd.DataFrame:
+        """Join the results in one table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each year type, with ``verdict``, ``ess.TRAIT``, ``selection_gradient.TRAIT`` and the metrics.
+        """
         parts = [self.strategy.add_prefix("ess."), self.gradient.add_prefix("selection_gradient."), self.metrics]
         return pd.concat([self.verdict, *parts], axis="columns")
 
@@ -95,7 +144,7 @@ def _check_size(points: int) -> None:
 
 
 def _row(resident: ResidentEnvironment, mutants: Sequence[Array]) -> Array:
-    """(mutants, 2): fitness and its error."""
+    """The invasion fitness of each mutant and its Monte Carlo error, as an array of (mutants, 2)."""
     results = [fitness_or_nan(resident, mutant) for mutant in mutants]
     if any(math.isnan(result.estimate) for result in results):
         warn("invalid-strategy", "Some strategies give rates that are not valid. Their fitness is NaN.")
@@ -114,7 +163,7 @@ def _labelled(values: Array, axes: Mapping[str, Array]) -> tuple[xr.DataArray, x
 
 
 def landscape(problem: InvasionProblem, resident: Array, axes: Mapping[str, Array]) -> Landscape:
-    """The traits of ``axes`` come first among the problem's."""
+    """The fitness of every combination of the values in ``axes``, whose traits must be the problem's first."""
     _check_size(math.prod(map(len, axes.values())))
     mutants = [np.concatenate([point, resident[len(axes) :]]) for point in itertools.product(*axes.values())]
     fitness, errors = _labelled(_row(problem.settle(resident), mutants), axes)

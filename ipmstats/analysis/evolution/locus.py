@@ -22,9 +22,21 @@ GENOTYPES = ("AA", "Aa", "aa")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OneLocus(Result):
-    """fitness: a row for each allele when rare, with the invasion fitness of its "heterozygote" and of its
-    homozygote's "clone", and their errors.
-    invades: for each allele. It is missing where the fitness is within two Monte Carlo errors of zero.
+    """Whether each of two alleles at one locus invades the other. ``Fit.one_locus`` makes one.
+
+    Attributes
+    ----------
+    fitness : pandas.DataFrame
+        A row for each allele when it is rare. ``heterozygote`` is the invasion fitness of its heterozygote, and
+        ``clone`` that of its homozygote by survival and cloning alone. ``heterozygote_mc_se`` and ``clone_mc_se`` are
+        their Monte Carlo errors.
+    invades : pandas.Series
+        Whether each allele invades by either route. It is missing where that turns on a fitness within two Monte Carlo
+        errors of zero.
+
+    Examples
+    --------
+    >>> fit.one_locus({"AA": {"b0": -9}, "Aa": {"b0": -6}, "aa": {"b0": -3}}).protected
     """
 
     fitness: pd.DataFrame
@@ -32,7 +44,7 @@ class OneLocus(Result):
 
     @property
     def protected(self) -> bool | None:
-        """Whether each allele invades when rare; None where the run is too short to tell."""
+        """Whether the polymorphism is protected, as each allele invades when rare; None if the run cannot tell."""
         every = self.invades.all(skipna=False)
         return None if every is pd.NA else bool(every)
 

@@ -1,4 +1,4 @@
-"""What the search for an ESS hands to the user."""
+"""The public results of the search for an evolutionarily stable strategy (ESS)."""
 
 from __future__ import annotations
 
@@ -39,10 +39,24 @@ FitT = TypeVar("FitT", bound=EvolvingFit)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ConfidenceRegion(Result):
-    """The Wald region of the estimated traits, and where the ESS lies in it.
+    """The Wald confidence region of the fitted strategy, and whether the ESS lies in it.
 
-    statistic: (ESS - estimate)' covariance^-1 (ESS - estimate), which is compared with chi-square.
-    ellipse: for two traits, points on the region's edge.
+    ``Ess.confidence_region`` makes one.
+
+    Attributes
+    ----------
+    level : float
+        The confidence level.
+    inside : bool
+        Whether the ESS is in the region.
+    statistic : float
+        The Wald statistic, (ESS - estimate)' covariance^-1 (ESS - estimate).
+    p_value : float
+        Its upper tail in the chi-square distribution, with a degree of freedom for each trait.
+    covariance : pandas.DataFrame
+        The sampling covariance of the fitted traits.
+    ellipse : pandas.DataFrame or None
+        Points on the region's edge, if there are exactly two traits.
     """
 
     level: float
@@ -61,7 +75,21 @@ class ConfidenceRegion(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ess(Plottable, Generic[FitT]):
-    """The search for an evolutionarily stable strategy. Where there is none, ``strategy`` raises the verdict."""
+    """The result of the search for an evolutionarily stable strategy (ESS). ``Fit.ess`` makes one.
+
+    Where there is no ESS, whatever needs one, such as ``strategy``, raises an ``AnalysisError`` that holds the verdict.
+
+    Attributes
+    ----------
+    warnings : tuple of Notice
+        The warnings that the search gave.
+
+    Examples
+    --------
+    >>> ess = fit.ess(["flowering.Intercept"])
+    >>> ess.verdict, ess.strategy
+    >>> ess.compare("population")
+    """
 
     _search: EssSearch
     _fit: FitT
@@ -74,6 +102,11 @@ class Ess(Plottable, Generic[FitT]):
 
     @property
     def verdict(self) -> str:
+        """What the search found, in one word. The manual's page on evolution explains each.
+
+        "ess", "bound" and "neutral" give a strategy, and so does "several" if just one solution cannot be invaded.
+        "branching", "repeller", "invadable", "ridge", "runaway", "no-effect", "extinct" and "no-convergence" do not.
+        """
         return self._search.verdict
 
     @property
@@ -83,6 +116,11 @@ class Ess(Plottable, Generic[FitT]):
 
     @property
     def method(self) -> str:
+        """What the ESS is found as, which depends on the model.
+
+        It is "greatest lambda", "greatest lambda_s", "greatest R0" or "zero selection gradient"; or "none" if the first
+        resident could not persist.
+        """
         return self._search.method
 
     @property
@@ -92,12 +130,12 @@ class Ess(Plottable, Generic[FitT]):
 
     @property
     def uninvadable(self) -> bool | None:
-        """Of the first solution; None without one."""
+        """Whether no mutant was found to invade the first of ``solutions``; None if there are none."""
         return next((candidate.uninvadable for candidate in self._search.candidates), None)
 
     @property
     def attracting(self) -> bool | None:
-        """Whether evolution leads to the first solution; None without one."""
+        """Whether evolution leads to the first of ``solutions`` (convergence stability); None if there are none."""
         return next((candidate.kind not in ("repeller", "ridge") for candidate in self._search.candidates), None)
 
     @property
@@ -106,22 +144,26 @@ class Ess(Plottable, Generic[FitT]):
 
     @property
     def strategy(self) -> pd.Series:
+        """The value of each trait at the ESS."""
         return self._traits.label(self._search.require_ess().strategy, "ess")
 
     @property
     def mc_se(self) -> pd.Series:
-        """The strategy's Monte Carlo errors: 0 where nothing was simulated."""
+        """The Monte Carlo error of each trait at the ESS, which is 0 where nothing was simulated."""
         errors = self._search.require_ess().errors
         return self._traits.label(np.zeros(len(self._traits)) if errors is None else errors, "mc_se")
 
     @property
     def fitted(self) -> pd.Series:
-        """The fitted strategy."""
+        """The value of each trait in the fit."""
         return self._traits.label(self._search.problem.estimate, "fitted")
 
     @property
     def solutions(self) -> pd.DataFrame:
-        """A row for each strategy found at which selection stops, whether or not it is an ESS."""
+        """A row for each strategy found at which selection stops, whether or not it is an ESS.
+
+        The columns are the traits, the strategy's own ``verdict``, and whether it is ``uninvadable``.
+        """
         rows = [(*s.point.strategy, s.kind, s.uninvadable) for s in self._search.candidates]
         return pd.DataFrame(rows, columns=[*self._traits.names, "verdict", "uninvadable"]).rename_axis("solution")
 
@@ -137,25 +179,59 @@ class Ess(Plottable, Generic[FitT]):
 
     @functools.cached_property
     def estimate_invading_ess(self) -> Estimate:
-        """The same for the fitted strategy, with the ESS as the resident."""
+        """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident."""
         return self._search.estimate_invading_ess()
 
     def summary(self) -> pd.DataFrame:
-        """The fitted strategy, and beside it the ESS if there is one."""
+        """Set the ESS beside the fitted strategy.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each trait, with ``fitted``, ``ess`` if there is one, and ``mc_se`` if it was simulated.
+        """
         ess, columns = self._search.ess, [self.fitted]
         if ess is not None:
             columns += [self.strategy] if ess.errors is None else [self.strategy, self.mc_se]
         return pd.concat(columns, axis="columns")
 
     def compare(self, *metrics: str | Callable[[FitT], object]) -> pd.DataFrame:
-        """Metrics at the estimate and at the ESS, each as the resident."""
+        """Evaluate metrics with the fitted strategy as the resident, and with the ESS as the resident.
+
+        Parameters
+        ----------
+        *metrics : str or callable
+            Metrics as in ``Fit.evaluate``. With none, the quick ones that apply.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each metric, with ``fitted`` and ``ess`` and, where there are Monte Carlo errors, ``fitted_mc_se``
+            and ``ess_mc_se``.
+        """
         sides = {"fitted": self._fit.evaluate(*metrics).summary(), "ess": self.fit.evaluate(*metrics).summary()}
         columns = {name: table["estimate"] for name, table in sides.items()}
         errors = {f"{name}_mc_se": table["mc_se"] for name, table in sides.items() if table["mc_se"].notna().any()}
         return pd.DataFrame(columns | errors)
 
     def confidence_region(self, *, level: float = 0.95) -> ConfidenceRegion:
-        """Whether the ESS lies in the estimate's confidence region. The ESS's own uncertainty is left out."""
+        """Test whether the ESS lies in the fitted strategy's confidence region, taking the ESS as known.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        ConfidenceRegion
+            The Wald region, with the test.
+
+        Raises
+        ------
+        AnalysisError
+            Unless each trait is a fitted parameter, at its fitted value and with a standard error.
+        """
         from scipy.special import chdtrc, chdtri
 
         if not 0 < as_number(level, "level") < 1:
@@ -178,9 +254,19 @@ class Ess(Plottable, Generic[FitT]):
         return ConfidenceRegion(level, statistic <= edge, statistic, p_value, table, ellipse)
 
     def repeated_invasion(self, *, gain: float = 1e-6, most: int = 30) -> pd.DataFrame:
-        """The check of Childs et al. (2004): from the estimate, the best invader becomes the next resident.
+        """Let the best invader replace the resident again and again, from the fitted strategy (Childs et al. 2004).
 
-        A row for each resident, with the fitness of its best invader. It ends when that is below ``gain``.
+        Parameters
+        ----------
+        gain : float, default 1e-6
+            The rounds end when the best invader's fitness is below this.
+        most : int, default 30
+            The greatest number of rounds. If they have not ended by then, an ``AnalysisError`` is raised.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each round, with the resident's traits and the ``fitness`` of its best invader.
         """
         problem, rows = self._search.problem, []
         strategy, gain = problem.traits.clip(problem.estimate), as_number(gain, "gain")

@@ -38,22 +38,46 @@ def _by_trait(names: tuple[str, ...], values: Array, errors: Array | None) -> di
 
 
 def ess(demography: Demography) -> dict[str, Estimate]:
-    """The strategy that no mutant can invade, for the parameters of ``[evolution]``."""
+    """The evolutionarily stable strategy for the parameters of ``[evolution]``.
+
+    Returns
+    -------
+    dict of Estimate
+        A part for each parameter that evolves.
+
+    Raises
+    ------
+    AnalysisError
+        If there is no ESS. Its code is "ess-" and the verdict.
+    """
     point = _find_ess(demography).require_ess()
     return _by_trait(point.metric.traits.names, point.strategy, point.errors)
 
 
 def ess_invading_estimate(demography: Demography) -> Estimate:
-    """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
+    """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy.
+
+    Returns
+    -------
+    Estimate
+        The exponential of the invasion fitness. Above 1, the ESS invades.
+    """
     return _find_ess(demography).ess_invading_estimate()
 
 
 def estimate_invading_ess(demography: Demography) -> Estimate:
-    """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident."""
+    """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident.
+
+    Returns
+    -------
+    Estimate
+        The exponential of the invasion fitness. Below 1, the fitted strategy cannot invade.
+    """
     return _find_ess(demography).estimate_invading_ess()
 
 
 def gradient_with_errors(resident: ResidentEnvironment) -> dict[str, Estimate]:
+    """The selection gradient at a resident, by trait, with Monte Carlo errors if its years are simulated."""
     from ipmstats.analysis.evolution.trait_metric import trait_metric_at
 
     errors, names = None, resident.problem.traits.names
@@ -65,7 +89,13 @@ def gradient_with_errors(resident: ResidentEnvironment) -> dict[str, Estimate]:
 
 
 def selection_gradient(demography: Demography) -> dict[str, Estimate]:
-    """The derivative of a mutant's log growth rate by each parameter of ``[evolution]``, at the fitted strategy."""
+    """The derivative of a mutant's log growth rate by its traits, with the fitted strategy as the resident.
+
+    Returns
+    -------
+    dict of Estimate
+        A part for each parameter of ``[evolution]``.
+    """
     from ipmstats.analysis.evolution.invasion import InvasionProblem
     from ipmstats.analysis.evolution.traits import choose_traits
 

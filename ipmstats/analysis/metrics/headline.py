@@ -28,17 +28,58 @@ def in_year(demography: Demography, year: object) -> Demography:
 
 
 def growth_rate(demography: Demography, *, year: object = None) -> Estimate:
-    """Lambda: the dominant eigenvalue of the mean kernel, or of a year's."""
+    """Lambda, the asymptotic growth rate: the dominant eigenvalue of the kernel.
+
+    Parameters
+    ----------
+    year : int or str, optional
+        The year type to take as a constant environment; by default the kernel is the mean over year types.
+
+    Returns
+    -------
+    Estimate
+        The yearly growth rate.
+
+    Examples
+    --------
+    >>> fit.evaluate("lambda", "lambda(year=2014)")
+    """
     return Estimate(in_year(demography, year).mean_kernel.growth_rate)
 
 
 def net_reproductive_rate(demography: Demography, *, year: object = None) -> Estimate:
-    """R0: the dominant eigenvalue of F (I - P)^-1 for the mean kernel (Ellner & Rees 2006, appendix B)."""
+    """R0, the net reproductive rate: the dominant eigenvalue of F (I - P)^-1 (Ellner & Rees 2006, appendix B).
+
+    Parameters
+    ----------
+    year : int or str, optional
+        The year type to take as a constant environment; by default the kernel is the mean over year types.
+
+    Returns
+    -------
+    Estimate
+        The growth from one generation to the next.
+    """
     return Estimate(in_year(demography, year).mean_kernel.next_generation[0])
 
 
 def stochastic_growth_rate(demography: Demography, *, precision: float | None = None) -> Estimate:
-    """Lambda_s = exp(lim log(N_t) / t). With ``precision``, the run lengthens until its error is below that."""
+    """Lambda_s, the stochastic growth rate: exp(lim log(N_t) / t).
+
+    Parameters
+    ----------
+    precision : float, optional
+        If given, the run is lengthened until the Monte Carlo error is within this.
+
+    Returns
+    -------
+    Estimate
+        The rate with its Monte Carlo error. In a constant environment it is lambda, with a warning.
+
+    Examples
+    --------
+    >>> fit.evaluate("lambda_s(precision=1e-4)")
+    """
     if demography.constant:
         warn("constant-environment", "The environment does not vary, so lambda_s is the deterministic lambda.")
         return Estimate(demography.mean_kernel.growth_rate, 0.0)
@@ -71,7 +112,17 @@ def lengthened(demography: Demography, precision: float) -> Demography:
 
 
 def elasticity(demography: Demography) -> dict[str, Estimate]:
-    """The proportional effect on growth of a proportional change in each path, and in all births together."""
+    """The elasticity of lambda or, where the kernel varies from year to year, of lambda_s to each path.
+
+    Returns
+    -------
+    dict of Estimate
+        A part for each path; these sum to 1. ``births`` is the sum over the birth paths, where they are known.
+
+    Examples
+    --------
+    >>> fit.evaluate("elasticity.births")
+    """
     structure = demography.structure
     names = [*structure.description.paths, "births"]
     parts = np.column_stack([np.eye(len(structure.paths)), structure.births])
@@ -90,7 +141,14 @@ def elasticity(demography: Demography) -> dict[str, Estimate]:
 
 
 def population(demography: Demography) -> Estimate:
-    """The number of individuals, in all stages: at the equilibrium, or else its long-run mean."""
+    """The number of individuals in a density-dependent population, over all stages.
+
+    Returns
+    -------
+    Estimate
+        The number at the equilibrium or, where numbers do not settle, their long-run mean. It is 0, with a warning, if
+        the population dies out.
+    """
     if not demography.density_dependent:
         raise AnalysisError(
             "population: nothing limits this population, so it has no long-run size. Use a total from [totals] "

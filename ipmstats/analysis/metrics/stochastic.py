@@ -34,7 +34,13 @@ Derivatives = Callable[[Demography], Mapping[str, float]]
 
 
 def log_growth_rate(demography: Demography) -> Estimate:
-    """a = log lambda_s."""
+    """The log of the stochastic growth rate, lim log(N_t) / t.
+
+    Returns
+    -------
+    Estimate
+        The log rate, with its Monte Carlo error.
+    """
     if note_constant(demography):
         rate = demography.mean_kernel.growth_rate
         return Estimate(math.log(rate) if rate > 0 else -math.inf, 0.0)
@@ -42,7 +48,13 @@ def log_growth_rate(demography: Demography) -> Estimate:
 
 
 def small_noise(demography: Demography) -> dict[str, Estimate]:
-    """The approximation to lambda_s, and the two terms that it adds to log lambda."""
+    """Tuljapurkar's small-noise approximation to the stochastic growth rate. Nothing is simulated.
+
+    Returns
+    -------
+    dict of Estimate
+        ``lambda_s``, and the two terms that the approximation adds to log lambda: ``variance`` and ``serial``.
+    """
     approximation = SmallNoise.of(demography)
     variance, serial = approximation.terms()
     return {
@@ -53,11 +65,18 @@ def small_noise(demography: Demography) -> dict[str, Estimate]:
 
 
 def variance_share(demography: Demography) -> dict[str, Estimate]:
+    """The shares of the variance in yearly growth that are due to the rates and to the structure.
+
+    Returns
+    -------
+    dict of Estimate
+        ``rates``, ``structure`` and ``interaction``, which sum to 1. The last may be negative.
+    """
     return with_monte_carlo_errors(growth.variance_shares, demography)
 
 
 def _as_sensitivities(derivatives: Derivatives) -> Derivatives:
-    """From derivatives of log lambda_s to those of lambda_s."""
+    """Turn a function that gives derivatives of log lambda_s into one that gives those of lambda_s."""
 
     def sensitivities(demography: Demography) -> dict[str, float]:
         rate = math.exp(demography.run.log_growth_rate().estimate)
@@ -118,12 +137,40 @@ def _derivatives(demography: Demography, choices: Mapping[str, Derivatives], to:
 
 
 def stochastic_sensitivity(demography: Demography, *, to: str = "parameters") -> dict[str, Estimate]:
-    """d lambda_s / d x."""
+    """The sensitivities of the stochastic growth rate, d lambda_s / d x.
+
+    Parameters
+    ----------
+    to : {"parameters", "rates", "mean"}, default "parameters"
+        What x is: each parameter, each vital rate, or the mean of each yearly parameter, random year effect and
+        covariate.
+
+    Returns
+    -------
+    dict of Estimate
+        A part for each x.
+    """
     return _derivatives(demography, SENSITIVITIES, to)
 
 
 def stochastic_elasticity(demography: Demography, *, to: str = "rates") -> dict[str, Estimate]:
-    """d log lambda_s / d log x."""
+    """The elasticities of the stochastic growth rate, d log lambda_s / d log x.
+
+    Parameters
+    ----------
+    to : {"rates", "parameters", "variability", "path_mean", "path_variability"}, default "rates"
+        What x is. "variability" is the SD of each yearly parameter, random year effect and covariate. The last two
+        split each path's elasticity between its mean kernel and its deviations from that.
+
+    Returns
+    -------
+    dict of Estimate
+        A part for each x.
+
+    Examples
+    --------
+    >>> fit.evaluate("stochastic_elasticity(to='variability').survival")
+    """
     return _derivatives(demography, ELASTICITIES, to)
 
 
@@ -137,7 +184,13 @@ def _resident_series(demography: Demography, name: str) -> Array:
 
 
 def population_sd(demography: Demography) -> Estimate:
-    """The SD of a resident's numbers from year to year."""
+    """The SD of a density-dependent population's numbers from year to year.
+
+    Returns
+    -------
+    Estimate
+        The SD, which is 0 at a stable equilibrium.
+    """
     numbers, years = _resident_series(demography, "population_sd"), demography.years
     if demography.constant:
         return Estimate(0.0, 0.0)
@@ -147,7 +200,18 @@ def population_sd(demography: Demography) -> Estimate:
 
 
 def population_quantile(demography: Demography, *, quantile: float) -> Estimate:
-    """A quantile of a resident's numbers. Its error is that of the share of years below it, carried over."""
+    """A quantile of a density-dependent population's numbers over the long run.
+
+    Parameters
+    ----------
+    quantile : float
+        The probability, above 0 and below 1.
+
+    Returns
+    -------
+    Estimate
+        The quantile. Its Monte Carlo error follows from that of the share of years below it.
+    """
     numbers, years = _resident_series(demography, "population_quantile"), demography.years
     level, kept = _as_quantile(quantile), numbers[years.burn_in :]
     below = (numbers <= np.quantile(kept, level)).astype(float)
@@ -178,7 +242,33 @@ def forecast_quantile(
     replicates: int = REPLICATES,
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
-    """A quantile of numbers after some years."""
+    """A quantile of the numbers after some years.
+
+    Parameters
+    ----------
+    start : float, str or dict
+        A number of individuals at the stable structure; a dict of numbers by stage; or one individual, as "recruits",
+        "stable", a stage or a dict of states.
+    years : int
+        How far ahead to look.
+    quantile : float, default 0.5
+        The probability, above 0 and below 1.
+    method : {"simulation", "individuals"}, default "simulation"
+        Whether only the years vary by chance, or each individual's fate as well.
+    replicates : int, default 1000
+        The number of simulated futures.
+    stages : str or list of str, optional
+        The stages that are counted; by default all. The method "individuals" always counts all.
+
+    Returns
+    -------
+    Estimate
+        The quantile over the replicates, with its Monte Carlo error.
+
+    Examples
+    --------
+    >>> fit.evaluate("forecast(start=200, years=30, quantile=0.05)")
+    """
     options, level = ForecastOptions.checked(demography, years, method, replicates, stages), _as_quantile(quantile)
     if method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals".')
@@ -196,7 +286,33 @@ def extinction_risk(
     replicates: int = REPLICATES,
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
-    """The chance that numbers fall below the threshold at some census within so many years."""
+    """The chance that numbers fall below a threshold at some census within so many years.
+
+    Parameters
+    ----------
+    start : float, str or dict
+        A number of individuals at the stable structure; a dict of numbers by stage; or one individual, as "recruits",
+        "stable", a stage or a dict of states.
+    threshold : float
+        The number of individuals below which the population counts as extinct.
+    years : int
+        How far ahead to look.
+    method : {"simulation", "diffusion", "individuals"}, default "simulation"
+        Whether to simulate the years, use the diffusion approximation, or simulate each individual's fate as well.
+    replicates : int, default 1000
+        The number of simulated futures.
+    stages : str or list of str, optional
+        The stages that are counted; by default all. The method "individuals" always counts all.
+
+    Returns
+    -------
+    Estimate
+        The risk, with its Monte Carlo error.
+
+    Examples
+    --------
+    >>> fit.evaluate("extinction_risk(start=200, threshold=50, years=30)")
+    """
     options, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
     numbers = _start(demography, start)
     if method == "diffusion":
@@ -218,7 +334,30 @@ def viable_population(
     replicates: int = REPLICATES,
     stages: str | Sequence[str] | None = None,
 ) -> Estimate:
-    """The smallest population, structured as ``start``, whose risk is at most ``risk``."""
+    """The minimum viable population: the smallest whose risk of quasi-extinction is acceptable.
+
+    Parameters
+    ----------
+    threshold : float
+        The number of individuals below which the population counts as extinct.
+    years : int
+        How far ahead to look.
+    risk : float, default 0.05
+        The greatest acceptable risk.
+    start : float, str or dict, default "stable"
+        A start as in ``extinction_risk``. Only its structure matters.
+    method : {"simulation", "diffusion", "individuals"}, default "simulation"
+        Whether to simulate the years, use the diffusion approximation, or simulate each individual's fate as well.
+    replicates : int, default 1000
+        The number of simulated futures.
+    stages : str or list of str, optional
+        The stages that are counted; by default all. The method "individuals" always counts all.
+
+    Returns
+    -------
+    Estimate
+        The starting number of individuals, with its Monte Carlo error.
+    """
     options, threshold = ForecastOptions.checked(demography, years, method, replicates, stages), as_threshold(threshold)
     shares = _start(demography, start)
     if method == "diffusion":

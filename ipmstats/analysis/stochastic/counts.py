@@ -21,7 +21,17 @@ _FEWEST = 4
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CountGrowth(Result):
-    """log_lambda_s: the mean yearly change in log numbers. sigma2: its long-run variance. years: of change."""
+    """Stochastic growth as estimated from a series of counts. ``growth_from_counts`` makes one.
+
+    Attributes
+    ----------
+    log_lambda_s : float
+        The mean yearly change in log numbers.
+    sigma2 : float
+        The long-run variance of that change: the yearly growth in the variance of log numbers.
+    years : int
+        The number of yearly changes, which is one less than the number of counts.
+    """
 
     log_lambda_s: float
     sigma2: float
@@ -29,10 +39,24 @@ class CountGrowth(Result):
 
     @property
     def lambda_s(self) -> float:
+        """The stochastic growth rate, exp(log_lambda_s)."""
         return math.exp(self.log_lambda_s)
 
     def interval(self, *, level: float = 0.95) -> tuple[float, float]:
-        """For lambda_s: exp(a +- z sigma / sqrt(years)). It holds for long series, and is too narrow for short ones."""
+        """Give a confidence interval for lambda_s, exp(log_lambda_s +- z sqrt(sigma2 / years)).
+
+        It holds for long series, and is too narrow for short ones.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper limit.
+        """
         if not 0 < as_number(level, "level") < 1:
             raise ModelError(f"level: must be above 0 and below 1, such as 0.95, not {level}.")
         half = float(ndtri((1 + level) / 2)) * math.sqrt(self.sigma2 / self.years)
@@ -48,7 +72,28 @@ class CountGrowth(Result):
 
 
 def growth_from_counts(counts: npt.ArrayLike | Mapping[int, float] | Mapping[str, float] | pd.Series) -> CountGrowth:
-    """Estimate lambda_s and sigma^2 from total counts in consecutive years: a list, or a Series or dict by year."""
+    """Estimate the stochastic growth rate and its variance from total counts, as Heyde and Cohen do.
+
+    Parameters
+    ----------
+    counts : list, array, Series or dict
+        The counts in at least four consecutive years, all above 0. A Series or a dict is indexed by year.
+
+    Returns
+    -------
+    CountGrowth
+        The estimates, with a method for the confidence interval.
+
+    Raises
+    ------
+    DataError
+        If there are too few counts, a count is not above 0, or the years are not consecutive.
+
+    Examples
+    --------
+    >>> growth = ipm.growth_from_counts({2011: 120, 2012: 135, 2013: 118, 2014: 150, 2015: 161})
+    >>> growth.lambda_s, growth.interval()
+    """
     logs = np.log(_checked(counts))
     rate = float(logs[-1] - logs[0]) / (len(logs) - 1)
 

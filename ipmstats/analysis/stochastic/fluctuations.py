@@ -32,7 +32,21 @@ def as_quantiles(levels: Sequence[object]) -> list[float]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fluctuations(Plottable):
-    """Stationary series from a long run, with a column for each class or quantity."""
+    """Stationary time series from a long run, one for each class or quantity.
+
+    ``LongRun.structure``, ``reproductive_value``, ``growth`` and ``numbers`` each make one.
+
+    Attributes
+    ----------
+    name : str
+        What fluctuates: "structure", "reproductive value", "growth" or "numbers".
+
+    Examples
+    --------
+    >>> sizes = fit.stochastic().structure("size")
+    >>> sizes.mean
+    >>> sizes.quantiles(0.05, 0.95)
+    """
 
     name: str
     _values: Array
@@ -42,25 +56,49 @@ class Fluctuations(Plottable):
 
     @property
     def series(self) -> pd.DataFrame:
-        """A row for each year of the run after the burn-in."""
+        """A row for each year of the run after the burn-in, and a column for each series."""
         years = pd.RangeIndex(self._first, self._first + len(self._values), name="time")
         return pd.DataFrame(self._values, years, self._columns, copy=True)
 
     @property
     def mean(self) -> pd.Series:
+        """The long-run mean of each series."""
         return pd.Series(self._weights @ self._values / self._weights.sum(), self._columns, name="mean")
 
     @property
     def variance(self) -> pd.Series:
+        """The variance of each series from year to year."""
         squares = (self._values - self.mean.to_numpy()) ** 2
         return pd.Series(np.maximum(self._weights @ squares / self._weights.sum(), 0), self._columns, name="variance")
 
     def quantiles(self, *levels: float) -> pd.DataFrame:
-        """The stationary distribution, with a row for each quantile."""
+        """Give quantiles of each series' stationary distribution.
+
+        Parameters
+        ----------
+        *levels : float
+            Probabilities from 0 to 1; by default 0.025, 0.25, 0.5, 0.75 and 0.975.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each quantile, and a column for each series.
+        """
         return self.series.quantile(as_quantiles(levels)).rename_axis(index="quantile")
 
     def autocorrelation(self, *, lags: int = 20) -> pd.DataFrame:
-        """A row for each lag from 0. It is NaN for a series that does not vary."""
+        """Give the autocorrelation function of each series.
+
+        Parameters
+        ----------
+        lags : int, default 20
+            The greatest lag, in years.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each lag from 0, and a column for each series. It is NaN for a series that does not vary.
+        """
         if as_integer(lags, "lags", least=1) >= len(self._values):
             raise ModelError(f"lags: the series has only {len(self._values):,} years. Ask for fewer lags.")
         covariances = autocovariance(self._values, int(lags))
@@ -69,7 +107,18 @@ class Fluctuations(Plottable):
         return pd.DataFrame(correlations, pd.RangeIndex(len(covariances), name="lag"), self._columns)
 
     def spectrum(self, *, window: int = 128) -> pd.DataFrame:
-        """Welch's one-sided spectrum, by cycles a year, in windows of so many years. Its area is the variance."""
+        """Estimate the one-sided power spectrum of each series, by Welch's method. Its area is the variance.
+
+        Parameters
+        ----------
+        window : int, default 128
+            The number of years in each window, at least 4. It is cut to the length of the series.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each frequency, in cycles a year, and a column for each series.
+        """
         from scipy.signal import welch
 
         window = min(as_integer(window, "window", least=4), len(self._values))
@@ -78,6 +127,14 @@ class Fluctuations(Plottable):
         return pd.DataFrame(power, pd.Index(frequencies, name="frequency"), self._columns)
 
     def summary(self) -> pd.DataFrame:
+        """Summarise each series.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series, with its ``mean``, ``sd``, ``autocorrelation`` at lag 1, and the quantiles ``2.5%``,
+            ``50%`` and ``97.5%``.
+        """
         lagged = self.autocorrelation(lags=1).iloc[1]
         table = pd.DataFrame({"mean": self.mean, "sd": self.variance**0.5, "autocorrelation": lagged})
         return table.join(self.quantiles(0.025, 0.5, 0.975).T.set_axis(["2.5%", "50%", "97.5%"], axis=1))

@@ -32,7 +32,19 @@ def _some_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Extinction(Plottable):
-    """The chance that numbers have been below ``threshold`` by each year."""
+    """The risk of quasi-extinction, year by year. ``Fit.extinction`` and ``Forecast.extinction`` make one.
+
+    Attributes
+    ----------
+    threshold : float
+        The number of individuals below which the population counts as extinct.
+    method : str
+        How the risk was found: "simulation", "diffusion" or "individuals".
+
+    Examples
+    --------
+    >>> fit.extinction(200, threshold=50, years=30).risk
+    """
 
     threshold: float
     method: str
@@ -45,10 +57,17 @@ class Extinction(Plottable):
 
     @property
     def risk(self) -> pd.Series:
+        """For each year from 0, the chance that numbers have been below the threshold by then."""
         return pd.Series(self._risk, _by_time(len(self._risk)), name="risk", copy=True)
 
     def summary(self) -> pd.DataFrame:
-        """The risk and, where it was simulated, its Monte Carlo error."""
+        """Tabulate the risk with its error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each year from 0, with ``risk`` and, where it was simulated, its Monte Carlo error ``mc_se``.
+        """
         table = self.risk.to_frame()
         return table if self._errors is None else table.assign(mc_se=self._errors)
 
@@ -63,7 +82,19 @@ def extinction_of(threshold: float, method: str, risk: Array, replicates: int | 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast(Plottable):
-    """Numbers in the years to come, in many replicates. ``Fit.forecast`` makes one."""
+    """Numbers in the years to come, in many replicates. ``Fit.forecast`` and ``Draws.forecast`` make one.
+
+    Attributes
+    ----------
+    method : str
+        "simulation", in which only the years vary by chance, or "individuals", in which their fates do too.
+
+    Examples
+    --------
+    >>> future = fit.forecast(200, years=30)
+    >>> future.quantiles(0.05, 0.5, 0.95)
+    >>> future.extinction(50).risk
+    """
 
     method: str
     _logs: Array
@@ -75,29 +106,52 @@ class Forecast(Plottable):
 
     @property
     def log_numbers(self) -> pd.DataFrame:
-        """A row for each year from 0 and a column for each replicate. Logs neither overflow nor underflow."""
+        """The log of ``numbers``, which neither overflows nor underflows in a long forecast."""
         replicates = pd.RangeIndex(len(self._logs), name="replicate")
         return pd.DataFrame(self._logs.T, _by_time(self._logs.shape[1]), replicates, copy=True)
 
     @property
     def numbers(self) -> pd.DataFrame:
+        """The number of individuals, with a row for each year from 0 and a column for each replicate."""
         with np.errstate(over="ignore"):
             numbers = np.exp(self.log_numbers)
         return numbers.round() if self.method == "individuals" else numbers
 
     @property
     def mean(self) -> pd.Series:
-        """The mean over replicates. A few lucky ones rule it, so the median is the better guide."""
+        """The mean number in each year. A few lucky replicates dominate it, so the median is the better guide."""
         return self.numbers.mean(axis=1).rename("mean")
 
     def quantiles(self, *levels: float) -> pd.DataFrame:
-        """A column for each quantile: by default the median and the central 50% and 95% bands."""
+        """Give quantiles of numbers over the replicates.
+
+        Parameters
+        ----------
+        *levels : float
+            Probabilities from 0 to 1; by default 0.025, 0.25, 0.5, 0.75 and 0.975.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each year from 0, and a column for each quantile.
+        """
         chosen = as_quantiles(levels)
         bands = np.quantile(self.numbers.to_numpy(), chosen, axis=1, method="inverted_cdf")
         return pd.DataFrame(bands.T, _by_time(bands.shape[1]), pd.Index(chosen, name="quantile"))
 
     def extinction(self, threshold: float) -> Extinction:
-        """The share of replicates that have been below the threshold by each year."""
+        """Find the risk of quasi-extinction in these replicates.
+
+        Parameters
+        ----------
+        threshold : float
+            The number of individuals below which the population counts as extinct. It must be above 0.
+
+        Returns
+        -------
+        Extinction
+            The share of replicates that have been below the threshold by each year.
+        """
         fallen = has_fallen(self._logs, threshold := as_threshold(threshold))
         if self._draws == 1:
             return extinction_of(threshold, self.method, fallen.mean(axis=0), len(fallen))
@@ -105,6 +159,13 @@ class Forecast(Plottable):
         return Extinction(threshold, self.method, by_draw.mean(axis=0), by_draw.std(axis=0, ddof=1) / self._draws**0.5)
 
     def summary(self) -> pd.DataFrame:
+        """Tabulate the forecast.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each year from 0, with the default quantiles, from ``2.5%`` to ``97.5%``, and the ``mean``.
+        """
         return self.quantiles().rename(columns=lambda level: f"{100 * level:g}%").assign(mean=self.mean)
 
     def _blocks(self) -> Sequence[Block]:

@@ -49,7 +49,13 @@ def long_run_variance(series: Array) -> Estimate:
 
 
 def log_variance(demography: Demography) -> Estimate:
-    """Sigma^2 = lim Var(log N_t) / t (Tuljapurkar 1989, 2.3.8)."""
+    """Sigma^2, the yearly growth in the variance of log numbers: lim Var(log N_t) / t (Tuljapurkar 1989, 2.3.8).
+
+    Returns
+    -------
+    Estimate
+        The variance, which is 0 in a constant environment or a given sequence of years.
+    """
     require_unlimited(demography, "sigma2")
     if note_constant(demography) or demography.years.exact:
         return Estimate(0.0, 0.0)
@@ -57,10 +63,16 @@ def log_variance(demography: Demography) -> Estimate:
 
 
 def mean_numbers_rate(demography: Demography) -> Estimate:
-    """Mu = lim (E N_t)^(1/t). For independent years it is lambda of the mean kernel.
+    """The growth rate of the expected numbers, lim (E N_t)^(1/t).
 
-    Under a chain it is the dominant eigenvalue of x'_j = K_j sum_i P_ij x_i, where x_i is the expected population
-    that has just had a year of type i (Tuljapurkar 1989, 4.5.2).
+    For independent years it is lambda of the mean kernel. Under a Markov chain it is the dominant eigenvalue of x'_j =
+    K_j sum_i P_ij x_i, where x_i is the expected population that has just had a year of type i (Tuljapurkar 1989,
+    4.5.2).
+
+    Returns
+    -------
+    Estimate
+        The rate, which has no Monte Carlo error.
     """
     require_unlimited(demography, "The growth rate of mean numbers")
     kernel = demography.mean_kernel
@@ -86,10 +98,15 @@ def mean_numbers_rate(demography: Demography) -> Estimate:
 
 
 def lyapunov_exponents(demography: Demography) -> dict[str, Estimate]:
-    """The first two exponents, and their gap: differences in starting structure fade as exp(-gap t).
+    """The first two Lyapunov exponents. Differences in starting structure fade as exp(-gap t).
 
-    The second is the growth of a difference between two structures, from which the part along the population
-    itself is removed each year (Tuljapurkar 1989, 4.3).
+    The second is the growth of a difference between two structures, from which the part along the population itself is
+    removed each year (Tuljapurkar 1989, 4.3).
+
+    Returns
+    -------
+    dict of Estimate
+        ``first``, which is log lambda_s; ``second``; and the ``gap`` between them.
     """
     require_unlimited(demography, "The second Lyapunov exponent")
     note_constant(demography)
@@ -115,8 +132,8 @@ def lyapunov_exponents(demography: Demography) -> dict[str, Estimate]:
 def variance_shares(demography: Demography) -> dict[str, float]:
     """Shares of the variance in N_{t+1} / N_t (Tuljapurkar 1989, 7.2).
 
-    rates: each year's kernel on the mean kernel's stable structure. structure: the mean kernel on each year's
-    structure. interaction: the rest, covariances included.
+    "rates" is the variance of each year's kernel applied to the mean kernel's stable structure, and "structure" that of
+    the mean kernel applied to each year's structure. "interaction" is the rest, covariances included.
     """
     require_unlimited(demography, "The split of variance between rates and structure")
     if not demography.environment.varies:

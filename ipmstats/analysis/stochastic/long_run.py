@@ -37,7 +37,17 @@ def _table(values: Mapping[str, Estimate], name: str) -> pd.DataFrame:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LongRun(Plottable):
-    """One long run in the model's environment. ``Fit.stochastic`` makes one. Each result is found when asked for."""
+    """One long simulated run in the model's environment. ``Fit.stochastic`` makes one.
+
+    Each result is computed when it is asked for. Under density dependence, sensitivities and elasticities are those of
+    a rare copy of the resident, and results that assume unlimited growth raise an ``AnalysisError``.
+
+    Examples
+    --------
+    >>> run = fit.stochastic(seed=1)
+    >>> run.lambda_s
+    >>> run.elasticity("rates")
+    """
 
     _demography: Demography
 
@@ -59,7 +69,7 @@ class LongRun(Plottable):
 
     @property
     def years(self) -> int:
-        """The length of the run, with its burn-in."""
+        """The number of years in the run, including its burn-in."""
         return len(self._demography.years)
 
     @property
@@ -69,12 +79,12 @@ class LongRun(Plottable):
 
     @property
     def sigma2(self) -> Estimate:
-        """lim Var(log N_t) / t."""
+        """The yearly growth in the variance of log numbers, lim Var(log N_t) / t."""
         return self._metric("sigma2")["sigma2"]
 
     @property
     def lambda_mean_numbers(self) -> Estimate:
-        """The growth rate of E(N_t), which is never below lambda_s."""
+        """The growth rate of the expected numbers E(N_t), which is never below lambda_s."""
         return self._metric("lambda_mean_numbers")["lambda_mean_numbers"]
 
     @property
@@ -83,41 +93,117 @@ class LongRun(Plottable):
         return self._metric("lambda")["lambda"]
 
     def structure(self, *by: str) -> Fluctuations:
-        """The share of individuals in each cell, or in each class of some states or of "stage"."""
+        """Follow the structure of the population through the run.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+
+        Returns
+        -------
+        Fluctuations
+            The share of individuals in each class at the start of each year.
+        """
         return fluctuations.structure_series(self._demography, by)
 
     def reproductive_value(self, *by: str) -> Fluctuations:
-        """The mean value of the individuals in each cell or class. In each year the mean of all is 1."""
+        """Follow reproductive value through the run.
+
+        It depends on the years to come, so the end of the run is left out, as well as the burn-in.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+
+        Returns
+        -------
+        Fluctuations
+            The mean value of the individuals in each class, scaled so that each year's mean over all is 1.
+        """
         return fluctuations.value_series(self._demography, by)
 
     def growth(self) -> Fluctuations:
-        """log(N_{t+1} / N_t)."""
+        """Follow the yearly growth in numbers through the run.
+
+        Returns
+        -------
+        Fluctuations
+            The one series ``log_growth``, which is log(N_{t+1} / N_t).
+        """
         return fluctuations.growth_series(self._demography)
 
     def numbers(self) -> Fluctuations:
-        """The numbers and the totals of a density-dependent population."""
+        """Follow the numbers of a density-dependent population through the run.
+
+        Returns
+        -------
+        Fluctuations
+            The ``population`` and each of the model's totals, at the start of each year.
+        """
         return fluctuations.number_series(self._demography)
 
     def lyapunov(self) -> pd.DataFrame:
-        """The first two Lyapunov exponents and their gap, the rate at which the starting structure is forgotten."""
+        """Estimate the first two Lyapunov exponents. Differences in starting structure fade as exp(-gap t).
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows "first", "second" and "gap", with ``estimate`` and ``mc_se``.
+        """
         return _table(self._metric("lyapunov"), "exponent")
 
     def variance_shares(self) -> pd.DataFrame:
-        """The shares of the variance in yearly growth that are due to rates, to structure and to both."""
+        """Split the variance in yearly growth between changes in the rates and changes in the structure.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The shares of "rates", "structure" and their "interaction", with ``estimate`` and ``mc_se``.
+        """
         return _table(self._metric("variance_share"), "source")
 
     def small_noise(self) -> Approximation:
-        """The small-noise approximation, by source of variation, beside the simulated value."""
+        """Find Tuljapurkar's small-noise approximation to lambda_s.
+
+        Returns
+        -------
+        Approximation
+            The approximation beside the simulated value, with its terms for each source of variation.
+        """
         found = SmallNoise.of(self._demography)
         return Approximation(math.exp(found.log_growth_rate), self.lambda_s, found.by_source())
 
     def sensitivity(self, to: str = "parameters") -> pd.DataFrame:
-        """d lambda_s / d x, for "parameters", "rates", or the "mean" of each thing that varies by year."""
+        """Give the sensitivities of the stochastic growth rate, d lambda_s / d x.
+
+        Parameters
+        ----------
+        to : {"parameters", "rates", "mean"}, default "parameters"
+            What x is: each parameter, each vital rate, or the mean of each yearly parameter, random year effect and
+            covariate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each x, with ``estimate`` and ``mc_se``.
+        """
         return _table(self._metric(f"stochastic_sensitivity(to={to!r})"), to)
 
     def elasticity(self, to: str = "paths") -> pd.DataFrame:
-        """d log lambda_s / d log x, for "paths", "rates", "parameters", the "variability" of each thing that
-        varies by year, or the two parts of each path's elasticity, "path_mean" and "path_variability".
+        """Give the elasticities of the stochastic growth rate, d log lambda_s / d log x.
+
+        Parameters
+        ----------
+        to : {"paths", "rates", "parameters", "variability", "path_mean", "path_variability"}, default "paths"
+            What x is. "variability" is the SD of each yearly parameter, random year effect and covariate. The last two
+            split each path's elasticity between its mean kernel and its deviations from that.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each x, with ``estimate`` and ``mc_se``.
         """
         if to != "paths":
             return _table(self._metric(f"stochastic_elasticity(to={to!r})"), to)
@@ -125,18 +211,48 @@ class LongRun(Plottable):
         return _table({path: found[path] for path in self._demography.structure.description.paths}, to)
 
     def elasticity_by_state(self, *by: str, density: bool = False) -> pd.DataFrame:
-        """A column for each path, by the states that individuals are in. All entries sum to 1, unless ``density``."""
+        """Split each path's stochastic elasticity by the states that individuals are in.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each class, and a column for each path. Without ``density``, all the entries sum to 1.
+        """
         margin, paths = self._labels.margin(by), list(self._demography.structure.description.paths)
         parts = margin.sum(sensitivity.by_path_and_cell(self._demography)) / (margin.widths if density else 1.0)
         return pd.DataFrame(parts.T, margin.index, pd.Index(paths, name="path"))
 
     def kernel_sensitivity(self) -> pd.DataFrame:
-        """d lambda_s / d entry, added in every year. Columns are cells now, and rows are cells next year."""
+        """Give the sensitivity of lambda_s to each entry of the kernel, changed alike in every year.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each cell now, and a row for each cell next year. The limit is 2,500 cells.
+        """
         matrix = sensitivity.by_entry(self._demography, None)
         return self._labelled(matrix * math.exp(self._demography.run.log_growth_rate().estimate))
 
     def kernel_elasticity(self, path: str | None = None) -> pd.DataFrame:
-        """The elasticity of each entry, of one path or of all. Columns are cells now."""
+        """Give the elasticity of lambda_s to each entry of the kernel.
+
+        Parameters
+        ----------
+        path : str, optional
+            The one path whose part is wanted; by default all are summed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each cell now, and a row for each cell next year. The limit is 2,500 cells.
+        """
         paths = list(self._demography.structure.description.paths)
         if path is not None and path not in paths:
             raise ModelError(f"path: there is no path {path!r}. {suggest(path, paths, 'paths')}")
@@ -148,7 +264,13 @@ class LongRun(Plottable):
         return pd.DataFrame(margin.sum(margin.sum(matrix).T).T, margin.index, margin.index)
 
     def summary(self) -> pd.DataFrame:
-        """The headline metrics that this model has, with what each means."""
+        """Tabulate the growth rates or, under density dependence, the mean and SD of numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of these metrics that exists for the model, with ``estimate``, ``mc_se`` and ``meaning``.
+        """
         meanings = _RESIDENT_MEANINGS if self._demography.density_dependent else _MEANINGS
         found = {}
         for name in meanings:
@@ -167,7 +289,15 @@ class LongRun(Plottable):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Approximation(Result):
-    """lambda_s: by the small-noise approximation. simulated: from the long run."""
+    """The small-noise approximation to the stochastic growth rate. ``LongRun.small_noise`` makes one.
+
+    Attributes
+    ----------
+    lambda_s : float
+        The approximation.
+    simulated : Estimate
+        The stochastic growth rate of the long run, for comparison.
+    """
 
     lambda_s: float
     simulated: Estimate
@@ -175,7 +305,11 @@ class Approximation(Result):
 
     @property
     def terms(self) -> pd.DataFrame:
-        """What each source adds to log lambda of the mean kernel: by its variance, and by the order of years."""
+        """What each source of variation adds to log lambda of the mean kernel.
+
+        There is a row for each source and one for their "interaction". ``variance`` is the effect of its variance, and
+        ``serial`` that of the order of years.
+        """
         return pd.DataFrame(
             list(self._terms.values()), pd.Index(list(self._terms), name="source"), ["variance", "serial"]
         )
@@ -191,18 +325,30 @@ class Approximation(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StochasticLtre(Plottable):
-    """Why another fit's log lambda_s differs from this one's. ``Fit.stochastic_ltre`` makes one."""
+    """A stochastic life table response experiment: why another fit's log lambda_s differs from this one's.
+
+    ``Fit.stochastic_ltre`` makes one.
+
+    Examples
+    --------
+    >>> fit.stochastic_ltre(fit.replace(scale={"survival": 0.95})).contributions
+    """
 
     _log_rates: tuple[float, float]
     _parts: Mapping[str, float]
 
     @property
     def growth_rates(self) -> pd.Series:
+        """The stochastic growth rate of the "reference" fit and of the "other"."""
         return pd.Series(map(math.exp, self._log_rates), ["reference", "other"], name="lambda_s")
 
     @property
     def contributions(self) -> pd.Series:
-        """They sum to the other's log lambda_s less the reference's."""
+        """The contribution of each source. They sum to the other's log lambda_s less the reference's.
+
+        "environment" is the effect of any difference in the years, covariates or mesh, and "remainder" is the error of
+        the integration.
+        """
         return pd.Series(self._parts, name="contribution").rename_axis("source")
 
     def _blocks(self) -> Sequence[Block]:
