@@ -19,7 +19,7 @@ from ipmstats.kernels.operator import Operator
 
 @dataclass(frozen=True, eq=False)
 class ConstantKernel:
-    """The mean of ``kernels`` over their rows, by ``chances``."""
+    """The mean of ``kernels`` over their rows, weighted by ``chances``, with its eigenvalues and eigenvectors."""
 
     kernels: Kernels
     chances: Array
@@ -50,12 +50,12 @@ class ConstantKernel:
 
     @property
     def stable_structure(self) -> Array:
-        """w, with sum 1."""
+        """The dominant right eigenvector w, with sum 1."""
         return self._right[1]
 
     @functools.cached_property
     def reproductive_value(self) -> Array:
-        """v, with v . w = 1."""
+        """The dominant left eigenvector v, scaled so that v . w = 1."""
         value = dominant_eigenpair(self.operator, transpose=True)[1]
         overlap = value @ self.stable_structure
         if self.growth_rate == 0 or overlap < 1e-9 * value.max() / len(value):

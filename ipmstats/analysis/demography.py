@@ -101,7 +101,11 @@ class Demography:
 
     @functools.cached_property
     def mean_kernel(self) -> ConstantKernel:
-        """Under density dependence, at the equilibrium or else at the totals' long-run means."""
+        """The mean kernel over year types.
+
+        Under density dependence it is taken at the equilibrium or, where numbers do not settle, at the long-run means
+        of the totals.
+        """
         conditions, chances = self.types
         if self.density_dependent:
             if self.constant:

@@ -88,7 +88,7 @@ def _direct(apply: Callable[[Array], Array], start: Array) -> tuple[float, Array
 
 
 class FundamentalMatrix:
-    """Sums over all future years of survival: (I - P)^-1 x = x + P x + P^2 x + ..."""
+    """N = (I - P)^-1 for the survival kernel P. It sums over a lifetime: N x = x + P x + P^2 x + ..."""
 
     def __init__(self, survival: Operator) -> None:
         self.survival = survival
@@ -97,7 +97,7 @@ class FundamentalMatrix:
             self._invert()
 
     def apply(self, x: Array, *, transpose: bool = False) -> Array:
-        """For each vector on the last axis of x."""
+        """Multiply each vector on the last axis of x by N, or by its transpose."""
         if self._inverse is None:
             total, term = np.array(x, dtype=float), x
             for _ in range(3000):

@@ -30,8 +30,10 @@ _TOLERANCE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class FixedPoint:
-    """population: numbers in each cell. kernel: at the totals that they give, so its lambda is 1.
+    """An equilibrium of a density-dependent population.
 
+    population: the numbers in each cell.
+    kernel: the kernel at the totals that those numbers give, so that its lambda is 1.
     attracts: whether the population settles there. If not, it cycles or fluctuates around it.
     """
 
@@ -91,7 +93,10 @@ def _is_fixed(kernel: ConstantKernel, population: Array, tolerance: float) -> bo
 
 
 def _solve(sequence: KernelSequence, kernels: Kernels, guess: Array) -> FixedPoint | None:
-    """Unknowns: the log of the number of individuals, and each total per individual."""
+    """Solve lambda = 1 for the equilibrium near ``guess``, or give None if that fails.
+
+    The unknowns are the log of the number of individuals, and each total per individual.
+    """
     from scipy.optimize import root
 
     assert sequence.totals is not None

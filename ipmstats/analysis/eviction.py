@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 
 
 class EvictionLoss(NamedTuple):
-    """For one path and trait, by cell of the source stage.
+    """What one path loses from one trait's mesh, for each cell of its source stage.
 
-    below, above: the chances of falling off the mesh. flow: the numbers that take the path at the stable structure.
+    below, above: the chances of falling off each end of the mesh.
+    flow: the numbers that take the path at the stable structure.
     """
 
     path: str

@@ -24,7 +24,11 @@ _WARM_UP_YEARS, _WARM_UPS = 100, 60
 
 @dataclass(frozen=True, eq=False)
 class ResidentTrajectory:
-    """run: that of a rare copy. Its course has the totals. log_sizes: at the start of each year, and at the end."""
+    """A density-dependent population followed through a sequence of years.
+
+    run: the run of a rare copy of the resident, whose kernel sequence holds the resident's totals.
+    log_sizes: the log of the number of individuals at the start of each year, and after the last.
+    """
 
     run: Run
     log_sizes: Array
@@ -38,7 +42,7 @@ class ResidentTrajectory:
 def advance(
     sequence: KernelSequence, span: slice, start: Array, log_size: float, value: Array, history: bool
 ) -> Segment:
-    """Some years of a resident. The course's totals for those years are filled in."""
+    """Project a resident through the years in ``span``, and write its totals for those years into ``sequence``."""
     assert sequence.totals is not None
     if sequence.structure.density_factors is None:
         _find_totals_year_by_year(sequence, span, start, log_size)
@@ -124,7 +128,10 @@ def follow_resident(
 
 
 def _warm_up(sequence: KernelSequence) -> tuple[Array, float, Array]:
-    """Repeat the first years until numbers stop drifting: a start, its log size, and a weighting."""
+    """Repeat the first years until numbers stop drifting.
+
+    Gives the structure and the log size to start from, and approximate reproductive values to measure growth by.
+    """
     cells = sequence.structure.space.size
     span, uniform = slice(0, min(_WARM_UP_YEARS, len(sequence.years))), np.full(cells, 1 / cells)
     for log_start in STARTING_LOG_SIZES:

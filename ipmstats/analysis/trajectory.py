@@ -22,7 +22,7 @@ from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.structure import Structure
 from ipmstats.results import Estimate
 
-# Memory stays bounded because a run is taken in stretches of about this many numbers.
+# Memory stays bounded because a run is taken in segments of about this many numbers.
 _SEGMENT_NUMBERS = 6_000_000
 _MOST_SHARED_ROWS = 1_000
 _NO_CODE, _NO_CONSTANTS = np.empty((0, 2), dtype=np.int64), np.empty((1, 0))
@@ -30,10 +30,10 @@ _NO_CODE, _NO_CONSTANTS = np.empty((0, 2), dtype=np.int64), np.empty((1, 0))
 
 @dataclass(frozen=True, eq=False)
 class KernelSequence:
-    """The kernels that one type of individual meets in each year.
+    """The kernels that one type of individual meets, year after year.
 
-    totals: (years, totals) of the resident population, where density acts.
-    built: the kernels of the years' conditions, if they are at hand.
+    totals: (years, totals) of the resident population, in a density-dependent model.
+    prebuilt: the kernels of the years' conditions, if they have been built already.
     """
 
     structure: Structure
@@ -70,6 +70,7 @@ class KernelSequence:
         return None if self.totals is None else self.totals[span]
 
     def spans(self) -> list[slice]:
+        """Cut the years into consecutive spans, each short enough for its segment to fit in memory."""
         structure = self.structure
         per_year = 2 * structure.space.size + taped_steps(structure, structure.description.rates)[1]
         if self.shared_kernels is None:
@@ -80,10 +81,13 @@ class KernelSequence:
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """Some consecutive years of a run.
+    """Some consecutive years of a run, after the forward pass.
 
-    structures: (years + 1, cells), each with sum 1; the first is that at the start of the first year.
-    growth: in numbers. worth: the mean value of an individual after each year.
+    rows, scales: each year's row in ``kernels``, and its density factor on each path.
+    structures: (years + 1, cells), each with sum 1; the first is that at the start of the first year. Where no history
+        was asked for there are only two rows, and ``end`` finds the last.
+    growth: the factor by which numbers grow in each year.
+    mean_value: the mean of the run's ``value`` over individuals, after each year.
     totals: (years, totals), where they were asked for.
     """
 
@@ -113,7 +117,7 @@ def project(
     record_totals: bool = False,
     log_size: float | None = None,
 ) -> Segment:
-    """One forward pass. With ``record_totals`` it records the totals per individual.
+    """Make one forward pass. With ``record_totals`` it records the totals per individual.
 
     With ``log_size`` the population is a resident of that size, whose own totals set the scales.
     """
@@ -134,11 +138,11 @@ def project(
 
 @dataclass(frozen=True, eq=False)
 class BackwardPass:
-    """A stretch after the backward pass.
+    """The result of the backward pass over one segment.
 
-    values: (years, cells), if kept. values[t] . K_t structures[t] is year t's term in the derivative of the
-        growth rate, so values[t] is the reproductive value after year t, scaled by that year's weight.
-    by_path: (years, paths), that term's parts.
+    values: (years, cells), if kept. values[t] . K_t structures[t] is year t's term in the derivative of the growth
+        rate, so values[t] is the reproductive value after year t, scaled by that year's weight.
+    by_path: (years, paths), each path's part of that term.
     """
 
     segment: Segment
@@ -149,7 +153,13 @@ class BackwardPass:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """growth, worth: as in a stretch, for all years. starts: the structure at the start of each span."""
+    """A population projected through a whole sequence of years, one segment at a time.
+
+    value: the positive weights of the cells, near their reproductive values, in which growth is measured.
+    growth, mean_value: as in a ``Segment``, for all the years.
+    starts: the structure at the start of each segment.
+    stored_segments: the segments with their histories, if they were kept for a backward pass.
+    """
 
     sequence: KernelSequence
     value: Array
@@ -179,6 +189,7 @@ class Run:
         advance: Callable[[slice, Array, bool], Segment],
         history: bool,
     ) -> Run:
+        """Make a run by calling ``advance(span, structure, keep_history)`` for each span of years in turn."""
         spans = sequence.spans()
         keep = history and len(spans) <= 2
         growth, mean_value, starts, stored_segments = (
@@ -206,7 +217,7 @@ class Run:
 
     @functools.cached_property
     def log_growth(self) -> Array:
-        """r_t for each year."""
+        """The log growth in total reproductive value, r_t, for each year."""
         self.require_survivors()
         return np.log(self.growth) + np.diff(np.log(self._mean_values))
 
@@ -225,7 +236,7 @@ class Run:
             )
 
     def segments(self, *, reverse: bool = False, record_totals: bool = False) -> Iterator[Segment]:
-        """Each stretch with its history, projected again from its start unless it was kept."""
+        """Each segment with its history, projected again from its start unless it was stored."""
         spans = list(enumerate(self.sequence.spans()))
         for position, span in reversed(spans) if reverse else spans:
             if self.stored_segments and not record_totals:
@@ -238,10 +249,10 @@ class Run:
     def backward(
         self, owners: Collection[str] = (), *, weights: Array | None = None, keep_values: bool = False
     ) -> Iterator[BackwardPass]:
-        """The stretches, last first, with the derivatives of sum_t weights[t] r_t.
+        """Pass backward over the segments, last first, differentiating sum_t weights[t] r_t.
 
-        Stretches that share kernels share one adjoint, which is complete once the last of them has come.
-        With equal ``weights`` the values are true reproductive values, away from the run's end.
+        Segments that share kernels share one adjoint, which is complete once the last of them has been given. With
+        equal ``weights`` the values are true reproductive values, away from the run's end.
         """
         self.require_survivors()
         weights = self.years.weights if weights is None else weights

@@ -1,7 +1,8 @@
-"""Derivatives of a sum of terms value . K structure: by each factor of the kernels, then by what made it.
+"""Reverse-mode derivatives of sums of the form value . K structure, where K is a kernel.
 
-One backward pass gives the derivative by every entry of every factor, exactly. What lies before the factors
-is small and works element by element, so central differences carry the derivative on to any parameter.
+One backward pass gives the exact derivative by every entry of every factor of the kernels. The factors are cheap to
+compute and depend on the parameters element by element, so central differences carry the derivative from the factors on
+to any parameter. An *owner* is the rate, or the name in ``[parameters]``, that a parameter belongs to.
 """
 
 from __future__ import annotations
@@ -22,14 +23,17 @@ _NOTHING = np.empty(0)
 
 
 def affected_by(structure: Structure, owners: Iterable[str]) -> frozenset[str]:
-    """Rates and parameters, with the latent states whose spread they set."""
+    """These rates and parameters, together with the latent states whose SD they set."""
     return frozenset(
         name for owner in owners for name in (owner, *structure.dependencies.latents.get(owner, {}).values())
     )
 
 
 def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, int]:
-    """The offset on the tape of each step whose transition rests on an owner, or -1; and the tape's length."""
+    """Plan the tape, which records what the backward pass needs to differentiate by a transition.
+
+    Gives each step's offset on the tape, or -1 if its transition depends on none of ``owners``, and the tape's length.
+    """
     moved, offsets, length = affected_by(structure, owners), [], 0
     for step in structure.program.steps:
         rate = structure.description.paths[step.path].next.get(step.state)
@@ -45,10 +49,10 @@ def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, i
 
 
 class Adjoint:
-    """Gathers derivatives over one or more passes through the same kernels.
+    """Accumulates derivatives over one or more backward passes through the same kernels.
 
-    owners: the rates and parameters by which derivatives will be asked for.
-    factors: the derivative by each entry of the rates, and of the transitions that rest on an owner.
+    ``owners`` are the rates and parameters by which derivatives will be asked for. ``factors`` holds the derivative by
+    each entry of the paths' rates, and of the transitions that depend on an owner.
     """
 
     def __init__(self, kernels: Kernels, owners: Collection[str]) -> None:
@@ -67,9 +71,10 @@ class Adjoint:
         values: Array,
         recursion: tuple[Array, Array, Array, Array] | None = None,
     ) -> Array:
-        """Add the terms values[t] . K_t structures[t], and give each one's part by path, as (years, paths).
+        """Add the terms values[t] . K_t structures[t], and give each path's part of each, as (years, paths).
 
-        ``recursion`` is the growth, injected, value and carried of ``loops.backward``, which then makes the values.
+        With ``recursion``, which is the growth, forcing, value and costate of ``loops.backward``, the values are
+        computed during the pass and written into ``values``.
         """
         factors = self.kernels.factors
         flows, tape = np.empty_like(scales), np.empty((len(rows), self._tape_length))

@@ -64,7 +64,7 @@ class Kernels:
         return np.array([self.row_operator(row).apply(vector, transpose=transpose) for row in rows])
 
     def path_rate(self, position: int) -> Array:
-        """(rows or 1, cells of the source stage), unchecked."""
+        """One path's rate, as (rows or 1, cells of the source stage). It is not checked for being valid."""
         path = self.structure.paths[position]
         expression = self.density_factors.by_state[path.name] if self.density_factors else path.rate
         rate = self.scope(self.structure.grids[position]).evaluate(expression, path.name)
@@ -110,6 +110,7 @@ class Kernels:
         return [0, *order, len(axes) + 1], shape
 
     def transition(self, step: int) -> Array:
+        """One step's transition probabilities, summed over its terms, as (rows or 1, b, i, j)."""
         structure = self.structure
         plan = structure.program.steps[step]
         if not structure.transition_terms[step]:
@@ -132,7 +133,7 @@ class Kernels:
         return self.arrange(step, total)
 
     def total_weights(self, total: str) -> Array:
-        """(rows or 1, all cells): what one individual adds to a total."""
+        """What one individual in each cell adds to a total, as (rows or 1, all cells)."""
         structure = self.structure
         expression = structure.description.totals[total]
         parts = {
@@ -150,7 +151,7 @@ class Kernels:
 
     @functools.cached_property
     def all_total_weights(self) -> Array:
-        """(rows or 1, totals, all cells)."""
+        """The weights of every total, as (rows or 1, totals, all cells)."""
         weights = [self.total_weights(total) for total in self.structure.description.totals]
         if not weights:
             return np.empty((1, 0, self.structure.space.size))
@@ -166,7 +167,7 @@ class Kernels:
 
     @functools.cached_property
     def density_constants(self) -> Array:
-        """(rows, constants) for the instructions of the density factors."""
+        """The constants that the density factors' instructions use, as (rows, constants)."""
         assert self.density_factors is not None
         positions = list(self.structure.description.paths)
         constants = np.empty((self.conditions.rows, len(self.density_factors.constants)))
@@ -185,7 +186,7 @@ class Kernels:
         return scales
 
     def check_scales(self, rows: Array, scales: Array) -> None:
-        """Check the whole rates in the years in which each density factor is worst."""
+        """Check that the rates, with their density factors, are valid in the years where the factors are extreme."""
         if not self.density_factors:
             return
         wrong = ~(np.isfinite(scales) & (scales >= 0)).all(axis=1)
@@ -201,7 +202,10 @@ class Kernels:
             Kernels(self.structure, self.parameters, row).check_rates(whole, True)
 
     def check_rates(self, rates: list[Array], whole: bool) -> None:
-        """Unless they are ``whole``, the rates of density-dependent paths may yet be scaled down."""
+        """Raise an error unless every path's rate is finite and not negative, and survival is at most 1.
+
+        Unless ``whole``, the rates lack their density factors, so density-dependent paths are left out of the sum.
+        """
         structure = self.structure
         for path, rate in zip(structure.paths, rates, strict=True):
             if not (rate.min() >= 0 and rate.max() < np.inf):

@@ -24,8 +24,11 @@ _ONE = Node("number", value=1.0)
 
 @dataclass(frozen=True, eq=False)
 class DensityFactors:
-    """by_state: each path's rate without its density factors.
-    code: instructions that give those factors. constants: the parts of them that use no total, by path.
+    """Each path's rate, split into a part that depends on state and a factor that depends on the totals.
+
+    by_state: each path's rate without its density factor.
+    code: the instructions by which the compiled loops compute those factors.
+    constants: the parts of the factors that use no total, each with the name of its path.
     """
 
     by_state: Mapping[str, Expression]
@@ -38,7 +41,7 @@ class _Inseparable(Exception):
 
 
 def factor_density(dependencies: Dependencies) -> DensityFactors | None:
-    """None where density acts in some other way than as a factor on paths."""
+    """Split the density factors from the paths' rates, or give None where density acts in any other way."""
     model = dependencies.description
     transitions = [rate for path in model.paths.values() for rate in path.next.values()]
     if any(not dependencies.needs[name].isdisjoint(model.totals) for name in (*model.totals, *transitions)):

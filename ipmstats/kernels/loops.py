@@ -75,6 +75,7 @@ def _factor(data: Array, slots: Array, slot: int, row: int, size: int) -> Array:
 
 @compiled
 def _scatter(tables: Tables, entry: int, source: Array, out: Array) -> None:
+    """Add each cell of ``source`` into its place in ``out``, by the map in row ``entry``."""
     for run in range(tables.maps[entry, 0], tables.maps[entry, 1]):
         start, place = tables.runs[run, 0], tables.runs[run, 1]
         length, stride = tables.runs[run, 2], tables.runs[run, 3]
@@ -273,6 +274,7 @@ def power_iterate(
 
 @compiled
 def _scale_by_density(code: Array, constants: Array, totals: Array, scales: Array, stack: Array) -> None:
+    """Run the density factors' instructions on a stack, and store each path's factor in ``scales``."""
     top = -1
     for line in range(len(code)):
         instruction, argument = code[line, 0], code[line, 1]
@@ -336,10 +338,10 @@ def forward(
 ) -> None:
     """Project through the years ``rows``, keeping the structure at sum 1 so that nothing overflows.
 
-    ``structures`` starts from its first row and is used as a ring, so two rows keep no history. Filled in
-    for each year: ``growth`` in numbers; ``mean_value``, the mean ``value`` of an individual afterwards; and
-    ``totals``, by ``weights``. Without ``code`` the totals are per individual. With it they are of a
-    population that starts at ``log_size``, and they set that year's ``scales``.
+    ``structures`` starts from its first row and is used as a ring buffer, so with two rows it keeps no history. Three
+    things are filled in for each year: ``growth`` in numbers; ``mean_value``, the mean ``value`` of an individual
+    afterwards; and ``totals``, by ``weights``. Without ``code`` the totals are per individual. With it they are those
+    of a population that starts at ``log_size``, and they set that year's ``scales``.
     """
     tables, data, slots, work = _borrow(tables, data, slots, work)
     structures, value, weights = borrowed(structures), borrowed(value), borrowed(weights)
@@ -385,12 +387,14 @@ def backward(
 ) -> None:
     """Differentiate the sum over years of values[t] . K_t structures[t], last year first.
 
-    With an empty ``growth`` the values are given. Otherwise they are made on the way: values[t] is
-    ``costate`` / growth[t], and then carried = K_t' values[t] + injected[t] * ``value``. Both ``values`` and
-    ``structures`` are rings. ``flows[t, path]`` is the derivative by that scale; those by the rates are added
-    to ``adjoint``, which is laid out as ``data``. For each step with an offset in ``taped``, ``tape[t]`` gets
-    its input and the value of its output, from which the derivative by its transition is one matrix product.
-    That of a wide step goes straight into ``adjoint``.
+    With an empty ``growth`` the values are given. Otherwise they follow the adjoint recursion: values[t] is ``costate``
+    / growth[t], and then costate = K_t' values[t] + forcing[t] * ``value``. Both ``values`` and ``structures`` are ring
+    buffers.
+
+    ``flows[t, path]`` receives the derivative by that path's scale. The derivatives by the rates are added to
+    ``adjoint``, which is laid out as ``data``. For each step with an offset in ``taped``, ``tape[t]`` receives the
+    step's input and the value of its output, from which the derivative by its transition is one matrix product. That of
+    a wide step goes straight into ``adjoint``.
     """
     tables, data, slots, work = _borrow(tables, data, slots, work)
     structures, values, value = borrowed(structures), borrowed(values), borrowed(value)

@@ -1,4 +1,4 @@
-"""Where the transitions of a kernel fall, and how that suits the mesh."""
+"""Where the transitions of a kernel fall relative to the mesh: their quantiles, spread and eviction."""
 
 from __future__ import annotations
 

@@ -57,6 +57,8 @@ def choose_meshes(
 
 
 class _MeshChooser:
+    """Chooses limits, points and rules by building coarse trial kernels for a sample of the conditions."""
+
     def __init__(self, vital: VitalRates, parameters: Array, conditions: Conditions) -> None:
         self.vital, self.parameters = vital, parameters
         self.traits = {name: state for name, state in vital.description.states.items() if isinstance(state, Trait)}
@@ -105,7 +107,7 @@ class _MeshChooser:
         return next(filter(self.rates_are_defined, (rounded, self.with_given_limits(positive))), start)
 
     def with_given_limits(self, limits: Limits) -> Limits:
-        """With the limits that the model gives."""
+        """These limits, with any that the model itself gives put in their place."""
         result = {}
         for name, trait in self.traits.items():
             low, high = limits[name]
@@ -116,7 +118,10 @@ class _MeshChooser:
         return result
 
     def reach(self, limits: Limits, *, growing: bool) -> Limits:
-        """How far transitions reach from within the limits. Unless ``growing``, only those that start the trait."""
+        """How far transitions reach from within the limits.
+
+        Unless ``growing``, only transitions that do not depend on the trait's present value count, such as births.
+        """
         kernels, reach = self.trial_kernels(limits), {}
         for name in self.traits:
             lows, highs = [], []

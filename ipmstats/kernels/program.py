@@ -38,7 +38,7 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True)
 class Step:
-    """``axes`` are those of b and then of i. ``shape`` is (b, m, i, j)."""
+    """The drawing of one state along one path. ``shape`` is (b, m, i, j), and ``axes`` lists those of b and then i."""
 
     path: str
     state: str
@@ -54,7 +54,10 @@ class Tables(NamedTuple):
 
 
 class Program:
-    """``draws`` gives, for each path, the states that it draws in order, each with the axes it depends on."""
+    """The steps and maps of every path.
+
+    ``draws`` gives, for each path, the states that it draws in order, each with the axes that it depends on.
+    """
 
     def __init__(
         self, model: Description, space: StateSpace, draws: Mapping[str, Mapping[str, frozenset[Axis]]]
@@ -159,7 +162,7 @@ class Program:
 
 
 def _runs(places: Array) -> Array:
-    """Stretches over which the places advance by one common stride."""
+    """Run-length encode a map, as rows of (from, to, length, stride) over which the places advance evenly."""
     places = np.ravel(places)
     cells = np.flatnonzero(places >= 0)
     places = places[cells]

@@ -136,6 +136,7 @@ class Scope(Mapping[str, Any]):
         )
 
     def _scale_and_shift(self, name: str, value: Array) -> Array:
+        """Apply any factor and added term that the conditions put on this rate or parameter."""
         scaled, shifted = self.conditions.scaled, self.conditions.shifted
         return value * scaled.get(name, 1.0) + shifted.get(name, 0.0) if name in scaled or name in shifted else value
 
@@ -191,7 +192,10 @@ class Scope(Mapping[str, Any]):
         return design
 
     def _design_key(self, name: str) -> Hashable | None:
-        """A design can be kept if it rests on nothing but the grid and the year."""
+        """The key under which a rate's design matrices are cached, or None if they cannot be.
+
+        They can be cached if they depend on nothing but the grid and the year.
+        """
         model, kinds = self._model, self.vital.dependencies.kinds
         by_year = False
         for expression in self.vital.dependencies.inputs[name].values():

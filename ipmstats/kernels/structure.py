@@ -38,10 +38,13 @@ class TransitionTerm:
 
 
 class Structure:
-    """grids: where each path's rate is evaluated. stage_grids: where the totals are.
-    pieces: the terms of each step's transition; none where the step draws a latent state.
-    births: a mask over the paths.
-    density_factors: how density scales the paths, if that is all that it does.
+    """Everything about a model's kernels that does not depend on the parameters.
+
+    grids: the grid on which each path's rate is evaluated.
+    stage_grids: the grid on which the totals are evaluated in each stage.
+    transition_terms: the terms that sum to each step's transition; none where the step draws a latent state.
+    births: a mask of the paths that are births.
+    density_factors: the factors by which density scales the paths, or None unless that is all that it does.
     """
 
     def __init__(self, vital: VitalRates, meshes: Mapping[str, Mesh]) -> None:
@@ -71,7 +74,7 @@ class Structure:
         return other
 
     def require_split(self, result: str) -> None:
-        """Refuse a ``result`` that a matrix cannot give unless its births are known."""
+        """Refuse to give ``result`` for a matrix model that does not separate survival from births."""
         if any(path.unsplit for path in self.paths):
             raise AnalysisError(
                 f"{result} needs to know which entries are survival and which are births, and this model does not "

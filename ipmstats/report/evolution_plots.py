@@ -41,7 +41,10 @@ def _mark_strategies(ax: Axes, ess: Ess[_LandscapeFit], traits: list[str]) -> No
 
 @picture("Landscape", "landscape")
 def landscape(result: Landscape, ax: Axes, ess: Ess[_LandscapeFit] | None = None) -> None:
-    """``ess``, the result of ``fit.ess()``, adds the estimate, its confidence ellipse and the ESS."""
+    """Draw invasion fitness over one trait or two.
+
+    ``ess``, the result of ``fit.ess()``, adds the estimate, its confidence ellipse and the ESS.
+    """
     traits = list(result.fitness.dims)
     if len(traits) == 1:
         x, fitness, error = result.fitness[traits[0]].values, result.fitness.values, result.mc_se.values

@@ -32,7 +32,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Figure:
-    """``draw`` takes matplotlib axes."""
+    """A picture in the report. ``draw`` paints it on the matplotlib axes that it is given."""
 
     name: str
     caption: str
@@ -101,7 +101,7 @@ def _has_index(frame: pd.DataFrame) -> bool:
 
 
 def as_csv(frame: pd.DataFrame) -> bytes:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """A table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def escape_formula(value: object) -> object:
         risky = (

@@ -93,7 +93,7 @@ def bars(ax: Axes, table: pd.DataFrame | pd.Series, x: object = "", title: objec
 
 
 def surface(ax: Axes, table: pd.DataFrame, scale: str, title: object = "", **options: object) -> None:
-    """Columns along x and rows along y."""
+    """Draw a table as a heat map, with its columns along x, its rows along y, and a colour bar labelled ``scale``."""
     places = []
     for axis, index in ((ax.xaxis, table.columns), (ax.yaxis, table.index)):
         places.append(index if pd.api.types.is_numeric_dtype(index) else np.arange(len(index)))

@@ -30,7 +30,12 @@ _POINTS_IN_A_BIN = 32
 
 @dataclass(frozen=True, eq=False)
 class FirstPassage:
-    """The first time that something happens: its chance, the age given that it does, and the states, with sum 1."""
+    """The first time that something happens to an individual.
+
+    chance: the chance that it ever happens.
+    mean, variance: those of the age at which it happens, given that it does.
+    states: the distribution over cells in which it happens, with sum 1.
+    """
 
     chance: float
     mean: float
@@ -40,7 +45,10 @@ class FirstPassage:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """``start`` has sum 1. ``events`` is as in ``Offspring``."""
+    """A cohort whose distribution over cells at age 1 is ``start``, with sum 1.
+
+    ``events`` names the rates that are a yes or a no for an individual, or is None to have them found.
+    """
 
     kernel: ConstantKernel
     start: Array

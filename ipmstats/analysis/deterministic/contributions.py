@@ -38,6 +38,8 @@ _ACCURACY = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Contributions:
+    """Two kernels, and each rate's or parameter's contribution, by cell, to the difference in their lambdas."""
+
     reference: ConstantKernel
     other: ConstantKernel
     terms: Terms

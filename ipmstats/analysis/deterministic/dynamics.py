@@ -1,4 +1,4 @@
-"""A population through time with no chance in it: its course, its transients, and its stability under density."""
+"""Deterministic dynamics: projection through time, transient indices, and the stability of an equilibrium."""
 
 from __future__ import annotations
 

@@ -96,12 +96,14 @@ class StageOutcomes:
         return breeds, waits
 
     def breeding_criterion(self, path: int) -> str:
+        """In words, what counts as reproducing by this birth path."""
         if path in self._mean_only or not (self.breeding[path] or self.realised[path].counted):
             return "an offspring at the next census"
         counts = [f"{name} above 0" for name in sorted(self.counts & self.realised[path].draws)]
         return " and ".join(sorted(self.breeding[path]) or counts)
 
     def _chance_of_not_breeding(self, path: int, draws: Draws) -> Array:
+        """The chance that an individual with these draws does not reproduce by this birth path."""
         if path in self._mean_only or not (self.breeding[path] or self.realised[path].counted):
             rate = self._rate(path, draws)
             return np.where(self._dispersion(path) == 0, rate == 0, np.exp(-rate))
@@ -155,6 +157,7 @@ class StageOutcomes:
         return np.where(thinned, 1 - rest, 1.0)
 
     def _paths_with_invalid_draws(self) -> set[int]:
+        """The paths that keep their mean rate: those held at their average, and those that draws make invalid."""
         mean_only = {k for k in self.paths if self.structure.paths[k].name in self.kernels.conditions.held}
         for weight, draws in self._outcomes(zeros=True):
             rates = {k: np.where(weight > 0, self._rate(k, draws), 0.0) for k in self.paths}

@@ -52,7 +52,10 @@ def find_target(
 
 
 def _walk(gap: Callable[[float], float], start: float, bound: float) -> Iterator[tuple[float, float]]:
-    """Strides towards the bound. They double until the model fails, and then close in on where it does."""
+    """Give successive intervals from ``start`` towards ``bound``.
+
+    They double in length until the model fails, and then halve to close in on where it does.
+    """
     here, stride, halvings = start, math.copysign(0.05 * (abs(start) or 1.0), bound - start), 0
     for _ in range(_DOUBLINGS + _HALVINGS):
         there = here + stride if abs(stride) < abs(bound - here) else bound

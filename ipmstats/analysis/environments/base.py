@@ -118,7 +118,12 @@ def cannot_resample(reason: str) -> AnalysisError:
 
 
 class Chain(NamedTuple):
-    """An environment as a Markov chain. Each state has a row of ``types`` and a chance; moves is (from, to)."""
+    """An environment as a Markov chain.
+
+    rows: for each state of the chain, its row in the environment's ``types``.
+    chances: the long-run frequency of each state.
+    transitions: the matrix of transition probabilities, as (from, to).
+    """
 
     rows: Array
     chances: Array

@@ -23,7 +23,10 @@ _YEARS_PER_CONTROL = 50
 
 
 def symmetric_power(matrix: Array, power: float = 0.5) -> Array:
-    """A power of a covariance matrix. It is symmetric, so like matrices turn one stream of chance into like years."""
+    """A power of a covariance matrix, by default its square root.
+
+    The result is symmetric, so similar matrices turn the same random numbers into similar years.
+    """
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-12 * values.max(initial=0.0)
     return (vectors[:, kept] * values[kept] ** power) @ vectors[:, kept].T
@@ -40,7 +43,10 @@ def effect_loadings(vital: VitalRates, parameters: Array, rate: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class NewEffects:
-    """Random year effects. ``weights``: of each year type, in the correlation between rates; None for none."""
+    """Random year effects that are drawn anew, for the fitted ``rates``.
+
+    weights: the weight of each year type in estimating the correlation between rates, or None if they are independent.
+    """
 
     vital: VitalRates
     rates: tuple[str, ...]

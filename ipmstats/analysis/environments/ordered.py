@@ -28,10 +28,13 @@ from ipmstats.model.environment import OBSERVED, in_order
 
 @dataclass(frozen=True, eq=False)
 class Markov(Environment):
-    """A chain over classes of years. Within its class, a year type is drawn by its chance.
+    """A Markov chain over classes of years. Within its class, a year type is drawn by its chance.
 
-    chances: the long-run frequency of each year type. classes: each one's class.
-    moves: (from, to) between classes. autocorrelation: if that is what set them.
+    chances: the long-run frequency of each year type.
+    classes: the class of each year type.
+    transitions: the transition probabilities between classes, as (from, to).
+    autocorrelation: the autocorrelation that set the transitions, if one did.
+    estimated: whether the transitions were estimated from the observed order of years.
     """
 
     conditions: Conditions

@@ -1,7 +1,7 @@
-"""Following a gradient to where it is zero, within bounds.
+"""Following a gradient to where it is zero, within bounds, by pseudo-transient continuation.
 
-Each step solves (mu M - J) step = gradient, where J is the gradient's Jacobian and M the frame's metric. With a
-large mu this follows selection, and near an attractor it is Newton's method (pseudo-transient continuation).
+Each step solves (mu M - J) step = gradient, where J is the gradient's Jacobian and M is the matrix of a
+``TraitMetric``. With a large mu this follows selection, and near an attractor it is Newton's method.
 """
 
 from __future__ import annotations
@@ -24,10 +24,12 @@ _MOST_STEPS, _MAX_DISTANCE = 60, 8.0
 
 @dataclass(frozen=True, eq=False)
 class SearchEnd:
-    """Where a search ended.
+    """Where a search ended, and why.
 
-    why: "converged", "left-region" (it left the frame's reach), "blocked" (by ``error``) or "not-converged".
-    gradient, jacobian: at the last strategy that was evaluated. free: the traits that no bound holds.
+    status: "converged" at a zero; "left-region" if it went too far from where the metric was measured, or was told to
+        stop; "blocked" by strategies at which ``error`` is raised; or "not-converged".
+    gradient, jacobian: those at the last strategy that was evaluated.
+    free: a mask of the traits that no bound holds.
     """
 
     status: Literal["converged", "left-region", "blocked", "not-converged"]
@@ -64,7 +66,11 @@ def follow_gradient(
     attractors_only: bool = True,
     stop_if: Callable[[Array], bool] | None = None,
 ) -> SearchEnd:
-    """Search until Newton's step is shorter than ``tolerance``. Unless ``attractors_only``, any zero will do."""
+    """Follow ``field`` from a strategy until Newton's step is shorter than ``tolerance``.
+
+    Unless ``attractors_only``, any zero will do. A ``jacobian`` that is given saves finding the first by differences.
+    The search ends early at a strategy for which ``stop_if`` is true.
+    """
     gradient, radius, error = field(strategy), 1.0, None
     fresh = jacobian is None
     if jacobian is None:
@@ -115,7 +121,7 @@ def follow_gradient(
 def _step(
     metric: TraitMetric, strategy: Array, gradient: Array, jacobian: Array, radius: float, attractors_only: bool
 ) -> tuple[Array, bool]:
-    """The next strategy, and whether it is Newton's own."""
+    """The next strategy within the bounds, and whether a full, undamped Newton step leads to it."""
     traits, free = metric.traits, free_traits(metric, strategy, gradient)
     newton = True
     while True:
@@ -136,6 +142,7 @@ def _step(
 
 
 def _damped(gradient: Array, jacobian: Array, radius: float, attractors_only: bool) -> tuple[Array, bool]:
+    """A step no longer than ``radius``, in the metric's axes, and whether it is the undamped Newton step."""
     top, size = np.linalg.eigvals(jacobian).real.max(), np.abs(jacobian).max()
     if top < 1e-3 * size or not attractors_only:
         # Along a ridge there is neither selection nor curvature, and the step leaves that direction alone.

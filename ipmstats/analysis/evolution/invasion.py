@@ -33,23 +33,25 @@ _SHORT_YEARS, _SHORT_VISITS = 400, 12
 
 @dataclass(frozen=True, eq=False)
 class InvasionProblem:
-    """Where strategies meet: a model, its traits, and one sequence of years."""
+    """A model, the traits that evolve in it, and the one sequence of years in which strategies are compared."""
 
     demography: Demography
     traits: Traits
 
     @property
     def estimate(self) -> Array:
+        """The fitted strategy."""
         return self.demography.parameters[self.traits.positions]
 
     def vector(self, strategy: Array) -> Array:
+        """The whole parameter vector, with the traits set to this strategy."""
         parameters = self.demography.parameters.copy()
         parameters[self.traits.positions] = strategy
         return parameters
 
     @functools.cached_property
     def short_run(self) -> InvasionProblem:
-        """The same over few years, for searching. Every year type still comes up."""
+        """The same problem over few years, for quick searching; or this one, if that would save little."""
         demography = self.demography
         if not demography.environment.varies or demography.years.exact:
             return self
@@ -65,7 +67,10 @@ class InvasionProblem:
         return replace(self, demography=shorter)
 
     def settle(self, strategy: Array, warm_start: ResidentEnvironment | None = None) -> ResidentEnvironment:
-        """The environment that a resident sets. ``warm_start``, that of a similar resident, saves warming up."""
+        """Find the environment that a resident with this strategy sets.
+
+        ``warm_start`` is that of a similar resident, which saves warming up.
+        """
         if warm_start is not None:
             try:
                 return self._settle(strategy, warm_start)
@@ -113,7 +118,7 @@ def _cannot_persist() -> AnalysisError:
 
 @dataclass(frozen=True, eq=False)
 class ResidentEnvironment(ABC):
-    """A resident strategy, and all that it does to an invader."""
+    """A resident strategy, with the environment that it sets for a rare mutant."""
 
     problem: InvasionProblem
     strategy: Array
@@ -132,10 +137,12 @@ class ResidentEnvironment(ABC):
 
     @functools.cached_property
     def gradient(self) -> Array:
+        """The selection gradient: the derivative of s by the mutant's traits, at the resident's own."""
         return self.gradient_at(self.strategy)
 
     @property
     def noisy(self) -> bool:
+        """Whether fitness here has Monte Carlo error."""
         return False
 
     def errors(self, steps: Array, combinations: Array) -> Array:
@@ -145,6 +152,8 @@ class ResidentEnvironment(ABC):
 
 @dataclass(frozen=True, eq=False)
 class ConstantResidentEnvironment(ResidentEnvironment):
+    """A resident that meets one kernel every year. Under density dependence, it is at its ``fixed_point``."""
+
     kernel: ConstantKernel
     fixed_point: FixedPoint | None = None
 
@@ -173,7 +182,11 @@ class ConstantResidentEnvironment(ResidentEnvironment):
 
 @dataclass(frozen=True, eq=False)
 class FluctuatingResidentEnvironment(ResidentEnvironment):
-    """run: that of a rare copy of the resident."""
+    """A resident whose kernel changes from year to year, because the years differ or its numbers do not settle.
+
+    run: the run of a rare copy of the resident.
+    trajectory: the resident's own numbers and totals, under density dependence.
+    """
 
     run: Run
     trajectory: ResidentTrajectory | None = None

@@ -1,4 +1,4 @@
-"""Finding one strategy at which selection stops, and what fitness looks like close to it."""
+"""Finding a singular strategy, at which selection stops, and classifying it by the fitness close to it."""
 
 from __future__ import annotations
 
@@ -27,9 +27,12 @@ def no_ess(verdict: str, message: str) -> AnalysisError:
 class SingularStrategy:
     """A strategy at which selection is zero, or presses on a bound.
 
-    jacobian: of the selection gradient, as the resident changes. hessian: of fitness, as the mutant does.
-    setting: a resident at or very near it. errors: Monte Carlo errors, if anything was simulated.
-    noise: those errors as a distance.
+    free: a mask of the traits that no bound holds.
+    jacobian: the derivative of the selection gradient by the resident's traits, which decides convergence stability.
+    hessian: the second derivative of fitness by the mutant's traits, which decides whether nearby mutants invade.
+    resident: a resident at the strategy, or very near it.
+    errors: the Monte Carlo error of each trait, if anything was simulated.
+    error_distance: the size of those errors, as a distance in ``metric``.
     """
 
     strategy: Array
@@ -43,22 +46,25 @@ class SingularStrategy:
 
     @functools.cached_property
     def curvatures(self) -> tuple[Array, Array]:
-        """Those of fitness, rising, and a row for the direction of each."""
+        """The principal curvatures of fitness in ascending order, and a row for the direction of each."""
         axes = self.metric.axes(self.free)
         values, vectors = np.linalg.eigh(axes @ (self.hessian + self.hessian.T) @ axes.T / 2)
         return values, vectors.T @ axes
 
     @functools.cached_property
     def scaled_jacobian(self) -> Array:
+        """The Jacobian over the free traits, in the metric's orthonormal axes."""
         axes = self.metric.axes(self.free)
         return axes @ self.jacobian @ axes.T
 
     @property
     def curvature_scale(self) -> float:
+        """The largest second derivative, beside which a much smaller one counts as zero."""
         return float(max(np.abs(self.curvatures[0]).max(initial=0), np.abs(self.scaled_jacobian).max(initial=0)))
 
     @property
     def kind(self) -> str:
+        """The local classification: "ess", "bound", "neutral", "ridge", "branching" or "repeller"."""
         if not self.free.any():
             return "bound"
         flat = 1e-6 + 3e-4 * self.curvature_scale
@@ -154,6 +160,7 @@ def _has_become_step_function(first: ResidentEnvironment, metric: TraitMetric, s
 
 
 def runaway(first: ResidentEnvironment, last: Array) -> AnalysisError:
+    """The error for selection that drives the traits on without end, from ``first`` through ``last``."""
     traits, moved = first.problem.traits, last - first.strategy
     far = np.abs(moved) * np.sqrt(np.diag(trait_metric_at(first).matrix))
     ways = [
@@ -246,7 +253,7 @@ def refine(problem: InvasionProblem, rough: SingularStrategy) -> SingularStrateg
 
 
 def with_errors(point: SingularStrategy, resident: ResidentEnvironment) -> SingularStrategy:
-    """An error e in the gradient moves its zero by -J^-1 e."""
+    """Add the strategy's Monte Carlo errors. An error e in the gradient moves its zero by -J^-1 e."""
     if not resident.noisy:
         return point
     count, axes = len(point.strategy), point.metric.axes(point.free)
@@ -261,9 +268,10 @@ def with_errors(point: SingularStrategy, resident: ResidentEnvironment) -> Singu
 def continue_from_estimate(
     problem: InvasionProblem, known: SingularStrategy, gradient_correction: Array
 ) -> SingularStrategy | None:
-    """The ESS of a draw, from that of the estimate; None unless it is plainly an attracting peak.
+    """Find the ESS of a draw, starting from that of the estimate. Gives None unless it is a clear, attracting peak.
 
-    offset: the estimate's gradient over the full run less that over the short one, which much of a draw's shares.
+    ``gradient_correction`` is the estimate's gradient over the full run less that over the short one. A draw has the
+    same years, so adding this removes much of its short run's error.
     """
     metric = known.metric
 

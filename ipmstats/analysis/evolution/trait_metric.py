@@ -27,7 +27,11 @@ _DIFFERENCE_STEP = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class TraitMetric:
-    """centre: the strategy at which it was measured. effect: M."""
+    """The distance between strategies, as measured near one of them.
+
+    centre: the strategy at which it was measured.
+    rate_effects: the matrix M of the module's docstring.
+    """
 
     traits: Traits
     centre: Array
@@ -35,7 +39,7 @@ class TraitMetric:
 
     @functools.cached_property
     def matrix(self) -> Array:
-        """Where rates have levelled off, a trait's own size limits a step."""
+        """M with an addition to its diagonal, so that a trait's own size limits a step where rates level off."""
         return self.rate_effects + np.diag(np.maximum(np.abs(self.centre), 1.0) ** -2.0)
 
     @functools.cached_property
@@ -48,19 +52,20 @@ class TraitMetric:
         return float(np.sqrt(step @ self.matrix @ step))
 
     def axes(self, free: Array) -> Array:
-        """Rows of length 1, at right angles, that move only the free traits. Row i moves none after the i-th."""
+        """An orthonormal basis, in this metric, for changes to the free traits. Row i moves none after the i-th."""
         axes = np.zeros((np.count_nonzero(free), len(free)))
         axes[:, free] = np.linalg.inv(np.linalg.cholesky(self.matrix[np.ix_(free, free)]))
         return axes
 
     def difference_steps(self, strategy: Array, size: float) -> Array:
-        """A small step for each trait. They are independent, and stay within the bounds."""
+        """A small step for each trait, for finite differences. They are independent, and stay within the bounds."""
         steps = size * self.axes(np.ones(len(strategy), dtype=bool))
         steps[self.traits.upper - strategy < np.minimum(np.diag(steps), strategy - self.traits.lower)] *= -1
         return self.traits.clip(strategy + steps) - strategy
 
 
 def trait_metric_at(resident: ResidentEnvironment) -> TraitMetric:
+    """Measure the metric at a resident's strategy, in the mean conditions that it sets."""
     problem, strategy = resident.problem, resident.strategy
     structure, traits = problem.demography.structure, problem.traits
     conditions, chances = resident.mean_conditions()

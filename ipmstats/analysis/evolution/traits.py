@@ -19,7 +19,12 @@ MAX_TRAITS = 30
 
 @dataclass(frozen=True, eq=False)
 class Traits:
-    """A strategy is an array with an entry for each of these."""
+    """The parameters that evolve. A strategy is an array with an entry for each.
+
+    positions: where each is in the parameter vector.
+    owners: the rates, and names in ``[parameters]``, that they belong to.
+    lower, upper: their bounds, which may be infinite.
+    """
 
     names: tuple[str, ...]
     positions: list[int]

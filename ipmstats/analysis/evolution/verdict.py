@@ -1,4 +1,4 @@
-"""The ESS with its verdict: every solution that the search finds, and what they amount to."""
+"""The whole search for an ESS: every singular strategy that can be found, and the verdict that they amount to."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _MOST_SEARCHES, _SAME_DISTANCE = 8, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """invader: a mutant that was found to invade it."""
+    """A singular strategy that may be the ESS, with a mutant that invades it if one was found."""
 
     point: SingularStrategy
     invader: Array | None = None
@@ -50,7 +50,11 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class EssSearch:
-    """answer: the ESS, if there is just one."""
+    """The outcome of the search for an ESS.
+
+    candidates: every singular strategy that was found, with the main one first.
+    ess: the ESS, if there is exactly one.
+    """
 
     problem: InvasionProblem
     verdict: str
@@ -66,7 +70,7 @@ class EssSearch:
 
     @functools.cached_property
     def gradient_correction(self) -> Array:
-        """What the short run's gradient lacks of the full run's, at the ESS."""
+        """The selection gradient over the full run less that over the short run, at the ESS."""
         full = self.require_ess().resident
         if self.problem.short_run is self.problem:
             return np.zeros(len(full.strategy))
@@ -93,6 +97,7 @@ def _as_growth_rate(fitness: Estimate) -> Estimate:
 
 
 def find_ess(demography: Demography, traits: Traits, start: Array | None = None) -> EssSearch:
+    """Search for the ESS, or take the search from the demography's memo if it has been made before."""
     key = ("ess", traits.names, traits.lower.tobytes(), traits.upper.tobytes(), start is not None and start.tobytes())
     if key not in demography.memo:
         problem = InvasionProblem(demography, traits)
@@ -102,7 +107,7 @@ def find_ess(demography: Demography, traits: Traits, start: Array | None = None)
 
 
 def _from_origin(problem: InvasionProblem, start: Array | None) -> EssSearch | None:
-    """For a draw: the estimate's ESS, moved. Anything but a plain case gets the whole search."""
+    """For a draw, continue from the estimate's ESS. Gives None where the whole search is needed."""
     origin = problem.demography.origin
     if origin is None or origin.structure is not problem.demography.structure:
         return None
@@ -175,7 +180,7 @@ def _without_effect(first: ResidentEnvironment) -> list[str]:
 
 
 def _solve(problem: InvasionProblem, first: ResidentEnvironment, known: list[Candidate]) -> Candidate | None:
-    """The solution that selection leads to, unless it is known already."""
+    """The candidate that selection leads to from ``first``, or None if it is known already."""
 
     def is_known(point: SingularStrategy) -> bool:
         return any(

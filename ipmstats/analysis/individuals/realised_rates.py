@@ -23,10 +23,12 @@ _MOST_DRAWS = 6
 
 @dataclass(frozen=True)
 class RealisedRate:
-    """A path's rate in terms of draws.
+    """A path's rate for one individual, with its own draws in place of the means.
 
-    factors: the factors of ``rate`` that hold a draw. rest: the product of the others.
-    counted: whether a draw is a count of propagules, and not just a yes or a no.
+    rate: the whole expression.
+    draws: the names of the rates that are drawn.
+    factors, rest: the product of the factors of ``rate`` that hold a draw, and the product of the others.
+    counted: whether some draw is a count of propagules, and not just a yes or a no.
     """
 
     rate: Expression
@@ -43,7 +45,10 @@ def recorded_rates(vital: VitalRates, paths: list[Path]) -> list[str]:
 
 
 def realised_rate(vital: VitalRates, path: Path, events: Collection[str] | None = None) -> RealisedRate:
-    """``events`` are the rates that are a yes or a no: by default, those with a binary family."""
+    """Rewrite a path's rate in terms of an individual's draws.
+
+    ``events`` are the rates that are a yes or a no: by default, those with a binary family.
+    """
     if events is None:
         events = [name for name, family in vital.families.items() if family.support == "binary"]
     counts = {name for name, family in vital.families.items() if family.support == "count" and path.birth}

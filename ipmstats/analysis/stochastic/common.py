@@ -1,4 +1,4 @@
-"""What the stochastic analyses share: refusals, one year's kernel, and Monte Carlo errors by repeated runs."""
+"""Checks on whether a stochastic analysis applies to a model."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ def note_constant(demography: Demography) -> bool:
 
 
 def require_unlimited(demography: Demography, result: str) -> None:
+    """Refuse to give ``result``, which assumes unlimited growth, for a density-dependent population."""
     if demography.density_dependent:
         raise AnalysisError(
             f"{result} is for a population that grows or declines without limit, and density limits this one. "

@@ -20,9 +20,9 @@ _SHORTEST_REPEAT = 500
 def with_monte_carlo_errors(
     find: Callable[[Demography], Mapping[str, float]], demography: Demography
 ) -> dict[str, Estimate]:
-    """What ``find`` gives, with errors from its scatter over shorter runs in other years.
+    """The values that ``find`` gives, with errors from their scatter over shorter runs with other seeds.
 
-    A draw of the parameters has no use for the errors, and is spared them.
+    A draw of the parameters has no use for the errors, so they are not computed for one.
     """
     found, length = find(demography), len(demography.years)
     if demography.years.exact or not demography.environment.varies:
@@ -48,7 +48,7 @@ def _other_seeds(seed: int, count: int) -> list[int]:
 
 
 def quantile_with_error(values: Array, level: float, error: float) -> Estimate:
-    """A quantile, with half the range that an ``error`` in its level spans."""
+    """A quantile of ``values``. Its error is half the range that it covers as ``level`` moves by +- ``error``."""
     levels = np.clip([level - error, level, level + error], 0, 1)
     lower, middle, upper = np.quantile(values, levels, method="inverted_cdf").tolist()
     return Estimate(middle, (upper - lower) / 2)

@@ -30,7 +30,10 @@ Perturb: TypeAlias = Callable[[Kernels, float], tuple[Array, Conditions]]
 
 @dataclass(frozen=True)
 class Perturbation:
-    """A direction in which one rate, parameter or covariate, the ``owner``, is moved."""
+    """A direction in which one rate, parameter or covariate, the ``owner``, is moved.
+
+    ``apply(kernels, h)`` gives the parameters and conditions after a move of h, and ``step`` is the h for differences.
+    """
 
     owner: str
     apply: Perturb
@@ -38,7 +41,7 @@ class Perturbation:
 
 
 def derivatives(demography: Demography, perturbations: Mapping[str, Perturbation]) -> dict[str, float]:
-    """The derivative along each change, from one backward pass."""
+    """The derivative of log lambda_s along each perturbation, all from one backward pass."""
     found = dict.fromkeys(perturbations, 0.0)
     for adjoint in demography.run.adjoints({perturbation.owner for perturbation in perturbations.values()}):
         for name, perturbation in perturbations.items():
@@ -86,7 +89,7 @@ def rate_elasticities(demography: Demography) -> dict[str, float]:
 
 
 def rate_slopes(demography: Demography) -> dict[str, float]:
-    """By an amount added to a rate in every state and year. Rates that rest on a total are left out."""
+    """The derivative by an amount added to each rate in every state and year, for rates that use no total."""
     vital, perturbations = demography.structure.vital, {}
     for name in kernel_rates(vital):
         owner = name.partition(".")[0]

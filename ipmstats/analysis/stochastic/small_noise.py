@@ -28,7 +28,11 @@ _MOST_LAGS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class SmallNoise:
-    """left: B' v / lambda, and right: B w / lambda, for each row. before: the lagged sum that left meets."""
+    """The vectors from which the approximation is made, with a row for each row of the conditions.
+
+    left, right: B' v / lambda and B w / lambda.
+    lagged: the sum over lags of earlier years' deviations, whose product with ``left`` is the serial term.
+    """
 
     mean: ConstantKernel
     left: Array
