@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.stochastic.sensitivity import by_parameter
@@ -46,7 +47,7 @@ def main(models: Path, data: Path | None) -> None:
     for name in ("carlina", "heliconia") if data else ():
         fits[name] = ipm.Model.from_file(models / f"{name}.toml", data_dir=data).fit()
     for name, fit in fits.items():
-        demography = fit._demography()
+        demography = unwrap(fit).demography()
         runs = {years: seconds(plain, demography, years) for years in (5_000, 10_000, 20_000)}
         print(f"{name}: {demography.structure.space.size:,} cells, {len(fit.parameters)} parameters")
         for years, taken in runs.items():

@@ -95,12 +95,12 @@ class Facade(Protocol[T_co]):
 
 def unwrap(facade: Facade[T_co]) -> T_co:
     """The internal object behind a public one."""
-    return facade._unwrap()
+    return facade._unwrap()  # noqa: SLF001  (Private so that users do not see it; this is its one caller.)
 
 
 def blocks_of(result: Result) -> Sequence[Block]:
     """What a result prints, for the terminal, the report, or another result."""
-    return result._blocks()
+    return result._blocks()  # noqa: SLF001  (As for ``unwrap``.)
 
 
 def show_block(block: Block) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import expit
 from scipy.stats import norm
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 
 # The mesh is narrow on purpose, so that eviction is in play.
@@ -56,7 +57,7 @@ def perennial_by_hand(shift=0.0):
 
 
 def dense(fit, year=None):
-    demography = fit._demography()
+    demography = unwrap(fit).demography()
     return (demography if year is None else demography.in_year(year)).mean_kernel.operator.dense()
 
 
@@ -66,3 +67,8 @@ def radius(matrix):
 
 def value(fit, metric, **options):
     return float(fit.evaluate(metric, **options))
+
+
+def draw_of(fit, vector, year_counts=None):
+    """The fit as it stands in one draw of its parameters."""
+    return ipm.Fit(unwrap(fit).at(np.asarray(vector), year_counts))

@@ -12,7 +12,7 @@ import ipmstats as ipm
 from ipmstats.analysis.metrics.registry import built_in
 from ipmstats.cli.commands import app
 from ipmstats.errors import Notice
-from ipmstats.results import Estimate, Result
+from ipmstats.results import Estimate, Plottable, Result
 
 LIST = Path(__file__).with_suffix(".txt")
 
@@ -41,16 +41,15 @@ def members(cls):
 
 def lines():
     for module in pkgutil.walk_packages(ipm.__path__, "ipmstats."):
-        if module.name.split(".")[1] in ("api", "analysis", "census", "rates"):
+        if not module.name.endswith(("__main__", ".sampler")):  # One would run, and the other needs PyMC.
             importlib.import_module(module.name)
     functions = {name: getattr(ipm, name) for name in ipm.__all__}
     functions |= {f"datasets.{name}": getattr(ipm.datasets, name) for name in ipm.datasets.__all__}
     for name, each in functions.items():
         yield f"ipmstats.{name}"
         yield from (f"ipmstats.{name}{x}" for x in (arguments(each, 0) if inspect.isfunction(each) else ()))
-    parts = {"Plottable", "FitCore", "Comparison"}  # These are only ever met as parts of other classes.
     for cls in (Estimate, Notice, *subclasses(Result)):
-        if cls.__name__ not in parts and not cls.__name__.endswith("Methods") and not cls.__name__.startswith("_"):
+        if cls is not Plottable:
             yield from members(cls)
     for name, metric in built_in().items():
         yield f"metric {name}"

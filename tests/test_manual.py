@@ -31,8 +31,8 @@ def prepare(code, request, monkeypatch):
         return ""
     pytest.importorskip("pymc", reason="needs the bayes extra")
     # Short chains show that an example runs. The sampler's accuracy has tests of its own.
-    monkeypatch.setattr("ipmstats.api.posterior._LEAST_IN_A_CHAIN", 100)
-    return "import ipmstats.api.posterior; ipmstats.api.posterior._LEAST_IN_A_CHAIN = 100"
+    monkeypatch.setattr("ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN", 100)
+    return "import ipmstats.uncertainty.posterior.run; ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN = 100"
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)

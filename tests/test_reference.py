@@ -35,7 +35,7 @@ def test_deterministic_values(name, reference_fit):
     fit = reference_fit(name)
     for metric, expected in DETERMINISTIC[name].items():
         if metric == "elasticity.births":  # The reference is that of the mean kernel.
-            kernel = fit._demography().mean_kernel
+            kernel = unwrap(fit).demography().mean_kernel
             found = kernel.path_elasticities() @ kernel.kernels.structure.births
         else:
             found = float(fit.evaluate(metric))
@@ -52,7 +52,7 @@ def test_stochastic_values(name, reference_fit):
 def test_heliconia_by_year_and_its_monte_carlo_error(reference_fit):
     fit = reference_fit("heliconia")
     assert fit.years == tuple(map(str, range(1998, 2009)))
-    found = [fit._demography().in_year(year).mean_kernel.growth_rate for year in fit.years]
+    found = [unwrap(fit).demography().in_year(year).mean_kernel.growth_rate for year in fit.years]
     np.testing.assert_allclose(found, HELICONIA_BY_YEAR, rtol=1e-4)
     assert fit.evaluate("lambda_s")["lambda_s"].mc_se < 1e-4
 

@@ -5,27 +5,37 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from ipmstats.errors import IpmError, ModelError, repeat, suggest
+from ipmstats.errors import IpmError, repeat
 from ipmstats.model.dependencies import Dependencies
-from ipmstats.model.description import describe
-from ipmstats.model.document import merged, plain, read_document
-from ipmstats.model.rates import rate_in_words
+from ipmstats.model.description import Description, describe
+from ipmstats.model.document import merged, plain, read_document, revised
+from ipmstats.model.overview import overview
 from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
     from ipmstats.api.fit import Fit
 
+TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+
 
 class Model(Plottable):
     """What is declared about a population: its states, rates and paths. It is checked, and cannot be changed.
 
-    The keyword arguments are the sections of a model file, as dicts with the same keys: ``name``, ``data``,
-    ``states``, ``stages``, ``environment``, ``parameters``, ``covariates``, ``rates``, ``paths``, ``totals``,
-    ``metrics`` and ``evolution``.
+    Parameters
+    ----------
+    **sections
+        The sections of a model file, as dicts with the same keys: ``name``, ``data``, ``states``, ``stages``,
+        ``environment``, ``parameters``, ``covariates``, ``rates``, ``paths``, ``totals``, ``metrics`` and
+        ``evolution``.
+
+    Examples
+    --------
+    >>> model = ipm.Model.from_file(ipm.datasets.example("perennial"))
+    >>> fit = model.fit()
     """
 
     _dependencies: Dependencies
@@ -37,79 +47,123 @@ class Model(Plottable):
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed. Use model.replace(...) to get another.")
 
+    def _unwrap(self) -> Description:
+        return self._dependencies.description
+
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], *, data_dir: str | os.PathLike[str] | None = None) -> Model:
-        """Read a TOML model file. Its data files are looked for in ``data_dir``, or else beside it."""
-        document = read_document(Path(path))
+        """Read a model file.
+
+        Parameters
+        ----------
+        path : str or path
+            The TOML file.
+        data_dir : str or path, optional
+            Where its data files are; by default beside it.
+
+        Returns
+        -------
+        Model
+            The model. Its data are not read until it is fitted.
+        """
+        document, folder = read_document(Path(path)), Path(path).parent if data_dir is None else Path(data_dir)
         try:
-            return cls._of(document, Path(path).parent if data_dir is None else Path(data_dir))
+            return model_of(Dependencies(describe(document)), folder, cls)
         except IpmError as error:
             raise type(error)(f"{path}: {error}", code=error.code) from None
 
     @classmethod
     def from_matrices(
-        cls, survival: Any, births: Any = None, *, stages: Sequence[str] | None = None, **sections: Any
+        cls, survival: object, births: object = None, *, stages: Sequence[str] | None = None, **sections: Any
     ) -> Model:
-        """A matrix model. Each argument is one matrix, a list with one for each year, or a dict of them by year.
+        """Make a matrix model. Columns are stages now, and rows are stages next year.
 
-        Columns are stages now, and rows are stages next year. Other sections, such as ``environment``, may be added.
+        Parameters
+        ----------
+        survival : matrix, list or dict
+            One matrix, a list with one for each year, or a dict of them by year. Without ``births`` it is the whole
+            projection matrix, and results that must tell survival from births, such as R0, are refused.
+        births : matrix, list or dict, optional
+            The same for reproduction.
+        stages : sequence of str, optional
+            The names of the stages.
+        **sections
+            Other sections of a model file, such as ``environment``.
+
+        Returns
+        -------
+        Model
+            A model whose stages have no continuous state.
+
+        Examples
+        --------
+        >>> ipm.Model.from_matrices([[0, 0], [0.5, 0.8]], [[0, 1.2], [0, 0]], stages=["young", "adult"])
         """
         from ipmstats.model.matrices import matrix_document
 
-        return cls._of(merged(matrix_document(survival, births, stages), sections), None)
-
-    @classmethod
-    def _of(cls, document: Mapping[str, Any], folder: Path | None) -> Model:
-        model = cls.__new__(cls)
-        vars(model).update(_dependencies=Dependencies(describe(document)), _folder=folder and folder.absolute())
-        return model
+        return model_of(Dependencies(describe(merged(matrix_document(survival, births, stages), sections))), None, cls)
 
     @property
     def name(self) -> str:
-        return self._dependencies.description.name
+        """The model's name."""
+        return self._unwrap().name
 
     def to_dict(self) -> dict[str, Any]:
-        """A copy of the description, in the form of a model file."""
-        return plain(self._dependencies.description.document)
+        """Copy the description.
+
+        Returns
+        -------
+        dict
+            The sections of a model file, which ``Model(**sections)`` takes.
+        """
+        return plain(self._unwrap().document)
 
     def replace(self, **sections: Any) -> Model:
-        """A model with these changes laid over this one, key by key. None removes a key.
+        """Lay changes over this model, key by key.
 
-        A rate that is given a new form, such as ``value`` in place of ``formula``, keeps at most its family and bounds.
+        Parameters
+        ----------
+        **sections
+            The changes, in the form of a model file. None removes a key. A rate that is given a new form, such as
+            ``value`` in place of ``formula``, keeps at most its family and bounds.
+
+        Returns
+        -------
+        Model
+            Another model.
+
+        Examples
+        --------
+        >>> model.replace(rates={"growth": {"sigma": "~ size"}}, states={"size": {"points": 200}})
         """
-        document = self.to_dict()
-        changed = sections.get("rates")
-        for name, change in changed.items() if isinstance(changed, Mapping) else ():
-            old = document.get("rates", {}).get(name)
-            forms = {"formula", "estimate", "value", "average", "mu"}
-            if isinstance(change, Mapping) and isinstance(old, dict) and (forms & change.keys()) - old.keys():
-                kept = ("family", "truncate") if {"formula", "mu"} & change.keys() else ()
-                document["rates"][name] = {key: old[key] for key in kept if key in old}
-        return self._of(merged(document, sections), self._folder)
+        return model_of(Dependencies(describe(revised(self._unwrap().document, sections))), self._folder, type(self))
 
-    def fit(self, data: Any = None, *, data_dir: str | os.PathLike[str] | None = None) -> Fit:
+    def fit(
+        self, data: TableLike | Mapping[str, TableLike] | None = None, *, data_dir: str | os.PathLike[str] | None = None
+    ) -> Fit:
         """Read the census and fit every rate by maximum likelihood.
 
-        ``data`` stands in for the model's files: a DataFrame or a path, or a dict of them by table name.
+        Parameters
+        ----------
+        data : DataFrame, path or dict, optional
+            What stands in for the model's files. With several tables, a dict by the table's name.
+        data_dir : str or path, optional
+            Where the model's files are.
+
+        Returns
+        -------
+        Fit
+            The fitted model, from which every analysis starts.
         """
         from ipmstats.api.fit import Fit
-        from ipmstats.api.fitted import Source, fit_model
+        from ipmstats.fitted.fitting import fit_model, given_tables
+        from ipmstats.fitted.model import Source
+        from ipmstats.fitted.scenario import Scenario
 
-        tables = self._dependencies.description.tables
-        if data is not None and not isinstance(data, Mapping):
-            if len(tables) != 1:
-                raise ModelError(
-                    f"data: the model has {len(tables)} tables ({', '.join(tables) or 'no rate is fitted'}), "
-                    "so pass a dict with an entry for each that you want to replace."
-                )
-            data = dict.fromkeys(tables, data)
-        for name in data or ():
-            if name not in tables:
-                raise ModelError(f"data: the model has no table '{name}'. {suggest(name, tables, 'tables')}")
-        frames = {name: x.copy() if isinstance(x, pd.DataFrame) else x for name, x in (data or {}).items()}
-        fitted = fit_model(self, Source(self._folder if data_dir is None else Path(data_dir).absolute(), frames))
+        folder = self._folder if data_dir is None else Path(data_dir).absolute()
+        fitted = fit_model(self._dependencies, Source(folder, given_tables(self._unwrap(), data), self._folder))
         repeat(fitted.warnings)
-        return Fit(fitted)
+        return Fit(Scenario(fitted))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.to_dict() == other.to_dict()
@@ -118,20 +172,11 @@ class Model(Plottable):
         return hash(self.name)
 
     def _blocks(self) -> Sequence[Block]:
-        model = self._dependencies.description
-        stages = "; ".join(f"{name} ({', '.join(stage.states) or 'no state'})" for name, stage in model.stages.items())
-        rates = pd.DataFrame({"is": {name: rate_in_words(rate) for name, rate in model.rates.items()}})
-        paths = pd.DataFrame.from_dict(
-            {
-                name: {
-                    "kind": "unsplit" if path.unsplit else "birth" if path.birth else "survival",
-                    **({"from": path.source, "to": path.target} if len(model.stages) > 1 else {}),
-                    "rate": path.rate.text,
-                    "next": ", ".join(f"{state}: {rate}" for state, rate in path.next.items()),
-                }
-                for name, path in model.paths.items()
-            },
-            orient="index",
-        )
-        tables = [rates.rename_axis(columns="rate")] if model.rates else []
-        return [f"Model: {self.name}", f"Stages: {stages}", *tables, paths.rename_axis(columns="path")]
+        return overview(self._unwrap())
+
+
+def model_of(dependencies: Dependencies, folder: Path | None, kind: type[Model] = Model) -> Model:
+    """The public model for one that is checked already. Its data files are in ``folder``."""
+    model = kind.__new__(kind)
+    vars(model).update(_dependencies=dependencies, _folder=folder and folder.absolute())
+    return model

@@ -1,113 +1,25 @@
-"""What one run found: the metrics, their intervals if there are draws, and every warning."""
+"""The results of one run, gathered for a report or for the command line."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-import ipmstats
-from ipmstats.api.core import MetricLike
 from ipmstats.api.draws import Draws
-from ipmstats.errors import Notice, collect, repeat
-from ipmstats.rates.results import RateFit
-from ipmstats.uncertainty.intervals import Intervals
+from ipmstats.api.metrics import MetricLike
+from ipmstats.errors import collect, repeat
+from ipmstats.report.outcome import Outcome
+from ipmstats.results import unwrap
+
+if TYPE_CHECKING:
+    from ipmstats.api.fit import Fit
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """table: the metrics. ess: the search and its verdict, if the ESS was asked for."""
-
-    fit: Any
-    seed: int
-    table: pd.DataFrame
-    draws: Draws | None
-    intervals: Intervals | None
-    ess: Any
-    warnings: tuple[Notice, ...]
-
-    @classmethod
-    def of(cls, fit: Any, draws: Draws | None, metrics: Sequence[MetricLike], **options: Any) -> Outcome:
-        """``options`` are those of ``Draws.evaluate``. The fit's own seed sets the years."""
-        with collect(forward=True) as notices:
-            repeat([*fit.warnings, *(draws.warnings if draws else ())])
-            intervals = draws.evaluate(*metrics, **options) if draws else None
-            table = (intervals or fit.evaluate(*metrics)).summary()
-            ess = fit.ess() if table.index.str.match(r"ess\b").any() else None
-        return cls(fit, fit._seed, table, draws, intervals, ess, tuple(notices))
-
-    def headline(self) -> str:
-        first = next(
-            (name for name in ("lambda_s", "lambda", "population") if name in self.table.index), self.table.index[0]
-        )
-        row, name = self.table.loc[first], {"lambda_s": "The stochastic growth rate λs", "lambda": "The growth rate λ"}
-        subject = name.get(first, f"The ESS of {first[4:]}" if first.startswith("ess.") else first)
-        if self.fit._what_if:
-            subject = f"What if {self.fit._what_if}? {subject}"
-        if self.intervals is None or not row["se"] > 0:
-            return f"{subject} is {row['estimate']:.5g}." + " No draws were asked for, so there is no interval." * (
-                not self.draws
-            )
-        digits, years = max(1 - math.floor(math.log10(row["se"])), 0), len(self.fit.years)
-        estimate, lower, upper = (f"{row[key]:.{digits}f}" for key in ("estimate", "lower", "upper"))
-        held = years > 1 and not (self.draws and self.draws._year_counts is not None)
-        scope = f", given the {years} observed years" if held else ""
-        return f"{subject} is {estimate}, with a {100 * self.intervals.level:g}% interval of {lower} to {upper}{scope}."
-
-    def to_json(self) -> dict[str, Any]:
-        rates = {}
-        for name, rate in self.fit.rates.items():
-            own = rate.parameters.to_dict()
-            if isinstance(rate, RateFit):
-                rates[name] = {"n": rate.n, "loglik": rate.loglik, "k": rate.k, "aic": rate.aic, "parameters": own}
-                rates[name] |= {
-                    "formula": rate.formula,
-                    "family": rate.family,
-                    "se": rate.summary().table["se"].to_dict(),
-                }
-            else:
-                rates[name] = {
-                    "n": rate.n,
-                    "loglik": None,
-                    "k": 1,
-                    "aic": None,
-                    "parameters": own,
-                    "estimate": rate.value,
-                }
-        content = {
-            "model": self.fit.model.name,
-            "version": ipmstats.__version__,
-            "seed": self.seed,
-            "rates": rates,
-            "metrics": self.table.fillna({"mc_se": 0.0}).to_dict("index"),
-            "warnings": self.warnings,
-        }
-        if self.fit._what_if:
-            content["what_if"] = self.fit._what_if
-        if self.draws and self.intervals:
-            content["draws"] = {"method": self.draws.method, "n": len(self.draws), "failures": self.intervals.failures}
-            content["draws"] |= {key: getattr(self.intervals, key) for key in ("level", "interval", "covers", "fixed")}
-        if self.ess is not None:
-            content["ess"] = {
-                key: getattr(self.ess, key) for key in ("verdict", "message", "method", "uninvadable", "attracting")
-            }
-            content["ess"] |= {"fitted": self.ess.fitted.to_dict()}
-        return as_json(content)  # type: ignore[no-any-return]
-
-
-def as_json(content: Any) -> Any:
-    """Plain data. A table becomes a list of rows, and a number that is not finite becomes null."""
-    if isinstance(content, pd.DataFrame):
-        named = any(name is not None for name in content.index.names)
-        return as_json((content.reset_index() if named else content).to_dict("records"))
-    if isinstance(content, Notice):
-        return vars(content)
-    if isinstance(content, dict):
-        return {str(key): as_json(value) for key, value in content.items()}
-    if isinstance(content, (list, tuple)):
-        return [as_json(item) for item in content]
-    content = content.item() if hasattr(content, "item") else content
-    return None if content is pd.NA or (isinstance(content, float) and not math.isfinite(content)) else content
+def outcome_of(fit: Fit, draws: Draws | None, metrics: Sequence[MetricLike], **options: Any) -> Outcome:
+    """``options`` are those of ``Draws.evaluate``. The fit's own seed sets the years."""
+    with collect(forward=True) as notices:
+        repeat([*fit.warnings, *(draws.warnings if draws else ())])
+        intervals = draws.evaluate(*metrics, **options) if draws else None
+        table = (intervals or fit.evaluate(*metrics)).summary()
+        ess = fit.ess() if table.index.str.match(r"ess\b").any() else None
+    return Outcome(unwrap(fit), table, unwrap(draws) if draws else None, intervals, ess, tuple(notices))

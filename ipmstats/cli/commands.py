@@ -40,9 +40,9 @@ def _working() -> Iterator[ModuleType]:
     problem, status = None, 2
     with collect() as notices:
         try:
-            from ipmstats.cli import work
+            from ipmstats.cli import actions
 
-            yield work
+            yield actions
         except IpmError as error:
             problem = f"Error: {error}"
         except MemoryError:
@@ -100,11 +100,11 @@ def run(
     json: Json = False,
 ) -> None:
     """Fit a model and print its metrics, with intervals if asked."""
-    with _working() as work:
+    with _working() as actions:
         counts = {"bootstrap": bootstrap, "posterior": posterior, "normal": normal}
         resampling = {"by": by, "strata": strata or None, "reselect": reselect}
-        drawing = work.Drawing.of(counts, resampling, interval, level, jobs, cluster)
-        work.run(model, data_dir, metric or [], drawing, seed, years, out, overwrite, json)
+        drawing = actions.DrawOptions.of(counts, resampling, interval, level, jobs, cluster)
+        actions.run(model, data_dir, metric or [], drawing, seed, years, out, overwrite, json)
 
 
 @app.command()
@@ -118,15 +118,15 @@ def compare(
     json: Json = False,
 ) -> None:
     """Compare each rate's candidates, or whole models, by AIC."""
-    with _working() as work:
-        work.compare(models, data_dir, rate or [], submodels, metric or [], seed, json)
+    with _working() as actions:
+        actions.compare(models, data_dir, rate or [], submodels, metric or [], seed, json)
 
 
 @app.command()
 def check(model: ModelFile, data_dir: DataDir = None, json: Json = False) -> None:
     """Audit the data and the model, without a long run."""
-    with _working() as work:
-        work.check(model, data_dir, json)
+    with _working() as actions:
+        actions.check(model, data_dir, json)
 
 
 @app.command()
@@ -140,8 +140,8 @@ def init(
     ] = None,
 ) -> None:
     """Look at a census and write a commented model file for it."""
-    with _working() as work:
-        work.init(census, out, keys or [])
+    with _working() as actions:
+        actions.init(census, out, keys or [])
 
 
 @app.command()
@@ -150,8 +150,8 @@ def fetch(
     data_dir: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to keep it; by default a cache.")] = None,
 ) -> None:
     """Download a public data set."""
-    with _working() as work:
-        work.fetch(name, data_dir)
+    with _working() as actions:
+        actions.fetch(name, data_dir)
 
 
 @app.command()
@@ -161,5 +161,5 @@ def demo(
     jobs: Jobs = 1,
 ) -> None:
     """Run the whole job on a small simulated census, whose true values are known."""
-    with _working() as work:
-        work.demo(out, seed, jobs)
+    with _working() as actions:
+        actions.demo(out, seed, jobs)

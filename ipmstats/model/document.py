@@ -70,6 +70,18 @@ def merged(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
     return plain(result)
 
 
+def revised(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A whole model with ``changes`` laid over it. A rate given a new form keeps at most its family and bounds."""
+    document, rates = plain(document), changes.get("rates")
+    forms = {"formula", "estimate", "value", "average", "mu"}
+    for name, change in rates.items() if isinstance(rates, Mapping) else ():
+        old = document.get("rates", {}).get(name)
+        if isinstance(change, Mapping) and isinstance(old, dict) and (forms & change.keys()) - old.keys():
+            kept = ("family", "truncate") if {"formula", "mu"} & change.keys() else ()
+            document["rates"][name] = {key: old[key] for key in kept if key in old}
+    return merged(document, changes)
+
+
 def toml_value(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_toml_key(key)} = {toml_value(x)}" for key, x in value.items()) + " }"

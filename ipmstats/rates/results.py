@@ -328,5 +328,5 @@ class EstimateFit(Result):
         return blocks_of(self.summary())
 
 
-def public_rate(fit: FittedRegression | FittedEstimate) -> RateFit | EstimateFit:
-    return RateFit(fit) if isinstance(fit, FittedRegression) else EstimateFit(fit)
+def public_rates(fits: Mapping[str, FittedRegression | FittedEstimate]) -> dict[str, RateFit | EstimateFit]:
+    return {name: RateFit(fit) if isinstance(fit, FittedRegression) else EstimateFit(fit) for name, fit in fits.items()}

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from ipmstats.errors import ModelError, suggest
 from ipmstats.report.style import BLUE, GREY, SKY, band, label, legend, literal, picture
+from ipmstats.results import Facade, unwrap
+from ipmstats.uncertainty.draw_set import DrawSet
+from ipmstats.uncertainty.intervals import Intervals
 
 
 def _histogram(
@@ -32,12 +33,13 @@ def _histogram(
 
 
 @picture("Draws", "histogram")
-def parameter(draws: Any, ax: Axes, parameter: str | None = None) -> None:
-    _histogram(ax, draws.parameters, draws.summary(), parameter, 0.95, f"{len(draws):,} {draws.method} draws")
+def parameter(result: Facade[DrawSet], ax: Axes, parameter: str | None = None) -> None:
+    draws = unwrap(result)
+    _histogram(ax, draws.parameters, draws.summary(0.95), parameter, 0.95, f"{len(draws):,} {draws.method} draws")
 
 
 @picture("Intervals", "histogram")
-def metric(result: Any, ax: Axes, metric: str | None = None) -> None:
+def metric(result: Intervals, ax: Axes, metric: str | None = None) -> None:
     if result.values.empty:  # The delta method has no draws.
         forest(result, ax)
         return
@@ -47,7 +49,7 @@ def metric(result: Any, ax: Axes, metric: str | None = None) -> None:
 
 
 @picture("Intervals", "forest")
-def forest(result: Any, ax: Axes) -> None:
+def forest(result: Intervals, ax: Axes) -> None:
     table = result.summary()
     ax.hlines(range(len(table)), table["lower"], table["upper"], color=GREY)
     ax.plot(table["estimate"], range(len(table)), "o", color=BLUE)
@@ -57,7 +59,7 @@ def forest(result: Any, ax: Axes) -> None:
 
 
 @picture("Intervals", "band")
-def curve(result: Any, ax: Axes, metric: str | None = None) -> None:
+def curve(result: Intervals, ax: Axes, metric: str | None = None) -> None:
     metric = metric or result.summary().index[0].partition(".")[0]
     table = result.band(metric)
     x = pd.to_numeric(table.index.get_level_values(-1), errors="coerce")

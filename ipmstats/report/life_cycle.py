@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +11,9 @@ from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.path import Path
 
 from ipmstats.arrays import Array
+from ipmstats.model.description import Description
 from ipmstats.report.style import BLUE, RED, literal, picture
+from ipmstats.results import Facade, unwrap
 
 _RADIUS = 0.33
 _STYLES = {False: {"color": BLUE, "linestyle": "-"}, True: {"color": RED, "linestyle": "--"}}
@@ -22,15 +23,13 @@ def _towards(angle: float) -> Array:
     return np.array([np.cos(angle), np.sin(angle)])
 
 
-@picture("Fit", "life_cycle")
-def of_fit(fit: Any, ax: Axes) -> None:
-    life_cycle(fit.model, ax)
-
-
 @picture("Model", "life_cycle")
-def life_cycle(result: Any, ax: Axes) -> None:
+def of_model(model: Facade[Description], ax: Axes) -> None:
+    draw_life_cycle(unwrap(model), ax)
+
+
+def draw_life_cycle(model: Description, ax: Axes) -> None:
     """Stages on a circle, and an arrow for each path."""
-    model = result._dependencies.description
     count = len(model.stages)
     angles = {name: np.pi - 2 * np.pi * k / count for k, name in enumerate(model.stages)}
     places = {name: _towards(angle) * (count > 1) * max(0.9, 0.25 * count) for name, angle in angles.items()}

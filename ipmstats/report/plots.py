@@ -10,6 +10,7 @@ from ipmstats.errors import ModelError, suggest
 from ipmstats.report import (  # noqa: F401
     draw_plots,
     evolution_plots,
+    fit_plots,
     kernel_plots,
     life_cycle,
     rate_plots,

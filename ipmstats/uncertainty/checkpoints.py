@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ipmstats.arrays import Array
 from ipmstats.errors import StorageError, listing
 from ipmstats.storage import damaged, digest, read_archive, write_archive
 from ipmstats.uncertainty.batches import Batch, Incident
@@ -14,10 +15,17 @@ from ipmstats.uncertainty.batches import Batch, Incident
 _REMEDY = "Delete it and run again: only its draws are made anew."
 
 
+class ChangedRunError(StorageError):
+    """The folder holds another run. ``differences`` names the parts of its identity that differ."""
+
+    code = "changed-run"
+    differences: Sequence[str] = ()
+
+
 class Checkpoint:
     """A folder of batches. Each records all that decided it, the ``identity``, and is refused if that differs."""
 
-    def __init__(self, directory: str | os.PathLike[str], name: str, identity: Mapping[str, Any]) -> None:
+    def __init__(self, directory: str | os.PathLike[str], name: str, identity: Mapping[str, object]) -> None:
         if not isinstance(directory, (str, os.PathLike)):
             raise StorageError(f"checkpoint: expected the path of a folder, not {directory!r}.")
         self._folder = Path(directory) / name
@@ -52,14 +60,15 @@ class Checkpoint:
     def _path(self, draws: range) -> Path:
         return self._folder / f"{draws.start:06d}-{draws.stop:06d}.zip"
 
-    def _open(self, path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _open(self, path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
         manifest, arrays = read_archive(path, _REMEDY)
         if not isinstance(manifest.get("identity"), dict):
             raise damaged(path, _REMEDY)
         if changed := [key for key, value in self._identity.items() if manifest["identity"].get(key) != value]:
-            raise StorageError(
+            error = ChangedRunError(
                 f"{self._folder}: this holds a run that differs in its {listing(changed)}, so it cannot be resumed. "
-                "Nothing was overwritten. Use another folder, or delete this one.",
-                code="changed-run",
+                "Nothing was overwritten. Use another folder, or delete this one."
             )
+            error.differences = changed
+            raise error
         return manifest, arrays

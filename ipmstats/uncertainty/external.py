@@ -5,15 +5,16 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
-from ipmstats.errors import DataError, ModelError, listing, suggest, warn
+from ipmstats.errors import DataError, ModelError, collect, listing, suggest, warn
+from ipmstats.fitted.scenario import Scenario
 from ipmstats.kernels.vital import ParameterLayout, VitalRates
 from ipmstats.model.keys import Section
+from ipmstats.uncertainty.draw_set import DrawSet
 from ipmstats.uncertainty.workers import draw_count
 
 _BOOKKEEPING = re.compile(r"\.?(chain|draw|iteration)|.*__|lprior|Unnamed: 0")
@@ -29,7 +30,15 @@ _BRMS = (
 _FAR = 4
 
 
-def read_draws(vital: VitalRates, estimate: Array, source: Any, names: Mapping[str, str] | None) -> Array:
+def imported_draws(scenario: Scenario, source: object, names: Mapping[str, str] | None, seed: int) -> DrawSet:
+    fitted = scenario.require_estimate()
+    with collect(forward=True) as notices:
+        vectors = _read(fitted.vital, fitted.estimate, source, names)
+    covers = "Covers whatever uncertainty the imported draws carry."
+    return DrawSet.of(scenario, vectors, "imported", seed, covers, notices)
+
+
+def _read(vital: VitalRates, estimate: Array, source: object, names: Mapping[str, str] | None) -> Array:
     """(draws, parameters). What the tables do not mention at all stays at its estimate."""
     layout, renamed = vital.layout, Section("names", names or {}).content
     tables = {rate: _table(x) for rate, x in (source.items() if isinstance(source, Mapping) else [(None, source)])}
@@ -77,7 +86,7 @@ def read_draws(vital: VitalRates, estimate: Array, source: Any, names: Mapping[s
     return vectors
 
 
-def _table(source: Any) -> pd.DataFrame:
+def _table(source: object) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
     if not isinstance(source, (str, os.PathLike)):

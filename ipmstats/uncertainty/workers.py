@@ -46,7 +46,7 @@ class Workers:
     """``jobs`` is a number of processes, or -1 for one on each core. ``cluster`` is a Dask address or client."""
 
     jobs: int = 1
-    cluster: Any = None
+    cluster: object = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
@@ -78,7 +78,7 @@ class Workers:
         return _here(task, ranges) if self.jobs == 1 else _in_processes(task, ranges, int(self.jobs))
 
 
-def _one_thread() -> Any:
+def _one_thread() -> contextlib.AbstractContextManager[object]:
     """BLAS sums in another order with more threads, and workers would fight over the cores."""
     from threadpoolctl import threadpool_limits
 
@@ -148,7 +148,7 @@ def _from_plugin(name: str) -> bytes:
     return get_worker().plugins[name].packed
 
 
-def _on_cluster(task: Task, ranges: list[range], cluster: Any) -> Finished:
+def _on_cluster(task: Task, ranges: list[range], cluster: object) -> Finished:
     try:
         import distributed
     except ImportError:
@@ -163,7 +163,7 @@ def _on_cluster(task: Task, ranges: list[range], cluster: Any) -> Finished:
             self.packed = packed
 
     with contextlib.ExitStack() as stack:
-        client = cluster
+        client: Any = cluster
         if not isinstance(cluster, distributed.Client):
             if not isinstance(cluster, str) and not hasattr(cluster, "scheduler_address"):
                 raise ModelError(f"cluster: expected a Dask client or a scheduler's address, not {cluster!r}.")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.individuals.population import simulate_numbers
 from tests.models import perennial, value, varying
@@ -56,14 +57,14 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_mean_numbers_grow_at_lambda(name):
     fit = MODELS[name].fit()
-    demography = fit._demography()
+    demography = unwrap(fit).demography()
     counts = simulate_numbers(demography, 1000 * demography.mean_kernel.stable_structure, 6, 60, seed=1)[:, -1] / 1000
     assert counts.mean() == pytest.approx(value(fit, "lambda") ** 6, abs=4 * counts.std() / 60**0.5)
     assert counts.std() / 60**0.5 < 0.02 * counts.mean()
 
 
 def test_each_replicate_has_its_own_years():
-    demography = varying().fit()._demography()
+    demography = unwrap(varying().fit()).demography()
     logs = np.log(
         simulate_numbers(demography, 300 * demography.mean_kernel.stable_structure, 10, 150, seed=2)[:, -1] / 300
     )

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis import trajectory
 from ipmstats.analysis.stochastic.sensitivity import rate_scaling
@@ -40,7 +41,7 @@ MODELS = {
 
 
 def test_growth_equals_the_product_of_dense_kernels():
-    run = varying().fit()._demography(years=200).run
+    run = unwrap(varying().fit()).demography(years=200).run
     kernels = [sum(perennial_by_hand(shift)) for shift in YEAR_EFFECTS.values()]
     n = run.starts[0]
     for row in run.years.rows:
@@ -64,7 +65,7 @@ def test_half_and_double_give_one():
 @pytest.mark.parametrize("segment", [6_000_000, 40_000])
 def test_the_gradient_equals_finite_differences_on_the_same_years(name, segment, monkeypatch):
     monkeypatch.setattr(trajectory, "_SEGMENT_NUMBERS", segment)
-    demography = MODELS[name].fit()._demography(years=100)
+    demography = unwrap(MODELS[name].fit()).demography(years=100)
     run, parameters = demography.run, demography.parameters
 
     def log_rate(vector):
@@ -80,7 +81,7 @@ def test_the_gradient_equals_finite_differences_on_the_same_years(name, segment,
 @pytest.mark.parametrize("name", ["plain", "rich", "wide", "bin_to_bin"])
 def test_the_gradient_of_the_mean_kernel_equals_finite_differences(name):
     fit = MODELS[name].fit()
-    demography = fit._demography()
+    demography = unwrap(fit).demography()
     layout = demography.structure.vital.layout
     adjoint = demography.mean_kernel.growth_adjoint(set(layout.owners) | {"growth"})
 
@@ -98,7 +99,7 @@ def test_the_gradient_of_the_mean_kernel_equals_finite_differences(name):
 
 @pytest.mark.parametrize("density", [SCALED, INSIDE])
 def test_a_resident_follows_the_dense_recursion(density):
-    demography = varying(**density).fit()._demography(years=150)
+    demography = unwrap(varying(**density).fit()).demography(years=150)
     assert (demography.structure.density_factors is None) == (density is INSIDE)
     resident = demography.resident
     kernels = [perennial_by_hand(shift) for shift in YEAR_EFFECTS.values()]

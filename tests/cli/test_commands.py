@@ -134,7 +134,7 @@ def test_init_writes_a_model_that_runs_and_never_overwrites(copy, tmp_path):
 
 def test_the_demo_shows_the_truth_and_writes_a_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ipmstats.cli.work._DEMO_DRAWS", 80)
+    monkeypatch.setattr("ipmstats.cli.actions._DEMO_DRAWS", 80)
     result = invoke("demo")
     page = tmp_path / "ipmstats-demo/report.html"
     assert all(text in result.stdout for text in ("simulated", "The true λs is", str(page)))

@@ -6,6 +6,7 @@ from scipy.integrate import quad
 from scipy.special import expit
 from scipy.stats import gamma, norm, poisson, truncnorm
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from tests.models import SIZE, YEAR_EFFECTS, Z, dense, normal_columns, perennial, perennial_by_hand, varying
 
@@ -17,7 +18,7 @@ P, F = perennial_by_hand()
 
 
 def assert_kernel(model, expected, **tolerance):
-    operator = model.fit()._demography().mean_kernel.operator
+    operator = unwrap(model.fit()).demography().mean_kernel.operator
     np.testing.assert_allclose(operator.dense(), expected, **{"rtol": 1e-10, "atol": 1e-14, **tolerance})
     transposed = operator.apply(np.eye(len(expected)), transpose=True)
     np.testing.assert_allclose(transposed, operator.dense(), rtol=1e-12, atol=1e-16)

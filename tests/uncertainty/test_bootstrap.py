@@ -5,15 +5,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ipmstats as ipm
-from ipmstats.api.resampling import plan
-from ipmstats.uncertainty.bootstrap import stream
-from ipmstats.uncertainty.units import Pool
+from ipmstats.fitted.units import SamplingUnits
+from ipmstats.results import unwrap
+from ipmstats.streams import stream
+from ipmstats.uncertainty.bootstrap.run import plan
 from tests.models import perennial
 from tests.uncertainty.cases import census, codes, fitted, model, one_mean
 
 
 def resample(fit, draw, by=None, strata=None):
-    return plan(fit._fitted, by, strata).draw(stream(1, "bootstrap", draw))
+    return plan(unwrap(fit).fitted, by, strata).draw(stream(1, "bootstrap", draw))
 
 
 def written_out(data, weights, *columns):
@@ -98,7 +99,7 @@ def test_rows_are_drawn_within_years_or_other_strata():
 @given(st.lists(st.integers(0, 12), min_size=1, max_size=40), st.integers(0, 99))
 def test_a_draw_keeps_units_whole_and_strata_at_their_size(units, seed):
     units = np.array(units)
-    pool = Pool.of({"a": units}, {"a": (units % 3).astype(object)}, "plot")
+    pool = SamplingUnits.of({"a": units}, {"a": (units % 3).astype(object)}, "plot")
     for draw in (pool.draw, pool.draw_smoothly):
         counts = pd.Series(draw(np.random.default_rng(seed))[pool.codes["a"]]).groupby(units)
         assert (counts.nunique() == 1).all()

@@ -12,7 +12,7 @@ from tests.uncertainty.cases import census, fitted, model
 
 KILLED_MIDWAY = """
 import os, sys
-from ipmstats.uncertainty.bootstrap import Replicates
+from ipmstats.uncertainty.bootstrap.replicates import Replicates
 from tests.uncertainty.cases import fitted
 
 work = Replicates.__call__

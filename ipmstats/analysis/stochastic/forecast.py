@@ -51,10 +51,6 @@ class Extinction(Plottable):
     _risk: Array
     _errors: Array | None
 
-    @classmethod
-    def _of(cls, threshold: float, method: str, risk: Array, replicates: int | None) -> Extinction:
-        return extinction_of(threshold, method, risk, replicates)
-
     @property
     def risk(self) -> pd.Series:
         """For each year from 0, the chance that numbers have been below the threshold by then."""

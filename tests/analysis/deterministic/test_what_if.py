@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ipmstats.results import unwrap
+from tests.models import draw_of
 import ipmstats as ipm
 from tests.analysis.deterministic.cases import eigen, estimates, growth, seed_bank, stages, thistle, two_traits
 from tests.models import YEAR_EFFECTS, perennial, perennial_by_hand, radius, varying
@@ -205,7 +207,7 @@ def test_every_analysis_follows_a_draw():
             f.solve("seeds", target=1, scale=True).value,
         ]
 
-    assert results(fit._at(moved._vector)) == pytest.approx(results(moved))
+    assert results(draw_of(fit, unwrap(moved).vector)) == pytest.approx(results(moved))
 
 
 def test_establishment_for_the_observed_growth_of_onopordum(models_dir):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from tests.models import perennial, varying
 
@@ -69,7 +70,7 @@ def fit_in(kind):
 
 
 def over_seeds(kind, metric, count, years):
-    demography = fit_in(kind)._demography()
+    demography = unwrap(fit_in(kind)).demography()
     return [metric(dataclasses.replace(demography, seed=seed, length=years)) for seed in range(count)]
 
 

@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ipmstats.results import unwrap
+from tests.models import draw_of
 import ipmstats as ipm
 from ipmstats.analysis.metrics.headline import stochastic_growth_rate
 from tests.analysis.environments.cases import (
@@ -27,7 +29,7 @@ def by_hand(shift):
 
 
 def drawn(fit, years=40_000):
-    return fit._demography(years=years).years
+    return unwrap(fit).demography(years=years).years
 
 
 @pytest.mark.parametrize("kind", RANDOM)
@@ -66,7 +68,7 @@ def test_an_autocorrelation_is_that_of_the_years(rho):
 
 def test_a_chain_from_the_observed_order_of_classes():
     classes = {"dry": [2002, 2003, 2006], "wet": [2001, 2004, 2005]}  # wet dry dry wet wet dry
-    environment = rainy({"values": RAIN}, by="year", classes=classes, transitions="observed").fit()._fitted.environment
+    environment = unwrap(rainy({"values": RAIN}, by="year", classes=classes, transitions="observed").fit()).fitted.environment
     np.testing.assert_allclose(environment.transitions, [[1 / 2, 1 / 2], [2 / 3, 1 / 3]])
     np.testing.assert_allclose(environment.chances, np.array([3, 4, 4, 3, 3, 4]) / 21)
 
@@ -81,7 +83,7 @@ def test_new_effects_have_the_fitted_sds_and_the_correlation_of_the_modes():
     fit = mixed().replace(environment={"effects": "new"})
     p = fit.parameters
     modes = [p.filter(regex=rf"^{rate}\.year\[").to_numpy() for rate in ("survival", "seeds")]
-    for one in (fit, fit._at(np.where(p.index.str.startswith("seeds.year["), -p, p * 1.2))):
+    for one in (fit, draw_of(fit, np.where(p.index.str.startswith("seeds.year["), -p, p * 1.2))):
         effects = np.hstack([drawn(one).conditions.effects[rate] for rate in ("survival", "seeds")])
         np.testing.assert_allclose(
             effects.std(axis=0), one.parameters[["survival.sd(year)", "seeds.sd(year)"]], rtol=0.015
@@ -95,7 +97,7 @@ def test_new_effects_have_the_fitted_sds_and_the_correlation_of_the_modes():
 
 def test_the_mean_kernel_of_new_effects_is_the_lognormal_mean():
     fit = mixed().replace(environment={"effects": "new"})
-    p, kernel = fit.parameters, fit._demography().mean_kernel
+    p, kernel = fit.parameters, unwrap(fit).demography().mean_kernel
     z = (np.arange(12) + 0.5) * 5 / 12
     expected = np.exp(p["seeds.Intercept"] + p["seeds.z"] * z + p["seeds.sd(year)"] ** 2 / 2)
     np.testing.assert_allclose(kernel.births.dense().sum(axis=0), expected, rtol=1e-9)
@@ -106,7 +108,7 @@ def test_random_slopes_keep_their_fitted_covariance():
     rates = {"seeds": {"formula": "count ~ z + (1 + z | year)"}}
     fit = mixed().replace(rates=rates).replace(environment={"effects": "new"})
     fit = fit.replace(parameters={"seeds.sd(year)": 0.4, "seeds.sd(z|year)": 0.1, "seeds.cor(Intercept,z|year)": -0.5})
-    conditions, chances = fit._demography().types
+    conditions, chances = unwrap(fit).demography().types
     effects = conditions.effects["seeds"]
     np.testing.assert_allclose((effects.T * chances) @ effects, [[0.16, -0.02], [-0.02, 0.01]], atol=1e-10)
 
@@ -153,7 +155,7 @@ def test_a_covariate_from_the_census():
     fit = model.fit(census())
     p, wet = fit.parameters, census().groupby("year")["wet"].first()
     assert fit.years == tuple(map(str, wet.index))
-    survival = fit._demography().in_year("2007").mean_kernel.survival.dense().sum(axis=0)[0]
+    survival = unwrap(fit).demography().in_year("2007").mean_kernel.survival.dense().sum(axis=0)[0]
     assert np.log(survival / (1 - survival)) == pytest.approx(
         p["survival.Intercept"] + 0.1 * p["survival.z"] + p["survival.wet"] * wet[2007]
     )
@@ -172,7 +174,7 @@ def test_every_environment_can_be_held_and_pickled(kind):
     np.testing.assert_allclose(dense(fit.replace(environment={"vary": []})), dense(average))
     if fit.years:
         np.testing.assert_allclose(dense(fit.replace(environment={"constant": fit.years[1]})), dense(fit, fit.years[1]))
-    environment = fit._fitted.environment
+    environment = unwrap(fit).fitted.environment
     assert pickle.loads(pickle.dumps(environment)).describe() == environment.describe()
 
 
@@ -180,7 +182,7 @@ def test_only_some_things_vary():
     only_years = fit_in("both").replace(environment={"vary": "survival"})
     same = varying(environment={"autocorrelation": 0.5}, parameters={"f0": -1.4}).fit()
     assert value(only_years, "lambda_s") == pytest.approx(value(same, "lambda_s"), rel=1e-10)
-    only_rain = fit_in("both").replace(environment={"vary": "rain"})._demography().mean_kernel
+    only_rain = unwrap(fit_in("both").replace(environment={"vary": "rain"})).demography().mean_kernel
     np.testing.assert_allclose(only_rain.survival.dense(), perennial_by_hand(0.2 / 3)[0], atol=1e-12)
     assert list(drawn(fit_in("effects").replace(environment={"vary": "seeds"}), 5000).conditions.effects) == ["seeds"]
 
@@ -188,7 +190,7 @@ def test_only_some_things_vary():
 @pytest.mark.parametrize("kind", ["independent", "persistent", "resampled", "both"])
 def test_resampled_years_change_the_chances(kind):
     fit = fit_in(kind)
-    draw = fit._at(fit._vector, np.array([2, 0, 1]))
+    draw = draw_of(fit, unwrap(fit).vector, np.array([2, 0, 1]))
     same = fit.replace(environment={"chances": {1: 2 / 3, 11: 1 / 3}})
     assert value(draw, "lambda_s") == pytest.approx(value(same, "lambda_s"), rel=1e-10)
 
@@ -196,10 +198,10 @@ def test_resampled_years_change_the_chances(kind):
 def test_resampled_years_keep_a_given_chain_over_classes_or_are_refused():
     moves = {"bad": {"bad": 0.8, "good": 0.2}, "good": {"bad": 0.2, "good": 0.8}}
     fit = varying(environment={"classes": {"bad": [1], "good": [10, 11]}, "transitions": moves}).fit()
-    np.testing.assert_allclose(dense(fit._at(fit._vector, np.array([1, 0, 2]))), (by_hand(-0.5) + by_hand(0.6)) / 2)
+    np.testing.assert_allclose(dense(draw_of(fit, unwrap(fit).vector, np.array([1, 0, 2]))), (by_hand(-0.5) + by_hand(0.6)) / 2)
     for refusing in (fit, fit_in("sequence"), fit_in("chain")):
         with pytest.raises(ipm.AnalysisError, match="Years cannot be resampled"):
-            refusing._at(fit._vector, np.array([0, 1, 2])).evaluate("lambda_s")
+            draw_of(refusing, unwrap(fit).vector, np.array([0, 1, 2])).evaluate("lambda_s")
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
+from ipmstats.results import unwrap
+from tests.models import draw_of
 import ipmstats as ipm
 from tests.analysis.evolution.cases import competition, effort, monocarp, unstructured, with_rivals
 
@@ -153,7 +155,7 @@ def test_the_metric_raises_the_verdict_and_leaves_the_result():
     fit = competition(0.6)
     with pytest.raises(ipm.AnalysisError, match="branching point") as caught:
         fit.evaluate("ess")
-    assert caught.value.code == "ess-branching" and fit._demography().memo["ess"].verdict == "branching"
+    assert caught.value.code == "ess-branching" and unwrap(fit).demography().memo["ess"].verdict == "branching"
 
 
 @pytest.mark.parametrize(
@@ -192,7 +194,7 @@ def test_repeated_invasion_reaches_the_same_strategy():
 
 def test_a_draw_gets_the_answer_of_a_whole_search_whatever_came_before():
     def draw(fit, s0):
-        return fit._at(fit.replace(parameters={"s0": s0})._vector).evaluate("ess")["ess.b0"]
+        return draw_of(fit, unwrap(fit.replace(parameters={"s0": s0})).vector).evaluate("ess")["ess.b0"]
 
     fit = monocarp()
     draw(fit, -0.4)
@@ -207,8 +209,8 @@ def test_a_draw_reports_branching_and_bounds():
         totals={"N": "1", "X": "x"}, evolution={"parameters": ["x"]},
     )  # fmt: skip
     with pytest.raises(ipm.AnalysisError, match="branching"):
-        fit._at(np.array([0.4, 0.6])).evaluate("ess")
-    drawn = effort(births="unused * e")._at(np.array([0.6, 2.5])).evaluate("ess")
+        draw_of(fit, np.array([0.4, 0.6])).evaluate("ess")
+    drawn = draw_of(effort(births="unused * e"), np.array([0.6, 2.5])).evaluate("ess")
     assert float(drawn) == 1 and [notice.code for notice in drawn.warnings] == ["ess-bound"]
 
 

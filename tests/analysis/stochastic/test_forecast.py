@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy.stats import invgauss, norm
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.individuals.population import draw_years
 from tests.analysis.environments.cases import fit_in, scalar
@@ -33,7 +34,7 @@ def test_bands_are_lognormal_for_a_random_walk():
 def test_each_replicate_is_a_product_of_dense_matrices(crowding):
     fit = limited().fit() if crowding else fit_in("chain")
     found = fit.forecast(np.ones(25), years=6, replicates=20, seed=4).numbers
-    for replicate, rows in enumerate(draw_years(fit._demography(), 6, 20, 4)[1]):
+    for replicate, rows in enumerate(draw_years(unwrap(fit).demography(), 6, 20, 4)[1]):
         n = np.ones(25)
         for row in rows:
             n = (PARTS[row, 0] + 2 * PARTS[row, 1] / (1 + 0.01 * n.sum()) if crowding else KERNELS[row]) @ n
@@ -72,7 +73,7 @@ def test_the_diffusion_is_the_inverse_gaussian_and_near_the_simulation():
 
 def test_the_diffusion_starts_from_reproductive_value():
     fit = fit_in("chain").replace(parameters={"f0": -2.6})
-    worth = fit._demography().mean_kernel.reproductive_value[0]
+    worth = unwrap(fit).demography().mean_kernel.reproductive_value[0]
     options = {"threshold": 10, "years": 60, "method": "diffusion"}
     risk = fit.extinction(100 * np.eye(25)[0], **options).risk
     assert worth < 0.7 and risk.iloc[-1] > 0.01

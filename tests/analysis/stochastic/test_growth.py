@@ -4,6 +4,7 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr
 from scipy.stats import gamma
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.stochastic.growth import log_variance
 from tests.analysis.environments.cases import CHAIN_MATRIX, fit_in, over_seeds, rainy, scalar
@@ -84,7 +85,7 @@ def test_precision_lengthens_the_whole_run():
 
 def test_stationary_sequences_are_those_of_dense_matrices():
     run = fit_in("chain").stochastic(years=1000)
-    structures, values = forward_and_back(run._demography.years.rows)
+    structures, values = forward_and_back(unwrap(run).years.rows)
     np.testing.assert_allclose(run.structure().series, structures[100:1000], atol=1e-10)
     np.testing.assert_allclose(run.reproductive_value().series, values[100:900], rtol=1e-8)
     np.testing.assert_allclose(run.structure().variance, structures[100:1000].var(axis=0), rtol=0.15)
@@ -111,7 +112,7 @@ def test_the_exponents_of_two_stages_sum_to_the_mean_log_determinant():
 
 def test_variance_shares_are_those_of_dense_matrices():
     run = fit_in("independent").stochastic(years=2000)
-    rows, weights, mean = run._demography.years.rows, run._demography.years.weights, KERNELS.mean(axis=0)
+    rows, weights, mean = unwrap(run).years.rows, unwrap(run).years.weights, KERNELS.mean(axis=0)
     structures = forward_and_back(rows)[0][:-1]
     stable = np.linalg.matrix_power(mean, 300)[:, 0]
     series = [
@@ -169,7 +170,7 @@ def test_small_noise_by_source():
 
 def test_a_resident_is_that_of_dense_matrices():
     run, numbers, sizes = limited().fit().stochastic(years=2000), np.ones(25), []
-    for row in run._demography.years.rows:
+    for row in unwrap(run).years.rows:
         sizes.append(numbers.sum())
         numbers = (PARTS[row, 0] + 2 * PARTS[row, 1] / (1 + 0.01 * numbers.sum())) @ numbers
     found = run.numbers()

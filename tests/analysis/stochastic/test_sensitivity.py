@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
+from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.metrics.stochastic import stochastic_elasticity
 from ipmstats.analysis.stochastic import sensitivity
@@ -16,11 +17,11 @@ YEARS = 100
 
 def slope(fit, change, h=1e-5):
     """Of log lambda_s, on the same years, and with the same start, weighting and totals."""
-    run = fit._demography(years=YEARS).run
+    run = unwrap(fit).demography(years=YEARS).run
 
     def log_rate(step):
         changed = change(step)
-        other = dataclasses.replace(changed, _drawn=changed._fitted.estimate)._demography(years=YEARS)
+        other = unwrap(changed).at(unwrap(changed).fitted.estimate).demography(years=YEARS)
         sequence = dataclasses.replace(
             run.sequence, structure=other.structure, parameters=other.parameters, years=other.years, prebuilt=None
         )
@@ -40,7 +41,7 @@ MODELS = {"aged": aged, "limited": limited, "stunted": stunted}
 def test_elasticities_sum_to_one_and_equal_finite_differences(kind):
     fit = MODELS[kind]().fit() if kind in MODELS else fit_in(kind)
     run = fit.stochastic(years=YEARS)
-    paths, demography = run.elasticity()["estimate"], run._demography
+    paths, demography = run.elasticity()["estimate"], unwrap(run)
     assert paths.sum() == pytest.approx(1)
     np.testing.assert_allclose(run.elasticity_by_state("z").sum(), paths)
     rates = sensitivity.rate_elasticities(demography)
@@ -77,7 +78,7 @@ def test_mean_and_variability_of_a_yearly_parameter():
 @pytest.mark.parametrize("kind", ["with_year", "resampled", "autoregressive"])
 def test_mean_and_variability_of_a_covariate(kind):
     fit = fit_in(kind)
-    found = sensitivity.by_mean_and_spread(fit._demography(years=YEARS))
+    found = sensitivity.by_mean_and_spread(unwrap(fit).demography(years=YEARS))
     for part, key, usual in (("mean", "shift", 0), ("sd", "sd_factor", 1)):
         expected = slope(fit, lambda h, k=key, u=usual: fit.replace(environment={"covariates": {"rain": {k: u + h}}}))
         assert found[f"rain.{part}"] == close(expected)
@@ -85,7 +86,7 @@ def test_mean_and_variability_of_a_covariate(kind):
 
 def test_mean_and_variability_of_random_effects():
     for fit in (mixed(), fit_in("effects")):
-        demography, p = fit._demography(years=YEARS), fit.parameters
+        demography, p = unwrap(fit).demography(years=YEARS), fit.parameters
         found, slopes = sensitivity.by_mean_and_spread(demography), sensitivity.by_parameter(demography)
         assert found["seeds.mean"] == close(slopes["seeds.Intercept"])
         modes = p.filter(like="seeds.year[")
@@ -95,7 +96,7 @@ def test_mean_and_variability_of_random_effects():
 
 def test_kernel_derivatives_are_tuljapurkars_formula():
     run = varying(environment={"sequence": [10, 10, 1, 11, 1]}).fit().stochastic(years=2000)
-    rows = run._demography.years.rows
+    rows = unwrap(run).years.rows
     structures, values = forward_and_back(rows)
     cycle = range(1000, 1005)
     terms = [np.outer(values[t + 1], structures[t]) / (values[t + 1] @ KERNELS[rows[t]] @ structures[t]) for t in cycle]
@@ -115,7 +116,7 @@ def test_variability_of_a_path_without_structure_and_under_density_dependence():
     assert fit.stochastic().elasticity("path_mean")["estimate"].item() == pytest.approx(1.25 * 1.25)
     run = limited().fit().stochastic(years=YEARS)
     np.testing.assert_allclose(run.kernel_elasticity().sum(), run.elasticity_by_state().sum(axis=1))
-    demography, weights = run._demography, run._demography.years.weights
+    demography, weights = unwrap(run), unwrap(run).years.weights
     mean = 2 * PARTS[0, 1] * (weights @ (1 / (1 + 0.01 * demography.resident.totals[:, 0])))
     assert sensitivity.by_path_of_mean(demography)[1] == close((sensitivity.by_entry(demography, None) * mean).sum())
 

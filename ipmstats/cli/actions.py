@@ -1,0 +1,260 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import shlex
+import sys
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ipmstats import datasets
+from ipmstats.analysis.metrics.registry import NamedMetric
+from ipmstats.api.draws import Draws
+from ipmstats.api.fit import Fit
+from ipmstats.api.model import Model
+from ipmstats.api.outcome import outcome_of
+from ipmstats.api.whole_models import compare_models
+from ipmstats.census.draft import Draft
+from ipmstats.cli.printing import say
+from ipmstats.errors import DataError, IpmError, ModelError, StorageError, collect, collected, warn
+from ipmstats.fitted.audit import audit_tables
+from ipmstats.model.keys import Section, as_integer
+from ipmstats.report.folder import CHECKPOINTS, claim_folder, write_report
+from ipmstats.report.outcome import Outcome, as_json
+from ipmstats.results import Block, blocks_of, show_block, unwrap
+from ipmstats.uncertainty.intervals import KINDS, check_level
+from ipmstats.uncertainty.workers import Workers, draw_count
+
+_DEMO_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class DrawOptions:
+    """The source of draws that the options ask for, checked before any work is done."""
+
+    method: str | None
+    count: int
+    resampling: Mapping[str, Any]
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        counts: Mapping[str, int | None],
+        resampling: Mapping[str, Any],
+        interval: str,
+        level: float,
+        jobs: int,
+        cluster: str | None,
+    ) -> DrawOptions:
+        asked = {method: count for method, count in counts.items() if count is not None}
+        if len(asked) > 1:
+            raise ModelError(f"{' and '.join(f'--{method}' for method in asked)}: choose one source of draws.")
+        method, count = next(iter(asked.items()), (None, 2))
+        needless = [option for option, value in {**resampling, "interval": interval != "percentile"}.items() if value]
+        Section("", {"--interval": interval}).choice("--interval", KINDS)
+        if needless and method != "bootstrap":
+            raise ModelError(
+                f"--{needless[0]}: this is an option of the bootstrap. Add --bootstrap N, or leave it out."
+            )
+        try:
+            count = draw_count(count, 1)
+        except IpmError as error:
+            raise type(error)(f"--{method}: {error}") from None
+        Workers(jobs, cluster)
+        return cls(
+            method,
+            count,
+            resampling,
+            {"interval": interval, "level": check_level(level), "jobs": jobs, "cluster": cluster},
+        )
+
+    def draw(self, fit: Fit, checkpoint: Path | None) -> Draws | None:
+        seed, jobs, cluster = unwrap(fit).seed, self.options["jobs"], self.options["cluster"]
+        if self.method == "bootstrap":
+            return fit.bootstrap(
+                self.count, seed=seed, jobs=jobs, cluster=cluster, checkpoint=checkpoint, **self.resampling
+            )
+        if self.method == "posterior":
+            with contextlib.redirect_stdout(sys.stderr):  # PyMC draws its progress on standard output.
+                return fit.posterior(self.count, seed=seed, jobs=jobs)
+        return fit.normal_draws(self.count, seed=seed) if self.method else None
+
+
+def _show(blocks: Iterable[Block]) -> None:
+    for block in blocks:
+        say(show_block(block))
+
+
+def _print_json(content: object) -> None:
+    print(json.dumps(as_json(content), indent=1, allow_nan=False))
+
+
+def _fit(
+    path: Path, data_dir: Path | None, metrics: Sequence[str] = (), seed: int | None = None, years: int | None = None
+) -> Fit:
+    model = Model.from_file(path, data_dir=data_dir)
+    for metric in metrics:
+        NamedMetric.parse(metric, unwrap(model))
+    fit = model.fit()
+    return fit if seed is None else Fit(unwrap(fit).with_run(as_integer(seed, "--seed", least=0), years))
+
+
+def _outcome(fit: Fit, metrics: Sequence[str], drawing: DrawOptions, out: Path | None, overwrite: bool) -> Outcome:
+    fit.evaluate(*metrics)  # A fault in the model shows now, and not after the draws.
+    if out is not None:
+        claim_folder(out, unwrap(fit), drawing.method, overwrite=overwrite)
+    checkpoint = out and out / CHECKPOINTS
+    return outcome_of(fit, drawing.draw(fit, checkpoint), metrics, checkpoint=checkpoint, **drawing.options)
+
+
+def _show_rates(outcome: Outcome) -> None:
+    fit = Fit(outcome.scenario)
+    say(fit.model.name)
+    for rate in fit.rates.values():
+        say("\n".join(show_block(block) for block in blocks_of(rate)))
+
+
+def _show_metrics(outcome: Outcome, table: pd.DataFrame) -> None:
+    _show(blocks_of(outcome.ess) if outcome.ess is not None else ())
+    blocks = list(blocks_of(outcome.intervals)) if outcome.intervals else ["Metrics"]
+    rest = [block for block in blocks[2:] if not (isinstance(block, str) and block.startswith("Warning"))]
+    shown = table.dropna(axis="columns", how="all").rename_axis(None)
+    _show([blocks[0], shown, f"{outcome.scenario.fitted.environment.describe()} Seed {outcome.scenario.seed}.", *rest])
+
+
+def run(
+    model: Path,
+    data_dir: Path | None,
+    metrics: Sequence[str],
+    drawing: DrawOptions,
+    seed: int,
+    years: int | None,
+    out: Path | None,
+    overwrite: bool,
+    as_object: bool,
+) -> None:
+    outcome = _outcome(_fit(model, data_dir, metrics, seed, years), metrics, drawing, out, overwrite)
+    page = out and write_report(out, outcome, shlex.join(["ipmstats", *sys.argv[1:]]))
+    if as_object:
+        _print_json(outcome.to_json())
+    else:
+        _show_rates(outcome)
+        _show_metrics(outcome, outcome.table)
+    if page:
+        say(f"The report is {page}", to=sys.stderr if as_object else sys.stdout)
+
+
+def demo(out: Path, seed: int, jobs: int) -> None:
+    about = "These data are simulated: a perennial herb, censused for nine years. 'true' is what its true rates give."
+    say(about)
+    drawing = DrawOptions.of({"bootstrap": _DEMO_DRAWS}, {}, "percentile", 0.95, jobs, None)
+    outcome = _outcome(_fit(datasets.example("perennial"), None, seed=seed), [], drawing, out, overwrite=False)
+    with collect():
+        truth = _fit(datasets.example("perennial_truth"), None, seed=seed).evaluate().summary()["estimate"]
+    table = outcome.table.copy()
+    table.insert(0, "true", truth)
+    _show_rates(outcome)
+    _show_metrics(outcome, table)
+    true_value = f"The true λs is {truth['lambda_s']:.5g}."
+    page = write_report(out, outcome, "ipmstats demo", [f"These data are simulated. {true_value}"])
+    _show([f"{outcome.headline()} {true_value}", f"The report is {page.resolve()}"])
+
+
+def compare(
+    models: Sequence[Path],
+    data_dir: Path | None,
+    rates: Sequence[str],
+    submodels: bool,
+    metrics: Sequence[str],
+    seed: int,
+    as_object: bool,
+) -> None:
+    fits = {str(path): _fit(path, data_dir, metrics, seed) for path in models}
+    if len(fits) > 1:
+        if rates or submodels:
+            raise ModelError("--rate and --submodels are for one model. Several models are compared whole.")
+        table = compare_models(fits, metrics=metrics)
+        _print_json({"models": table, "warnings": collected()}) if as_object else _show(
+            ["Whole models by summed AIC", table]
+        )
+        return
+    (fit,) = fits.values()
+    fitted = unwrap(fit).fitted.regressions
+    names = rates or [name for name, rate in fitted.items() if submodels or rate.regression.spec.candidates]
+    if not names:
+        warn("no-candidates", 'No rate has candidates. Add some, as in candidates = ["~ size"], or pass --submodels.')
+    comparisons = {name: fit.compare(name, submodels=submodels, metrics=metrics) for name in names}
+    if as_object:
+        tables = {name: each.table.astype({"k": "Int64"}) for name, each in comparisons.items()}
+        _print_json({"comparisons": tables, "warnings": collected()})
+    else:
+        _show(block for each in comparisons.values() for block in blocks_of(each))
+
+
+def check(model: Path, data_dir: Path | None, as_object: bool) -> None:
+    audit = _fit(model, data_dir).check()
+    if as_object:
+        _print_json({name: table for name, _, table in audit_tables(audit)} | {"warnings": audit.warnings})
+    else:
+        _show(
+            [
+                *blocks_of(audit),
+                f"There are {len(audit.warnings)} warnings." if len(audit.warnings) != 1 else "There is 1 warning.",
+            ]
+        )
+
+
+def _key_and_value(text: str) -> tuple[str, object]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ModelError(f"--set {text}: write a key and its value, as in --set sheet=Data.")
+    try:
+        return key, value if key == "sheet" and value.isdigit() else tomllib.loads(f"x = {value}")["x"]
+    except ValueError:  # Plain text needs no quotes here.
+        return key, value
+
+
+def init(census: Path, out: Path | None, keys: Sequence[str]) -> None:
+    out = out or Path(f"{Path(census.name.removesuffix('.gz')).stem or 'model'}.toml")
+    folder, found = out.resolve().parent, census.resolve()
+    written = found.relative_to(folder) if found.is_relative_to(folder) else found
+    try:
+        draft = Draft(census, written.as_posix(), dict(map(_key_and_value, keys)))
+    except DataError as error:
+        raise DataError(f"{error} Here a key is given as --set KEY=VALUE.") from None
+    try:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(draft.text)
+    except FileExistsError:
+        raise StorageError(f"{out}: this exists already, and is left as it is. Name another file with --out.") from None
+    except OSError as error:
+        raise StorageError(f"{out}: this cannot be written ({error.strerror}). Name another file with --out.") from None
+    say(f"Wrote {out}. Open it, and check each line under a GUESS.")
+    if draft.needs:
+        say(
+            "\n".join(["Before it can run, you must supply (marked SUPPLY):", *(f"  - {need}" for need in draft.needs)])
+        )
+    name = shlex.quote(str(out))
+    say(f"Then:\n  ipmstats check {name}\n  ipmstats run {name} --bootstrap 1000 --out results")
+
+
+def fetch(name: str | None, folder: Path | None) -> None:
+    known = datasets.available()
+    root = name and datasets.fetch(name, data_dir=folder)
+    for each, row in known.iterrows() if name is None else [(name, known.loc[name])]:
+        say(f"{each}: {row['about']}\n  Credit: {row['credit']}\n  Terms: {row['terms']}")
+    if name and root:
+        say(f"The files are in {root / name}. In a model, name them as {name}/FILE, and pass --data-dir {root}")
+        with contextlib.suppress(IpmError):
+            say(
+                "An example:\n  "
+                f"{shlex.join(['ipmstats', 'run', str(datasets.example(name)), '--data-dir', str(root)])}"
+            )

@@ -1,0 +1,173 @@
+"""Blocks: the sets of parameters that are estimated together.
+
+A source of draws asks each block for its part of the vector, and so needs to know nothing of how it was estimated.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ipmstats.arrays import Array
+from ipmstats.census.table import TidyTable
+from ipmstats.errors import FitError, IpmError, listing
+from ipmstats.fitted.units import SamplingUnits
+from ipmstats.rates.estimates import FittedEstimate
+from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.streams import stream
+
+# The weight of a year that was not drawn, in a rate with a coefficient for each year. It moves no shared
+# coefficient, and keeps the others defined when the year that is missing is their reference.
+_TRACE = 1e-6
+
+
+class TableResample(NamedTuple):
+    """One table in one bootstrap replicate.
+
+    weights: how often each row counts.
+    units: for each row, the code of the whole that it was drawn with.
+    simulated: whether regressions take new responses from their own fit, in place of the weights.
+    year: the table's column of years. year_codes: each row's year, if years were drawn.
+    copies: if drawn by year and then by individual, the weights in each year's first copy, its second, and so on.
+    """
+
+    table: TidyTable
+    weights: Array
+    units: Array | None
+    simulated: bool
+    year: str | None
+    year_codes: Array | None
+    copies: Sequence[Array] | None
+
+
+class RefitError(FitError):
+    """The ``rate`` cannot be fitted to one resample."""
+
+    def __init__(self, rate: str, cause: Exception) -> None:
+        super().__init__(str(cause), code=getattr(cause, "code", None))
+        self.rate = rate
+
+
+@contextlib.contextmanager
+def refitting(rate: str) -> Iterator[None]:
+    """Put any failure down to this rate."""
+    try:
+        yield
+    except (IpmError, np.linalg.LinAlgError) as error:
+        raise RefitError(rate, error) from None
+
+
+class ParameterBlock(Protocol):
+    @property
+    def positions(self) -> Array:
+        """Where its parameters lie in the vector."""
+
+    @property
+    def covariance(self) -> Array:
+        """The sampling covariance of its estimates."""
+
+    def normal_draws(self, count: int, seed: int) -> Array:
+        """(count, parameters) from a large-sample approximation, which needs no refit."""
+
+    def refit(self, tables: Mapping[str, TableResample], rng: np.random.Generator) -> Array:
+        """Its estimates from a resample. A table that is not among ``tables`` is held fixed."""
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionBlock:
+    """The coefficients, variances and conditional modes of one regression."""
+
+    rate: FittedRegression
+    table: str
+    positions: Array
+
+    @property
+    def covariance(self) -> Array:
+        return self.rate.covariance
+
+    def normal_draws(self, count: int, seed: int) -> Array:
+        try:
+            return self.rate.normal_draws(stream(seed, f"normal {self.rate.name}"), count)
+        except np.linalg.LinAlgError:
+            raise FitError(
+                f"rates.{self.rate.name}: the fit has no covariance to draw from. Use the bootstrap."
+            ) from None
+
+    def refit(self, tables: Mapping[str, TableResample], rng: np.random.Generator) -> Array:
+        if self.table not in tables:
+            return self.rate.values
+        with refitting(self.rate.name):
+            return refit_regression(self.rate, tables[self.table], rng)
+
+
+def refit_regression(rate: FittedRegression, resample: TableResample, rng: np.random.Generator) -> Array:
+    if resample.simulated:
+        return rate.refit_response(_simulate(rate, rng))
+    table, weights, year = resample.table, resample.weights, resample.year
+    by_year = [group for group, columns in rate.regression.spec.group_columns.items() if year in columns]
+    if by_year and resample.copies is not None:
+        rows = [np.repeat(np.arange(table.size), each.astype(int)) for each in resample.copies]
+        copy = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+        return rate.refit_table(table.take(np.concatenate(rows)), dict.fromkeys(by_year, copy))
+    if (codes := resample.year_codes) is not None and not by_year and rate.regression.levels(str(year)):
+        weights = np.where(np.bincount(codes, weights)[codes] > 0, weights, _TRACE)
+    return rate.refit(weights, resample.units)
+
+
+def _simulate(rate: FittedRegression, rng: np.random.Generator) -> Array:
+    """Years, and groups that the kernel holds at a level, keep their effects. All others get new ones."""
+    regression, solved = rate.regression, rate.solved
+    effects = solved.modes
+    for group in effects:
+        if group not in regression.kept:
+            covariance = regression.effect_covariance(rate.values, group)
+            effects[group] = rng.multivariate_normal(np.zeros(len(covariance)), covariance, len(effects[group]))
+    return regression.family.sample(rng, solved.row_parameters(effects))
+
+
+@dataclass(frozen=True, eq=False)
+class EstimateBlock:
+    """The ``estimate`` rates that are sums over the same sampling units. ``rates`` gives each one's table."""
+
+    rates: Mapping[FittedEstimate, str]
+    units: SamplingUnits
+    positions: Array
+
+    @property
+    def covariance(self) -> Array:
+        """The sum over units of the products of their influences, each centred in its stratum."""
+        units, influences = self.units, []
+        for rate in self.rates:
+            terms = self._terms_by_unit(rate)
+            totals, influence = terms.sum(axis=-1, keepdims=True), np.zeros(len(units))
+            for place in np.ndindex(terms.shape[:2]):
+                step = np.zeros_like(totals)
+                step[place] = 1e-6 * np.abs(terms[place]).sum() or 1.0
+                up, down = (replace(rate.sums, terms=totals + s).value(np.ones(1)) for s in (step, -step))
+                influence += terms[place] * (up - down) / (2 * step.sum())
+            influences.append(influence - np.bincount(units.first, influence)[units.first] / units.sizes)
+        return np.array(influences) @ np.array(influences).T
+
+    def normal_draws(self, count: int, seed: int) -> Array:
+        """By the Bayesian bootstrap, under Dirichlet weights that the rates share."""
+        rng, values = stream(seed, f"estimates of {listing(self.units.codes)}"), np.empty((count, len(self.rates)))
+        sums = [replace(rate.sums, terms=self._terms_by_unit(rate)) for rate in self.rates]
+        for row in values:
+            weights = self.units.draw_smoothly(rng)
+            row[:] = [each.value(weights) for each in sums]
+        return values
+
+    def refit(self, tables: Mapping[str, TableResample], rng: np.random.Generator) -> Array:
+        values = []
+        for rate, table in self.rates.items():
+            with refitting(rate.name):
+                values.append(rate.refit(tables[table].weights) if table in tables else rate.values)
+        return np.concatenate(values)
+
+    def _terms_by_unit(self, rate: FittedEstimate) -> Array:
+        codes = self.units.codes[self.rates[rate]]
+        return np.array([[np.bincount(codes, row, len(self.units)) for row in kind] for kind in rate.sums.terms])

@@ -1,0 +1,212 @@
+"""A model with its rates fitted: a fixed structure and one named parameter vector."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.analysis.environments.base import Environment
+from ipmstats.analysis.environments.choose import choose_environment
+from ipmstats.arrays import Array
+from ipmstats.census.table import TidyCensus, TidyTable
+from ipmstats.errors import AnalysisError, DataError, ModelError, Notice, collect, suggest
+from ipmstats.fitted.blocks import EstimateBlock, ParameterBlock, RegressionBlock
+from ipmstats.fitted.units import default_units
+from ipmstats.kernels.meshes import choose_meshes
+from ipmstats.kernels.space import Mesh
+from ipmstats.kernels.structure import Structure
+from ipmstats.kernels.vital import VitalRates
+from ipmstats.model.dependencies import Dependencies
+from ipmstats.model.description import Description
+from ipmstats.model.rates import rate_in_words
+from ipmstats.rates.estimates import FittedEstimate
+from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.version import __version__
+
+FittedRate: TypeAlias = FittedRegression | FittedEstimate
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where the tables come from: files in ``folder``, unless ``frames`` has them.
+
+    model_folder: where the model itself looks for its files, which ``folder`` may override.
+    """
+
+    folder: Path | None
+    frames: Mapping[str, object]
+    model_folder: Path | None
+
+
+class Compiled(NamedTuple):
+    """The structure of the kernels, and the warnings from choosing its meshes."""
+
+    structure: Structure
+    notices: list[Notice]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """All that one fitting gives. Every draw and every what-if shares it.
+
+    source, census: None for a fit that was loaded without its data.
+    fitted_years: the years in the rows of each rate that uses the year.
+    observed: the least and greatest value of each trait in the data.
+    notices: the warnings of reading (under ""), of each rate, and of the model as a whole (under ".").
+    fixed_meshes: if given, used in place of a fresh choice.
+    variants: the changed models that what-ifs have fitted from this one.
+    saved_from: for a fit that was loaded, the fingerprint of its census.
+    """
+
+    dependencies: Dependencies
+    source: Source | None
+    census: TidyCensus | None
+    rates: Mapping[str, FittedRate]
+    fitted_years: Mapping[str, tuple[str, ...]]
+    observed: Mapping[str, tuple[float, float]]
+    notices: Mapping[str, tuple[Notice, ...]]
+    fixed_meshes: Mapping[str, Mesh] | None = None
+    variants: dict[str, FittedModel] = field(default_factory=dict)
+    saved_from: str | None = None
+
+    @property
+    def description(self) -> Description:
+        return self.dependencies.description
+
+    @property
+    def regressions(self) -> dict[str, FittedRegression]:
+        return {name: rate for name, rate in self.rates.items() if isinstance(rate, FittedRegression)}
+
+    def regression(self, name: str) -> FittedRegression:
+        """The regression that a user names."""
+        if name not in self.regressions:
+            raise ModelError(f"There is no fitted rate '{name}'. {suggest(name, self.regressions, 'fitted rates')}")
+        return self.regressions[name]
+
+    @functools.cached_property
+    def _vital(self) -> tuple[VitalRates, list[Notice]]:
+        regressions = {name: rate.regression for name, rate in self.regressions.items()}
+        with collect() as notices:
+            return VitalRates(self.dependencies, regressions, self.fitted_years), notices
+
+    @property
+    def vital(self) -> VitalRates:
+        return self._vital[0]
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        return tuple(dict.fromkeys([*(n for notices in self.notices.values() for n in notices), *self._vital[1]]))
+
+    @functools.cached_property
+    def estimate(self) -> Array:
+        """The parameter vector of maximum likelihood."""
+        return self.vital.layout.vector({name: rate.values for name, rate in self.rates.items()})
+
+    @functools.cached_property
+    def environment(self) -> Environment:
+        return choose_environment(self.vital)
+
+    @functools.cached_property
+    def compiled(self) -> Compiled:
+        """Made when first needed, since rates can be fitted and compared before a kernel is possible."""
+        with collect() as notices:
+            conditions, meshes = self.environment.types(self.estimate)[0], self.fixed_meshes
+            if meshes is None:
+                meshes = choose_meshes(self.vital, self.estimate, conditions, self.observed)
+            return Compiled(Structure(self.vital, meshes), notices)
+
+    @property
+    def meshes(self) -> Mapping[str, Mesh]:
+        return self.compiled.structure.space.meshes
+
+    @functools.cached_property
+    def blocks(self) -> list[ParameterBlock]:
+        """The sets of parameters that are estimated together. Every source of draws works through these."""
+        self.require_estimates()
+        return [*self._regression_blocks(), *self._estimate_blocks()]
+
+    def _regression_blocks(self) -> list[RegressionBlock]:
+        positions, slices = np.arange(len(self.estimate)), self.vital.layout.slices
+        return [
+            RegressionBlock(rate, self.table_name(name), positions[slices[name]])
+            for name, rate in self.regressions.items()
+        ]
+
+    def _estimate_blocks(self) -> list[EstimateBlock]:
+        """One for each set of ``estimate`` rates whose tables share individuals or rows."""
+        rates = {name: rate for name, rate in self.rates.items() if isinstance(rate, FittedEstimate)}
+        blocks = []
+        for units in default_units(self.sampled_tables(rates), self.description.environment.by):
+            tables = {rate: self.table_name(name) for name, rate in rates.items()}
+            tables = {rate: table for rate, table in tables.items() if table in units.codes}
+            positions = np.array([self.vital.layout.positions[rate.name] for rate in tables])
+            blocks.append(EstimateBlock(tables, units, positions))
+        return blocks
+
+    def covariance(self, positions: Sequence[int]) -> Array:
+        """The sampling covariance of some parameters. It is 0 for those that belong to no regression."""
+        whole = np.zeros((len(self.estimate), len(self.estimate)))
+        for block in self._regression_blocks():
+            if np.isin(block.positions, positions).any():
+                whole[np.ix_(block.positions, block.positions)] = block.covariance
+        return whole[np.ix_(positions, positions)]
+
+    def summary(self) -> pd.DataFrame:
+        rows: dict[str, dict[str, object]] = {
+            name: {"model": rate_in_words(self.description.rates[name]), "n": rate.n}
+            for name, rate in self.rates.items()
+        }
+        for name, rate in self.regressions.items():
+            rows[name] |= {"k": rate.k, "loglik": rate.loglik, "aic": rate.aic}
+        table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=["model", "n", "k", "loglik", "aic"])
+        return table.rename_axis("rate")
+
+    def require_estimates(self) -> None:
+        if not self.rates:
+            raise AnalysisError(
+                "No rate of this model comes from data, so its uncertainty is not known. "
+                "If you have draws of its parameters, use fit.draws_from(table).",
+                code="nothing-estimated",
+            )
+
+    def require_census(self) -> TidyCensus:
+        if self.census is None:
+            raise DataError("This needs the census, which a loaded fit does not hold. Fit the model again.")
+        return self.census
+
+    def table_name(self, rate: str) -> str:
+        return self.description.table_of(self.description.estimated[rate])
+
+    def table(self, rate: str) -> TidyTable:
+        return self.require_census().tables[self.table_name(rate)]
+
+    def sampled_tables(self, rates: Iterable[str]) -> dict[str, TidyTable]:
+        """These rates' tables, each with its file and sheet in full: tables with the same source share their rows."""
+        tables = {}
+        for table in map(self.table, rates):
+            spec = self.description.tables[table.name]
+            given = self.source.frames.get(table.name) if self.source else None
+            if not isinstance(given, pd.DataFrame):
+                sheet = f", sheet {spec.format.sheet}" if spec.format.sheet else ""
+                table = replace(table, source=f"{given or spec.file}{sheet}")
+            tables[table.name] = table
+        return tables
+
+    @property
+    def data_hash(self) -> str | None:
+        return self.census.fingerprint if self.census else self.saved_from
+
+    def identity(self, seed: int) -> dict[str, object]:
+        """What a checkpoint must share with the run that resumes it."""
+        return {
+            "model": self.description.document,
+            "data": self.data_hash,
+            "seed": seed,
+            "version of ipmstats": __version__,
+        }

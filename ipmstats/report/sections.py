@@ -1,0 +1,133 @@
+"""What goes into a report."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Sequence
+
+from ipmstats.errors import listing
+from ipmstats.fitted.audit import Audit, audit, audit_tables
+from ipmstats.fitted.deterministic import kernel
+from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.scenario import Scenario
+from ipmstats.model.document import as_toml
+from ipmstats.rates.results import RateFit, public_rates
+from ipmstats.report import fit_plots
+from ipmstats.report.equations import equations
+from ipmstats.report.life_cycle import draw_life_cycle
+from ipmstats.report.outcome import Outcome
+from ipmstats.report.page import Figure, Section, Table, Verbatim
+from ipmstats.results import Plottable, Result, blocks_of
+from ipmstats.uncertainty.saving import library_versions
+from ipmstats.version import __version__
+
+_OF_KERNELS = ("mesh", "eviction", "convergence", "extrapolation")
+
+
+def sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> list[Section]:
+    scenario, fitted = outcome.scenario, outcome.scenario.fitted
+    checked = audit(scenario)
+    warnings = Section("Warnings", [*dict.fromkeys([*outcome.warnings, *checked.warnings])] or ["There are none."])
+    data = Section("The data", [*_audit_tables(checked, of_kernels=False)])
+    parameters = dict(zip(fitted.vital.layout.names, scenario.vector.tolist(), strict=True))
+    model, again = Section("The equations", [Verbatim(equations(fitted.vital, parameters))]), _repeat(outcome, command)
+    for section in (model, again) if scenario.what_if else ():
+        section.items.append(
+            f"On top of that comes the what-if: {scenario.what_if}. The rates above are shown as fitted."
+        )
+    answer, pictures = _answer(outcome, notes), _pictures(outcome)
+    return [answer, warnings, pictures, data, *_rates(fitted), _kernels(scenario, checked), model, again]
+
+
+def _figure(name: str, caption: str, result: Plottable, kind: str) -> Figure:
+    return Figure(name, caption, lambda ax: result.plot(kind, ax=ax))
+
+
+def _items(name: str, result: Result) -> list[str | Table]:
+    return [block if isinstance(block, str) else Table(name, block) for block in blocks_of(result)]
+
+
+def _audit_tables(checked: Audit, *, of_kernels: bool) -> list[Table]:
+    return [
+        Table(f"audit {name}", table, title)
+        for name, title, table in audit_tables(checked)
+        if len(table) and (name in _OF_KERNELS) == of_kernels
+    ]
+
+
+def _answer(outcome: Outcome, notes: Sequence[str]) -> Section:
+    section = Section("The answer", [*notes, Table("metrics", outcome.table.dropna(axis="columns", how="all"))])
+    environment = outcome.scenario.fitted.environment
+    section.items.append(f"{environment.describe()} mc_se is the error of simulating the years.")
+    if (intervals := outcome.intervals) is not None:
+        section.items += [intervals.covers, *([f"Held fixed: {listing(intervals.fixed)}."] if intervals.fixed else [])]
+        if len(intervals.failures):
+            section.items.append(Table("failures", intervals.failures, "Draws that failed:"))
+    if outcome.ess is not None:
+        section.items += _items("ess", outcome.ess)
+    return section
+
+
+def _pictures(outcome: Outcome) -> Section:
+    section, scenario = Section("Pictures of the answer"), outcome.scenario
+    if outcome.intervals is not None:
+        section.items.append(_figure("draws", "The draws behind the interval.", outcome.intervals, "histogram"))
+    if outcome.ess is not None:
+        caption = "The fitness of rare mutants where the ESS is resident."
+        section.items.append(_figure("fitness landscape", caption, outcome.ess, "landscape"))
+    if len(scenario.fitted.vital.years) > 1 and not scenario.fitted.dependencies.density_dependent:
+        caption = "λ if one year's rates held for ever."
+        section.items.append(Figure("lambda by year", caption, lambda ax: fit_plots.draw_years(scenario, ax)))
+    return section
+
+
+def _rates(fitted: FittedModel) -> list[Section]:
+    found = [Section("The rates", [Table("rates", fitted.summary())] if fitted.rates else [])]
+    for name, rate in public_rates(fitted.rates).items():
+        section = Section(name, [*_items(f"rate {name}", rate)], minor=True)
+        if isinstance(rate, RateFit):
+            caption = f"{name}: residuals, which are standard normal if the fit holds."
+            section.items += [
+                _figure(f"{name} fit", f"{name}: the fit over the data.", rate, "fit"),
+                _figure(
+                    f"{name} residuals", caption, rate, "residuals" if fitted.vital.regressions[name].ranges else "qq"
+                ),
+            ]
+        found.append(section)
+    return found
+
+
+def _kernels(scenario: Scenario, checked: Audit) -> Section:
+    def of_kernel(kind: str, caption: str) -> Figure:
+        return Figure(kind, caption, lambda ax: kernel(scenario).plot(kind, ax=ax))
+
+    return Section(
+        "The kernels",
+        [
+            Figure("life cycle", "The stages and paths.", lambda ax: draw_life_cycle(scenario.fitted.description, ax)),
+            of_kernel("kernel", "The mean kernel: next year's individuals for each of this year's."),
+            of_kernel("elasticity", "Where a proportional change in the mean kernel moves λ most."),
+            Figure(
+                "structure",
+                "The structure that the mean kernel leads to.",
+                lambda ax: fit_plots.draw_structure(scenario, ax),
+            ),
+            *_audit_tables(checked, of_kernels=True),
+        ],
+    )
+
+
+def _repeat(outcome: Outcome, command: str | None) -> Section:
+    scenario, fitted = outcome.scenario, outcome.scenario.fitted
+    versions = ", ".join(f"{name} {version}" for name, version in library_versions().items())
+    saved = "draws.ipm" if outcome.draws else "fit.ipm"
+    return Section(
+        "To repeat this run",
+        [
+            *([Verbatim(command)] if command else []),
+            f"Seed {scenario.seed}. ipmstats {__version__}, Python {platform.python_version()}, {versions}.",
+            f"SHA-256 of the tidy data: {fitted.data_hash or 'the model uses none'}.",
+            f'ipmstats.load("{saved}") opens the results for new metrics. The model was:',
+            Verbatim(as_toml(fitted.description.document)),
+        ],
+    )

@@ -1,0 +1,98 @@
+"""From a scenario to its bootstrap draws, and to the jackknife that BCa needs."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from ipmstats.errors import ModelError, collect, warn
+from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.units import FIXED, PARAMETRIC, ROW, TWO_LEVEL, YEAR
+from ipmstats.model.environment import AVERAGE
+from ipmstats.storage import digest
+from ipmstats.streams import stream
+from ipmstats.uncertainty.batches import warn_of_failures
+from ipmstats.uncertainty.bootstrap.replicates import Replicates
+from ipmstats.uncertainty.bootstrap.scheme import Scheme
+from ipmstats.uncertainty.bootstrap.selection import Selection, candidate_sets
+from ipmstats.uncertainty.checkpoints import Checkpoint
+from ipmstats.uncertainty.coverage import covers
+from ipmstats.uncertainty.draw_set import DrawSet, Resampling
+from ipmstats.uncertainty.workers import Workers, draw_count
+
+
+def bootstrap(
+    scenario: Scenario,
+    n: int,
+    seed: int,
+    workers: Workers,
+    *,
+    by: object = None,
+    strata: object = None,
+    reselect: object = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> DrawSet:
+    fitted = scenario.require_estimate()
+    count = draw_count(n, len(fitted.estimate))
+    with collect(forward=True) as notices:
+        scheme = plan(fitted, by, strata)
+        _check_scheme(fitted, scheme)
+        candidates, models = candidate_sets(fitted, reselect)
+        for rate, each in candidates.items():
+            if (way := scheme.ways[each.table]) in (PARAMETRIC, TWO_LEVEL, FIXED):
+                raise ModelError(f"reselect: the choice for '{rate}' cannot be repeated with by='{way}'.")
+        task = Replicates(scheme, fitted.blocks, fitted.estimate, seed, candidates)
+        identity = fitted.identity(seed) | {"resampling": [scheme.fingerprint(), list(candidates)]}
+        store = None if checkpoint is None else Checkpoint(checkpoint, "bootstrap", identity)
+        batch = workers.run(task, count, "Bootstrap", store)
+        warn_of_failures(batch.failures, count, "Fitting")
+    vectors, year_counts, winners = task.unpack(batch.values)
+    how = scheme.in_words() + "".join(f"; {rate} chosen by AIC in each" for rate in candidates)
+    draws = DrawSet.of(scenario, vectors, "bootstrap", seed, covers(fitted, how, years=bool(scheme.years)), notices)
+    if PARAMETRIC not in scheme.ways.values():
+        resampling = Resampling(scheme.ways, scheme.strata, bool(scheme.years))
+        draws = replace(draws, resampling=resampling, pairing=digest(scheme.fingerprint(), seed))
+    selection = Selection(models, winners) if candidates else None
+    return replace(draws, year_counts=year_counts, failures=batch.failures, selection=selection)
+
+
+def jackknife(draws: DrawSet, workers: Workers) -> DrawSet:
+    """The refits that leave out, in turn, each year or group of the units that this bootstrap resampled."""
+    assert draws.resampling is not None
+    fitted = draws.scenario.fitted
+    scheme = plan(fitted, draws.resampling.by, draws.resampling.strata)
+    resamples = scheme.jackknife(stream(draws.seed, "jackknife"))
+    task = Replicates(scheme, fitted.blocks, fitted.estimate, draws.seed, resamples=resamples)
+    batch = workers.run(task, len(resamples), "Jackknife")
+    vectors, year_counts, _ = task.unpack(batch.values)
+    return replace(draws, vectors=vectors, year_counts=year_counts, failures=batch.failures, selection=None)
+
+
+def plan(fitted: FittedModel, by: object, strata: object) -> Scheme:
+    fitted.require_estimates()
+    tables, environment = fitted.sampled_tables(fitted.rates), fitted.description.environment
+    scheme = Scheme.plan(tables, by, strata, environment.by, fitted.vital.years)
+    if scheme.years and environment.constant not in (None, AVERAGE):
+        raise ModelError(
+            f"by: the environment is held at {environment.constant}, which a resample of years may lack. "
+            "Resample individuals."
+        )
+    return scheme
+
+
+def _check_scheme(fitted: FittedModel, scheme: Scheme) -> None:
+    if scheme.years and scheme.year_count < 2:
+        raise ModelError("by: there is one year, so years cannot be resampled. Resample individuals.")
+    if len(scheme.year_types):
+        fitted.environment.reweighted(np.ones(len(scheme.year_types)))  # One that needs the years' order refuses.
+    scheme.warn_if_thin()
+    for rate, latents in fitted.dependencies.latents.items():
+        if latents and (way := scheme.ways[fitted.table_name(rate)]) in (ROW, YEAR, TWO_LEVEL):
+            warn(
+                "repeated-rows",
+                f"rates.{rate}: resampling by {way} repeats rows within an individual, which inflates the variance "
+                "among individuals. Give the table an 'id' and resample by individual, or use by='parametric'.",
+            )

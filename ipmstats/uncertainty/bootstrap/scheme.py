@@ -1,0 +1,238 @@
+"""How each table of a census is resampled, and what an interval from that covers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ipmstats.arrays import Array
+from ipmstats.census.table import TidyTable
+from ipmstats.errors import DataError, ModelError, listing, suggest, warn
+from ipmstats.fitted.blocks import TableResample
+from ipmstats.fitted.units import (
+    FIXED,
+    INDIVIDUAL,
+    PARAMETRIC,
+    ROW,
+    TWO_LEVEL,
+    WAYS,
+    YEAR,
+    SamplingUnits,
+    complete_labels,
+    default_way,
+    find_units,
+    year_column,
+)
+from ipmstats.model.keys import Section
+from ipmstats.storage import digest
+
+_FEW_UNITS = 10
+_JACKKNIFE_GROUPS = 50
+
+
+class Resample(NamedTuple):
+    """weights: how often each row of each table counts.
+    copies: for a table drawn in two levels, the weights in the first copy of each year, in the second, and so on.
+    year_counts: how often each year type was drawn, if years were.
+    """
+
+    weights: dict[str, Array]
+    copies: dict[str, list[Array]]
+    year_counts: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """ways: for each table, one of the named ways or the column of its clusters.
+    pools: the units that are drawn, but for ``years``. A parametric table has one for its ``estimate`` rates.
+    year_types: the position among ``years`` of each year type.
+    """
+
+    tables: Mapping[str, TidyTable]
+    ways: Mapping[str, str]
+    strata: Mapping[str, tuple[str, ...]]
+    year_columns: Mapping[str, str | None]
+    pools: tuple[SamplingUnits, ...]
+    years: SamplingUnits | None
+    year_types: Array
+
+    @classmethod
+    def plan(
+        cls, tables: Mapping[str, TidyTable], by: object, strata: object, year: str | None, year_types: Sequence[str]
+    ) -> Scheme:
+        """``year`` is the environment's column, which goes before a table's own time."""
+        year_columns = {name: year_column(table, year) for name, table in tables.items()}
+        asked, layers = _by_table("by", by, tables), _by_table("strata", strata, tables)
+        if by in (YEAR, TWO_LEVEL):
+            # A table that knows nothing of years is still uncertain.
+            asked = {name: by if year_columns[name] or not any(year_columns.values()) else None for name in tables}
+        ways = {name: _way(table, asked[name], year_columns[name]) for name, table in tables.items()}
+        if set(ways.values()) == {FIXED}:
+            raise ModelError("by: every table is fixed, so there is nothing to resample.")
+        within = {name: _strata(table, ways[name], layers[name], year_columns[name]) for name, table in tables.items()}
+        pools = find_units(tables, ways, within, year_columns)
+        dated = {
+            name: complete_labels(table, str(year_columns[name]))
+            for name, table in tables.items()
+            if ways[name] in (YEAR, TWO_LEVEL)
+        }
+        years, positions = None, []
+        if dated:
+            # The year types are a stratum, so that as many of them are drawn as there are. Each is a unit even
+            # if it has no rows here, as it may have rows in other tables, or parameters of its own.
+            dated[""] = np.array(year_types, dtype=object)
+            years = SamplingUnits.of(
+                dated, {name: np.isin(x, dated[""]).astype(object) for name, x in dated.items()}, YEAR
+            )
+            positions = list(years.codes[""])
+        return cls(tables, ways, within, year_columns, tuple(pools), years, np.array(positions, dtype=int))
+
+    def units(self, table: str) -> Array | None:
+        """For each row, the code of the whole that it was drawn with."""
+        if self.ways[table] in (TWO_LEVEL, FIXED):
+            return None
+        return next(pool.codes[table] for pool in (self.years, *self.pools) if pool and table in pool.codes)
+
+    def by_table(self, resample: Resample) -> dict[str, TableResample]:
+        """How each table that is not held fixed appears in a resample."""
+        return {
+            name: TableResample(
+                table=table,
+                weights=np.asarray(resample.weights[name], dtype=float),
+                units=self.units(name),
+                simulated=self.ways[name] == PARAMETRIC,
+                year=self.year_columns[name],
+                year_codes=self.years.codes.get(name) if self.years else None,
+                copies=resample.copies.get(name),
+            )
+            for name, table in self.tables.items()
+            if self.ways[name] != FIXED
+        }
+
+    def draw(self, rng: np.random.Generator) -> Resample:
+        years = self.years.draw(rng) if self.years else None
+        weights, copies = self._year_weights(years), {}
+        for pool in self.pools:
+            way = self.ways[next(iter(pool.codes))]
+            if way == TWO_LEVEL:
+                assert years is not None
+                rounds = [pool.draw(rng) for _ in range(int(years.max()))]
+                for table, codes in pool.codes.items():
+                    copies[table] = [counts[codes] * (weights[table] > k) for k, counts in enumerate(rounds)]
+                    weights[table] = np.sum(copies[table], axis=0)
+            else:
+                counts = pool.draw_smoothly(rng) if way == PARAMETRIC else pool.draw(rng)
+                weights |= {table: counts.take(codes) for table, codes in pool.codes.items()}
+        return Resample(weights, copies, self._type_counts(years))
+
+    def jackknife(self, rng: np.random.Generator) -> list[Resample]:
+        """The census without each year in turn, and without each group of the other units."""
+        pools = [pool for pool in self.pools if self.ways[next(iter(pool.codes))] != TWO_LEVEL]
+        groups = [pool.groups(rng, _JACKKNIFE_GROUPS) for pool in pools]
+
+        def without(years: Array | None, group: int | None) -> Resample:
+            weights = self._year_weights(years)
+            for pool, dealt in zip(pools, groups, strict=True):
+                weights |= {table: dealt[codes] != group for table, codes in pool.codes.items()}
+            return Resample(weights, {}, self._type_counts(years))
+
+        every = np.ones(len(self.years)) if self.years else None
+        resamples = [without(every, group) for group in range(max((g.max() + 1 for g in groups), default=0))]
+        if self.years:
+            resamples += [without(kept, None) for kept in 1 - np.eye(len(self.years))[self.years.sizes > 1]]
+        return resamples
+
+    def _year_weights(self, years: Array | None) -> dict[str, Array]:
+        if self.years is None or years is None:
+            return {}
+        return {table: years[codes] for table, codes in self.years.codes.items() if table}
+
+    def _type_counts(self, years: Array | None) -> Array | None:
+        return years[self.year_types] if years is not None and len(self.year_types) else None
+
+    @property
+    def year_count(self) -> int:
+        return len(self.year_types) or len(self.years or ())
+
+    def fingerprint(self) -> str:
+        """Schemes with the same fingerprint draw the same rows from the same seed."""
+        pools = [*self.pools, *([self.years] if self.years else [])]
+        return digest(list(self.ways.values()), *(x for pool in pools for x in (pool.first, *pool.codes.values())))
+
+    def in_words(self) -> str:
+        parts = []
+        for names in dict.fromkeys(self._together(table) for table in self.ways):
+            way, strata = self.ways[names[0]], self.strata[names[0]]
+            words = {
+                PARAMETRIC: "simulated from the fitted rates",
+                FIXED: "held fixed",
+                TWO_LEVEL: "resampled by year, and then by individual within each",
+            }.get(way, f"resampled by {way}{f' within {listing(strata)}' if strata else ''}")
+            tables = f"{' and '.join(names)} {'together ' if len(names) > 1 else ''}" if len(self.ways) > 1 else ""
+            parts.append(f"{tables or 'the census '}{words}")
+        return "; ".join(parts)
+
+    def _together(self, table: str) -> tuple[str, ...]:
+        return next((tuple(pool.codes) for pool in self.pools if table in pool.codes), (table,))
+
+    def warn_if_thin(self) -> None:
+        if self.years and self.year_count < _FEW_UNITS:
+            warn(
+                "few-units",
+                f"Only {self.year_count} years are resampled. With fewer than {_FEW_UNITS}, intervals are too narrow.",
+            )
+        for pool in self.pools:
+            tables, way = listing(pool.codes), self.ways[next(iter(pool.codes))]
+            if (pool.sizes == 1).all():
+                raise DataError(f"by: in {tables}, no {way} has another in its stratum, so every resample is the same.")
+            if len(pool) < _FEW_UNITS:
+                warn(
+                    "few-units",
+                    f"{tables} has only {len(pool)} units ({way}) to resample. With fewer than {_FEW_UNITS}, "
+                    "intervals are too narrow.",
+                )
+            elif (lost := np.mean(1 / pool.sizes)) > 0.2:
+                warn(
+                    "few-units",
+                    f"The strata of {tables} are so small that variances come out about {lost:.0%} too low. "
+                    "Use larger strata, or strata=[].",
+                )
+
+
+def _by_table(key: str, value: object, tables: Mapping[str, TidyTable]) -> dict[str, object]:
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(tables, value)
+    for name in value:
+        if name not in tables:
+            raise ModelError(f"{key}: no rate comes from a table '{name}'. {suggest(name, tables, 'tables')}")
+    return {name: value.get(name) for name in tables}
+
+
+def _way(table: TidyTable, asked: object, year: str | None) -> str:
+    if asked is None:
+        return default_way(table)
+    if not isinstance(asked, str) or asked not in (*WAYS, *table.columns):
+        raise ModelError(
+            f"by: {asked!r} is not a way to resample, nor a column of table '{table.name}'. "
+            f"{suggest(asked, [*WAYS, *table.columns], 'choices')}"
+        )
+    if asked == INDIVIDUAL and table.individuals is None:
+        raise ModelError(f"by: table '{table.name}' has no ids. Give it 'id', or resample it by row.")
+    if asked in (YEAR, TWO_LEVEL) and year is None:
+        raise ModelError(f"by: table '{table.name}' has no years. Give it 'time', or the model [environment] by.")
+    return YEAR if asked == year else asked
+
+
+def _strata(table: TidyTable, way: str, asked: object, year: str | None) -> tuple[str, ...]:
+    columns = Section("", {"strata": asked}).names("strata", None)
+    if columns and way in (YEAR, PARAMETRIC, FIXED):
+        raise ModelError(f"strata: table '{table.name}' has by='{way}', which takes no strata.")
+    for column in columns or ():
+        if column not in table.columns:
+            raise ModelError(f"strata: table '{table.name}' has no column '{column}'. {suggest(column, table.columns)}")
+    if year and (way == TWO_LEVEL or (way == ROW and columns is None)):
+        return tuple(dict.fromkeys([year, *(columns or ())]))
+    return columns or ()

@@ -1,0 +1,131 @@
+"""From a scenario to draws from its posterior."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.arrays import Array
+from ipmstats.errors import AnalysisError, ModelError, collect
+from ipmstats.fitted.blocks import RegressionBlock
+from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.scenario import Scenario
+from ipmstats.model.keys import Section, as_integer, as_number
+from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.uncertainty.coverage import covers
+from ipmstats.uncertainty.draw_set import DrawSet
+from ipmstats.uncertainty.posterior import checks
+from ipmstats.uncertainty.posterior.priors import Priors, priors_for
+from ipmstats.uncertainty.workers import Workers, draw_count
+
+_LEAST_IN_A_CHAIN = 500
+_CHECK_DRAWS = 500
+
+
+class Sampled(NamedTuple):
+    """arviz: the sampler's whole output. diagnostics: each parameter's R-hat and effective sample size."""
+
+    draws: DrawSet
+    arviz: Any
+    diagnostics: pd.DataFrame
+
+
+def sample(
+    scenario: Scenario,
+    n: int,
+    seed: int,
+    workers: Workers,
+    *,
+    priors: object,
+    chains: int,
+    tune: int,
+    target_accept: float,
+) -> Sampled:
+    fitted = scenario.require_estimate()
+    count, chains = draw_count(n, len(fitted.estimate)), as_integer(chains, "chains", least=2)
+    if not 0 < as_number(target_accept, "target_accept") < 1:
+        raise ModelError(f"target_accept: must lie between 0 and 1, not {target_accept}.")
+    fitted.require_estimates()
+    by_rate = priors_by_rate(fitted, priors)
+    if not by_rate:
+        raise AnalysisError(
+            "No rate is a regression, so there is nothing to sample. Use the bootstrap or normal draws."
+        )
+    from ipmstats.uncertainty.posterior import sampler
+
+    data = sampler.sample(
+        list(by_rate.values()),
+        draws=max(math.ceil(count / chains), _LEAST_IN_A_CHAIN),
+        tune=as_integer(tune, "tune", least=50),
+        chains=chains,
+        cores=min(chains, os.cpu_count() or 1) if workers.jobs == -1 else workers.jobs,
+        seed=seed,
+        target=target_accept,
+        progress=sys.stdout.isatty() if workers.progress is None else workers.progress,
+    )
+    with collect(forward=True) as notices:
+        found = sampler.diagnose(data, list(by_rate))
+    vectors = np.tile(fitted.estimate, (count, 1))
+    for block in fitted.blocks:
+        if isinstance(block, RegressionBlock):
+            vectors[:, block.positions] = _parameters(data, block.rate, count)
+        else:  # It has no likelihood to sample.
+            vectors[:, block.positions] = block.normal_draws(count, seed)
+    words = covers(fitted, "each rate by itself, from its posterior")
+    diagnostics = pd.DataFrame.from_dict(found, orient="index", columns=["r_hat", "ess"]).rename_axis("parameter")
+    return Sampled(DrawSet.of(scenario, vectors, "posterior", seed, words, notices), data, diagnostics)
+
+
+def priors_by_rate(fitted: FittedModel, given: object) -> dict[str, Priors]:
+    """``given`` overrides the model's priors and the defaults, by the parameters' full names."""
+    own: dict[str, dict[str, Any]] = {name: {} for name in fitted.regressions}
+    for name, content in Section("priors", given or {}).content.items():
+        rate, _, term = name.partition(".")
+        own[fitted.regression(rate).name][term] = content
+    return {name: priors_for(rate, own[name]) for name, rate in fitted.regressions.items()}
+
+
+def priors_in_words(fitted: FittedModel, given: object) -> pd.Series:
+    by_rate = priors_by_rate(fitted, given)
+    words = {f"{rate}.{name}": text for rate, priors in by_rate.items() for name, text in priors.words.items()}
+    return pd.Series(words, name="prior", dtype=object).rename_axis("parameter")
+
+
+def prior_check(fitted: FittedModel, name: str, given: object, seed: int) -> pd.DataFrame:
+    rate, rng = fitted.regression(name), np.random.default_rng(seed)
+    priors = priors_by_rate(fitted, given)[name]
+    return checks.predictive_check(rate, [priors.draw(rng) for _ in range(_CHECK_DRAWS)], rng)
+
+
+def posterior_check(data: Any, rate: FittedRegression, seed: int) -> pd.DataFrame:
+    return checks.predictive_check(rate, draws_of(data, rate, _CHECK_DRAWS), np.random.default_rng(seed))
+
+
+def draws_of(data: Any, rate: FittedRegression, most: int) -> list[checks.Draw]:
+    """A rate's coefficients and all its random effects in each draw, thinned to at most ``most``."""
+    from ipmstats.uncertainty.posterior.sampler import effects_name
+
+    coefficients = _stacked(data, rate.name)[:, : rate.regression.coefficient_count]
+    effects = [_stacked(data, effects_name(rate.name, k)) for k in range(len(rate.regression.random))]
+    kept = range(0, len(coefficients), math.ceil(len(coefficients) / most))
+    return [(coefficients[k], [effect[k] for effect in effects]) for k in kept]
+
+
+def _parameters(data: Any, rate: FittedRegression, count: int) -> Array:
+    """A rate's part of the parameter vector, in ``count`` draws spread evenly over the chains."""
+    from ipmstats.uncertainty.posterior.sampler import effects_name
+
+    kept = [effects_name(rate.name, k) for k, part in enumerate(rate.regression.random) if part.modes]
+    values = np.hstack([x.reshape(len(x), -1) for x in (_stacked(data, name) for name in (rate.name, *kept))])
+    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
+
+
+def _stacked(data: Any, name: str) -> Array:
+    """A variable with its chains laid end to end."""
+    values = data.posterior[name].values
+    return values.reshape(-1, *values.shape[2:])
