@@ -15,10 +15,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.stochastic.sensitivity import by_parameter
+from ipmstats.results import unwrap
 
 
 def seconds(work: Callable[[Demography], object], demography: Demography, years: int) -> float:

@@ -29,7 +29,7 @@ def _borrowed(_: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
         view = context.make_array(array)(context, builder, arguments[0])
         view.meminfo = view.meminfo.type(None)
-        return view._getvalue()  # noqa: SLF001, RUF100  (numba's way to return a struct from an intrinsic)
+        return view._getvalue()  # noqa: SLF001  (numba's way to return a struct from an intrinsic)
 
     return array(array), generate
 

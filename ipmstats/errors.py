@@ -149,6 +149,7 @@ class IpmWarning(UserWarning):
 
     Examples
     --------
+    >>> import warnings
     >>> warnings.filterwarnings("error", r"\[separation\]", ipm.IpmWarning)
     """
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import expit
 from scipy.stats import norm
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
+from ipmstats.results import unwrap
 
 # The mesh is narrow on purpose, so that eviction is in play.
 SIZE = {"type": "continuous", "lower": 0, "upper": 5, "points": 25, "rule": "midpoint"}

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from ipmstats.results import unwrap
+
 DETERMINISTIC = {
     "heliconia": {"lambda": 1.033725, "R0": 4.398899, "elasticity.births": 0.03319221},
     "dracocephalum": {"lambda": 1.013412, "R0": 1.416476, "elasticity.births": 0.0456873},

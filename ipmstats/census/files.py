@@ -138,7 +138,7 @@ def _workbook_rows(data: bytes, name: str | None, wanted: Collection[str], sourc
         check_size(source, len(rows), width)
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         # A formula that no spreadsheet program has calculated would be read as a blank.
-        xml = archive.read(book[title]._worksheet_path)  # noqa: SLF001, RUF100  (openpyxl has no public form)
+        xml = archive.read(book[title]._worksheet_path)  # noqa: SLF001  (openpyxl has no public form)
     if blank := re.search(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>', xml):
         raise DataError(
             f"{source}, cell {blank[1].decode()}: a formula has no saved value. Open the workbook and save it again."

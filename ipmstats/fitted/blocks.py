@@ -120,7 +120,7 @@ def refit_regression(rate: FittedRegression, resample: TableResample, rng: np.ra
 
 def _simulate(rate: FittedRegression, rng: np.random.Generator) -> Array:
     """Years, and groups that the kernel holds at a level, keep their effects. All others get new ones."""
-    regression, solved = rate.regression, rate.solved
+    regression, solved = rate.regression, rate.sample_fit
     effects = solved.modes
     for group in effects:
         if group not in regression.kept:

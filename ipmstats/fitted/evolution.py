@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.evolution import landscapes, locus
+from ipmstats.analysis.evolution.ess_search import find_ess
 from ipmstats.analysis.evolution.invasion import InvasionProblem
-from ipmstats.analysis.evolution.results import Ess
+from ipmstats.analysis.evolution.results import Ess, FitT
 from ipmstats.analysis.evolution.traits import Traits, by_name, choose_traits, traits_named
-from ipmstats.analysis.evolution.verdict import find_ess
 from ipmstats.analysis.metrics.evolution import gradient_with_errors
 from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.arrays import Array
@@ -23,10 +23,9 @@ from ipmstats.results import Estimate
 Strategy: TypeAlias = "Mapping[str, float] | pd.Series"
 Names: TypeAlias = str | Sequence[str] | None
 Bounds: TypeAlias = Mapping[str, Sequence[float]] | None
-F = TypeVar("F")
 
 
-def ess(scenario: Scenario, fit: F, parameters: Names, bounds: Bounds, start: Strategy | None) -> Ess[F]:
+def ess(scenario: Scenario, fit: FitT, parameters: Names, bounds: Bounds, start: Strategy | None) -> Ess[FitT]:
     """``fit`` is the scenario's public face, which the result hands back."""
     with collect(forward=True) as notices:
         demography = scenario.demography()
@@ -44,13 +43,13 @@ def ess(scenario: Scenario, fit: F, parameters: Names, bounds: Bounds, start: St
 def invasion_fitness(scenario: Scenario, mutant: Strategy, resident: Strategy) -> Estimate:
     problem = _invasion_problem(scenario, {"mutant": mutant, "resident": resident})
     common = problem.traits.read(resident, problem.estimate, "resident")
-    return problem.settle(common).fitness(problem.traits.read(mutant, common, "mutant"))
+    return problem.resident_environment(common).fitness(problem.traits.read(mutant, common, "mutant"))
 
 
 def selection_gradient(scenario: Scenario, parameters: Names) -> dict[str, Estimate]:
     demography = scenario.demography()
     problem = InvasionProblem(demography, choose_traits(demography.structure, parameters, {}))
-    return gradient_with_errors(problem.settle(problem.estimate))
+    return gradient_with_errors(problem.resident_environment(problem.estimate))
 
 
 def fitness_landscape(scenario: Scenario, values: Mapping[str, object], resident: Strategy) -> landscapes.Landscape:

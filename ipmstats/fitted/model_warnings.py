@@ -75,10 +75,10 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
 
 
 def _check_counts(rate: FittedRegression) -> None:
-    family, sample = rate.regression.family, rate.solved.sample
+    family, sample = rate.regression.family, rate.sample_fit.sample
     if family.name not in ("poisson", "binomial", "zero_truncated_poisson"):
         return
-    p, y = rate.solved.row_parameters(), sample.problem.response
+    p, y = rate.sample_fit.row_parameters(), sample.problem.response
     dispersion = np.average((y - family.mean(p)) ** 2 / np.maximum(family.variance(p), 1e-300), weights=sample.weights)
     if dispersion > _OVERDISPERSED + 4 * np.sqrt(2 / rate.n):
         warn(
@@ -103,7 +103,7 @@ def _check_scale(
     spec = rate.regression.spec
     if find_transform(dependencies, spec, state) is not None or state not in columns or columns[state].dtype != float:
         return
-    response, sizes = rate.solved.sample.problem.response, columns[state][np.isfinite(columns[state])]
+    response, sizes = rate.sample_fit.sample.problem.response, columns[state][np.isfinite(columns[state])]
     own = f"{state}_next" if spec.response.names.isdisjoint((state, *next_names(state))) else ""
     differs = own in columns and np.nanmedian(np.abs(columns[own][rate.rows] - response)) > 1e-6 * np.ptp(response)
     # Recruits may well be smaller than all others, so only growth is held to the trait's range.

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.individuals.population import at_stable_structure, draw_years, newborn
-from ipmstats.analysis.individuals.survey import MAX_ROWS, survey
-from ipmstats.analysis.individuals.year import Simulator
+from ipmstats.analysis.individuals.simulated_census import MAX_ROWS, survey
+from ipmstats.analysis.individuals.simulator import Simulator
 from ipmstats.arrays import level_label
 from ipmstats.errors import LimitError, ModelError, collect
 from ipmstats.fitted.scenario import Scenario

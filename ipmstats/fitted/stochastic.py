@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.metrics.headline import lengthened
+from ipmstats.analysis.metrics.headline import with_precision
 from ipmstats.analysis.stochastic import forecast as forecasts
-from ipmstats.analysis.stochastic.common import note_constant
-from ipmstats.analysis.stochastic.futures import ForecastOptions, as_threshold, risk_by_year, typical_kernel
+from ipmstats.analysis.stochastic.futures import ForecastOptions, as_threshold, kernel_for_forecast_start, risk_by_year
 from ipmstats.analysis.stochastic.long_run import LongRun, StochasticLtre
 from ipmstats.analysis.stochastic.ltre import contributions, log_rate
+from ipmstats.analysis.stochastic.preconditions import warn_if_constant
 from ipmstats.arrays import Array
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.fitted.starting_population import numbers_in_cells
@@ -16,15 +16,15 @@ from ipmstats.fitted.starting_population import numbers_in_cells
 
 def long_run(scenario: Scenario, precision: float | None) -> LongRun:
     demography = scenario.demography()
-    note_constant(demography)
-    return LongRun(demography if precision is None else lengthened(demography, precision))
+    warn_if_constant(demography)
+    return LongRun(demography if precision is None else with_precision(demography, precision))
 
 
 def stochastic_ltre(scenario: Scenario, other: Scenario) -> StochasticLtre:
     reference = scenario.demography()
     changed = other.demography(reference.seed, reference.length)
     if not changed.environment.varies:
-        note_constant(reference)
+        warn_if_constant(reference)
     parts = contributions(reference, changed)
     return StochasticLtre((log_rate(reference), log_rate(changed)), parts)
 
@@ -41,4 +41,4 @@ def extinction(scenario: Scenario, start: object, threshold: float, options: For
 
 
 def _numbers(scenario: Scenario, demography: Demography, start: object) -> Array:
-    return numbers_in_cells(scenario.fitted, typical_kernel(demography), start)
+    return numbers_in_cells(scenario.fitted, kernel_for_forecast_start(demography), start)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmstats.analysis.deterministic.search import find_target
+from ipmstats.analysis.deterministic.root_finding import find_target
 from ipmstats.analysis.deterministic.sensitivity import check_rate, typical_size
 from ipmstats.analysis.deterministic.what_if import Sweep
 from ipmstats.analysis.metrics.registry import NamedMetric

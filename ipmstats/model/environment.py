@@ -22,7 +22,7 @@ _MOMENTS = ("mean", "sd", "autocorrelation")
 
 
 @dataclass(frozen=True)
-class Driver:
+class EnvironmentalCovariate:
     """One of ``[environment.covariates]``. ``values`` is its observed series; fitting fills it from ``column``."""
 
     place: str
@@ -49,7 +49,7 @@ class EnvironmentSpec:
     sequence: tuple[str, ...] | str | None = None  # Years, or OBSERVED.
     new_effects: bool = False
     correlated: bool = True
-    covariates: Mapping[str, Driver] = field(default_factory=dict)
+    covariates: Mapping[str, EnvironmentalCovariate] = field(default_factory=dict)
 
     @property
     def named_years(self) -> tuple[str, ...]:
@@ -152,7 +152,7 @@ def _classes(keys: Section) -> dict[str, tuple[str, ...]]:
     return classes
 
 
-def _driver(covariates: Section, name: str, has_years: bool) -> Driver:
+def _driver(covariates: Section, name: str, has_years: bool) -> EnvironmentalCovariate:
     keys = covariates.section(name, ("values", "column", "process", *_MOMENTS, "shift", "sd_factor"))
     series = keys.section("values")
     observed = bool(series.content) or "column" in keys
@@ -171,7 +171,7 @@ def _driver(covariates: Section, name: str, has_years: bool) -> Driver:
     for key in ("sd", "sd_factor"):
         if keys.number(key, 0.0) < 0:
             keys.fail(key, "must be 0 or more.")
-    return Driver(
+    return EnvironmentalCovariate(
         place=keys.place,
         process=process,
         values={year: series.number(year) for year in series.content},

@@ -34,7 +34,7 @@ def quantile_residuals(fit: FittedRegression, seed: int) -> Array:
     """The normal quantile of F(y), or of a uniform draw from F(y - 1) to F(y) (Dunn and Smyth 1996)."""
     from scipy.special import ndtri
 
-    family, y, p = fit.regression.family, fit.solved.sample.problem.response, fit.solved.row_parameters()
+    family, y, p = fit.regression.family, fit.sample_fit.sample.problem.response, fit.sample_fit.row_parameters()
     below, above = family.cdf(y, p), family.sf(y, p)
     if family.support != "continuous":
         u = _generator(seed).random(len(y))
@@ -48,12 +48,12 @@ def quantile_residuals(fit: FittedRegression, seed: int) -> Array:
 def residuals(fit: FittedRegression, seed: int) -> pd.DataFrame:
     import pandas as pd
 
-    sample, spec = fit.solved.sample, fit.regression.spec
+    sample, spec = fit.sample_fit.sample, fit.regression.spec
     table = sample.rows.table
     names = sorted(spec.variables.union(spec.categorical, [table.time] if table.time else []))
     results = {
         "observed": sample.problem.response,
-        "fitted": fit.regression.family.mean(fit.solved.row_parameters()),
+        "fitted": fit.regression.family.mean(fit.sample_fit.row_parameters()),
         "residual": quantile_residuals(fit, seed),
     }
     index = pd.Index(table.rows[sample.rows.positions], name="row")
@@ -66,10 +66,10 @@ class _Bins:
     def __init__(self, fit: FittedRegression, by: str | None, bins: int) -> None:
         import pandas as pd
 
-        sample = fit.solved.sample
+        sample = fit.sample_fit.sample
         bins = min(as_integer(bins, "bins", least=1), fit.n)
         if by is None:
-            x = fit.regression.family.mean(fit.solved.row_parameters())
+            x = fit.regression.family.mean(fit.sample_fit.row_parameters())
         elif by in sample.rows.table.columns:
             x = sample.rows.columns([by])[by]
         else:
@@ -107,8 +107,8 @@ def calibration(fit: FittedRegression, by: str | None, bins: int) -> pd.DataFram
     """Compare observed and expected means by bin. ``se`` is that of the observed mean, if the fit is right."""
     import pandas as pd
 
-    binned, family, p = _Bins(fit, by, bins), fit.regression.family, fit.solved.row_parameters()
-    observed, expected = binned.means(fit.solved.sample.problem.response), binned.means(family.mean(p))
+    binned, family, p = _Bins(fit, by, bins), fit.regression.family, fit.sample_fit.row_parameters()
+    observed, expected = binned.means(fit.sample_fit.sample.problem.response), binned.means(family.mean(p))
     se = np.sqrt(binned.means(family.variance(p)) / binned.sizes)
     with np.errstate(all="ignore"):
         columns = {"observed": observed, "expected": expected, "se": se, "z": (observed - expected) / se}
@@ -128,14 +128,14 @@ def counts(fit: FittedRegression, seed: int) -> pd.DataFrame:
             f"rates.{fit.name}: overdispersion and excess zeros are checked for counts, and this is {fit.family}. "
             "Use check_calibration(), or check_shape() for a continuous rate."
         )
-    p, weights = fit.solved.row_parameters(), fit.solved.sample.weights
+    p, weights = fit.sample_fit.row_parameters(), fit.sample_fit.sample.weights
     mean, variance = family.mean(p), np.maximum(family.variance(p), np.finfo(float).tiny)
 
     def statistics(y: Array) -> list[float]:
         return [np.average((y - mean) ** 2 / variance, weights=weights), weights @ (y == 0)]
 
     rng = _generator(seed)
-    observed = np.array(statistics(fit.solved.sample.problem.response))
+    observed = np.array(statistics(fit.sample_fit.sample.problem.response))
     simulated = np.array([statistics(family.sample(rng, p)) for _ in range(SIMULATIONS)])
     columns = {
         "observed": observed,

@@ -209,7 +209,7 @@ def _fit_on_shared_rows(
                 for notice in entry.fit.warnings:
                     if notice.code == "no-convergence":
                         raise FitError(notice.message, code=notice.code)
-                jacobian = log_jacobian(entry.spec, reference, rows) * entry.fit.solved.sample.weights
+                jacobian = log_jacobian(entry.spec, reference, rows) * entry.fit.sample_fit.sample.weights
                 entry.jacobian = jacobian if jacobian.any() else None
             except IpmError as error:
                 entry.fit, entry.jacobian, entry.error = None, None, error
@@ -278,7 +278,7 @@ def summed_aic(fits: Collection[FittedRegression], like: Collection[FittedRegres
 
 def _loglik_shift(fit: FittedRegression, other: FittedRegression) -> float | None:
     """What puts a fit's log-likelihood on the scale of another's; None if their outcomes are not the same."""
-    ours, theirs, reference = fit.solved.sample, other.solved.sample, other.regression.spec
+    ours, theirs, reference = fit.sample_fit.sample, other.sample_fit.sample, other.regression.spec
     discrete = {sample.problem.family.support != "continuous" for sample in (ours, theirs)}
     if len(discrete) > 1 or not same_observations(ours, theirs):
         return None

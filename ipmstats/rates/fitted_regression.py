@@ -65,14 +65,14 @@ class FittedRegression:
         return dict(self.source.record.dropped)
 
     @property
-    def solved(self) -> SampleFit:
+    def sample_fit(self) -> SampleFit:
         if isinstance(self.source, SavedFit):
             raise no_census_error(self.name)
         return self.source
 
     @property
     def rows(self) -> Array:
-        return self.solved.sample.rows.positions
+        return self.sample_fit.sample.rows.positions
 
     @property
     def covariance(self) -> Array:
@@ -90,26 +90,26 @@ class FittedRegression:
         self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False
     ) -> tuple[Array, float, int]:
         """Refit as ``refit`` does, and also give the resample's log-likelihood and number of parameters."""
-        solution = self.solved.refit(weights, unit)
-        return self.solved.vector(solution, keep_aliased=keep_aliased), solution.loglik, solution.k
+        solution = self.sample_fit.refit(weights, unit)
+        return self.sample_fit.vector(solution, keep_aliased=keep_aliased), solution.loglik, solution.k
 
     def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None = None) -> Array:
         """The parameters for any rows, with the levels, knots and centres of this fit."""
-        return self.solved.refit_table(table, copies)
+        return self.sample_fit.refit_table(table, copies)
 
     def refit_response(self, response: Array) -> Array:
         """The parameters for another response on the fitted rows."""
-        return self.solved.refit_response(response)
+        return self.sample_fit.refit_response(response)
 
     def normal_draws(self, rng: np.random.Generator, n: int) -> Array:
-        return self.solved.engine.draws(rng, n, self.solved.kept_terms)
+        return self.sample_fit.engine.draws(rng, n, self.sample_fit.kept_terms)
 
     def with_modes(self, groups: Collection[str]) -> FittedRegression:
         """This fit, with the modes of these groups among its parameters too."""
         kept = self.regression.kept
         if set(groups) <= kept.keys():
             return self
-        sample, engine = self.solved.sample, self.solved.engine
+        sample, engine = self.sample_fit.sample, self.sample_fit.engine
         saved = self.regression.to_json() | {"kept": {g: sample.levels[g] for g in (*kept, *groups)}}
         regression = Regression.from_json(self.regression.spec, saved)
         values = sample.vector(regression, engine.solution)

@@ -35,7 +35,7 @@ def intervals(fit: FittedRegression, level: float) -> pd.DataFrame:
     table = wald_table(fit, level)[["estimate", "lower", "upper"]].assign(method="wald")
     for part in fit.regression.random:
         for position in range(part.sds.start, part.sds.stop):
-            bounds = fit.solved.engine.profile_interval(position, level)
+            bounds = fit.sample_fit.engine.profile_interval(position, level)
             table.loc[table.index[position], ["lower", "upper", "method"]] = [*bounds, "profile"]
     return table
 
@@ -47,7 +47,7 @@ def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Se
 
     place = f"rates.{first.name}"
     small, large = sorted((first, second), key=lambda fit: fit.k)
-    a, b = small.solved.sample, large.solved.sample
+    a, b = small.sample_fit.sample, large.sample_fit.sample
     if not (same_observations(a, b) and np.array_equal(a.problem.response, b.problem.response)):
         raise AnalysisError(
             f"{place}: the two fits differ in their rows ({small.n:,} and {large.n:,}), weights or response. "
@@ -76,8 +76,8 @@ def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
     correlations = [{n for n in fit.regression.parameter_names if n.startswith("cor(")} for fit in (small, large)]
     if len(correlations[0]) > len(correlations[1]):
         return False
-    wide = dict(zip(outer.formulas, large.solved.sample.problem.predictors, strict=True))
-    for name, narrow in zip(inner.formulas, small.solved.sample.problem.predictors, strict=True):
+    wide = dict(zip(outer.formulas, large.sample_fit.sample.problem.predictors, strict=True))
+    for name, narrow in zip(inner.formulas, small.sample_fit.sample.problem.predictors, strict=True):
         if narrow.by_mu is not None and wide[name].by_mu is None:
             return False
         (free, offset), (wide_free, wide_offset) = _free_design_and_offset(narrow), _free_design_and_offset(wide[name])
@@ -100,7 +100,7 @@ def _is_least_squares(fit: FittedRegression) -> bool:
     spec = fit.regression.spec
     if spec.family not in ("normal", "lognormal") or spec.link != "identity" or spec.truncate or spec.groups:
         return False
-    sigma = fit.solved.sample.problem.predictors[1]
+    sigma = fit.sample_fit.sample.problem.predictors[1]
     return spec.formulas["sigma"].terms == ((),) and not sigma.fixed and sigma.offset is None
 
 
@@ -109,7 +109,7 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
     import pandas as pd
     from scipy.special import chdtrc, fdtrc
 
-    problem, full = fit.solved.sample.problem, fit.solved.engine.solution
+    problem, full = fit.sample_fit.sample.problem, fit.sample_fit.engine.solution
     mean, column_terms = problem.predictors[0], fit.regression.linear["mu"].design.terms
     terms = [term for term in dict.fromkeys(column_terms) if term]
 
@@ -141,7 +141,7 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
 
 
 def to_statsmodels(fit: FittedRegression) -> Any:
-    spec, problem = fit.regression.spec, fit.solved.sample.problem
+    spec, problem = fit.regression.spec, fit.sample_fit.sample.problem
     least_squares = spec.family == "normal" and _is_least_squares(fit)
     glm = spec.family in ("bernoulli", "binomial", "poisson") and not (spec.groups or spec.truncate)
     if not (least_squares or glm):

@@ -146,13 +146,13 @@ class Regression:
                 for group, effect in effects.items():
                     eta = eta + (design.random[group] * effect).sum(axis=-1)
             elif part.mu_column is not None:
-                eta = eta + coefficients[part.mu_column] * self.family.natural("mu", predictors["mu"])
+                eta = eta + coefficients[part.mu_column] * self.family.inverse_link("mu", predictors["mu"])
             predictors[name] = eta
         return predictors
 
     def parameters(self, design: DesignMatrices, linear_predictors: Mapping[str, Array]) -> dict[str, Array]:
         """The family's parameters on their natural scale, the known ones included."""
-        return {name: self.family.natural(name, eta) for name, eta in linear_predictors.items()} | design.known
+        return {name: self.family.inverse_link(name, eta) for name, eta in linear_predictors.items()} | design.known
 
     def parts_of(self, group: str) -> list[RandomPart]:
         return [part for part in self.random if part.group == group]

@@ -102,7 +102,7 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
     for name, part in list(regression.linear.items())[1:]:
         remarks[0] += f" The {name} coefficients are on the scale of its link"
         if part.design.names == ("Intercept",) and not part.offsets:
-            remarks[0] += f": {name} is {regression.family.natural(name, fit.values[part.coefficients])[0]:.6g}"
+            remarks[0] += f": {name} is {regression.family.inverse_link(name, fit.values[part.coefficients])[0]:.6g}"
         remarks[0] += "."
     if spec.groups:
         scalar = sum(len(part.design.names) for part in regression.random) == 1

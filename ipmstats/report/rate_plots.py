@@ -104,7 +104,7 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
 def _draw_distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
     family, observed = unwrap(rate).regression.family, rows["observed"]
     parameters = {
-        name: values[:: len(rows) // 200 + 1] for name, values in unwrap(rate).solved.row_parameters().items()
+        name: values[:: len(rows) // 200 + 1] for name, values in unwrap(rate).sample_fit.row_parameters().items()
     }
     continuous = family.support == "continuous"
     y = (

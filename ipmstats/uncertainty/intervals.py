@@ -106,7 +106,7 @@ class Intervals(Plottable):
 
     Examples
     --------
-    >>> result = fit.bootstrap(1000).evaluate("lambda_s")
+    >>> result = draws.evaluate("lambda_s")
     >>> result.summary()
     >>> result.probability("lambda_s", below=1)
     """

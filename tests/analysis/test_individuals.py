@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.individuals.population import simulate_numbers
+from ipmstats.results import unwrap
 from tests.models import perennial, value, varying
 
 DRAWN = {

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 import pytest
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis import trajectory
 from ipmstats.analysis.stochastic.sensitivity import rate_scaling
 from ipmstats.analysis.trajectory import Run
+from ipmstats.results import unwrap
 from tests.models import YEAR_EFFECTS, Z, perennial, perennial_by_hand, radius, value, varying
 
 RICH = {

@@ -6,8 +6,8 @@ from scipy.integrate import quad
 from scipy.special import expit
 from scipy.stats import gamma, norm, poisson, truncnorm
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
+from ipmstats.results import unwrap
 from tests.models import SIZE, YEAR_EFFECTS, Z, dense, normal_columns, perennial, perennial_by_hand, varying
 
 EDGES = 0.2 * np.arange(26)

@@ -24,7 +24,7 @@ def test_each_family(name):
     rng, keys = np.random.default_rng(5), dict.fromkeys(FAMILIES[name].known, 6)
     size, family = rng.uniform(-1, 1, 1500), family_of(spec_of("y ~ size", name, **keys))
     linear = {"mu": 0.8 + 0.6 * size} | {p: np.full(1500, OTHERS[p]) for p in family.parameters[1:]}
-    truth = {p: family.natural(p, eta) for p, eta in linear.items()} | {k: np.full(1500, 6.0) for k in keys}
+    truth = {p: family.inverse_link(p, eta) for p, eta in linear.items()} | {k: np.full(1500, 6.0) for k in keys}
     rate = fit(table_of(size=size, y=family.sample(rng, truth)), "y ~ size", name, **keys)
     assert_recovered(
         rate, {"Intercept": 0.8, "size": 0.6} | {f"{p}.Intercept": OTHERS[p] for p in family.parameters[1:]}

@@ -77,8 +77,8 @@ def test_simulated_responses_vary_as_the_covariance_says():
     se = np.sqrt(np.diag(unwrap(rate).covariance))
 
     def refit(new_effects):
-        modes = {"year": rng.normal(0, rate.parameters["sd(year)"], unwrap(rate).solved.modes["year"].shape)}
-        parameters = unwrap(rate).solved.row_parameters(modes if new_effects else None)
+        modes = {"year": rng.normal(0, rate.parameters["sd(year)"], unwrap(rate).sample_fit.modes["year"].shape)}
+        parameters = unwrap(rate).sample_fit.row_parameters(modes if new_effects else None)
         return unwrap(rate).refit_response(unwrap(rate).regression.family.sample(rng, parameters))
 
     anew, same = (np.array([refit(new) for _ in range(100)]) for new in (True, False))

@@ -142,7 +142,7 @@ class StageOutcomes:
 
     def _evaluate(self, path: int, expression: Expression, draws: Draws) -> Array:
         grid = self.structure.grids[path]
-        own = {DRAWN_PREFIX + name: value for (where, name), value in draws.items() if where is grid}
+        own: dict[str, object] = {DRAWN_PREFIX + name: value for (where, name), value in draws.items() if where is grid}
         scope: Any = self.kernels.scope(grid)
         return self._over_stage(expression.evaluate(ChainMap(own, scope)))
 

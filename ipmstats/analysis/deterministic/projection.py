@@ -123,7 +123,8 @@ class Equilibrium(Plottable):
 
     Examples
     --------
-    >>> equilibrium = fit.equilibrium()
+    >>> thistle = ipm.Model.from_file(ipm.datasets.example("onopordum")).fit()
+    >>> equilibrium = thistle.equilibrium()
     >>> equilibrium.outcome, equilibrium.population
     """
 

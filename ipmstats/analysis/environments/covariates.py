@@ -14,7 +14,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.environment import WITH_YEAR, Driver, in_order
+from ipmstats.model.environment import WITH_YEAR, EnvironmentalCovariate, in_order
 
 _FEWEST_YEARS = 3
 
@@ -63,7 +63,7 @@ class WithResampledCovariates(Environment):
         return replace(self, base=self.base.reweighted(counts))
 
 
-def by_year_type(vital: VitalRates, driver: Driver, chances: Array, *, held: bool) -> Array:
+def by_year_type(vital: VitalRates, driver: EnvironmentalCovariate, chances: Array, *, held: bool) -> Array:
     """A covariate in each year type: as observed then, under the scenario. If it was not, or is held, its mean."""
     if driver.process == WITH_YEAR:
         if missing := [year for year in vital.years if year not in _observed(driver)]:
@@ -80,7 +80,7 @@ def by_year_type(vital: VitalRates, driver: Driver, chances: Array, *, held: boo
     return _scenario(driver, values, mean)
 
 
-def resampled_series(drivers: Mapping[str, Driver]) -> dict[str, Array]:
+def resampled_series(drivers: Mapping[str, EnvironmentalCovariate]) -> dict[str, Array]:
     """Covariates are drawn together, so all need the same years."""
     years = sorted({year for driver in drivers.values() for year in driver.values})
     for driver in drivers.values():
@@ -96,7 +96,7 @@ def resampled_series(drivers: Mapping[str, Driver]) -> dict[str, Array]:
     }
 
 
-def autoregression(drivers: Mapping[str, Driver]) -> Autoregression:
+def autoregression(drivers: Mapping[str, EnvironmentalCovariate]) -> Autoregression:
     """What is not given is estimated from the observed series, by its moments."""
     sds, rhos = [], []
     for driver in drivers.values():
@@ -128,21 +128,21 @@ def autoregression(drivers: Mapping[str, Driver]) -> Autoregression:
     return process
 
 
-def _observed(driver: Driver) -> Mapping[str, float]:
+def _observed(driver: EnvironmentalCovariate) -> Mapping[str, float]:
     if not driver.values:
         raise ModelError(f"{driver.place}.column: no census was read, since no rate is fitted. Give its 'values'.")
     return driver.values
 
 
-def _series(driver: Driver) -> Array:
+def _series(driver: EnvironmentalCovariate) -> Array:
     return np.array(
         [driver.values[year] for year in in_order(_observed(driver), driver.place, "Add the missing years.")]
     )
 
 
-def _mean(driver: Driver) -> float:
+def _mean(driver: EnvironmentalCovariate) -> float:
     return float(np.mean(list(_observed(driver).values()))) if driver.mean is None else driver.mean
 
 
-def _scenario(driver: Driver, values: Array, mean: float) -> Array:
+def _scenario(driver: EnvironmentalCovariate, values: Array, mean: float) -> Array:
     return values + driver.shift + (driver.sd_factor - 1) * (values - mean)

@@ -66,7 +66,9 @@ class InvasionProblem:
             _ = shorter.years
         return replace(self, demography=shorter)
 
-    def settle(self, strategy: Array, warm_start: ResidentEnvironment | None = None) -> ResidentEnvironment:
+    def resident_environment(
+        self, strategy: Array, warm_start: ResidentEnvironment | None = None
+    ) -> ResidentEnvironment:
         """Find the environment that a resident with this strategy sets.
 
         ``warm_start`` is that of a similar resident, which saves warming up.

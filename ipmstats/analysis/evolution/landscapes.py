@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.evolution.ess_search import find_ess
 from ipmstats.analysis.evolution.invaders import fitness_or_nan
 from ipmstats.analysis.evolution.invasion import InvasionProblem, ResidentEnvironment
 from ipmstats.analysis.evolution.traits import Traits
-from ipmstats.analysis.evolution.verdict import find_ess
 from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, warn
@@ -166,7 +166,7 @@ def landscape(problem: InvasionProblem, resident: Array, axes: Mapping[str, Arra
     """The fitness of every combination of the values in ``axes``, whose traits must be the problem's first."""
     _check_size(math.prod(map(len, axes.values())))
     mutants = [np.concatenate([point, resident[len(axes) :]]) for point in itertools.product(*axes.values())]
-    fitness, errors = _labelled(_row(problem.settle(resident), mutants), axes)
+    fitness, errors = _labelled(_row(problem.resident_environment(resident), mutants), axes)
     return Landscape(fitness, errors, problem.traits.label(resident, "resident").iloc[: len(axes)])
 
 
@@ -175,7 +175,7 @@ def invasibility(problem: InvasionProblem, axis: Array) -> Invasibility:
     values, strategies = np.full((len(axis), len(axis), 2), np.nan), list(axis[:, None])
     for row, strategy in enumerate(strategies):
         try:
-            values[row] = _row(problem.settle(strategy), strategies)
+            values[row] = _row(problem.resident_environment(strategy), strategies)
         except ModelError:
             warn("invalid-strategy", "Some strategies give rates that are not valid. Their fitness is NaN.")
         except AnalysisError as error:
@@ -195,7 +195,7 @@ def ess_by_year(demography: Demography, traits: Traits, requests: Sequence[Named
         verdicts.append(search.verdict)
         metrics.append({})
         try:
-            gradients[row] = problem.settle(problem.estimate).gradient
+            gradients[row] = problem.resident_environment(problem.estimate).gradient
         except AnalysisError as error:
             warn("no-resident", f"Year {year} has no selection gradient. {error}")
         if search.verdict != "ess":

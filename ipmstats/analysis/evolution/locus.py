@@ -36,7 +36,9 @@ class OneLocus(Result):
 
     Examples
     --------
-    >>> fit.one_locus({"AA": {"b0": -9}, "Aa": {"b0": -6}, "aa": {"b0": -3}}).protected
+    >>> thistle = ipm.Model.from_file(ipm.datasets.example("onopordum")).fit()
+    >>> intercepts = {"AA": -28, "Aa": -24, "aa": -20}
+    >>> thistle.one_locus({name: {"flower_intercept": x} for name, x in intercepts.items()}).protected
     """
 
     fitness: pd.DataFrame
@@ -69,7 +71,7 @@ def one_locus(problem: InvasionProblem, genotypes: Sequence[Array], clonal: Coll
         raise ModelError("clonal: every birth is clonal, so no heterozygote is ever made. Use invasion_fitness.")
     rows, invades = [], []
     for allele, rare, common in (("A", 0, 2), ("a", 2, 0)):
-        resident = problem.settle(genotypes[common])
+        resident = problem.resident_environment(genotypes[common])
         routes = resident.fitness(genotypes[1]), resident.fitness(genotypes[rare], asexual)
         rows.append([number for route in routes for number in (route.estimate, route.mc_se or 0.0)])
         signs = [_sign(route) for route in routes]

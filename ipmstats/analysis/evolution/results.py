@@ -10,10 +10,10 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from ipmstats.analysis.evolution.ess_search import EssSearch
 from ipmstats.analysis.evolution.invaders import best_reply
 from ipmstats.analysis.evolution.trait_metric import trait_metric_at
 from ipmstats.analysis.evolution.traits import Traits
-from ipmstats.analysis.evolution.verdict import EssSearch
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, Notice
 from ipmstats.model.keys import as_integer, as_number
@@ -86,7 +86,8 @@ class Ess(Plottable, Generic[FitT]):
 
     Examples
     --------
-    >>> ess = fit.ess(["flowering.Intercept"])
+    >>> thistle = ipm.Model.from_file(ipm.datasets.example("onopordum")).fit()
+    >>> ess = thistle.ess("flower_intercept")
     >>> ess.verdict, ess.strategy
     >>> ess.compare("population")
     """
@@ -271,7 +272,7 @@ class Ess(Plottable, Generic[FitT]):
         problem, rows = self._search.problem, []
         strategy, gain = problem.traits.clip(problem.estimate), as_number(gain, "gain")
         for _ in range(as_integer(most, "most", least=1)):
-            resident = problem.settle(strategy)
+            resident = problem.resident_environment(strategy)
             strategy = best_reply(resident, trait_metric_at(resident), strategy)
             rows.append((*resident.strategy, resident.fitness(strategy).estimate))
             if rows[-1][-1] < gain:

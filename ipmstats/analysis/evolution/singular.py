@@ -103,7 +103,7 @@ class SelectionGradient:
         for resident in (self.last, self.warm_start):
             if resident.problem is self.problem and np.array_equal(resident.strategy, strategy):
                 return resident
-        self.last = self.problem.settle(strategy, self.warm_start)
+        self.last = self.problem.resident_environment(strategy, self.warm_start)
         return self.last
 
     @property
@@ -140,7 +140,7 @@ def approach_singular_strategy(first: ResidentEnvironment, *, attractors_only: b
         try:
             if end.status == "converged" and metric.length(moved) < _NEARBY:
                 return with_derivatives(selection, metric, end)
-            resident = problem.settle(end.strategy)
+            resident = problem.resident_environment(end.strategy)
         except AnalysisError as error:
             raise _failure(problem, replace(end, status="blocked", error=error)) from None
         endless = np.isinf(np.where(moved > 0, traits.upper, traits.lower))
@@ -240,7 +240,7 @@ def refine(problem: InvasionProblem, rough: SingularStrategy) -> SingularStrateg
     if end.status == "left-region":
         if rough.resident.problem is problem:
             raise runaway(resident, end.strategy)
-        return refine(problem, approach_singular_strategy(problem.settle(end.strategy)))
+        return refine(problem, approach_singular_strategy(problem.resident_environment(end.strategy)))
     if end.status != "converged":
         raise _failure(problem, end)
     near = metric.length(end.strategy - rough.strategy) < max(0.25, 5 * point.error_distance)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.individuals.year import MAX_INDIVIDUALS, Group, Simulator, joined
+from ipmstats.analysis.individuals.simulator import MAX_INDIVIDUALS, Group, Simulator, joined
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, collect
 from ipmstats.kernels.conditions import Conditions

@@ -11,7 +11,7 @@ from typing import SupportsFloat, TypeAlias
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic import contributions, dynamics, sensitivity
 from ipmstats.analysis.deterministic.cohort import Cohort, generation_times
-from ipmstats.analysis.deterministic.search import find_target
+from ipmstats.analysis.deterministic.root_finding import find_target
 from ipmstats.analysis.deterministic.starts import labels_of, named_start
 from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.metrics.headline import in_year

@@ -13,14 +13,14 @@ from ipmstats.errors import warn
 from ipmstats.results import Estimate
 
 if TYPE_CHECKING:
+    from ipmstats.analysis.evolution.ess_search import EssSearch
     from ipmstats.analysis.evolution.invasion import ResidentEnvironment
-    from ipmstats.analysis.evolution.verdict import EssSearch
 
 
 def _find_ess(demography: Demography) -> EssSearch:
     """Search for the ESS, and raise the verdict if there is none. The search is left in the memo either way."""
+    from ipmstats.analysis.evolution.ess_search import find_ess
     from ipmstats.analysis.evolution.traits import choose_traits
-    from ipmstats.analysis.evolution.verdict import find_ess
 
     if "ess" not in demography.memo:
         demography.memo["ess"] = find_ess(demography, choose_traits(demography.structure))
@@ -100,7 +100,7 @@ def selection_gradient(demography: Demography) -> dict[str, Estimate]:
     from ipmstats.analysis.evolution.traits import choose_traits
 
     problem = InvasionProblem(demography, choose_traits(demography.structure, bounds={}))
-    return gradient_with_errors(problem.settle(problem.estimate))
+    return gradient_with_errors(problem.resident_environment(problem.estimate))
 
 
 METRICS: dict[str, Metric] = {

@@ -88,7 +88,7 @@ def stochastic_growth_rate(demography: Demography, *, precision: float | None = 
             "extinct",
             "Some run of years leaves no survivors and no offspring, so extinction is certain and lambda_s is 0.",
         )
-    return _simulated_rate(demography if precision is None else lengthened(demography, precision))
+    return _simulated_rate(demography if precision is None else with_precision(demography, precision))
 
 
 def _simulated_rate(demography: Demography) -> Estimate:
@@ -97,7 +97,7 @@ def _simulated_rate(demography: Demography) -> Estimate:
     return Estimate(rate, rate * (log_rate.mc_se or 0.0))
 
 
-def lengthened(demography: Demography, precision: float) -> Demography:
+def with_precision(demography: Demography, precision: float) -> Demography:
     """With a run long enough that the Monte Carlo error of lambda_s is within ``precision``."""
     precision = as_number(precision, "precision")
     while not demography.constant and (error := _simulated_rate(demography).mc_se or 0.0) > precision:

@@ -12,16 +12,16 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.starts import named_start
 from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.stochastic import growth, sensitivity
-from ipmstats.analysis.stochastic.common import note_constant
 from ipmstats.analysis.stochastic.futures import (
     ForecastOptions,
     as_threshold,
+    kernel_for_forecast_start,
     log_numbers,
     risk_by_year,
     smallest_population,
-    typical_kernel,
 )
 from ipmstats.analysis.stochastic.monte_carlo import quantile_with_error, with_monte_carlo_errors
+from ipmstats.analysis.stochastic.preconditions import warn_if_constant
 from ipmstats.analysis.stochastic.small_noise import SmallNoise
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, suggest
@@ -41,7 +41,7 @@ def log_growth_rate(demography: Demography) -> Estimate:
     Estimate
         The log rate, with its Monte Carlo error.
     """
-    if note_constant(demography):
+    if warn_if_constant(demography):
         rate = demography.mean_kernel.growth_rate
         return Estimate(math.log(rate) if rate > 0 else -math.inf, 0.0)
     return demography.years.mean(demography.run.log_growth)
@@ -132,7 +132,7 @@ def _derivatives(demography: Demography, choices: Mapping[str, Derivatives], to:
             if isinstance(to, str) and to in others:
                 raise ModelError(f"to: {to!r} has only {kind}. Ask for that, or for one of {', '.join(choices)}.")
         raise ModelError(f"to: {to!r} is not known here. {suggest(to, choices, 'choices')}")
-    note_constant(demography)
+    warn_if_constant(demography)
     return with_monte_carlo_errors(choices[to], demography)
 
 
@@ -179,7 +179,7 @@ def _resident_series(demography: Demography, name: str) -> Array:
         raise AnalysisError(
             f"{name}: nothing limits this population, so it has no long-run size.", code="not-density-dependent"
         )
-    note_constant(demography)
+    warn_if_constant(demography)
     return np.exp(demography.resident.log_sizes[:-1])
 
 
@@ -226,10 +226,10 @@ def _as_quantile(quantile: float) -> float:
 
 def _start(demography: Demography, start: object) -> Array:
     if isinstance(start, (str, Mapping)):
-        return named_start(typical_kernel(demography), start)
+        return named_start(kernel_for_forecast_start(demography), start)
     if not (individuals := as_number(start, "start")) > 0:
         raise ModelError(f"start: the number of individuals must be above 0, not {start}.")
-    return individuals * typical_kernel(demography).stable_structure
+    return individuals * kernel_for_forecast_start(demography).stable_structure
 
 
 def forecast_quantile(

@@ -14,11 +14,11 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.base import YearSequence
 from ipmstats.analysis.environments.ordered import Repeating
 from ipmstats.analysis.individuals.population import draw_years, simulate_numbers
-from ipmstats.analysis.individuals.year import MAX_INDIVIDUALS
+from ipmstats.analysis.individuals.simulator import MAX_INDIVIDUALS
 from ipmstats.analysis.resident import advance, resident_sequence
-from ipmstats.analysis.stochastic.common import note_constant, require_unlimited
 from ipmstats.analysis.stochastic.growth import log_variance
 from ipmstats.analysis.stochastic.monte_carlo import quantile_with_error
+from ipmstats.analysis.stochastic.preconditions import require_unlimited, warn_if_constant
 from ipmstats.analysis.trajectory import KernelSequence, project
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest, warn
@@ -55,7 +55,7 @@ class ForecastOptions:
                 "Ask for fewer."
             )
         if method != "individuals" and not demography.environment.varies:
-            note_constant(demography)
+            warn_if_constant(demography)
         if stages is None:
             return cls(years, method, replicates, None)
         known = demography.structure.space.blocks
@@ -74,7 +74,7 @@ class ForecastOptions:
         return np.repeat(wanted, [block.size for block in blocks.values()]).astype(float)
 
 
-def typical_kernel(demography: Demography) -> ConstantKernel:
+def kernel_for_forecast_start(demography: Demography) -> ConstantKernel:
     """The kernel whose stable structure fills in a start: the mean one or, if no resident persists, that when rare."""
     if (kernel := demography.mean_kernel_or_none()) is not None:
         return kernel

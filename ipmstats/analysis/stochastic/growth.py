@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.stochastic.common import note_constant, require_unlimited
+from ipmstats.analysis.stochastic.preconditions import require_unlimited, warn_if_constant
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.results import Estimate
@@ -57,7 +57,7 @@ def log_variance(demography: Demography) -> Estimate:
         The variance, which is 0 in a constant environment or a given sequence of years.
     """
     require_unlimited(demography, "sigma2")
-    if note_constant(demography) or demography.years.exact:
+    if warn_if_constant(demography) or demography.years.exact:
         return Estimate(0.0, 0.0)
     return long_run_variance(demography.run.log_growth[demography.years.burn_in :])
 
@@ -76,7 +76,7 @@ def mean_numbers_rate(demography: Demography) -> Estimate:
     """
     require_unlimited(demography, "The growth rate of mean numbers")
     kernel = demography.mean_kernel
-    chain = None if note_constant(demography) else demography.environment.chain(demography.parameters)
+    chain = None if warn_if_constant(demography) else demography.environment.chain(demography.parameters)
     if chain is None or kernel.growth_rate == 0:
         return Estimate(kernel.growth_rate)
     if demography.years.exact:
@@ -109,7 +109,7 @@ def lyapunov_exponents(demography: Demography) -> dict[str, Estimate]:
         ``first``, which is log lambda_s; ``second``; and the ``gap`` between them.
     """
     require_unlimited(demography, "The second Lyapunov exponent")
-    note_constant(demography)
+    warn_if_constant(demography)
     run, years, cells = demography.run, demography.years, demography.structure.space.size
     if cells == 1:
         raise AnalysisError("A population without structure has no second Lyapunov exponent.", code="undefined")

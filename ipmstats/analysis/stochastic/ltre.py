@@ -9,7 +9,7 @@ import numpy as np
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.choose import random_year_rates
-from ipmstats.analysis.stochastic.common import require_unlimited
+from ipmstats.analysis.stochastic.preconditions import require_unlimited
 from ipmstats.analysis.stochastic.sensitivity import derivatives, parameter_perturbation, rate_scaling, year_entries
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing

@@ -18,7 +18,7 @@ from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.base import Chain
 from ipmstats.analysis.environments.choose import year_sources
-from ipmstats.analysis.stochastic.common import note_constant, require_unlimited
+from ipmstats.analysis.stochastic.preconditions import require_unlimited, warn_if_constant
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError
 from ipmstats.kernels.builder import Kernels
@@ -43,7 +43,7 @@ class SmallNoise:
     def of(cls, demography: Demography) -> SmallNoise:
         require_unlimited(demography, "The small-noise approximation")
         mean = demography.mean_kernel
-        chain = None if note_constant(demography) else demography.environment.chain(demography.parameters)
+        chain = None if warn_if_constant(demography) else demography.environment.chain(demography.parameters)
         left, right = _deviations(mean, mean.kernels)
         return cls(mean, left, right, np.zeros_like(right) if chain is None else _over_lags(mean, chain, right))
 

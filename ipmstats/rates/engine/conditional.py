@@ -36,7 +36,7 @@ class ConditionalLikelihood:
         predictors = rows.problem.predictors
         self._uses_mu = [k for k, predictor in enumerate(predictors) if predictor.by_mu is not None]
         # Whether the log-density is quadratic in the first predictor, which makes Laplace exact.
-        identity = rows.problem.family.natural("mu", np.array([2.0]))[0] == 2.0
+        identity = rows.problem.family.inverse_link("mu", np.array([2.0]))[0] == 2.0
         self.is_quadratic = rows.spread is not None and identity and not self._uses_mu
         self.forms = [self._linear_form(k, p.design, p.offset) for k, p in enumerate(predictors)]
         self.forms += [self._linear_form(k, p.by_mu, None) for k, p in enumerate(predictors) if p.by_mu is not None]
@@ -64,7 +64,7 @@ class ConditionalLikelihood:
         """The family's linear predictors, from the values of the linear forms."""
         if not self._uses_mu:
             return eta
-        mu = self.rows.problem.family.natural("mu", eta[0])
+        mu = self.rows.problem.family.inverse_link("mu", eta[0])
         linear = list(eta[: -len(self._uses_mu)])
         for k, slope in zip(self._uses_mu, eta[len(linear) :], strict=True):
             linear[k] = linear[k] + mu * slope
@@ -74,7 +74,7 @@ class ConditionalLikelihood:
         """Each predictor's (p, n) design, with mu at its value without random effects."""
         designs = [form.design for form in self.forms[: len(self.coordinates.parts)]]
         for k, slope in zip(self._uses_mu, self.forms[len(designs) :], strict=True):
-            designs[k] = designs[k] + self.rows.problem.family.natural("mu", self.predict(x)[0]) * slope.design
+            designs[k] = designs[k] + self.rows.problem.family.inverse_link("mu", self.predict(x)[0]) * slope.design
         return designs
 
     def derivatives(self, eta: Sequence[Array]) -> Derivatives:
@@ -163,11 +163,11 @@ class ConditionalLikelihood:
 def _inverse_link(rows: MergedRows, eta: Array) -> tuple[Array, Array, Array]:
     """mu, with its first and second derivatives by eta."""
     family = rows.problem.family
-    mu = family.natural("mu", eta)
+    mu = family.inverse_link("mu", eta)
     if np.array_equal(mu, eta):
         return mu, np.ones_like(mu), np.zeros_like(mu)
     # Every other link varies on a scale of 1, where five-point differences are good to nine digits.
     h = 5e-3
-    far_below, below, above, far_above = (family.natural("mu", eta + k * h) for k in (-2, -1, 1, 2))
+    far_below, below, above, far_above = (family.inverse_link("mu", eta + k * h) for k in (-2, -1, 1, 2))
     d_mu = (8 * (above - below) - (far_above - far_below)) / (12 * h)
     return mu, d_mu, (16 * (above + below) - (far_above + far_below) - 30 * mu) / (12 * h * h)

@@ -62,7 +62,7 @@ def find_coordinates(rows: MergedRows, start: Array | None = None) -> WorkingCoo
     if family.support == "continuous":
         residual = (targets[0] - location.fitted) ** 2
         if rows.spread is not None:
-            mean = family.natural("mu", location.fitted)
+            mean = family.inverse_link("mu", location.fitted)
             variance = float(share @ ((rows.response - mean) ** 2 + rows.spread))
             targets = [targets[0], np.full(share.size, np.log(variance or 1.0) / 2)]
             if np.array_equal(mean, location.fitted):
@@ -76,7 +76,7 @@ def find_coordinates(rows: MergedRows, start: Array | None = None) -> WorkingCoo
     for predictor, target, part in zip(problem.predictors[1:], targets[1:], columns[1:], strict=True):
         design = predictor.design
         if predictor.by_mu is not None:
-            design = design + family.natural("mu", location.fitted)[:, None] * predictor.by_mu
+            design = design + family.inverse_link("mu", location.fitted)[:, None] * predictor.by_mu
         blocks.append(_predictor_block(predictor, design, target, share, start[part]))
     return WorkingCoordinates(
         held=np.concatenate([block.held for block in blocks]),

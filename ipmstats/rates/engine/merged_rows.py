@@ -34,7 +34,7 @@ class MergedRows:
         return MergedRows(_take(self.problem, kept), self.response[kept], self.weights[kept], spread, self.copies)
 
 
-class Merger:
+class RowMerger:
     """Finds the distinct rows of a problem once, and sums any weights over them."""
 
     def __init__(self, problem: Problem) -> None:

@@ -25,7 +25,7 @@ from ipmstats.rates.engine.maximisation import (
     uses_quadrature,
     variances_far_from_zero,
 )
-from ipmstats.rates.engine.merged_rows import MergedRows, Merger
+from ipmstats.rates.engine.merged_rows import MergedRows, RowMerger
 from ipmstats.rates.engine.newton import maximise
 from ipmstats.rates.engine.normal_approximation import NormalApproximation
 from ipmstats.rates.engine.problem import Problem, Solution
@@ -40,7 +40,7 @@ def fit(problem: Problem, start: Array | None = None) -> LikelihoodFit:
         )
     if problem.points is not None and not 1 <= problem.points <= MOST_POINTS:
         raise LimitError(f"Quadrature takes from 1 to {MOST_POINTS} points, not {problem.points}.")
-    merger = Merger(problem)
+    merger = RowMerger(problem)
     rows = merger.rows()
     if not rows.weights.any():
         raise FitError("There are no rows with a weight above 0 to fit.", code="no-rows")
@@ -61,7 +61,7 @@ def _maximise_with_fallback(rows: MergedRows, start: Array | None) -> WorkingSol
 class LikelihoodFit:
     """A solution, with what is needed to repeat it on a resample. ``problem.py`` lists the shapes."""
 
-    def __init__(self, problem: Problem, merger: Merger, working: WorkingSolution, solution: Solution) -> None:
+    def __init__(self, problem: Problem, merger: RowMerger, working: WorkingSolution, solution: Solution) -> None:
         self._problem, self._merger, self._working, self.solution = problem, merger, working, solution
 
     def refit(self, weights: Array, unit: Array | None = None) -> Solution:

@@ -35,7 +35,7 @@ class Family(ABC):
     support: str  # "binary", "count" or "continuous"
 
     @abstractmethod
-    def natural(self, parameter: str, eta: Array) -> Array:
+    def inverse_link(self, parameter: str, eta: Array) -> Array:
         """A parameter from its linear predictor: the inverse link."""
 
     @abstractmethod

@@ -29,7 +29,7 @@ class Binomial(Discrete):
     def _log_binomial_coefficient(self, y: Array, p: Parameters) -> Array | float:
         return -np.log1p(p["trials"]) - special.betaln(y + 1, p["trials"] - y + 1)
 
-    def natural(self, parameter: str, eta: Any) -> Any:
+    def inverse_link(self, parameter: str, eta: Any) -> Any:
         if self.links["mu"] == "cloglog":
             return -np.expm1(-np.exp(np.minimum(eta, 100.0)))
         return special.expit(eta) if self.links["mu"] == "logit" else special.ndtr(eta)

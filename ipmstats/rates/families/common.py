@@ -36,7 +36,7 @@ class AutodiffFamily(Family):
     def log_density_in_support(self, y: Array, p: Mapping[str, JetOrArray]) -> JetOrArray:
         """The log-density, for a y that is known to lie within the support."""
 
-    def natural(self, parameter: str, eta: JetOrArray) -> JetOrArray:
+    def inverse_link(self, parameter: str, eta: JetOrArray) -> JetOrArray:
         link = self.links[parameter]
         if link == "identity":
             return eta
@@ -75,7 +75,7 @@ class AutodiffFamily(Family):
 
     def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         """The log-density as a function of the linear predictors."""
-        natural: dict[str, Any] = {name: self.natural(name, x) for name, x in zip(self.links, eta, strict=True)}
+        natural: dict[str, Any] = {name: self.inverse_link(name, x) for name, x in zip(self.links, eta, strict=True)}
         return self.log_density_in_support(y, {**natural, **known})
 
     def predictor_scales(self, eta: Sequence[Array]) -> list[Array | float]:

@@ -247,10 +247,10 @@ class Beta(Continuous):
     name = "beta"
     links: Mapping[str, str] = {"mu": "logit", "phi": "log"}
 
-    def natural(self, parameter: str, eta: JetOrArray) -> JetOrArray:
+    def inverse_link(self, parameter: str, eta: JetOrArray) -> JetOrArray:
         if parameter == "mu":  # Further out, 1 - mu rounds to 0.
             eta = autodiff.where(autodiff.value_of(eta) < 30, eta, 30.0)
-        return super().natural(parameter, eta)
+        return super().inverse_link(parameter, eta)
 
     def _shapes(self, p: Mapping[str, JetOrArray]) -> tuple[JetOrArray, JetOrArray]:
         return p["mu"] * p["phi"], (1 - p["mu"]) * p["phi"]

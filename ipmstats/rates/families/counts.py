@@ -132,7 +132,7 @@ class ZeroInflated(Discrete):
         return self._log_mixture(y, p, np.log(p["zero"]), np.log1p(-p["zero"]))
 
     def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
-        p = {name: self.natural(name, x) for name, x in zip(self.base.links, eta, strict=False)}
+        p = {name: self.inverse_link(name, x) for name, x in zip(self.base.links, eta, strict=False)}
         return self._log_mixture(y, p, autodiff.log_logistic(eta[-1]), autodiff.log_logistic(-eta[-1]))
 
     def cdf(self, y: Array, p: Parameters) -> Array:

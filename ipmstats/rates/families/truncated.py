@@ -59,7 +59,7 @@ class Truncated(Continuous):
         def mass(move: Array) -> Array:
             moved = (x + h * scale for x, h, scale in zip(eta, move, scales, strict=True))
             return self._log_mass(
-                self.lower, self.upper, {n: self.natural(n, x) for n, x in zip(self.links, moved, strict=True)}
+                self.lower, self.upper, {n: self.inverse_link(n, x) for n, x in zip(self.links, moved, strict=True)}
             )
 
         def along(direction: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ Draw = tuple[Array, Sequence[Array]]  # Coefficients, and each random term's eff
 
 
 def _statistics(y: Array, rate: FittedRegression, fitted: Array, spread: Array) -> dict[str, float]:
-    support, weights = rate.regression.family.support, rate.solved.sample.weights
+    support, weights = rate.regression.family.support, rate.sample_fit.sample.weights
     mean = np.average(y, weights=weights)
     found = {"mean": mean, "sd": np.sqrt(np.average((y - mean) ** 2, weights=weights))}
     if support == "binary":
@@ -37,7 +37,7 @@ def predictive_check(rate: FittedRegression, draws: Iterable[Draw], rng: np.rand
 
     Skew is 0, and tails are 1, for a normal distribution.
     """
-    problem, at_estimate = rate.solved.sample.problem, rate.solved.row_parameters()
+    problem, at_estimate = rate.sample_fit.sample.problem, rate.sample_fit.row_parameters()
     family = problem.family
     if family.support == "continuous":
         low, fitted, high = (family.quantile(np.array(q), at_estimate) for q in (0.25, 0.5, 0.75))
@@ -54,6 +54,6 @@ def predictive_check(rate: FittedRegression, draws: Iterable[Draw], rng: np.rand
 
 def row_log_likelihood(rate: FittedRegression, draws: Iterable[Draw], rows: slice) -> Array:
     """(draws, rows), given the random effects."""
-    problem = rate.solved.sample.problem
+    problem = rate.sample_fit.sample.problem
     each = ({name: x[rows] for name, x in row_parameters(problem, *draw).items()} for draw in draws)
     return np.array([problem.family.log_density(problem.response[rows], parameters) for parameters in each])

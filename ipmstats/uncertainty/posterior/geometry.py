@@ -43,7 +43,7 @@ def _levels(
     likelihood: Likelihood, priors: Priors, x: Array, first: Array, curvature: Array
 ) -> tuple[list[Levels], Array]:
     """Each random term's levels, and the information on the coefficients that all the effects take away."""
-    problem, solution = likelihood.problem, priors.rate.solved.engine.solution
+    problem, solution = likelihood.problem, priors.rate.sample_fit.engine.solution
     designs, spreads = [], []
     for part, term in zip(priors.rate.regression.random, problem.random, strict=True):
         rows, size = term.design.shape
@@ -68,11 +68,11 @@ def _levels(
 
 def geometry_of(likelihood: Likelihood, priors: Priors) -> Geometry:
     problem, free = likelihood.problem, priors.free
-    solution = priors.rate.solved.engine.solution
+    solution = priors.rate.sample_fit.engine.solution
     estimate = solution.values[: len(free)]
     eta = linear_predictors(problem, estimate, solution.modes)
     _, first, curvature = likelihood.derivatives(eta)
-    curvature, mu = np.abs(curvature), problem.family.natural("mu", eta[0])[:, None]
+    curvature, mu = np.abs(curvature), problem.family.inverse_link("mu", eta[0])[:, None]
     designs = [p.design + (0.0 if p.by_mu is None else mu * p.by_mu) for p in problem.predictors]
     information = scipy.linalg.block_diag(
         *(x.T @ (x * weights[:, None]) for x, weights in zip(designs, curvature, strict=True))

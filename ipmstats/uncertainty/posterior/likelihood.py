@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.rates.engine.merged_rows import Merger
+from ipmstats.rates.engine.merged_rows import RowMerger
 from ipmstats.rates.engine.problem import Problem
 
 
@@ -20,7 +20,7 @@ def linear_predictors(problem: Problem, coefficients: Array, effects: Sequence[A
         for term, effect in zip(problem.random, effects, strict=True) if not eta else ():
             x = x + np.einsum("nq,nq->n", term.design, effect.take(term.codes, axis=0))
         if predictor.by_mu is not None:
-            x = x + problem.family.natural("mu", eta[0]) * (predictor.by_mu @ own)
+            x = x + problem.family.inverse_link("mu", eta[0]) * (predictor.by_mu @ own)
         eta.append(x)
     return eta
 
@@ -32,14 +32,16 @@ def by_predictor(problem: Problem, coefficients: Array) -> list[Array]:
 
 def row_parameters(problem: Problem, coefficients: Array, effects: Sequence[Array]) -> dict[str, Array]:
     family, eta = problem.family, linear_predictors(problem, coefficients, effects)
-    return {name: family.natural(name, x) for name, x in zip(family.parameters, eta, strict=True)} | dict(problem.known)
+    return {name: family.inverse_link(name, x) for name, x in zip(family.parameters, eta, strict=True)} | dict(
+        problem.known
+    )
 
 
 class Likelihood:
     """Identical rows are merged, and normal ones with the same design need only their mean and variance."""
 
     def __init__(self, problem: Problem) -> None:
-        self.rows = Merger(problem).rows()
+        self.rows = RowMerger(problem).rows()
         self.problem = self.rows.problem
 
     def derivatives(self, eta: Sequence[Array]) -> tuple[float, Array, Array]:
@@ -64,7 +66,7 @@ class Likelihood:
             ):
                 slopes[k] = first[k] @ predictor.design
                 if predictor.by_mu is not None:
-                    mu, up, down = (problem.family.natural("mu", eta[0] + h) for h in (0.0, 1e-5, -1e-5))
+                    mu, up, down = (problem.family.inverse_link("mu", eta[0] + h) for h in (0.0, 1e-5, -1e-5))
                     slopes[k] += (first[k] * mu) @ predictor.by_mu
                     first[0] += first[k] * (predictor.by_mu @ own) * (up - down) / 2e-5
             by_effects = [

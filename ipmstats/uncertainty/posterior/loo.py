@@ -26,7 +26,7 @@ class SampledRate(NamedTuple):
 
 def loo(own: SampledRate, other: SampledRate | None) -> pd.Series:
     rate = own.rate
-    weights, (elpd, unreliable) = rate.solved.sample.weights, _pointwise(own)
+    weights, (elpd, unreliable) = rate.sample_fit.sample.weights, _pointwise(own)
 
     def total(terms: Array) -> list[float]:
         return [weights @ terms, np.sqrt(weights @ (terms - np.average(terms, weights=weights)) ** 2)]

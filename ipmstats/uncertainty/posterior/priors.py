@@ -45,7 +45,7 @@ class Priors:
         centred = rng.normal(self.means, self.sds) - self.centring[:, ~self.free] @ coefficients[~self.free]
         coefficients[self.free] = np.linalg.solve(self.centring[self.free][:, self.free], centred[self.free])
         effects = []
-        for term, scales in zip(self.rate.solved.sample.problem.random, self.scales, strict=True):
+        for term, scales in zip(self.rate.sample_fit.sample.problem.random, self.scales, strict=True):
             shapes = partial_correlation_shapes(len(scales))
             root = np.array(correlation_root(2 * rng.beta(shapes, shapes) - 1, len(scales)))
             sds = scales * np.abs(rng.standard_t(SD_TAILS, len(scales)))
@@ -72,13 +72,13 @@ def correlation_root(partials: Any, size: int) -> list[list[Any]]:
 
 def priors_for(rate: FittedRegression, given: Mapping[str, Any]) -> Priors:
     """``given`` overrides the priors in the model, which override the defaults. Both are by the rate's own names."""
-    regression, sample = rate.regression, rate.solved.sample
+    regression, sample = rate.regression, rate.sample_fit.sample
     problem, names, count = sample.problem, regression.parameter_names, regression.coefficient_count
     starts = problem.family.start(problem.response, sample.weights, problem.known)
     # A link other than the identity is already on a scale at which 1 is a large effect.
     unit = (float(np.std(starts[0])) or 1.0) if regression.spec.link == "identity" else 1.0
     centring, means, sds = np.eye(count), np.zeros(count), np.empty(count)
-    rows = rate.solved.row_parameters()
+    rows = rate.sample_fit.row_parameters()
     for k, (predictor, positions) in enumerate(
         zip(problem.predictors, by_predictor(problem, np.arange(count)), strict=True)
     ):
@@ -95,7 +95,7 @@ def priors_for(rate: FittedRegression, given: Mapping[str, Any]) -> Priors:
     scales = np.zeros(regression.estimate_count)
     for part, term in zip(regression.random, problem.random, strict=True):
         scales[part.sds] = unit / np.where(np.ptp(term.design, axis=0) > 0, term.design.std(axis=0), 1.0)
-    free = np.array([note not in ("fixed", "left out") for note in rate.solved.record.notes[:count]])
+    free = np.array([note not in ("fixed", "left out") for note in rate.sample_fit.record.notes[:count]])
     known = [name for k, name in enumerate(names[: regression.estimate_count]) if scales[k] or (k < count and free[k])]
     for name, content in {**regression.spec.priors, **given}.items():
         place = f"rates.{rate.name}.priors.{name}"

@@ -81,7 +81,7 @@ def _effects(a: list[list[Any]], levels: Levels, moved: Any, z: Any) -> tuple[An
 def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     """Add one regression to the model, and give starting values for its variables."""
     rate, free = priors.rate, priors.free
-    name, regression, sample = rate.name, rate.regression, rate.solved.sample
+    name, regression, sample = rate.name, rate.regression, rate.sample_fit.sample
     likelihood = Likelihood(sample.problem)
     geometry = geometry_of(likelihood, priors)
     # Sums of products, because PyTensor's dot falls back on Python where it finds no BLAS to link.

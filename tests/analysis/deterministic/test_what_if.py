@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ipmstats.results import unwrap
-from tests.models import draw_of
 import ipmstats as ipm
+from ipmstats.results import unwrap
 from tests.analysis.deterministic.cases import eigen, estimates, growth, seed_bank, stages, thistle, two_traits
-from tests.models import YEAR_EFFECTS, perennial, perennial_by_hand, radius, varying
+from tests.models import YEAR_EFFECTS, draw_of, perennial, perennial_by_hand, radius, varying
 
 
 def test_a_product_of_two_rates_in_closed_form():

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
+from ipmstats.results import unwrap
 from tests.models import perennial, varying
 
 RAIN = {2001: 0.3, 2002: -0.9, 2003: -0.4, 2004: 0.8, 2005: 1.1, 2006: -0.2}

@@ -5,10 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ipmstats.results import unwrap
-from tests.models import draw_of
 import ipmstats as ipm
 from ipmstats.analysis.metrics.headline import stochastic_growth_rate
+from ipmstats.results import unwrap
 from tests.analysis.environments.cases import (
     CHAIN,
     CHAIN_MATRIX,
@@ -21,7 +20,7 @@ from tests.analysis.environments.cases import (
     rainy,
     scalar,
 )
-from tests.models import YEAR_EFFECTS, dense, perennial, perennial_by_hand, radius, value, varying
+from tests.models import YEAR_EFFECTS, dense, draw_of, perennial, perennial_by_hand, radius, value, varying
 
 
 def by_hand(shift):
@@ -68,7 +67,9 @@ def test_an_autocorrelation_is_that_of_the_years(rho):
 
 def test_a_chain_from_the_observed_order_of_classes():
     classes = {"dry": [2002, 2003, 2006], "wet": [2001, 2004, 2005]}  # wet dry dry wet wet dry
-    environment = unwrap(rainy({"values": RAIN}, by="year", classes=classes, transitions="observed").fit()).fitted.environment
+    environment = unwrap(
+        rainy({"values": RAIN}, by="year", classes=classes, transitions="observed").fit()
+    ).fitted.environment
     np.testing.assert_allclose(environment.transitions, [[1 / 2, 1 / 2], [2 / 3, 1 / 3]])
     np.testing.assert_allclose(environment.chances, np.array([3, 4, 4, 3, 3, 4]) / 21)
 
@@ -198,7 +199,9 @@ def test_resampled_years_change_the_chances(kind):
 def test_resampled_years_keep_a_given_chain_over_classes_or_are_refused():
     moves = {"bad": {"bad": 0.8, "good": 0.2}, "good": {"bad": 0.2, "good": 0.8}}
     fit = varying(environment={"classes": {"bad": [1], "good": [10, 11]}, "transitions": moves}).fit()
-    np.testing.assert_allclose(dense(draw_of(fit, unwrap(fit).vector, np.array([1, 0, 2]))), (by_hand(-0.5) + by_hand(0.6)) / 2)
+    np.testing.assert_allclose(
+        dense(draw_of(fit, unwrap(fit).vector, np.array([1, 0, 2]))), (by_hand(-0.5) + by_hand(0.6)) / 2
+    )
     for refusing in (fit, fit_in("sequence"), fit_in("chain")):
         with pytest.raises(ipm.AnalysisError, match="Years cannot be resampled"):
             draw_of(refusing, unwrap(fit).vector, np.array([0, 1, 2])).evaluate("lambda_s")

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from ipmstats.results import unwrap
-from tests.models import draw_of
 import ipmstats as ipm
+from ipmstats.results import unwrap
 from tests.analysis.evolution.cases import competition, effort, monocarp, unstructured, with_rivals
+from tests.models import draw_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ipmstats.IpmWarning")
 CROWDED = {"totals": {"N": "1"}}

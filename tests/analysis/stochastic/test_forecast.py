@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from scipy.stats import invgauss, norm
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.individuals.population import draw_years
+from ipmstats.results import unwrap
 from tests.analysis.environments.cases import fit_in, scalar
 from tests.analysis.stochastic.cases import KERNELS, PARTS, limited, stunted, within
 from tests.models import perennial, value

@@ -4,9 +4,9 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr
 from scipy.stats import gamma
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.stochastic.growth import log_variance
+from ipmstats.results import unwrap
 from tests.analysis.environments.cases import CHAIN_MATRIX, fit_in, over_seeds, rainy, scalar
 from tests.analysis.stochastic.cases import KERNELS, PARTS, aged, forward_and_back, limited, stunted, within
 from tests.models import YEAR_EFFECTS, perennial, perennial_by_hand, radius, value, varying

@@ -3,11 +3,11 @@ import dataclasses
 import numpy as np
 import pytest
 
-from ipmstats.results import unwrap
 import ipmstats as ipm
 from ipmstats.analysis.metrics.stochastic import stochastic_elasticity
 from ipmstats.analysis.stochastic import sensitivity
 from ipmstats.analysis.trajectory import Run
+from ipmstats.results import unwrap
 from tests.analysis.environments.cases import RANDOM, fit_in, mixed, over_seeds, scalar
 from tests.analysis.stochastic.cases import KERNELS, PARTS, aged, forward_and_back, limited, stunted
 from tests.models import YEAR_EFFECTS, perennial, varying

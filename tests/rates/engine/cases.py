@@ -40,7 +40,7 @@ def simulate(family="bernoulli", structure="plain", *, plants=64, seed=1, sd=0.7
         eta = eta + (term.design * effects[codes]).sum(axis=1)
         terms.append(term)
     family = get_family(family)
-    predictors, p = [Predictor(design)], {"mu": family.natural("mu", eta)}
+    predictors, p = [Predictor(design)], {"mu": family.inverse_link("mu", eta)}
     for name in family.parameters[1:]:
         if name == "sigma" and sigma == "size":
             predictors.append(Predictor(design))
@@ -111,7 +111,7 @@ def log_densities(problem, coefficients, effect=0.0):
         eta = predictor.design @ beta + (effect if name == "mu" else 0.0)
         if predictor.by_mu is not None:
             eta = eta + p["mu"] * (predictor.by_mu @ beta)
-        p[name] = family.natural(name, eta)
+        p[name] = family.inverse_link(name, eta)
     return family.log_density(problem.response, p)
 
 

@@ -11,7 +11,7 @@ from ipmstats.rates.engine import precision
 from ipmstats.rates.engine.conditional import ConditionalLikelihood
 from ipmstats.rates.engine.coordinates import find_coordinates
 from ipmstats.rates.engine.marginal import MarginalLikelihood
-from ipmstats.rates.engine.merged_rows import Merger
+from ipmstats.rates.engine.merged_rows import RowMerger
 from ipmstats.rates.engine.mle import fit
 from ipmstats.rates.engine.problem import Predictor, RandomTerm
 from ipmstats.rates.engine.variance_components import VarianceComponents
@@ -69,7 +69,7 @@ def test_huge_groups_need_one_point():
 def test_the_gradient_of_a_resample_matches_differences(family, structure, points):
     problem, groups = simulate(family, structure, sigma="mu")
     rng = np.random.default_rng(2)
-    rows = Merger(problem).rows(rng.exponential(size=cases.PLOTS)[groups["plot"]], groups["plot"])
+    rows = RowMerger(problem).rows(rng.exponential(size=cases.PLOTS)[groups["plot"]], groups["plot"])
     coordinates = find_coordinates(rows)
     marginal = MarginalLikelihood(
         ConditionalLikelihood(rows, coordinates), VarianceComponents(rows, coordinates.mu_scale), points

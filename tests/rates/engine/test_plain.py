@@ -123,7 +123,7 @@ def test_a_year_in_which_all_survive(link, structure):
     assert solution.converged
     assert np.flatnonzero(solution.separated).tolist() == [4]
     np.testing.assert_allclose(np.delete(solution.values, 4), np.delete(without.values, 4), atol=2e-3)
-    survival = problem.family.natural("mu", fitted.draws(np.random.default_rng(1), 50)[:, [0, 1, 4]].sum(axis=1))
+    survival = problem.family.inverse_link("mu", fitted.draws(np.random.default_rng(1), 50)[:, [0, 1, 4]].sum(axis=1))
     assert (survival > 0.999).all()
 
 
@@ -134,7 +134,7 @@ def test_flowering_exactly_above_a_size():
     solution = fit(replace(problem, response=response)).solution
     assert solution.converged
     assert solution.separated.all()
-    np.testing.assert_allclose(problem.family.natural("mu", design @ solution.values), response, atol=1e-6)
+    np.testing.assert_allclose(problem.family.inverse_link("mu", design @ solution.values), response, atol=1e-6)
 
 
 @pytest.mark.parametrize("structure", ["plain", "year"])

@@ -98,7 +98,7 @@ def test_derivatives_against_differences(family):
     rng = np.random.default_rng(2)
     eta = rng.normal(0, 0.5, (len(family.parameters), 30))
     known = {"trials": np.full(30, 5.0)} if family.name == "binomial" else {}
-    p = {name: family.natural(name, x) for name, x in zip(family.parameters, eta, strict=True)} | known
+    p = {name: family.inverse_link(name, x) for name, x in zip(family.parameters, eta, strict=True)} | known
     y = family.sample(rng, p)
     value, first, second = family.derivatives(y, eta, known)
     np.testing.assert_allclose(value, family.log_density(y, p), rtol=1e-9, atol=1e-12)

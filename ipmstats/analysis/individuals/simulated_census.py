@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ipmstats.analysis.individuals.year import Group, GroupOutcomes, Simulator
+from ipmstats.analysis.individuals.simulator import Group, GroupOutcomes, Simulator
 from ipmstats.arrays import Array
 from ipmstats.errors import LimitError
 from ipmstats.kernels.conditions import Conditions

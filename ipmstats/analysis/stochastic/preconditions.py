@@ -6,7 +6,7 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.errors import AnalysisError, warn
 
 
-def note_constant(demography: Demography) -> bool:
+def warn_if_constant(demography: Demography) -> bool:
     """Whether one kernel holds in all years. If so, the user is told."""
     if demography.constant:
         warn("constant-environment", "The environment does not vary, so this is the deterministic result.")

@@ -74,17 +74,17 @@ class EssSearch:
         full = self.require_ess().resident
         if self.problem.short_run is self.problem:
             return np.zeros(len(full.strategy))
-        return full.gradient - self.problem.short_run.settle(full.strategy, full).gradient
+        return full.gradient - self.problem.short_run.resident_environment(full.strategy, full).gradient
 
     @functools.cached_property
     def resident(self) -> ResidentEnvironment:
         """The ESS itself as the resident."""
-        return self.problem.settle(self.require_ess().strategy, self.require_ess().resident)
+        return self.problem.resident_environment(self.require_ess().strategy, self.require_ess().resident)
 
     def ess_invading_estimate(self) -> Estimate:
         """The yearly growth rate of the ESS, when rare, relative to a resident with the fitted strategy."""
         strategy = self.require_ess().strategy
-        return _as_growth_rate(self.problem.settle(self.problem.estimate).fitness(strategy))
+        return _as_growth_rate(self.problem.resident_environment(self.problem.estimate).fitness(strategy))
 
     def estimate_invading_ess(self) -> Estimate:
         """The yearly growth rate of the fitted strategy, when rare, relative to the ESS as the resident."""
@@ -155,9 +155,9 @@ def _search_from_scratch(problem: InvasionProblem, start: Array | None) -> EssSe
 
 def _first_resident(problem: InvasionProblem, strategy: Array) -> ResidentEnvironment:
     with contextlib.suppress(AnalysisError):
-        return problem.short_run.settle(strategy)
+        return problem.short_run.resident_environment(strategy)
     try:
-        return problem.settle(strategy)
+        return problem.resident_environment(strategy)
     except AnalysisError as error:
         if error.code != "extinct":
             raise
@@ -195,7 +195,7 @@ def _solve(problem: InvasionProblem, first: ResidentEnvironment, known: list[Can
         if first.problem is problem or known:
             raise
         # A short run is not evidence enough that there is no ESS.
-        rough = approach_singular_strategy(problem.settle(first.strategy))
+        rough = approach_singular_strategy(problem.resident_environment(first.strategy))
     if is_known(rough):
         return None
     point = refine(problem, rough)
@@ -226,7 +226,7 @@ def _explore(problem: InvasionProblem, first: ResidentEnvironment, starts: list[
         try:
             candidate = _solve(
                 problem,
-                start if isinstance(start, ResidentEnvironment) else problem.short_run.settle(start),
+                start if isinstance(start, ResidentEnvironment) else problem.short_run.resident_environment(start),
                 candidates,
             )
         except (AnalysisError, ModelError) as error:
@@ -265,7 +265,7 @@ def _other_basins(problem: InvasionProblem, point: SingularStrategy) -> Iterator
     for ray in rays(point, 4):
         for strategy in ray[2:3] if point.resident.noisy and len(ray[0]) > 1 else ray[1:]:
             with contextlib.suppress(AnalysisError, ModelError):
-                resident = problem.short_run.settle(strategy, point.resident)
+                resident = problem.short_run.resident_environment(strategy, point.resident)
                 if resident.gradient @ (strategy - point.strategy) > 1e-7:
                     yield resident
                     break
@@ -273,7 +273,7 @@ def _other_basins(problem: InvasionProblem, point: SingularStrategy) -> Iterator
 
 def _repeller(problem: InvasionProblem, strategy: Array, known: list[Candidate]) -> list[Candidate]:
     with contextlib.suppress(AnalysisError, ModelError):
-        rough = approach_singular_strategy(problem.short_run.settle(strategy), attractors_only=False)
+        rough = approach_singular_strategy(problem.short_run.resident_environment(strategy), attractors_only=False)
         if rough.kind == "repeller" and not any(candidate.kind == "repeller" for candidate in known):
             point = refine(problem, rough)
             if point.kind == "repeller":
