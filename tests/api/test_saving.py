@@ -1,4 +1,3 @@
-import dataclasses
 import io
 import json
 import subprocess
@@ -11,6 +10,7 @@ import pandas as pd
 import pytest
 
 import ipmstats as ipm
+from ipmstats.results import unwrap
 from tests.uncertainty.cases import census, fitted, model
 
 # Written by version 0.1.0 from the simulated census of tests/uncertainty/cases.py. Never write them again.
@@ -133,7 +133,7 @@ def test_a_model_file_of_format_1_still_runs():
 
 
 def test_a_loaded_fit_keeps_the_seed_and_length_of_its_runs(tmp_path):
-    fit = dataclasses.replace(fitted("C(year)"), _seed=7, _years=300)
+    fit = ipm.Fit(unwrap(fitted("C(year)")).with_run(seed=7, years=300))
     fit.save(tmp_path / "fit.ipm")
     found = ipm.load(tmp_path / "fit.ipm").evaluate("lambda_s")["lambda_s"]
     assert found == fitted("C(year)").evaluate("lambda_s", seed=7, years=300)["lambda_s"]

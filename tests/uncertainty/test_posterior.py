@@ -10,6 +10,7 @@ from scipy import stats
 
 import ipmstats as ipm
 from ipmstats.model.families import FAMILIES
+from ipmstats.results import unwrap
 from ipmstats.uncertainty.posterior.likelihood import Likelihood, row_parameters
 from ipmstats.uncertainty.posterior.priors import correlation_root, partial_correlation_shapes
 
@@ -33,9 +34,9 @@ def test_the_likelihood_and_its_gradient_in_every_family(family):
     response = {"binary": "count > 2", "count": "I(count + 1)" if "truncated" in family else "count"}
     response = response.get(info.support, "logistic(y)" if family == "beta" else "exp(y / 2)")
     keys = {name: "~ mu" for name in info.parameters[1:2] if name != "zero"} | dict.fromkeys(info.known, "n")
-    problem = (
-        fit_of(r={"formula": f"{response} ~ x + (1 | g)", "family": family, **keys}).rates["r"]._solved.sample.problem
-    )
+    problem = unwrap(
+        fit_of(r={"formula": f"{response} ~ x + (1 | g)", "family": family, **keys}).rates["r"]
+    ).sample_fit.sample.problem
     rng = np.random.default_rng(1)
     inputs = [rng.normal(0, 0.1, sum(p.design.shape[1] for p in problem.predictors)), rng.normal(0, 0.1, (6, 1))]
 

@@ -123,8 +123,8 @@ class Equilibrium(Plottable):
 
     Examples
     --------
-    >>> thistle = ipm.Model.from_file(ipm.datasets.example("onopordum")).fit()
-    >>> equilibrium = thistle.equilibrium()
+    >>> thistle = ipm.Model.from_file(ipm.datasets.example("onopordum_varying")).fit()
+    >>> equilibrium = thistle.equilibrium(year=thistle.years[0])
     >>> equilibrium.outcome, equilibrium.population
     """
 

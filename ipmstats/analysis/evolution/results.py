@@ -89,7 +89,7 @@ class Ess(Plottable, Generic[FitT]):
     >>> thistle = ipm.Model.from_file(ipm.datasets.example("onopordum")).fit()
     >>> ess = thistle.ess("flower_intercept")
     >>> ess.verdict, ess.strategy
-    >>> ess.compare("population")
+    >>> ess.compare("lambda")
     """
 
     _search: EssSearch
