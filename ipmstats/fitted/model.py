@@ -6,7 +6,7 @@ import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -74,6 +74,11 @@ class FittedModel:
     fixed_meshes: Mapping[str, Mesh] | None = None
     variants: dict[str, FittedModel] = field(default_factory=dict)
     saved_from: str | None = None
+
+    @functools.cached_property
+    def memo(self) -> dict[str, Any]:
+        """What the checks against the census have found."""
+        return {}
 
     @property
     def description(self) -> Description:

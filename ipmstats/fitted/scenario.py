@@ -12,6 +12,7 @@ from ipmstats.analysis.metrics.headline import MAX_YEARS
 from ipmstats.arrays import Array
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, LimitError, collect, repeat
+from ipmstats.fitted.checks.run import census_warnings
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.what_if import WhatIf
 from ipmstats.model.keys import as_integer
@@ -86,7 +87,7 @@ class Scenario:
                 with collect() as found:
                     check_kernels(demography)
                 demography.memo["checks"] = found
-            repeat([*self.fitted.compiled.notices, *demography.memo["checks"]])
+            repeat([*self.fitted.compiled.notices, *demography.memo["checks"], *census_warnings(self.fitted)])
         return demography
 
     def _run(self, seed: int | None, years: int | None) -> tuple[int, int | None]:
