@@ -190,8 +190,10 @@ def warn(code: str, message: str) -> None:
     notices = _collector.get()
     if notices is None:
         warnings.warn(IpmWarning(f"[{code}] {message}", code), stacklevel=_callers_level())
-    elif (notice := Notice(code, message)) not in notices:
-        notices.append(notice)
+    elif not any(notice.code == code and notice.message.startswith(message) for notice in notices):
+        # A check may go on from a warning of the reading, to say what it does to the result. Only that one is kept.
+        notices[:] = [notice for notice in notices if not (notice.code == code and message.startswith(notice.message))]
+        notices.append(Notice(code, message))
 
 
 @contextmanager

@@ -18,7 +18,7 @@ T_co = TypeVar("T_co", covariant=True)
 
 @dataclass(frozen=True)
 class Estimate:
-    """The value of a metric. It converts to a float, and compares and formats as one.
+    """The value of a metric. It converts to a float, formats as one, and works with <, <=, > and >=.
 
     Attributes
     ----------
@@ -42,6 +42,12 @@ class Estimate:
 
     def __gt__(self, other: float) -> bool:
         return float(self) > float(other)
+
+    def __le__(self, other: float) -> bool:
+        return float(self) <= float(other)
+
+    def __ge__(self, other: float) -> bool:
+        return float(self) >= float(other)
 
 
 class Result:

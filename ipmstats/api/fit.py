@@ -83,7 +83,8 @@ class Fit(Plottable):
     @property
     def census(self) -> Census:
         """The tidy tables, and what became of the rows of each file."""
-        return Census(self._scenario.fitted.require_census())
+        fitted = self._scenario.fitted
+        return Census(fitted.require_census(), {name: totals.table for name, totals in fitted.totals.items()})
 
     @property
     def rates(self) -> Mapping[str, RateFit | EstimateFit]:
@@ -155,12 +156,13 @@ class Fit(Plottable):
         Parameters
         ----------
         *metrics : str or callable
-            Names such as "lambda_s" or "elasticity.births", or functions of a fit that give a number or labelled
-            numbers. With none, the quick ones that apply.
+            Names such as "lambda_s", "elasticity.births" or "lifespan(year=2014).mean", which the manual's page on the
+            API lists; or functions of a fit that give a number or labelled numbers. With none, those that apply of
+            lambda, lambda_s, R0, elasticity, population and the model's own.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -239,9 +241,9 @@ class Fit(Plottable):
         *metrics : str or callable
             As in ``evaluate``; by default lambda or, under density dependence, the population.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -290,7 +292,7 @@ class Fit(Plottable):
     # A constant environment
 
     def kernel(self, year: object = None) -> Kernel:
-        """Build a kernel. Under density dependence it is that at the equilibrium.
+        """Build a kernel. Under density dependence it is at the equilibrium, or else at the totals' long-run means.
 
         Parameters
         ----------
@@ -681,9 +683,9 @@ class Fit(Plottable):
         start : dict or Series, optional
             A strategy to search from, besides the estimate.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -707,9 +709,9 @@ class Fit(Plottable):
         resident : dict or Series, optional
             How the resident's differ from this fit's.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -730,9 +732,9 @@ class Fit(Plottable):
         parameters : str or sequence of str, optional
             By default those of ``[evolution]``.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -762,9 +764,9 @@ class Fit(Plottable):
         resident : dict or Series, optional
             How the resident differs from this fit.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -787,9 +789,9 @@ class Fit(Plottable):
         values : array_like
             Its values.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -841,9 +843,9 @@ class Fit(Plottable):
         clonal : str or sequence of str, optional
             The birth paths whose offspring have their parent's genotype.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -967,9 +969,9 @@ class Fit(Plottable):
         level : float, default 0.95
             The confidence level.
         seed : int, optional
-            The seed of the sequence of years.
+            The seed of the sequence of years; by default 1.
         years : int, optional
-            The length of a long run; by default about 5,000 years.
+            The length of a long run, at least 100; by default about 5,000 years.
 
         Returns
         -------
@@ -1103,6 +1105,8 @@ class Fit(Plottable):
         from ipmstats.api.outcome import outcome_of
         from ipmstats.report.folder import claim_folder, write_report
 
+        if draws is not None and not isinstance(draws, Draws):
+            raise ModelError(f"draws: expected draws of this fit, such as fit.bootstrap() gives, not {draws!r}.")
         ours, theirs = self._scenario, unwrap(self if draws is None else draws.fit)
         if (ours.fitted, ours.what_if) != (theirs.fitted, theirs.what_if):
             raise ModelError("draws: these are of another fit. Use draws.fit.report(...), or draws.replace(...).")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -67,7 +67,7 @@ class Metrics(Result, Mapping[str, Estimate]):
 
 def checked_metrics(fit: Fit, metrics: Sequence[MetricLike] | MetricLike) -> list[AnyMetric]:
     """Metrics as the layers below take them, with each name checked before any work is done."""
-    listed = [metrics] if isinstance(metrics, str) or callable(metrics) else metrics
+    listed = [metrics] if isinstance(metrics, str) or not isinstance(metrics, Iterable) else metrics
     return [_user_metric(each, type(fit)) if callable(each) else named_metric(unwrap(fit), each) for each in listed]
 
 

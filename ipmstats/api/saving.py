@@ -12,7 +12,9 @@ from ipmstats.uncertainty.draw_set import DrawSet
 
 
 def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., object]] | None = None) -> Fit | Draws:
-    """Open a saved fit or saved draws. No code is run, and the census is not needed.
+    """Open a saved fit or saved draws. No code is run.
+
+    Any metric can be worked out without the census. What needs its rows, such as ``compare`` or BCa, is refused.
 
     Parameters
     ----------

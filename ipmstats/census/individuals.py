@@ -68,7 +68,7 @@ def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]
     """Warn of repeated ids and of deaths that did not last. The rows are used as they are."""
     log, individual = table.log, table.individuals
     survival = next(
-        (x for name, x in table.columns.items() if name.casefold() in _SURVIVAL_COLUMNS and x.dtype == float), None
+        (x for name, x in table.columns.items() if name.casefold() in SURVIVAL_COLUMNS and x.dtype == float), None
     )
     died = np.zeros(table.size, dtype=bool) if survival is None else survival == 0
     for name, values in table.columns.items():
@@ -99,7 +99,7 @@ def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]
 
 
 # A table of transitions declares no roles, so its checks go by the customary names.
-_SURVIVAL_COLUMNS = ("survived", "surv", "survival")
+SURVIVAL_COLUMNS = ("survived", "surv", "survival")
 
 
 def without_duplicates(table: TidyTable, spec: TableSpec) -> Array:

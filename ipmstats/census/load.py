@@ -76,7 +76,7 @@ def tidy(
         if not keep.any():
             raise DataError(f'{spec.where.place}: no row of {table.source} meets "{spec.where}". Correct it.')
         log.count("rows left out by 'where'", (~keep).sum())
-        table = table.take(keep)
+        table = replace(table.take(keep), unfiltered=None if keep.all() else table)
     if spec.layout != "transitions":
         histories.report_losses(table, spec)
     _require_columns(table, spec, used)

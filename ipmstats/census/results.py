@@ -99,11 +99,12 @@ class Census(Result):
     """
 
     _census: TidyCensus
+    _totals: Mapping[str, TidyTable]
 
     @property
     def tables(self) -> Mapping[str, Table]:
         """The tables, by their names in the model."""
-        return {name: Table(table) for name, table in self._census.tables.items()}
+        return {name: Table(table) for name, table in {**self._census.tables, **self._totals}.items()}
 
     @property
     def fingerprint(self) -> str:

@@ -81,6 +81,7 @@ class TidyTable:
     individual_labels: Array | None = None
     time: str | None = None
     log: ReadingLog = field(default_factory=lambda: ReadingLog(""))
+    unfiltered: TidyTable | None = None  # The table before its own 'where', if that left rows out.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", {name: _read_only_column(values) for name, values in self.columns.items()})

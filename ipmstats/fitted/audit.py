@@ -14,6 +14,7 @@ from ipmstats.arrays import level_label
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
 from ipmstats.fitted.convergence import convergence, mesh_table
+from ipmstats.fitted.hindcast.run import hindcast, in_brief
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.rates.fitted_regression import FittedRegression
@@ -38,6 +39,7 @@ _TITLES = {
     "eviction": "Shares that fall off the mesh, at the stable structure and from the worst size:",
     "convergence": "What a finer or wider mesh changes:",
     "extrapolation": "Shares of the stable population beyond the range that each rate was fitted on:",
+    "hindcast": "The hindcast: each census put through its year's kernel, beside the next census:",
 }
 
 
@@ -67,6 +69,9 @@ class Audit(Result):
         As ``Fit.convergence``.
     extrapolation : pandas.DataFrame
         The shares of the stable population beyond the range that each rate was fitted on.
+    hindcast : pandas.DataFrame
+        Each census put through its year's kernel, beside the next census: a row for each part over "all" years, and
+        one for each year. ``lambda_change`` and ``sigma2_change`` are what closing the gap would do.
     warnings : tuple of Notice
         Every warning of the fit and of the audit.
     """
@@ -81,6 +86,7 @@ class Audit(Result):
     eviction: pd.DataFrame
     convergence: pd.DataFrame
     extrapolation: pd.DataFrame
+    hindcast: pd.DataFrame
     warnings: tuple[Notice, ...]
 
     def _blocks(self) -> Sequence[Block]:
@@ -92,6 +98,8 @@ class Audit(Result):
                     title,
                     *(_in_brief(key[0], key[1], rows) for key, rows in table.groupby(["table", "problem"], sort=False)),
                 ]
+            elif name == "hindcast" and len(table):
+                blocks += [title, *in_brief(table)]
             elif len(table):
                 blocks += [title, table.head(_SHOWN) if long else table]
             if long:
@@ -120,11 +128,12 @@ def audit(scenario: Scenario) -> Audit:
             warn("unused-rate", f"No path or total uses {listing(unused)}. Is a factor missing from a path's rate?")
         _check_units(fitted)
         years, outliers = _rows_by_year(fitted), _outliers(fitted)
-        eviction = refinement = extrapolation = pd.DataFrame()
+        eviction = refinement = extrapolation = compared = pd.DataFrame()
         try:
             kernel = scenario.demography(None, _SHORT_RUN).mean_kernel
             eviction, extrapolation = report_eviction(kernel).shares, _extrapolation(fitted, kernel)
             refinement = convergence(scenario.with_run(None, _SHORT_RUN))
+            compared = hindcast(fitted.what_if_of or fitted).table
         except AnalysisError as error:
             warn(error.code, f"The kernels could not be checked. {error}")
     counts = [(table.name, what, count) for table in tables for what, count in table.counts.items()]
@@ -142,6 +151,7 @@ def audit(scenario: Scenario) -> Audit:
         eviction,
         refinement,
         extrapolation,
+        compared,
         tuple(notices),
     )
 
@@ -155,7 +165,7 @@ def _rows_by_year(fitted: FittedModel) -> pd.DataFrame:
     for name, rate in _regressions(fitted).items():
         table = fitted.table(name)
         column = fitted.description.environment.by or table.time
-        if column is not None and column in table.columns:
+        if column is not None and column in table.columns and table.name not in fitted.totals:
             counts[name] = by_year = pd.Series(table.columns[column][rate.rows]).value_counts().sort_index()
             _check_gaps(rate, table, column)
             if name in fitted.fitted_years and len(thin := by_year[by_year < _THIN]):

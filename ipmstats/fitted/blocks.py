@@ -15,6 +15,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import FitError, IpmError, listing
+from ipmstats.fitted.totals import FittedTotals
 from ipmstats.fitted.units import SamplingUnits
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
@@ -23,6 +24,7 @@ from ipmstats.streams import stream
 # The weight of a year that was not drawn, in a rate with a coefficient for each year. It moves no shared
 # coefficient, and keeps the others defined when the year that is missing is their reference.
 _TRACE = 1e-6
+_COVARIANCE_DRAWS = 1_000
 
 
 class TableResample(NamedTuple):
@@ -31,17 +33,38 @@ class TableResample(NamedTuple):
     weights: how often each row counts.
     units: for each row, the code of the whole that it was drawn with.
     simulated: whether regressions take new responses from their own fit, in place of the weights.
-    year: the table's column of years. year_codes: each row's year, if years were drawn.
+    year: the table's column of years. year_codes, year_weights: if years were drawn, each row's and how often.
     copies: if drawn by year and then by individual, the weights in each year's first copy, its second, and so on.
+    totals: for a table of totals, its rows as the resampled individuals make them, if those differ.
     """
 
-    table: TidyTable
     weights: Array
-    units: Array | None
-    simulated: bool
-    year: str | None
-    year_codes: Array | None
-    copies: Sequence[Array] | None
+    units: Array | None = None
+    simulated: bool = False
+    year: str | None = None
+    year_codes: Array | None = None
+    year_weights: Array | None = None
+    copies: Sequence[Array] | None = None
+    totals: TidyTable | None = None
+
+
+def resampled_totals(totals: FittedTotals, source: TableResample, values: Mapping[str, Array]) -> TableResample:
+    """Totals under a resample of their source, given the replicate's parameters of each predicted rate.
+
+    Where years or plots are drawn, each row of totals is drawn whole, so that recruits stay with the seeds that made
+    them. Otherwise the rows stay, and are summed again from the individuals that were drawn.
+    """
+    cells = totals.cells
+    rows, placed = cells.first_rows, cells.cells >= 0
+    if source.year_codes is not None and source.year_weights is not None:
+        codes = source.year_codes[rows]
+        return TableResample(source.year_weights[rows], codes, year=source.year, year_codes=codes)
+    units = source.units
+    if cells.spec.by and units is not None and np.array_equal(units[placed], units[rows][cells.cells[placed]]):
+        return TableResample(source.weights[rows], units[rows], source.simulated)
+    return TableResample(
+        np.ones(len(rows)), simulated=source.simulated, totals=totals.resampled(source.weights, values)
+    )
 
 
 class RefitError(FitError):
@@ -79,11 +102,15 @@ class ParameterBlock(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class RegressionBlock:
-    """The coefficients, variances and conditional modes of one regression."""
+    """The coefficients, variances and conditional modes of one regression.
+
+    interval_rows: if its rows are measured at the end of their interval, a row at the start of each one's, or -1.
+    """
 
     rate: FittedRegression
     table: str
     positions: Array
+    interval_rows: Array | None = None
 
     @property
     def covariance(self) -> Array:
@@ -100,14 +127,20 @@ class RegressionBlock:
     def refit(self, tables: Mapping[str, TableResample], rng: np.random.Generator) -> Array:
         if self.table not in tables:
             return self.rate.values
+        resample = tables[self.table]
+        if self.interval_rows is not None and resample.year_weights is not None:
+            weights = np.where(self.interval_rows >= 0, resample.year_weights[self.interval_rows], 1.0)
+            resample = resample._replace(weights=weights, units=resample.year_codes, copies=None)
         with refitting(self.rate.name):
-            return refit_regression(self.rate, tables[self.table], rng)
+            return refit_regression(self.rate, resample, rng)
 
 
 def refit_regression(rate: FittedRegression, resample: TableResample, rng: np.random.Generator) -> Array:
     if resample.simulated:
         return rate.refit_response(_simulate(rate, rng))
-    table, weights, year = resample.table, resample.weights, resample.year
+    if resample.totals is not None:
+        return rate.refit_table(resample.totals)
+    table, weights, year = rate.sample_fit.sample.rows.table, resample.weights, resample.year
     by_year = [group for group, columns in rate.regression.spec.group_columns.items() if year in columns]
     if by_year and resample.copies is not None:
         rows = [np.repeat(np.arange(table.size), each.astype(int)) for each in resample.copies]
@@ -171,3 +204,30 @@ class EstimateBlock:
     def _terms_by_unit(self, rate: FittedEstimate) -> Array:
         codes = self.units.codes[self.rates[rate]]
         return np.array([[np.bincount(codes, row, len(self.units)) for row in kind] for kind in rate.sums.terms])
+
+
+@dataclass(frozen=True, eq=False)
+class TotalsEstimateBlock:
+    """An ``estimate`` rate of a table of totals. ``units`` are those of the table that is summed."""
+
+    rate: FittedEstimate
+    totals: FittedTotals
+    units: SamplingUnits
+    positions: Array
+
+    @property
+    def covariance(self) -> Array:
+        return np.atleast_2d(np.cov(self.normal_draws(_COVARIANCE_DRAWS, 0), rowvar=False))
+
+    def normal_draws(self, count: int, seed: int) -> Array:
+        """By the Bayesian bootstrap."""
+        rng, table = stream(seed, f"totals of {self.totals.table.name}"), self.totals.table
+        codes = self.units.codes[self.totals.cells.source.name]
+        tables = (self.totals.resampled(self.units.draw_smoothly(rng)[codes], {}) for _ in range(count))
+        return np.array([self.rate.refit_totals(each, np.ones(table.size)) for each in tables])
+
+    def refit(self, tables: Mapping[str, TableResample], rng: np.random.Generator) -> Array:
+        if (resample := tables.get(self.totals.table.name)) is None:
+            return self.rate.values
+        with refitting(self.rate.name):
+            return self.rate.refit_totals(resample.totals or self.totals.table, resample.weights)

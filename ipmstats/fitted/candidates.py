@@ -13,10 +13,12 @@ from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, IpmError, ModelError, collect, suggest, warn
 from ipmstats.fitted.changes import changed
 from ipmstats.fitted.evaluate import AnyMetric, evaluate
-from ipmstats.fitted.fitting import kept_effects, read_tables
+from ipmstats.fitted.fitting import table_with
 from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.rate_fitter import kept_effects
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.document import Whole
+from ipmstats.model.keys import as_integer
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.comparison import Comparison, akaike_weights, compare_rate, summed_aic
 
@@ -54,7 +56,7 @@ def compare(
 
 
 def with_candidate(scenario: Scenario, found: Comparison, position: int) -> Scenario:
-    if position not in range(len(found.table)):
+    if as_integer(position, "position") not in range(len(found.table)):
         raise ModelError(f"There is no candidate {position}. The table has rows 0 to {len(found.table) - 1}.")
     return changed(scenario, rates={found.name: _keys(scenario, found, position)})
 
@@ -122,7 +124,6 @@ def _table_for(fitted: FittedModel, spec: RegressionSpec, candidates: object) ->
     if not new or fitted.source is None:
         return table
     try:
-        with collect():
-            return read_tables(fitted.dependencies, fitted.source, *new).tables[table.name]
+        return table_with(fitted, spec, new)
     except IpmError:  # The candidate at fault will fail by itself, and stay in the table with its reason.
         return table

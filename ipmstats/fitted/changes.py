@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.errors import AnalysisError, ModelError, repeat, suggest, warn
+from ipmstats.errors import AnalysisError, ModelError, listing, repeat, suggest, warn
 from ipmstats.fitted.fitting import fit_model
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Draw, Scenario
@@ -35,7 +36,7 @@ def changed(scenario: Scenario, /, *, parameters: object = None, scale: object =
         if not set(name) & set(".[")
     }
     fitted = _variant(old, sections | {"parameters": declared}) if sections or declared else old
-    what_if = earlier = scenario.what_if.within(fitted.vital.layout.positions)
+    what_if = earlier = _carried_over(scenario.what_if, fitted.vital) if fitted is not old else scenario.what_if
     for name, value in given.items():
         if name not in declared:
             _check_settable(fitted.vital, name)
@@ -79,14 +80,29 @@ def realigned(
 
 def _variant(old: FittedModel, sections: Mapping[str, Any]) -> FittedModel:
     """The model with these sections changed. Only rates that change are fitted again."""
-    key = repr(sections)
+    document = revised(old.description.document, sections)
+    key = repr(document)
     if key not in old.variants:
         if len(old.variants) >= _MOST_VARIANTS:
             old.variants.pop(next(iter(old.variants)))
-        dependencies = Dependencies(describe(revised(old.description.document, sections)))
-        old.variants[key] = fit_model(dependencies, old.source, old)
+        new = fit_model(Dependencies(describe(document)), old.source, old)
+        old.variants[key] = new if _is_another_model(old, new, sections) else replace(new, what_if_of=old)
         repeat(notice for notice in old.variants[key].warnings if notice not in old.warnings)
     return old.variants[key]
+
+
+def _is_another_model(old: FittedModel, new: FittedModel, sections: Mapping[str, Any]) -> bool:
+    """Whether a change offers another account of the census, and does not ask what would happen under other rates."""
+    return bool(refitted_rates(old, new) or sections.keys() & {"paths", "stages", "totals"})
+
+
+def _carried_over(what_if: WhatIf, vital: VitalRates) -> WhatIf:
+    """An earlier what-if, less any part that a changed model has nothing for."""
+    known = {*vital.layout.positions, *vital.description.rates}
+    known |= {f"{rate}.{name}" for rate, family in vital.families.items() for name in family.parameters}
+    if lost := [name for name in (*what_if.parameters, *what_if.rate_factors) if name not in known]:
+        warn("no-effect", f"The changed model has no {listing(lost)}, so the earlier what-if on that is dropped.")
+    return what_if.within(known)
 
 
 def _check_settable(vital: VitalRates, name: str) -> None:
@@ -143,7 +159,8 @@ def _warn_if_idle(fitted: FittedModel, changed: Sequence[str]) -> None:
         if name in model.covariates and name not in dependencies.used:
             warn("no-effect", f"covariates.{name}: no rate or path uses this, so it changes nothing.")
         elif rate in fitted.vital.regressions and term.startswith(("sd(", "cor(")):
-            drawn = {*dependencies.latents[rate], model.environment.new_effects and model.environment.by}
+            averaged = dependencies.free_groups(rate) if fitted.vital.regressions[rate].spec.average_groups else ()
+            drawn = {*averaged, *dependencies.latents[rate], model.environment.new_effects and model.environment.by}
             if term[term.index("(") + 1 : -1].rpartition("|")[2] not in drawn:
                 warn(
                     "no-effect",

@@ -2,71 +2,91 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ipmstats.arrays import level_label
 from ipmstats.census.load import load_census
 from ipmstats.census.table import TidyCensus, TidyTable
-from ipmstats.errors import DataError, ModelError, collect, suggest
-from ipmstats.fitted.model import FittedModel, Source
+from ipmstats.errors import ModelError, collect, suggest
+from ipmstats.fitted.model import READING, WHOLE_MODEL, FittedModel, Source
 from ipmstats.fitted.model_warnings import check_meaning
+from ipmstats.fitted.rate_fitter import RateFitter, kept_effects
 from ipmstats.fitted.series import with_census_series
+from ipmstats.fitted.years import measured_on_arrival, rate_years
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import Description
 from ipmstats.model.expression import Expression
 from ipmstats.model.rates import Aggregate
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Trait, next_names
-from ipmstats.rates.estimates import fit_estimate
 from ipmstats.rates.fitted_regression import FittedRegression
-from ipmstats.rates.fitting import fit_regression
 
 
 def fit_model(dependencies: Dependencies, source: Source | None, earlier: FittedModel | None = None) -> FittedModel:
     """Fit each rate that ``earlier`` has not fitted in just the same way."""
     description = dependencies.description
+    before = earlier or FittedModel(dependencies, None, None, {}, {}, {}, {})
     reused = {
         name
         for name in description.estimated
-        if earlier and _recipe(earlier.dependencies, name) == _recipe(dependencies, name)
+        if earlier and _how_fitted(earlier.dependencies, name) == _how_fitted(dependencies, name)
     }
-    before = earlier or FittedModel(dependencies, None, None, {}, {}, {}, {})
-    census, notices = before.census, {key: n for key, n in before.notices.items() if key in reused or not key}
-    rates = {name: before.rates[name] for name in reused}
-    years = {name: before.fitted_years[name] for name in reused & before.fitted_years.keys()}
     fresh = description.estimated.keys() - reused
+    census, notices = before.census, {key: n for key, n in before.notices.items() if key in {*reused, READING}}
     if fresh and not (earlier and census and _same_columns(earlier.description, description, fresh)):
         if source is None:
             before.require_census()
         assert source is not None
         with collect() as found:
             census = read_tables(dependencies, source)
-        notices[""] = tuple(found)
-    for name, spec in description.estimated.items():
-        if name not in reused:
-            assert census is not None
-            table = census.tables[description.table_of(spec)]
-            with collect() as found:
-                if isinstance(spec, Aggregate):
-                    rates[name] = fit_estimate(name, spec.estimate, table, spec.where)
-                else:
-                    rates[name] = rate = fit_regression(spec, table, keep_effects=kept_effects(dependencies, spec))
-                    if dependencies.follows_year(name):
-                        years[name] = _years_of(rate, table, str(description.environment.by))
-            notices[name] = tuple(found)
-    if census is not None:
-        with collect() as found:
-            for name, each in rates.items():
-                if isinstance(each, FittedRegression):
-                    check_meaning(dependencies, each, census.tables[description.table_of(description.estimated[name])])
-        notices["."] = tuple(found)
-    observed = _observed(description, census) if census else before.observed
-    ordered = {name: rates[name] for name in description.estimated}
-    dependencies = with_census_series(dependencies, census) if census else dependencies
-    return FittedModel(dependencies, source, census, ordered, years, observed, notices, saved_from=before.saved_from)
+        notices[READING] = tuple(found)
+    if census is None:
+        years = {name: years for name, years in before.fitted_years.items() if name in reused}
+        rates = {name: before.rates[name] for name in description.estimated}
+        return FittedModel(
+            dependencies, source, None, rates, years, before.observed, notices, saved_hash=before.saved_hash
+        )
+    return fit_rates(replace(before, dependencies=dependencies, source=source, census=census, notices=notices), fresh)
+
+
+def fit_rates(fitted: FittedModel, fresh: Collection[str]) -> FittedModel:
+    """The model with these rates fitted to its census, and with them any whose totals rest on their predictions."""
+    dependencies, census = fitted.dependencies, fitted.require_census()
+    description, fitter = dependencies.description, RateFitter(fitted, fresh)
+    rates = {name: fitter.rate(name) for name in description.estimated}
+    regressions = {name: rate for name, rate in rates.items() if isinstance(rate, FittedRegression)}
+    tables = {name: fitter.table(spec) for name, spec in description.estimated.items()}
+    years = {name: years for name, years in fitted.fitted_years.items() if name in rates and name not in fitter.notices}
+    for name in filter(dependencies.follows_year, fitter.notices):
+        others = {
+            key: rate for key, rate in regressions.items() if key != name and tables[key].name == tables[name].name
+        }
+        years[name] = rate_years(dependencies, rates[name], tables[name], others)
+    with collect() as found:
+        for name, rate in regressions.items():
+            check_meaning(dependencies, rate, tables[name])
+    return FittedModel(
+        with_census_series(dependencies, [*census.tables.values(), *(x.table for x in fitter.totals.values())]),
+        fitted.source,
+        census,
+        rates,
+        {name: years[name] for name in rates if name in years},
+        _observed(description, census),
+        {**fitted.notices, **fitter.notices, WHOLE_MODEL: tuple(found)},
+        tables=tables,
+        totals=fitter.totals,
+    )
+
+
+def table_with(fitted: FittedModel, spec: RegressionSpec, others: Sequence[RegressionSpec]) -> TidyTable:
+    """A rate's table, read again with the columns that other regressions of it would need."""
+    assert fitted.source is not None
+    with collect():
+        census = read_tables(fitted.dependencies, fitted.source, *others)
+        return RateFitter(replace(fitted, census=census), (), others).table(spec)
 
 
 def given_tables(model: Description, data: object) -> dict[str, object]:
@@ -93,19 +113,21 @@ def read_tables(dependencies: Dependencies, source: Source, *others: RegressionS
     used: dict[str, dict[str, str]] = {name: {} for name in description.tables}
     categorical: set[str] = set()
     expressions: dict[str, list[Expression | None]] = {name: [] for name in description.tables}
+    for totals in description.census_totals.values():
+        by = description.environment.by
+        used[totals.source] |= totals.source_columns
+        used[totals.source] |= {by: "environment.by"} if by and not description.tables[totals.source].time else {}
+        categorical |= set(totals.by)
+        expressions[totals.source] += totals.columns.values()
     for spec in (*description.estimated.values(), *others):
+        table = description.sampled_table(spec)
+        made = {name for x in description.census_totals.values() if x.source == table for name in x.all_columns}
+        used[table] = {name: place for name, place in spec.columns.items() if name not in made} | used[table]
         if isinstance(spec, Aggregate):
-            columns = {name: part.place for part in (spec.where, spec.estimate) if part for name in sorted(part.names)}
-            expressions[description.table_of(spec)] += [spec.estimate, spec.where]
+            expressions[table] += [spec.estimate, spec.where]
         else:
-            columns = dict(spec.columns)
             categorical |= spec.categorical
-            expressions[description.table_of(spec)] += [
-                spec.response,
-                spec.where,
-                *(factor.expression for factor in spec.factors),
-            ]
-        used[description.table_of(spec)] = columns | used[description.table_of(spec)]
+            expressions[table] += [spec.response, spec.where, *(factor.expression for factor in spec.factors)]
     return load_census(
         description.tables,
         folder=source.folder,
@@ -132,12 +154,7 @@ def _same_columns(old: Description, new: Description, rates: Collection[str]) ->
     return old.document.get("data") == new.document.get("data") and needs(new, rates) <= needs(old, old.estimated)
 
 
-def kept_effects(dependencies: Dependencies, spec: RegressionSpec) -> tuple[str, ...]:
-    """The groups whose conditional modes the kernel needs: the year, and those held at a level."""
-    return tuple(group for group in spec.groups if dependencies.kinds.get(group) in ("environment", "covariates"))
-
-
-def _recipe(dependencies: Dependencies, name: str) -> object:
+def _how_fitted(dependencies: Dependencies, name: str) -> object:
     """All that decides how a rate is fitted."""
     description = dependencies.description
     spec = description.estimated.get(name)
@@ -150,14 +167,15 @@ def _recipe(dependencies: Dependencies, name: str) -> object:
         description.document.get("data"),
         kept,
         dependencies.follows_year(name) and description.environment.by,
+        isinstance(spec, RegressionSpec)
+        and _follows_environment(dependencies, spec)
+        and measured_on_arrival(dependencies, spec),
     )
 
 
-def _years_of(rate: FittedRegression, table: TidyTable, by: str) -> tuple[str, ...]:
-    levels = rate.regression.levels(by)
-    if levels is None and by not in table.columns:
-        raise DataError(f"environment.by: table '{table.name}' has no column '{by}'. Derive it under 'columns'.")
-    return tuple(levels if levels is not None else map(level_label, np.unique(table.columns[by][rate.rows])))
+def _follows_environment(dependencies: Dependencies, spec: RegressionSpec) -> bool:
+    covariates = dependencies.description.environment.covariates
+    return dependencies.follows_year(spec.name) or not spec.variables.isdisjoint(covariates)
 
 
 def _observed(description: Description, census: TidyCensus) -> dict[str, tuple[float, float]]:

@@ -16,18 +16,22 @@ from ipmstats.analysis.environments.choose import choose_environment
 from ipmstats.arrays import Array
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import AnalysisError, DataError, ModelError, Notice, collect, suggest
-from ipmstats.fitted.blocks import EstimateBlock, ParameterBlock, RegressionBlock
+from ipmstats.fitted.blocks import EstimateBlock, ParameterBlock, RegressionBlock, TotalsEstimateBlock
+from ipmstats.fitted.totals import FittedTotals
 from ipmstats.fitted.units import default_units
+from ipmstats.fitted.years import measured_on_arrival, rows_a_census_earlier
 from ipmstats.kernels.meshes import choose_meshes
 from ipmstats.kernels.space import Mesh
 from ipmstats.kernels.structure import Structure
-from ipmstats.kernels.vital import VitalRates
+from ipmstats.kernels.vital import RateYears, VitalRates
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import Description
 from ipmstats.model.rates import rate_in_words
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.version import __version__
+
+READING, WHOLE_MODEL = "", "."  # Keys that no rate's name can be. Saved files have them too.
 
 FittedRate: TypeAlias = FittedRegression | FittedEstimate
 
@@ -44,7 +48,7 @@ class Source:
     model_folder: Path | None
 
 
-class Compiled(NamedTuple):
+class ChosenStructure(NamedTuple):
     """The structure of the kernels, and the warnings from choosing its meshes."""
 
     structure: Structure
@@ -53,27 +57,33 @@ class Compiled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """All that one fitting gives. Every draw and every what-if shares it.
+    """All that one fitting gives. Draws share it, and so do what-ifs that change no section of the model.
 
     source, census: None for a fit that was loaded without its data.
-    fitted_years: the years in the rows of each rate that uses the year.
+    fitted_years: the year types that each rate that uses the year can serve.
     observed: the least and greatest value of each trait in the data.
-    notices: the warnings of reading (under ""), of each rate, and of the model as a whole (under ".").
+    notices: the warnings of READING, of each rate by its name, and of the WHOLE_MODEL.
     fixed_meshes: if given, used in place of a fresh choice.
     variants: the changed models that what-ifs have fitted from this one.
-    saved_from: for a fit that was loaded, the fingerprint of its census.
+    tables: the table that each rate was fitted to. totals: the tables of totals by census.
+    what_if_of: for a model that departs from its census on purpose, the one that is checked against it.
+    saved_hash, saved_warnings: for a fit that was loaded, its census's fingerprint and the warnings of those checks.
     """
 
     dependencies: Dependencies
     source: Source | None
     census: TidyCensus | None
     rates: Mapping[str, FittedRate]
-    fitted_years: Mapping[str, tuple[str, ...]]
+    fitted_years: Mapping[str, RateYears]
     observed: Mapping[str, tuple[float, float]]
     notices: Mapping[str, tuple[Notice, ...]]
     fixed_meshes: Mapping[str, Mesh] | None = None
     variants: dict[str, FittedModel] = field(default_factory=dict)
-    saved_from: str | None = None
+    what_if_of: FittedModel | None = None
+    saved_hash: str | None = None
+    saved_warnings: tuple[Notice, ...] = ()
+    tables: Mapping[str, TidyTable] = field(default_factory=dict)
+    totals: Mapping[str, FittedTotals] = field(default_factory=dict)
 
     @functools.cached_property
     def memo(self) -> dict[str, Any]:
@@ -96,9 +106,8 @@ class FittedModel:
 
     @functools.cached_property
     def _vital(self) -> tuple[VitalRates, list[Notice]]:
-        regressions = {name: rate.regression for name, rate in self.regressions.items()}
         with collect() as notices:
-            return VitalRates(self.dependencies, regressions, self.fitted_years), notices
+            return VitalRates(self.dependencies, self.rates, self.fitted_years), notices
 
     @property
     def vital(self) -> VitalRates:
@@ -118,13 +127,13 @@ class FittedModel:
         return choose_environment(self.vital)
 
     @functools.cached_property
-    def compiled(self) -> Compiled:
+    def compiled(self) -> ChosenStructure:
         """Made when first needed, since rates can be fitted and compared before a kernel is possible."""
         with collect() as notices:
             conditions, meshes = self.environment.types(self.estimate)[0], self.fixed_meshes
             if meshes is None:
                 meshes = choose_meshes(self.vital, self.estimate, conditions, self.observed)
-            return Compiled(Structure(self.vital, meshes), notices)
+            return ChosenStructure(Structure(self.vital, meshes), notices)
 
     @property
     def meshes(self) -> Mapping[str, Mesh]:
@@ -132,34 +141,59 @@ class FittedModel:
 
     @functools.cached_property
     def blocks(self) -> list[ParameterBlock]:
-        """The sets of parameters that are estimated together. Every source of draws works through these."""
+        """The sets of parameters that are estimated together. Those of totals come after those they rest on."""
         self.require_estimates()
-        return [*self._regression_blocks(), *self._estimate_blocks()]
+        blocks: list[ParameterBlock] = [*self._regression_blocks(of_totals=False), *self._estimate_blocks()]
+        return [*blocks, *self._regression_blocks(of_totals=True), *self._totals_estimate_blocks()]
 
-    def _regression_blocks(self) -> list[RegressionBlock]:
-        positions, slices = np.arange(len(self.estimate)), self.vital.layout.slices
+    def _positions(self, rate: str) -> Array:
+        return np.arange(len(self.estimate))[self.vital.layout.slices[rate]]
+
+    def _of_totals(self, rate: str) -> bool:
+        return self.table_name(rate) in self.description.census_totals
+
+    def _regression_blocks(self, *, of_totals: bool) -> list[RegressionBlock]:
         return [
-            RegressionBlock(rate, self.table_name(name), positions[slices[name]])
+            RegressionBlock(rate, self.table_name(name), self._positions(name), self._interval_rows(rate))
             for name, rate in self.regressions.items()
+            if self._of_totals(name) == of_totals
         ]
+
+    def _interval_rows(self, rate: FittedRegression) -> Array | None:
+        """For a rate that is measured on arrival and differs among years, a row of each row's own interval."""
+        by, spec = str(self.description.environment.by), rate.regression.spec
+        if self.census is None or rate.name not in self.fitted_years or by not in self.table(rate.name).columns:
+            return None
+        return (
+            rows_a_census_earlier(self.table(rate.name), by) if measured_on_arrival(self.dependencies, spec) else None
+        )
+
+    def _estimates(self, *, of_totals: bool) -> dict[str, FittedEstimate]:
+        rates = self.rates.items()
+        return {name: x for name, x in rates if isinstance(x, FittedEstimate) and self._of_totals(name) == of_totals}
 
     def _estimate_blocks(self) -> list[EstimateBlock]:
         """One for each set of ``estimate`` rates whose tables share individuals or rows."""
-        rates = {name: rate for name, rate in self.rates.items() if isinstance(rate, FittedEstimate)}
-        blocks = []
+        rates, blocks = self._estimates(of_totals=False), []
         for units in default_units(self.sampled_tables(rates), self.description.environment.by):
             tables = {rate: self.table_name(name) for name, rate in rates.items()}
             tables = {rate: table for rate, table in tables.items() if table in units.codes}
-            positions = np.array([self.vital.layout.positions[rate.name] for rate in tables])
-            blocks.append(EstimateBlock(tables, units, positions))
+            blocks.append(EstimateBlock(tables, units, np.concatenate([self._positions(x.name) for x in tables])))
         return blocks
+
+    def _totals_estimate_blocks(self) -> list[TotalsEstimateBlock]:
+        return [
+            TotalsEstimateBlock(rate, self.totals[self.table_name(name)], units, self._positions(name))
+            for name, rate in self._estimates(of_totals=True).items()
+            for units in default_units(self.sampled_tables([name]), self.description.environment.by)
+        ]
 
     def covariance(self, positions: Sequence[int]) -> Array:
         """The sampling covariance of some parameters. It is 0 for those that belong to no regression."""
         whole = np.zeros((len(self.estimate), len(self.estimate)))
-        for block in self._regression_blocks():
-            if np.isin(block.positions, positions).any():
-                whole[np.ix_(block.positions, block.positions)] = block.covariance
+        for name, rate in self.regressions.items():
+            if np.isin(own := self._positions(name), positions).any():
+                whole[np.ix_(own, own)] = rate.covariance
         return whole[np.ix_(positions, positions)]
 
     def summary(self) -> pd.DataFrame:
@@ -189,12 +223,14 @@ class FittedModel:
         return self.description.table_of(self.description.estimated[rate])
 
     def table(self, rate: str) -> TidyTable:
-        return self.require_census().tables[self.table_name(rate)]
+        self.require_census()
+        return self.tables[rate]
 
     def sampled_tables(self, rates: Iterable[str]) -> dict[str, TidyTable]:
-        """These rates' tables, each with its file and sheet in full: tables with the same source share their rows."""
+        """The field tables behind these rates. Each names its file and sheet, as those with one source share rows."""
         tables = {}
-        for table in map(self.table, rates):
+        for rate in rates:
+            table = self.require_census().tables[self.description.sampled_table(self.description.estimated[rate])]
             spec = self.description.tables[table.name]
             given = self.source.frames.get(table.name) if self.source else None
             if not isinstance(given, pd.DataFrame):
@@ -205,7 +241,7 @@ class FittedModel:
 
     @property
     def data_hash(self) -> str | None:
-        return self.census.fingerprint if self.census else self.saved_from
+        return self.census.fingerprint if self.census else self.saved_hash
 
     def identity(self, seed: int) -> dict[str, object]:
         """What a checkpoint must share with the run that resumes it."""

@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import level_label
-from ipmstats.census.table import TidyCensus
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import DataError
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import describe
 from ipmstats.model.document import merged
 
 
-def with_census_series(dependencies: Dependencies, census: TidyCensus) -> Dependencies:
-    """The model with the ``values`` of each covariate that names a ``column`` read from this census."""
+def with_census_series(dependencies: Dependencies, tables: Sequence[TidyTable]) -> Dependencies:
+    """The model with the ``values`` of each covariate that names a ``column`` read from these tables."""
     model, covariates = dependencies.description, {}
     for name, driver in model.environment.covariates.items():
         if driver.column is not None:
-            found = _by_year(census, driver.column, str(model.environment.by), f"{driver.place}.column")
+            found = _by_year(tables, driver.column, str(model.environment.by), f"{driver.place}.column")
             covariates[name] = {"values": dict.fromkeys(driver.values) | found}
     if not covariates:
         return dependencies
     return Dependencies(describe(merged(model.document, {"environment": {"covariates": covariates}})))
 
 
-def _by_year(census: TidyCensus, column: str, by: str, place: str) -> dict[str, float]:
+def _by_year(tables: Sequence[TidyTable], column: str, by: str, place: str) -> dict[str, float]:
     found: dict[str, float] = {}
-    for table in census.tables.values():
+    for table in tables:
         if column not in table.columns or by not in table.columns:
             continue
         if table.columns[column].dtype != float:

@@ -31,6 +31,8 @@ def simulate(
 ) -> pd.DataFrame:
     individuals, seed = as_integer(individuals, "individuals", least=1), as_integer(seed, "seed", least=0)
     start = Section("", {"start": start}).choice("start", ("stable", "recruits"))
+    if sequence is not None and np.ndim(sequence) != 1:  # type: ignore[arg-type]
+        raise ModelError(f"sequence: expected a list of year types, not {sequence!r}.")
     if sequence is not None and years not in (None, len(sequence)):
         raise ModelError("years: the sequence sets the number of years, so give only one of them.")
     years = as_integer(len(sequence) if sequence is not None else 10 if years is None else years, "years", least=1)

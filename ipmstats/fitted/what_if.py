@@ -37,8 +37,9 @@ class WhatIf:
         return replace(self, rate_factors={**self.rate_factors, name: self.rate_factors.get(name, 1.0) * factor})
 
     def within(self, names: Collection[str]) -> WhatIf:
-        """Without the changes to any parameter but these."""
-        return replace(self, changes=tuple(change for change in self.changes if change.name in names))
+        """Without the changes to any parameter or rate but these."""
+        factors = {name: factor for name, factor in self.rate_factors.items() if name in names}
+        return WhatIf(tuple(change for change in self.changes if change.name in names), factors)
 
     @property
     def parameters(self) -> list[str]:

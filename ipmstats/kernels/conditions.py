@@ -17,8 +17,10 @@ class Conditions:
     years: (rows,) positions in ``VitalRates.years``; zeros for a model without year types.
     values: (rows,) for each covariate of the environment, and for each total that is known.
     effects: (rows, terms) for each fitted rate whose random year effects replace its conditional modes.
+    group_effects: (rows, terms) by fitted rate and group, where each row has a level of its own.
     held: rates, paths and yearly parameters whose own dependence on the year is averaged away, with
-        ``chances`` over ``VitalRates.years``. A fitted rate is averaged on the scale of its linear predictors.
+        ``chances`` over ``VitalRates.years``. A fitted rate is averaged on the scale of its linear predictors,
+        unless one of them is unbounded.
     scaled, shifted: a factor on, and a term added to, a rate's mean ("survival") or one parameter of its
         distribution ("growth.sigma").
     yearly: each covariate of the environment over ``VitalRates.years``, for where ``values`` lacks it.
@@ -32,6 +34,7 @@ class Conditions:
     scaled: Mapping[str, float] = field(default_factory=dict)
     shifted: Mapping[str, float] = field(default_factory=dict)
     yearly: Mapping[str, Array] = field(default_factory=dict)
+    group_effects: Mapping[tuple[str, str], Array] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -43,6 +46,7 @@ class Conditions:
             years=self.years[rows],
             values={name: value[rows] for name, value in self.values.items()},
             effects={name: effect[rows] for name, effect in self.effects.items()},
+            group_effects={key: effect[rows] for key, effect in self.group_effects.items()},
         )
 
     def with_values(self, values: Mapping[str, Array | float]) -> Conditions:

@@ -12,11 +12,13 @@ from ipmstats.arrays import Array, level_label
 from ipmstats.errors import IpmError, ModelError, suggest
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
+from ipmstats.kernels.year_average import average_year, weighted_mean
 from ipmstats.model.dependencies import STAGE
 from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
 from ipmstats.model.states import Covariates, Latent
-from ipmstats.rates.families.base import Family
+from ipmstats.rates.families.base import OutcomeDistribution
+from ipmstats.rates.families.group_average import averaged_over_groups
 from ipmstats.rates.regression import DesignMatrices
 
 SCALE_PREFIX = "`factor "  # With a rate's name after it, the factor by which the conditions scale that rate.
@@ -25,7 +27,7 @@ _MOST_CACHED_DESIGNS = 2_000
 
 
 class Distribution(NamedTuple):
-    family: Family
+    family: OutcomeDistribution
     parameters: Mapping[str, Array]
 
 
@@ -97,12 +99,15 @@ class Scope(Mapping[str, Any]):
         if rate not in self._distributions:
             spec = self._model.rates[rate]
             with np.errstate(all="ignore"):
-                parameters = self._given(spec) if isinstance(spec, Given) else self._fitted(rate)
+                if isinstance(spec, Given):
+                    family, parameters = Distribution(self.vital.families[rate], self._given(spec))
+                else:
+                    family, parameters = self._fitted(rate)
             if self.conditions.scaled or self.conditions.shifted:
                 parameters = {
                     name: self._scale_and_shift(f"{rate}.{name}", value) for name, value in parameters.items()
                 }
-            self._distributions[rate] = Distribution(self.vital.families[rate], parameters)
+            self._distributions[rate] = Distribution(family, parameters)
         return self._distributions[rate]
 
     def _find(self, name: str) -> Any:
@@ -119,8 +124,9 @@ class Scope(Mapping[str, Any]):
             return self.parameters[self.vital.layout.positions[name]]
         if name in model.yearly or name in conditions.yearly:
             given = conditions.yearly
-            values = given[name] if name in given else self.parameters[self.vital.year_positions[name]]
-            return conditions.chances @ values if name in conditions.held else self._by_row(values[conditions.years])
+            return self._of_year(
+                name, given[name] if name in given else self.parameters[self.vital.year_positions[name]]
+            )
         if name in self.grid.covariates or name in model.covariates:
             return {**model.covariates, **self.grid.covariates}[name]
         if name == STAGE:
@@ -135,6 +141,13 @@ class Scope(Mapping[str, Any]):
             code="no-value",
         )
 
+    def _of_year(self, name: str, values: Array) -> Array:
+        """From a value for each year type, that of each row; or their mean, if ``name`` is held."""
+        conditions = self.conditions
+        if name in conditions.held:
+            return conditions.chances[conditions.chances > 0] @ values[conditions.chances > 0]
+        return self._by_row(values[conditions.years])
+
     def _scale_and_shift(self, name: str, value: Array) -> Array:
         """Apply any factor and added term that the conditions put on this rate or parameter."""
         scaled, shifted = self.conditions.scaled, self.conditions.shifted
@@ -145,7 +158,9 @@ class Scope(Mapping[str, Any]):
         if isinstance(rate, Value):
             return self.evaluate(rate.value, name)
         if isinstance(rate, Aggregate):
-            return self.parameters[self.vital.layout.positions[name]]
+            if rate.by is None:
+                return self.parameters[self.vital.layout.positions[name]]
+            return self._of_year(name, self.parameters[self.vital.year_positions[name]])
         if isinstance(rate, Average):
             return sum(weight * self[part] for part, weight in rate.weights.items())
         family, parameters = self.distribution(name)
@@ -163,7 +178,7 @@ class Scope(Mapping[str, Any]):
 
         return self._mean_over_years(parameters) if self._is_held(rate.name) else parameters()
 
-    def _fitted(self, name: str) -> dict[str, Array]:
+    def _fitted(self, name: str) -> Distribution:
         regression = self.vital.regressions[name]
         values = self.parameters[self.vital.layout.slices[name]]
         design: DesignMatrices | None = None
@@ -173,9 +188,23 @@ class Scope(Mapping[str, Any]):
             design = self._design(name)
             return regression.linear_predictors(design, values, self._effects(name, values))
 
-        linear = self._mean_over_years(predictors) if self._is_held(name) else predictors()
+        if self._is_held(name):
+            natural = average_year(self.vital, name, self._each_year(predictors), self.conditions.chances)
+        else:
+            natural = {p: regression.family.inverse_link(p, eta) for p, eta in predictors().items()}
         assert design is not None
-        return regression.parameters(design, linear)
+        parameters = natural | design.known
+        if not regression.spec.average_groups or not (groups := self._free_groups(name)):
+            return Distribution(regression.family, parameters)
+        variance = sum(
+            ((design.random[group] @ regression.effect_covariance(values, group)) * design.random[group]).sum(axis=-1)
+            for group in groups
+        )
+        return Distribution(*averaged_over_groups(regression.family, parameters, np.sqrt(variance)))
+
+    def _free_groups(self, name: str) -> list[str]:
+        groups = self.vital.dependencies.free_groups(name, self.grid.covariates)
+        return [group for group in groups if (name, group) not in self.conditions.group_effects]
 
     def _is_held(self, rate: str) -> bool:
         return rate in self.conditions.held and self.vital.dependencies.follows_year(rate)
@@ -185,7 +214,15 @@ class Scope(Mapping[str, Any]):
         key = self._design_key(name)
         if key in self.grid.designs:
             return self.grid.designs[key]
-        values = {variable: self._full(expression.evaluate(self)) for variable, expression in inputs.items()}
+        known: Mapping[str, Any] = self
+        if name in self.vital.rate_year_values:
+            year = self._by_row(self.vital.rate_year_values[name][self._years()])
+            known = {
+                used: year if used == self._model.environment.by else self[used]
+                for x in inputs.values()
+                for used in x.names
+            }
+        values = {variable: self._full(expression.evaluate(known)) for variable, expression in inputs.items()}
         design = self.vital.regressions[name].design(values)
         if key is not None and len(self.grid.designs) < _MOST_CACHED_DESIGNS:
             self.grid.designs[key] = design
@@ -214,7 +251,9 @@ class Scope(Mapping[str, Any]):
         """The random effects of a fitted rate. Groups that are absent count as 0."""
         regression, effects = self.vital.regressions[name], {}
         for group in regression.spec.groups:
-            if group in self.vital.dependencies.latents[name]:
+            if (name, group) in self.conditions.group_effects:
+                effects[group] = self._by_row(self.conditions.group_effects[name, group])
+            elif group in self.vital.dependencies.latents[name]:
                 scores = self.grid.points[self.vital.dependencies.latents[name][group]]
                 effects[group] = scores[..., None] * np.sqrt(regression.effect_covariance(values, group)[0, 0])
             elif group == self._model.environment.by:
@@ -235,14 +274,17 @@ class Scope(Mapping[str, Any]):
     def _years(self) -> Array:
         return self.conditions.years if self._pinned_year is None else np.array([self._pinned_year])
 
-    def _mean_over_years(self, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
-        mean: dict[str, Array] = {}
-        for year in np.flatnonzero(self.conditions.chances):
-            self._pinned_year = int(year)
-            for name, value in compute().items():
-                mean[name] = mean.get(name, 0.0) + self.conditions.chances[year] * value
+    def _each_year(self, compute: Callable[[], dict[str, Array]]) -> dict[int, dict[str, Array]]:
+        """The result in each year type that has a chance, by its position."""
+        results = {}
+        for year in np.flatnonzero(self.conditions.chances).tolist():
+            self._pinned_year = year
+            results[year] = compute()
         self._pinned_year = None
-        return mean
+        return results
+
+    def _mean_over_years(self, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+        return weighted_mean(self._each_year(compute), self.conditions.chances)
 
     def _by_row(self, values: Array) -> Array:
         return values.reshape(values.shape[:1] + (1,) * (self.grid.ndim - 1) + values.shape[1:])

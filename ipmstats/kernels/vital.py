@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing, suggest, warn
 from ipmstats.model.dependencies import Dependencies
+from ipmstats.model.description import Description
 from ipmstats.model.outcomes import find_transform
-from ipmstats.model.rates import Aggregate, Given
+from ipmstats.model.rates import Given
 from ipmstats.model.regression import RegressionSpec
+from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
 from ipmstats.rates.families.truncated import Truncated
-from ipmstats.rates.regression import Regression
+from ipmstats.rates.fitted_regression import FittedRegression
+
+
+class RateYears(NamedTuple):
+    """The year types that an estimated rate can serve.
+
+    labels: for each of them, the year of the rate's own rows whose values it takes.
+    filled: those among them in which the rate has no rows, and takes its median year.
+    """
+
+    labels: Mapping[str, str]
+    filled: tuple[str, ...] = ()
 
 
 class ParameterLayout:
@@ -25,12 +39,8 @@ class ParameterLayout:
     owners: for each entry, the rate or the name in ``[parameters]`` that it belongs to.
     """
 
-    def __init__(self, dependencies: Dependencies, regressions: Mapping[str, Regression]) -> None:
-        model = dependencies.description
-        groups = {
-            name: [name] if isinstance(rate, Aggregate) else [f"{name}.{p}" for p in regressions[name].parameter_names]
-            for name, rate in model.estimated.items()
-        }
+    def __init__(self, model: Description, estimated: Mapping[str, Sequence[str]]) -> None:
+        groups = {name: list(estimated[name]) for name in model.estimated}
         groups |= {name: [name] for name in model.parameters}
         groups |= {name: [f"{name}[{year}]" for year in table] for name, table in model.yearly.items()}
         self.names = tuple(name for names in groups.values() for name in names)
@@ -58,22 +68,32 @@ class VitalRates:
     """All that is needed to evaluate any rate at any state, with no mesh.
 
     years: the labels of the year types; empty without them.
-    fitted_years: for each estimated rate that uses the year, the years in its rows.
+    families: the distribution of each rate that an individual draws. A rate ``per`` some unit, or of totals, has none.
+    year_positions: for each year type, its position in the vector, for a parameter or estimate by year; or among the
+        levels, for a rate with random year effects.
+    rate_year_values: for each regression, the value of its column of years in each year type.
+    unbounded: the regressions in which some year's coefficient has no finite estimate.
     """
 
     def __init__(
         self,
         dependencies: Dependencies,
-        regressions: Mapping[str, Regression],
-        fitted_years: Mapping[str, Collection[str]],
+        rates: Mapping[str, FittedRegression | FittedEstimate],
+        fitted_years: Mapping[str, RateYears],
     ) -> None:
         self.dependencies = dependencies
         self.description = model = dependencies.description
-        self.regressions = regressions
-        self.layout = ParameterLayout(dependencies, regressions)
+        fits = {name: rate for name, rate in rates.items() if isinstance(rate, FittedRegression)}
+        self.regressions = {name: rate.regression for name, rate in fits.items()}
+        self.layout = ParameterLayout(model, {name: _parameter_names(rate) for name, rate in rates.items()})
         self.years = self._year_types(fitted_years)
         self.year_values = _as_column(self.years)
-        self.families = {name: regression.family for name, regression in regressions.items()}
+        self.families: dict[str, Family] = {
+            name: regression.family
+            for name, regression in self.regressions.items()
+            if regression.spec.per is None
+            and (model.table_of(regression.spec) in model.tables or regression.family.support == "continuous")
+        }
         self.families |= {name: _family(rate) for name, rate in model.rates.items() if isinstance(rate, Given)}
         self.transforms = {
             (part.name, state): find_transform(dependencies, part, state)
@@ -82,16 +102,19 @@ class VitalRates:
             for _, part in dependencies.parts(rate)
             if isinstance(part, RegressionSpec)
         }
-        # The position of each year type in each yearly parameter, and among each rate's year effects.
-        self.year_positions = {
-            name: np.array([self.layout.positions[f"{name}[{year}]"] for year in self.years], dtype=int)
-            for name in model.yearly
-            if name in dependencies.used
-        }
-        for name, regression in regressions.items():
-            if model.environment.by in regression.spec.groups and name in dependencies.used:
-                levels = list(regression.levels(str(model.environment.by)) or ())
-                self.year_positions[name] = np.array([levels.index(year) for year in self.years], dtype=int)
+        self.year_positions: dict[str, Array] = {}
+        self.rate_year_values: dict[str, Array] = {}
+        by = str(model.environment.by)
+        for name in (name for name in (*model.yearly, *fitted_years) if name in dependencies.used):
+            labels = [fitted_years[name].labels[year] for year in self.years] if name in rates else self.years
+            if name not in self.regressions:
+                self.year_positions[name] = np.array([self.layout.positions[f"{name}[{x}]"] for x in labels], dtype=int)
+                continue
+            self.rate_year_values[name] = _as_column(labels)
+            if by in self.regressions[name].spec.groups:
+                levels = list(self.regressions[name].levels(by) or ())
+                self.year_positions[name] = np.array([levels.index(label) for label in labels], dtype=int)
+        self.unbounded = frozenset(name for name, rate in fits.items() if _has_unbounded_year(rate, by))
         self.latent_rates = self._latent_rates()
 
     def year_position(self, year: str, place: str) -> int:
@@ -101,9 +124,9 @@ class VitalRates:
             )
         return self.years.index(year)
 
-    def _year_types(self, fitted_years: Mapping[str, Collection[str]]) -> tuple[str, ...]:
+    def _year_types(self, fitted_years: Mapping[str, RateYears]) -> tuple[str, ...]:
         model, used = self.description, self.dependencies.used
-        fitted = {name: set(years) for name, years in fitted_years.items() if name in used}
+        fitted = {name: set(years.labels) for name, years in fitted_years.items() if name in used}
         tables = {name: set(table) for name, table in model.yearly.items() if name in used}
         chosen = model.environment.named_years
         if model.environment.years or not (fitted or tables):
@@ -120,13 +143,7 @@ class VitalRates:
                 raise ModelError(
                     f"environment.by: {listing(fitted)} have no year in common. Number the years alike in each table."
                 )
-            if gaps := [f"{name} lacks {listing(_sorted(lack))}" for name, have in fitted.items()
-                        if (lack := set.union(*fitted.values()) - have)]:  # fmt: skip
-                warn(
-                    "years-left-out",
-                    f"The year types are the {len(years)} that every year-dependent rate has; {'; '.join(gaps)}. "
-                    "That is to be expected of the last census, which has no next one.",
-                )
+            _warn_of_years_left_out(fitted, years)
         else:
             years = set.union(*tables.values())
         for name, have in tables.items():
@@ -139,6 +156,14 @@ class VitalRates:
                 warn(
                     "years-left-out",
                     f"parameters.{name}: {listing(_sorted(have - years))} left out, as no year type.",
+                )
+        for name in fitted:
+            if filled := [year for year in fitted_years[name].filled if year in years]:
+                warn(
+                    "year-filled-in",
+                    f"rates.{name} has nothing to fit in {listing(filled)}, as when nobody flowered or survived. Such "
+                    f"a year stays, and this rate takes its values in {fitted_years[name].labels[filled[0]]}, its "
+                    "median year.",
                 )
         if idle := [name for name in model.environment.covariates if name not in used]:
             warn("no-effect", f"environment.covariates: no rate or path uses {listing(idle)}, so it changes nothing.")
@@ -167,6 +192,38 @@ class VitalRates:
                     "rates = [...]; to confirm this choice, list them all in 'rates'.",
                 )
         return tied
+
+
+def _warn_of_years_left_out(fitted: Mapping[str, set[str]], kept: set[str]) -> None:
+    every = set.union(*fitted.values())
+    if gaps := [f"{name} lacks {listing(_sorted(every - have))}" for name, have in fitted.items() if every - have]:
+        only_last = every - kept == {_sorted(every)[-1]}
+        warn(
+            "years-left-out",
+            f"The year types are the {len(kept)} that every year-dependent rate has; {'; '.join(gaps)}. "
+            + (
+                "That is to be expected of the last census, which has no next one."
+                if only_last
+                else "The other rates' values in such a year are not used, however good or bad it was."
+            ),
+        )
+
+
+def _parameter_names(rate: FittedRegression | FittedEstimate) -> list[str]:
+    if isinstance(rate, FittedEstimate):
+        return rate.parameter_names
+    return [f"{rate.name}.{name}" for name in rate.regression.parameter_names]
+
+
+def _has_unbounded_year(rate: FittedRegression, by: str) -> bool:
+    if by not in rate.regression.spec.variables:
+        return False
+    separated = np.array(rate.source.record.notes) == "separated"
+    return any(
+        separated[part.coefficients.start + column] and any(by in factor.expression.names for factor in term)
+        for part in rate.regression.linear.values()
+        for column, term in enumerate(part.design.terms)
+    )
 
 
 def _family(rate: Given) -> Family:

@@ -10,7 +10,7 @@ from ipmstats.model.description import Description
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.families import FAMILIES
 from ipmstats.model.paths import Path
-from ipmstats.model.rates import Average, Formula, Given, Rate, Value
+from ipmstats.model.rates import Aggregate, Average, Formula, Given, Rate, Value
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Latent, Trait, next_names
 
@@ -69,6 +69,13 @@ class Dependencies:
         """Whether a rate itself, and not only something that it uses, refers to the year."""
         return self.description.environment.by in self._direct[rate]
 
+    def free_groups(self, rate: str, covariates: Collection[str] = ()) -> list[str]:
+        """A regression's groups whose effects nothing sets: not the year, a latent state, nor held at a level."""
+        model = self.description
+        spec = model.rates[rate]
+        held = {*self.latents.get(rate, ()), model.environment.by, *model.covariates, *covariates}
+        return [group for group in spec.groups if group not in held] if isinstance(spec, RegressionSpec) else []
+
     def _declared_names(self) -> dict[str, str]:
         model = self.description
         places = [*model.stages.values(), *model.paths.values()]
@@ -119,7 +126,7 @@ class Dependencies:
 
     def expand(self, rate: RegressionSpec, expression: Expression, stop: Collection[str]) -> Expression:
         """An expression of a rate's table, with derived columns other than ``stop`` written out."""
-        columns = self.description.tables[self.description.table_of(rate)].columns
+        columns = self.description.table_spec(rate).columns
         for name in reversed(list(columns)):
             if name in expression.names and name not in stop:
                 expression = expression.substitute({name: columns[name].tree})
@@ -168,6 +175,8 @@ class Dependencies:
         elif isinstance(rate, Average):
             for name in rate.weights:
                 yield self._rate(name, f"rates.{rate.name}.average").name
+        elif isinstance(rate, Aggregate):
+            yield from filter(None, [rate.by])
         elif isinstance(rate, RegressionSpec):
             for expression in self.inputs[rate.name].values():
                 yield from expression.names

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ipmstats.errors import ModelError, suggest
+from ipmstats.model.census_totals import CensusTotalsSpec, parse_census_totals
 from ipmstats.model.document import plain
 from ipmstats.model.environment import EnvironmentSpec, parse_environment
 from ipmstats.model.evolution import EvolutionSpec, parse_evolution
@@ -31,6 +32,7 @@ class Description:
     document: Mapping[str, Any]
     name: str
     tables: Mapping[str, TableSpec]
+    census_totals: Mapping[str, CensusTotalsSpec]
     states: Mapping[str, State]
     stages: Mapping[str, Stage]
     environment: EnvironmentSpec
@@ -53,11 +55,21 @@ class Description:
             raise ModelError(
                 f"rates.{rate.name}.data: there are several tables, so name one of {', '.join(self.tables)}."
             )
-        if rate.data is not None and rate.data not in self.tables:
+        if rate.data is not None and rate.data not in (known := [*self.tables, *self.census_totals]):
             raise ModelError(
-                f"rates.{rate.name}.data: there is no table '{rate.data}'. {suggest(rate.data, self.tables, 'tables')}"
+                f"rates.{rate.name}.data: there is no table '{rate.data}'. {suggest(rate.data, known, 'tables')}"
             )
         return rate.data or next(iter(self.tables))
+
+    def table_spec(self, rate: RegressionSpec | Aggregate) -> TableSpec:
+        """How a rate's table is read. Totals are a plain table, with no derived columns."""
+        name = self.table_of(rate)
+        return self.tables.get(name) or TableSpec(name)
+
+    def sampled_table(self, rate: RegressionSpec | Aggregate) -> str:
+        """The table whose rows were sampled in the field: the rate's own, or the one that it has the totals of."""
+        name = self.table_of(rate)
+        return self.census_totals[name].source if name in self.census_totals else name
 
 
 def describe(document: Mapping[str, Any]) -> Description:
@@ -79,12 +91,13 @@ def describe(document: Mapping[str, Any]) -> Description:
     rates = {name: parse_rate(name, content) for name, content in entries("rates")}
     paths = {name: parse_path(name, content, stages, states) for name, content in entries("paths")}
     check_reached(stages, paths)
-    given = keys.section("parameters")
+    given, data = keys.section("parameters"), _tables(keys, rates)
     yearly = {name: given.section(name) for name, value in entries("parameters") if isinstance(value, Mapping)}
     description = Description(
         document={"format": FORMAT, **document},
         name=keys.text("name", "Unnamed model"),
-        tables={name: parse_table(name, content) for name, content in _tables(keys, rates).items()},
+        tables={name: parse_table(name, content) for name, content in data.items() if "from" not in content},
+        census_totals={name: parse_census_totals(name, content) for name, content in data.items() if "from" in content},
         states=states,
         stages=stages,
         environment=parse_environment(document.get("environment", {})),
@@ -97,12 +110,32 @@ def describe(document: Mapping[str, Any]) -> Description:
         metrics=expressions("metrics"),
         evolution=parse_evolution(document["evolution"]) if "evolution" in keys else None,
     )
+    _check_census_totals(description)
     for rate in description.estimated.values():
-        description.table_of(rate)
+        table = description.table_of(rate)
+        if isinstance(rate, Aggregate) and rate.by is not None:
+            if table not in description.census_totals:
+                raise ModelError(
+                    f"rates.{rate.name}.by: an estimate for each year is made from totals by census. Add a table of "
+                    f'those, with from = "{table}", and name it as this rate\'s data.'
+                )
+            if rate.by != description.environment.by:
+                raise ModelError(f'rates.{rate.name}.by: this needs [environment] with by = "{rate.by}". Add it.')
     return description
 
 
-def _tables(keys: Section, rates: Mapping[str, Rate]) -> Mapping[str, object]:
+def _check_census_totals(model: Description) -> None:
+    owners: dict[tuple[str, str], str] = {}
+    for totals in model.census_totals.values():
+        if totals.source not in model.tables:
+            known = suggest(totals.source, model.tables, "tables")
+            raise ModelError(f"{totals.place}.from: there is no table '{totals.source}' of individuals. {known}")
+        for column in totals.columns:
+            if (other := owners.setdefault((totals.source, column), totals.name)) != totals.name:
+                raise ModelError(f"{totals.place}.columns.{column}: data.{other} has this name too. Rename one.")
+
+
+def _tables(keys: Section, rates: Mapping[str, Rate]) -> Mapping[str, Any]:
     """The declared tables. With none, those that the rates name are plain tables of transitions."""
     data = keys.section("data")
     for name, content in data.content.items():

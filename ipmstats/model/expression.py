@@ -17,6 +17,7 @@ from ipmstats.errors import LimitError, ModelError, listing, suggest
 from ipmstats.model.operations import AGGREGATES, APPLY, FUNCTIONS, TAKES_TEXT, Operand, TextMisused, is_text
 
 MAX_LENGTH = 10_000
+PREDICTED = "`predicted "  # With a rate's name after it, the column that predicted(RATE) stands for.
 MAX_DEPTH = 150
 
 
@@ -49,8 +50,9 @@ class Expression:
     place: str = field(compare=False)
 
     @classmethod
-    def parse(cls, text: str, place: str, *, aggregates: bool = False) -> Expression:
-        return cls(_Parser(text, place, aggregates).parse(), text.strip(), place)
+    def parse(cls, text: str, place: str, *, aggregates: bool = False, predictions: bool = False) -> Expression:
+        """``aggregates`` allows sum() and mean(), and ``predictions`` allows predicted(RATE)."""
+        return cls(_Parser(text, place, aggregates, predictions).parse(), text.strip(), place)
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
@@ -65,6 +67,12 @@ class Expression:
         return self.with_tree(
             self.tree.rewrite(lambda node: definitions.get(node.value) if node.operation == "name" else None)
         )
+
+    def conjuncts(self) -> list[Expression]:
+        """The parts of a condition that must all hold."""
+        if self.tree.operation != "and":
+            return [self]
+        return [part for node in self.tree.arguments for part in self.with_tree(node).conjuncts()]
 
     def split_aggregates(self) -> tuple[Expression, dict[str, tuple[str, Expression]]]:
         """The expression with a new name for each ``sum`` or ``mean``, and each name's kind and argument."""
@@ -136,7 +144,8 @@ _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|(#)""")
 
 
 class _Parser:
-    def __init__(self, text: str, place: str, aggregates: bool) -> None:
+    def __init__(self, text: str, place: str, aggregates: bool, predictions: bool) -> None:
+        self.predictions = predictions
         self.text, self.place, self.aggregates = text, place, aggregates
         self.quoted: dict[str, str] = {}
         self.source = ""
@@ -194,6 +203,12 @@ class _Parser:
             case ast.Compare(left=left, ops=ops, comparators=rights):
                 links = zip([left, *rights], ops, rights, strict=False)
                 return _balanced_tree("and", [self._comparison(*link, inner) for link in links])
+            case ast.Call(func=ast.Name(id="predicted"), args=arguments, keywords=[]):
+                if not self.predictions:
+                    self.fail("predicted() is allowed only in the columns of a table of totals, which has 'from'")
+                if len(arguments) != 1 or (rate := inner(arguments[0])).operation != "name":
+                    self.fail("predicted() takes the name of one fitted rate")
+                return Node("name", value=PREDICTED + rate.value)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 self._check_call(self.quoted.get(name, name), len(arguments), aggregates)
                 nested = aggregates and name not in AGGREGATES

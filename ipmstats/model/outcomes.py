@@ -24,7 +24,7 @@ def find_transform(dependencies: Dependencies, rate: RegressionSpec, state: str)
 
     A response whose relation to the state cannot be told for certain is refused.
     """
-    table = dependencies.description.tables[dependencies.description.table_of(rate)]
+    table = dependencies.description.table_spec(rate)
     bare = rate.response.tree.operation == "name"
     if rate.outcome is not None:
         candidates = [rate.outcome]

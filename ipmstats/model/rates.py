@@ -59,12 +59,19 @@ class Value:
 
 @dataclass(frozen=True)
 class Aggregate:
-    """The ``estimate`` form: sums and means of a table."""
+    """The ``estimate`` form: sums and means of a table. With ``by``, there is one for each year."""
 
     name: str
     estimate: Expression
     data: str | None
     where: Expression | None
+    by: str | None
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Each column that it reads, with a place that uses it."""
+        used = {name: part.place for part in (self.where, self.estimate) if part for name in sorted(part.names)}
+        return used | ({self.by: f"rates.{self.name}.by"} if self.by else {})
 
 
 @dataclass(frozen=True)
@@ -98,12 +105,13 @@ def parse_rate(name: str, content: object) -> Rate:
     if "formula" in keys:
         return parse_regression(name, keys.content)
     if "estimate" in keys:
-        keys = Section(place, content, ("estimate", "data", "where"))
+        keys = Section(place, content, ("estimate", "data", "where", "by"))
         return Aggregate(
             name,
             keys.expression("estimate", aggregates=True),
             keys.text("data", None),
             keys.expression("where", None),
+            keys.text("by", None),
         )
     if "value" in keys:
         return Value(name, _formula(Section(place, content, ("value",)), "value"))
@@ -149,11 +157,12 @@ def rate_in_words(rate: Rate) -> str:
     if isinstance(rate, Value):
         return str(rate.value)
     if isinstance(rate, Aggregate):
-        return rate.estimate.text
+        return rate.estimate.text + (f", for each {rate.by}" if rate.by else "")
     if isinstance(rate, Average):
         return " + ".join(f"{weight:.3g} {name}" for name, weight in rate.weights.items())
     if isinstance(rate, Given):
         bounds = f" on [{rate.truncate[0]:g}, {rate.truncate[1]:g}]" if rate.truncate else ""
         return f"{rate.family}({', '.join(f'{name} = {x}' for name, x in rate.parameters.items())}){bounds}"
     others = [f", {name} {rate.content[name]}" for name in rate.formulas if name != "mu" and name in rate.content]
+    others += [f", per {rate.per}"] if rate.per else []
     return f"{rate.formula} ({rate.family}{''.join(others)})"

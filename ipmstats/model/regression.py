@@ -20,8 +20,9 @@ MAX_CANDIDATES = 256
 
 _COMMON_KEYS = (
     "formula", "family", "link", "data", "where", "outcome", "weights", "offset", "truncate", "fixed",
-    "method", "points", "candidates", "priors",
+    "method", "points", "candidates", "priors", "per", "groups",
 )  # fmt: skip
+_PROPORTIONAL = ("poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial")
 _FAMILY_KEYS = tuple(
     dict.fromkeys(key for family in FAMILIES.values() for key in (*family.parameters[1:], *family.known))
 )
@@ -33,6 +34,8 @@ class RegressionSpec:
 
     formulas: the right side for each parameter of the family, ``mu`` first.
     known: an expression for each parameter that is data, such as ``trials``.
+    per: the exposure of a count, such as the seeds behind some recruits. The rate is the count for one unit of it.
+    average_groups: whether kernels average over the random effects that nothing else sets; None if it is not said.
     content: the keys as they were written, without ``candidates``.
     """
 
@@ -46,6 +49,8 @@ class RegressionSpec:
     where: Expression | None
     outcome: str | None
     weights: Expression | None
+    per: Expression | None
+    average_groups: bool | None
     truncate: tuple[float, float] | None
     fixed: Mapping[str, float]
     method: str | None
@@ -88,7 +93,7 @@ class RegressionSpec:
     def columns(self) -> dict[str, str]:
         """Each column that fitting reads, with a place that uses it."""
         places: dict[str, str] = {}
-        for expression in (self.response, *self._inputs(), self.weights, self.where):
+        for expression in (self.response, *self._inputs(), self.weights, self.per, self.where):
             for name in sorted(expression.names) if expression else ():
                 places.setdefault(name, expression.place)  # type: ignore[union-attr]
         for columns in self.group_columns.values():
@@ -143,6 +148,8 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
         mean = replace(mean, offsets=(*mean.offsets, Factor("offset", offset, (), f"offset({offset})")))
     if "mu" in mean.names:
         keys.fail("formula", "'mu' stands for the fitted mean. Derive that column under another name.")
+    if "per" in keys and family not in _PROPORTIONAL:
+        keys.fail("per", f"this is for counts whose mean is in proportion to it. Use one of {listing(_PROPORTIONAL)}.")
     method, points = _integration_method(keys)
     return RegressionSpec(
         name=name,
@@ -155,6 +162,8 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
         where=keys.expression("where", None),
         outcome=keys.text("outcome", None),
         weights=keys.expression("weights", None),
+        per=keys.expression("per", None),
+        average_groups=keys.choice("groups", ("average", "zero")) == "average" if "groups" in keys else None,
         truncate=truncation_bounds(keys, family),
         fixed=dict(_fixed_coefficients(keys.section("fixed"))),
         method=method,

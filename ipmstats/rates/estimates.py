@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,8 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import DataError, FitError, ModelError, listing
 from ipmstats.model.expression import Expression
+from ipmstats.model.rates import Aggregate
+from ipmstats.rates.bases import label_levels
 from ipmstats.rates.rows import filtered_rows, no_census_error
 
 if TYPE_CHECKING:
@@ -41,17 +43,33 @@ class FittedEstimate:
     """A rate that is worked out from the ``n`` rows that pass its filter.
 
     parts: each aggregate's value and the number of rows that it had.
+    by_year: the value in each year that has one, for an estimate by year. ``value`` is then that over all years.
     source: None for a fit that was loaded without its census.
     """
 
-    name: str
+    spec: Aggregate
     n: int
     value: float
-    expression: Expression
-    where: Expression | None
     dropped: Mapping[str, int]
     parts: Mapping[str, Sequence[float]]
     source: AggregateTerms | None
+    by_year: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.spec.name
+
+    @property
+    def expression(self) -> Expression:
+        return self.spec.estimate
+
+    @property
+    def years(self) -> tuple[str, ...]:
+        return tuple(self.by_year)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [f"{self.name}[{year}]" for year in self.by_year] or [self.name]
 
     @property
     def sums(self) -> AggregateTerms:
@@ -61,34 +79,47 @@ class FittedEstimate:
 
     @property
     def values(self) -> Array:
-        return np.array([self.value])
+        return np.array(list(self.by_year.values()) or [self.value])
 
     @property
     def rows(self) -> Array:
         return self.sums.rows
 
-    def refit(self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False) -> Array:
-        value = self.sums.value(weights)
-        if not math.isfinite(value):
-            raise FitError(
-                f"{self.expression.place}: {self.expression} is {value} in this resample.", code="not-finite"
-            )
-        return np.array([value])
+    def refit(self, weights: Array) -> Array:
+        return self._finite([self.sums.value(weights)])
 
-    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None = None) -> Array:
-        return fit_estimate(self.name, self.expression, table, self.where).values
+    def refit_totals(self, table: TidyTable, weights: Array) -> Array:
+        """The values from other totals of the same cells. A year whose rows all have a weight of 0 keeps its own."""
+        sums = fit_estimate(replace(self.spec, by=None), table, complete=True).sums
+        if self.spec.by is None:
+            return self._finite([sums.value(weights)])
+        labels, codes = label_levels(table.columns[self.spec.by])
+        drawn = [weights * (codes == labels.index(year)) for year in self.by_year]
+        # A year that is drawn twice is the same year, so its totals are not doubled.
+        return self._finite(
+            [sums.value(w / w[w > 0].mean()) if w.any() else own for w, own in zip(drawn, self.values, strict=True)]
+        )
+
+    def _finite(self, values: Sequence[float]) -> Array:
+        for value in values:
+            if not math.isfinite(value):
+                raise FitError(
+                    f"{self.expression.place}: {self.expression} is {value} in this resample.", code="not-finite"
+                )
+        return np.array(values)
 
     def to_json(self) -> dict[str, Any]:
-        return {"n": self.n, "value": self.value, "dropped": dict(self.dropped), "parts": dict(self.parts)}
+        saved = {"n": self.n, "value": self.value, "dropped": dict(self.dropped), "parts": dict(self.parts)}
+        return saved | ({"by_year": dict(self.by_year)} if self.by_year else {})
 
     @classmethod
-    def from_json(
-        cls, name: str, expression: Expression, where: Expression | None, saved: Mapping[str, Any]
-    ) -> FittedEstimate:
-        return cls(name, saved["n"], saved["value"], expression, where, saved["dropped"], saved["parts"], None)
+    def from_json(cls, spec: Aggregate, saved: Mapping[str, Any]) -> FittedEstimate:
+        return cls(spec, saved["n"], saved["value"], saved["dropped"], saved["parts"], None, saved.get("by_year", {}))
 
 
-def fit_estimate(name: str, expression: Expression, table: TidyTable, where: Expression | None) -> FittedEstimate:
+def fit_estimate(spec: Aggregate, table: TidyTable, *, complete: bool = False) -> FittedEstimate:
+    """With ``complete``, a row counts only if every aggregate has a value there."""
+    expression = spec.estimate
     place = expression.place
     outer, aggregates = expression.split_aggregates()
     if bare := sorted(outer.names - aggregates.keys()):
@@ -98,8 +129,10 @@ def fit_estimate(name: str, expression: Expression, table: TidyTable, where: Exp
         )
     if not aggregates:
         raise ModelError(f"{place}: there is no sum() or mean() in it. Give a constant as 'value'.")
-    used = {column: x.place for x in (expression, where) if x is not None for column in sorted(x.names)}
-    rows = filtered_rows(table, used, where).require_nonempty(place)
+    rows = filtered_rows(table, spec.columns, spec.where)
+    for _, argument in aggregates.values() if complete else ():
+        rows = rows.without(np.isnan(rows.numbers(argument)), f"{listing(sorted(argument.names))} is missing")
+    rows.require_nonempty(place)
     terms, parts = np.zeros((2, len(aggregates), table.size)), {}
     for j, (kind, argument) in enumerate(aggregates.values()):
         x = rows.numbers(argument)
@@ -123,4 +156,9 @@ def fit_estimate(name: str, expression: Expression, table: TidyTable, where: Exp
             "Check the columns and 'where', or give the rate as a 'value'.",
             code="not-finite",
         )
-    return FittedEstimate(name, len(rows), value, expression, where, rows.dropped, parts, sums)
+    by_year = {}
+    if spec.by is not None:
+        labels, codes = label_levels(table.columns[spec.by])
+        by_year = {labels[code]: sums.value(1.0 * (codes == code)) for code in np.unique(codes[rows.positions])}
+    by_year = {year: x for year, x in by_year.items() if math.isfinite(x)}
+    return FittedEstimate(spec, len(rows), value, rows.dropped, parts, sums, by_year)

@@ -301,7 +301,7 @@ class EstimateFit(Result):
 
     @property
     def value(self) -> float:
-        """The estimate."""
+        """The estimate. For one by year, that over all years."""
         return self._fit.value
 
     @property
@@ -311,8 +311,8 @@ class EstimateFit(Result):
 
     @property
     def parameters(self) -> pd.Series:
-        """The value, under its name in the parameter vector."""
-        return pd.Series({self.name: self.value}, name=self.name)
+        """The value, or that of each year, under its name in the parameter vector."""
+        return pd.Series(self._fit.values, self._fit.parameter_names, name=self.name)
 
     def summary(self) -> RateSummary:
         """Tabulate each sum or mean behind the value, with the number of rows that it had.

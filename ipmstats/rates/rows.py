@@ -99,7 +99,7 @@ def complete_rows(spec: RegressionSpec, table: TidyTable) -> RowSelection:
     """The rows with all that a regression needs. A row is counted under the first reason that it meets."""
     rows = filtered_rows(table, spec.columns, spec.where)
     needed = [(spec.response, str(spec.response)), *((f.expression, f.label) for f in spec.factors)]
-    needed += [(x, str(x)) for x in (*spec.known.values(), spec.weights) if x is not None]
+    needed += [(x, str(x)) for x in (*spec.known.values(), spec.weights, spec.per) if x is not None]
     for expression, label in needed:
         columns = rows.columns(expression.names)
         x = np.broadcast_to(evaluate(expression, columns, aggregates_of(expression, columns)), len(rows))
@@ -124,4 +124,18 @@ def complete_rows(spec: RegressionSpec, table: TidyTable) -> RowSelection:
                 "Give weights of 0 or more."
             )
         rows = rows.without(rows.numbers(spec.weights) == 0, "the weight is 0")
-    return rows.require_nonempty(spec.place)
+    return (rows if spec.per is None else _with_exposure(spec, spec.per, rows)).require_nonempty(spec.place)
+
+
+def _with_exposure(spec: RegressionSpec, per: Expression, rows: RowSelection) -> RowSelection:
+    exposure, counts = rows.numbers(per), rows.numbers(spec.response)
+    if (exposure < 0).any():
+        raise DataError(f"{per.place}: {per} is negative in {rows.locate(exposure < 0)}. It must be 0 or more.")
+    if unexplained := counts[exposure == 0].sum():
+        warn(
+            "no-exposure",
+            f"{per.place}: {unexplained:,.0f} of the {counts.sum():,.0f} in {spec.response} come where {per} is 0, as "
+            f"in {rows.locate((exposure == 0) & (counts > 0))}, and are left out. If they came from other plots, take "
+            "totals over the whole census; if from earlier years, the model needs a seed bank.",
+        )
+    return rows.without(exposure == 0, f"{per} is 0")

@@ -12,7 +12,7 @@ from ipmstats.errors import DataError, LimitError, ModelError, suggest
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
-from ipmstats.rates.regression import Regression
+from ipmstats.rates.regression import DesignMatrices, Regression
 from ipmstats.rates.rows import RowSelection
 
 MAX_CELLS = 100_000_000
@@ -41,13 +41,13 @@ class Sample:
 
         columns = rows.columns(spec.columns)
         matrices, fixed = regression.design(columns), fixed_positions(regression)
-        predictors = []
+        offsets, predictors = with_exposure(spec, matrices, columns).offsets, []
         for name, part in regression.linear.items():
             first, width = part.coefficients.start, len(part.design.names)
             predictors.append(
                 Predictor(
                     for_each_row(matrices.fixed[name]),
-                    for_each_row(np.atleast_1d(matrices.offsets[name])) if part.offsets else None,
+                    for_each_row(np.atleast_1d(offsets[name])) if name in offsets else None,
                     {position - first: x for position, x in fixed.items() if 0 <= position - first < width},
                     None if part.mu_column is None else for_each_row(np.eye(width)[[part.mu_column]]),
                 )
@@ -92,6 +92,15 @@ class Sample:
                 modes = shares @ modes / np.maximum(shares.sum(axis=1, keepdims=True), 1)
             pieces.append(modes.ravel())
         return np.concatenate(pieces)
+
+
+def with_exposure(spec: RegressionSpec, design: DesignMatrices, columns: Mapping[str, Array]) -> DesignMatrices:
+    """The designs of the rows themselves, where a prediction is for one unit of ``per``."""
+    if spec.per is None:
+        return design
+    return design._replace(
+        offsets=design.offsets | {"mu": design.offsets.get("mu", 0) + np.log(spec.per.evaluate(columns))}
+    )
 
 
 def fixed_positions(regression: Regression) -> dict[int, float]:

@@ -14,7 +14,7 @@ from ipmstats.rates.engine import mle
 from ipmstats.rates.engine.problem import Problem, Solution
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import complete_rows
-from ipmstats.rates.sample import Sample
+from ipmstats.rates.sample import Sample, with_exposure
 
 if TYPE_CHECKING:
     from ipmstats.census.table import TidyTable
@@ -115,7 +115,8 @@ class SampleFit:
         modes = self.modes if modes is None else modes
         terms = zip(regression.random, self.sample.problem.random, strict=True)
         effects = {part.group: modes[part.group][term.codes] for part, term in terms}
-        design = regression.design(rows.columns(regression.spec.columns))
+        columns = rows.columns(regression.spec.columns)
+        design = with_exposure(regression.spec, regression.design(columns), columns)
         linear = regression.linear_predictors(design, self.engine.solution.values, effects)
         return {name: np.broadcast_to(x, len(rows)) for name, x in regression.parameters(design, linear).items()}
 

@@ -91,7 +91,7 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
     spec = regression.spec
     model = [f"{spec.family} family", f"{spec.link} link"]
     model += [f"{name} ~ {spec.formulas[name]}" for name in list(spec.formulas)[1:] if name in spec.content]
-    model += [f"{key} = {spec.content[key]}" for key in ("trials", "weights", "offset") if key in spec.content]
+    model += [f"{key} = {spec.content[key]}" for key in ("trials", "weights", "offset", "per") if key in spec.content]
     if spec.truncate is not None:
         model.append(f"truncated to [{spec.truncate[0]:g}, {spec.truncate[1]:g}]")
     heading = (
@@ -110,10 +110,9 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
         method += f" with {record.points} points" if record.points > 1 else ""
         sentences = [f"Random effects are integrated out by {method}."]
         for group in spec.groups:
+            unset = "average over their effects" if spec.average_groups else "take their effects as 0"
             use = (
-                "use their conditional modes"
-                if group in regression.kept
-                else "take their effects as 0 unless they are a latent state"
+                "use their conditional modes" if group in regression.kept else f"{unset} unless they are a latent state"
             )
             sentences.append(f"{group} has {len(record.levels[group]):,} levels; kernels {use}.")
         remarks.append(" ".join(sentences))
@@ -128,5 +127,8 @@ def summarise_estimate(fit: FittedEstimate) -> RateSummary:
     table = pd.DataFrame.from_dict(dict(fit.parts), orient="index", columns=["value", "rows"])
     heading = (f"{fit.name}: {fit.expression} = {fit.value:.6g}", f"n {fit.n:,}")
     remarks = ["Each sum or mean skips the rows in which its own argument is missing."]
+    if fit.years:
+        table = pd.DataFrame({"value": fit.values}, index=list(fit.years))
+        remarks = ["That is over all years. Kernels use each year's own value."]
     remarks += [f"Rows left out: {in_words(fit.dropped)}."] if fit.dropped else []
     return RateSummary(heading, table, tuple(remarks))

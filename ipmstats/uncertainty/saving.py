@@ -12,10 +12,12 @@ from typing import Any
 
 from ipmstats.arrays import Array
 from ipmstats.errors import IpmError, Notice, StorageError, listing, warn
+from ipmstats.fitted.checks.run import census_warnings
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.fitted.what_if import WhatIf
 from ipmstats.kernels.space import Mesh
+from ipmstats.kernels.vital import RateYears
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import describe
 from ipmstats.model.rates import Aggregate
@@ -40,7 +42,7 @@ def save(path: str | os.PathLike[str], scenario: Scenario, draws: DrawSet | None
     manifest = {
         "kind": "fit" if draws is None else "draws",
         "versions": {"ipmstats": __version__, "python": platform.python_version(), **library_versions()},
-        "fit": _describe(fitted),
+        "fit": _describe(fitted) | {"census_warnings": [asdict(notice) for notice in census_warnings(fitted)]},
         "what_if": {"parameters": scenario.what_if.saved_changes(), "scale": scenario.what_if.rate_factors},
         "seed": scenario.seed if draws is None else draws.seed,
         "long_runs": {"seed": scenario.seed, "years": scenario.years},
@@ -112,7 +114,8 @@ def _describe(fitted: FittedModel) -> dict[str, Any]:
         "parameter_names": fitted.vital.layout.names,
         "year_types": fitted.vital.years,
         "rates": {name: rate.to_json() for name, rate in fitted.rates.items()},
-        "fitted_years": fitted.fitted_years,
+        "fitted_years": {name: list(years.labels) for name, years in fitted.fitted_years.items()},
+        "year_labels": {name: years._asdict() for name, years in fitted.fitted_years.items()},
         "observed": fitted.observed,
         "warnings": {key: [asdict(notice) for notice in notices] for key, notices in fitted.notices.items()},
         "meshes": meshes,
@@ -126,21 +129,32 @@ def _restore(saved: Mapping[str, Any]) -> FittedModel:
         source=None,
         census=None,
         rates={
-            name: FittedEstimate.from_json(name, spec.estimate, spec.where, saved["rates"][name])
+            name: FittedEstimate.from_json(spec, saved["rates"][name])
             if isinstance(spec, Aggregate)
             else FittedRegression.from_json(spec, saved["rates"][name])
             for name, spec in dependencies.description.estimated.items()
         },
-        fitted_years={name: tuple(years) for name, years in saved["fitted_years"].items()},
+        fitted_years={
+            name: _rate_years(years, saved.get("year_labels", {}).get(name))
+            for name, years in saved["fitted_years"].items()
+        },
         observed={name: (lower, upper) for name, (lower, upper) in saved["observed"].items()},
         notices={key: tuple(Notice(**notice) for notice in notices) for key, notices in saved["warnings"].items()},
         fixed_meshes=saved["meshes"] and {name: Mesh(**mesh) for name, mesh in saved["meshes"].items()},
-        saved_from=saved["data_hash"],
+        saved_hash=saved["data_hash"],
+        saved_warnings=tuple(Notice(**notice) for notice in saved.get("census_warnings", ())),
     )
     vital = fitted.vital
     if [list(vital.layout.names), list(vital.years)] != [saved["parameter_names"], saved["year_types"]]:
         raise ValueError("the parameters are not those of the model")
     return fitted
+
+
+def _rate_years(years: list[str], labelled: Mapping[str, Any] | None) -> RateYears:
+    """A file without labels has each year serve itself."""
+    if labelled is None:
+        return RateYears({year: year for year in years})
+    return RateYears(labelled["labels"], tuple(labelled["filled"]))
 
 
 def _restore_draws(scenario: Scenario, manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> DrawSet:

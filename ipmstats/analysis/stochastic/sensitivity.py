@@ -104,7 +104,7 @@ def rate_slopes(demography: Demography) -> dict[str, float]:
 
 def year_entries(vital: VitalRates, owner: str) -> Array:
     """(years, terms): the positions of a yearly parameter's values, or of a rate's year effects."""
-    if owner in vital.description.yearly:
+    if owner not in vital.regressions:
         return vital.year_positions[owner][:, None]
     positions = np.arange(len(vital.layout.names))[vital.layout.slices[owner]]
     return vital.regressions[owner].effects(positions, str(vital.description.environment.by))[
@@ -120,7 +120,7 @@ def by_mean_and_spread(demography: Demography) -> dict[str, float]:
     vital, (types, chances) = demography.structure.vital, demography.types
     perturbations = {}
     for owner in (
-        *(name for name in vital.description.yearly if name in vital.year_positions),
+        *(name for name in vital.year_positions if name not in vital.regressions),
         *random_year_rates(vital),
     ):
         if owner in types.effects:

@@ -6,15 +6,26 @@ import contextlib
 from collections.abc import Callable
 
 from ipmstats.errors import IpmError, Notice, collect
+from ipmstats.fitted.checks import dropped_years, group_effects, unequal_rows
+from ipmstats.fitted.hindcast import run as hindcast
 from ipmstats.fitted.model import FittedModel
 
-_CHECKS: tuple[Callable[[FittedModel], None], ...] = ()
+_CHECKS: tuple[Callable[[FittedModel], None], ...] = (
+    unequal_rows.check,
+    group_effects.check,
+    dropped_years.check,
+    hindcast.check,
+)
 
 
 def census_warnings(fitted: FittedModel) -> list[Notice]:
+    if fitted.what_if_of is not None:
+        return census_warnings(fitted.what_if_of)
+    if fitted.census is None:
+        return list(fitted.saved_warnings)
     if "census warnings" not in fitted.memo:
         with collect() as notices:
-            for check in _CHECKS if fitted.census else ():
+            for check in _CHECKS:
                 with contextlib.suppress(IpmError):  # Where there is no result to doubt, the metric will say why.
                     check(fitted)
         fitted.memo["census warnings"] = notices

@@ -22,21 +22,13 @@ class Derivatives(NamedTuple):
     second: Array  # (K, K, n)
 
 
-class Family(ABC):
-    """A distribution with a link for each parameter.
-
-    ``eta`` is always the K linear predictors in the order of ``parameters``, each of shape (n,).
-    ``known`` holds parameters that are data and are not estimated, such as a binomial's ``trials``.
-    """
+class OutcomeDistribution(ABC):
+    """What kernels and the simulator need of a distribution."""
 
     name: str
     parameters: tuple[str, ...]  # "mu" comes first.
     links: Mapping[str, str]  # The name of each parameter's link.
     support: str  # "binary", "count" or "continuous"
-
-    @abstractmethod
-    def inverse_link(self, parameter: str, eta: Array) -> Array:
-        """A parameter from its linear predictor: the inverse link."""
 
     @abstractmethod
     def log_density(self, y: Array, p: Parameters) -> Array:
@@ -68,6 +60,18 @@ class Family(ABC):
     @abstractmethod
     def invalid(self, p: Parameters) -> str | None:
         """What is wrong with given parameters, such as 'sigma must be above 0', or None."""
+
+
+class Family(OutcomeDistribution):
+    """A distribution that can be fitted, with a link for each parameter.
+
+    ``eta`` is always the K linear predictors in the order of ``parameters``, each of shape (n,).
+    ``known`` holds parameters that are data and are not estimated, such as a binomial's ``trials``.
+    """
+
+    @abstractmethod
+    def inverse_link(self, parameter: str, eta: Array) -> Array:
+        """A parameter from its linear predictor: the inverse link."""
 
     @abstractmethod
     def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:

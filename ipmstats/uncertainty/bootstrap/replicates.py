@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import collect
-from ipmstats.fitted.blocks import ParameterBlock, RefitError
+from ipmstats.fitted.blocks import ParameterBlock, RefitError, TableResample, resampled_totals
+from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.totals import FittedTotals
 from ipmstats.streams import stream
 from ipmstats.uncertainty.batches import Batch, Incident
 from ipmstats.uncertainty.bootstrap.scheme import Resample, Scheme
@@ -17,18 +19,54 @@ from ipmstats.uncertainty.bootstrap.selection import CandidateSet
 
 
 @dataclass(frozen=True, eq=False)
+class ResampledTables(Mapping[str, TableResample]):
+    """The tables of one replicate. Totals are summed when first wanted, by when ``vector`` has the rates they use."""
+
+    sampled: dict[str, TableResample]
+    totals: Mapping[str, FittedTotals]
+    predicted: Mapping[str, slice]
+    vector: Array
+
+    def __getitem__(self, name: str) -> TableResample:
+        if name in self.totals and name not in self.sampled:
+            totals = self.totals[name]
+            values = {rate: self.vector[self.predicted[rate]] for rate in totals.predictors if rate in self.predicted}
+            self.sampled[name] = resampled_totals(totals, self.sampled[totals.cells.spec.source], values)
+        return self.sampled[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({*self.sampled, *(name for name, x in self.totals.items() if x.cells.spec.source in self.sampled)})
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+@dataclass(frozen=True, eq=False)
 class Replicates:
     """A row has the parameter vector, the year counts, and then each reselected rate's winner and its parameters.
 
     The row of a replicate that failed is all NaN. With ``resamples``, those are used in place of random ones.
+    ``predicted`` says where in the vector each rate lies whose predictions enter the ``totals``.
     """
 
     scheme: Scheme
     blocks: Sequence[ParameterBlock]
     estimate: Array
+    totals: Mapping[str, FittedTotals]
+    predicted: Mapping[str, slice]
     seed: int
     candidates: Mapping[str, CandidateSet] = field(default_factory=dict)
     resamples: Sequence[Resample] | None = None
+
+    @classmethod
+    def of(cls, fitted: FittedModel, scheme: Scheme, seed: int) -> Replicates:
+        predicted = {
+            name: fitted.vital.layout.slices[name]
+            for totals in fitted.totals.values()
+            for name, rate in totals.predictors.items()
+            if rate is fitted.rates.get(name)
+        }
+        return cls(scheme, fitted.blocks, fitted.estimate, fitted.totals, predicted, seed)
 
     @property
     def _widths(self) -> list[int]:
@@ -46,7 +84,8 @@ class Replicates:
             for row, draw in enumerate(draws):
                 rng = stream(self.seed, "bootstrap", draw)
                 resample = self.resamples[draw] if self.resamples else self.scheme.draw(rng)
-                tables, vectors[row] = self.scheme.by_table(resample), self.estimate
+                vectors[row] = self.estimate
+                tables = ResampledTables(self.scheme.by_table(resample), self.totals, self.predicted, vectors[row])
                 if counts is not None:
                     counts[row] = resample.year_counts
                 try:

@@ -42,9 +42,13 @@ def bootstrap(
         _check_scheme(fitted, scheme)
         candidates, models = candidate_sets(fitted, reselect)
         for rate, each in candidates.items():
+            if each.table in fitted.totals:
+                raise ModelError(
+                    f"reselect: '{rate}' is fitted to totals, whose choice cannot be repeated. Name others."
+                )
             if (way := scheme.ways[each.table]) in (PARAMETRIC, TWO_LEVEL, FIXED):
                 raise ModelError(f"reselect: the choice for '{rate}' cannot be repeated with by='{way}'.")
-        task = Replicates(scheme, fitted.blocks, fitted.estimate, seed, candidates)
+        task = replace(Replicates.of(fitted, scheme, seed), candidates=candidates)
         identity = fitted.identity(seed) | {"resampling": [scheme.fingerprint(), list(candidates)]}
         store = None if checkpoint is None else Checkpoint(checkpoint, "bootstrap", identity)
         batch = workers.run(task, count, "Bootstrap", store)
@@ -65,7 +69,7 @@ def jackknife(draws: DrawSet, workers: Workers) -> DrawSet:
     fitted = draws.scenario.fitted
     scheme = plan(fitted, draws.resampling.by, draws.resampling.strata)
     resamples = scheme.jackknife(stream(draws.seed, "jackknife"))
-    task = Replicates(scheme, fitted.blocks, fitted.estimate, draws.seed, resamples=resamples)
+    task = replace(Replicates.of(fitted, scheme, draws.seed), resamples=resamples)
     batch = workers.run(task, len(resamples), "Jackknife")
     vectors, year_counts, _ = task.unpack(batch.values)
     return replace(draws, vectors=vectors, year_counts=year_counts, failures=batch.failures, selection=None)
@@ -90,7 +94,7 @@ def _check_scheme(fitted: FittedModel, scheme: Scheme) -> None:
         fitted.environment.reweighted(np.ones(len(scheme.year_types)))  # One that needs the years' order refuses.
     scheme.warn_if_thin()
     for rate, latents in fitted.dependencies.latents.items():
-        if latents and (way := scheme.ways[fitted.table_name(rate)]) in (ROW, YEAR, TWO_LEVEL):
+        if latents and (way := scheme.ways.get(fitted.table_name(rate))) in (ROW, YEAR, TWO_LEVEL):
             warn(
                 "repeated-rows",
                 f"rates.{rate}: resampling by {way} repeats rows within an individual, which inflates the variance "

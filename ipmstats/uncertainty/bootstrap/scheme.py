@@ -36,12 +36,13 @@ _JACKKNIFE_GROUPS = 50
 class Resample(NamedTuple):
     """weights: how often each row of each table counts.
     copies: for a table drawn in two levels, the weights in the first copy of each year, in the second, and so on.
-    year_counts: how often each year type was drawn, if years were.
+    year_counts: how often each year type was drawn, if years were. years: the same for every year of the tables.
     """
 
     weights: dict[str, Array]
     copies: dict[str, list[Array]]
     year_counts: Array | None
+    years: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,6 @@ class Scheme:
     year_types: the position among ``years`` of each year type.
     """
 
-    tables: Mapping[str, TidyTable]
     ways: Mapping[str, str]
     strata: Mapping[str, tuple[str, ...]]
     year_columns: Mapping[str, str | None]
@@ -88,7 +88,7 @@ class Scheme:
                 dated, {name: np.isin(x, dated[""]).astype(object) for name, x in dated.items()}, YEAR
             )
             positions = list(years.codes[""])
-        return cls(tables, ways, within, year_columns, tuple(pools), years, np.array(positions, dtype=int))
+        return cls(ways, within, year_columns, tuple(pools), years, np.array(positions, dtype=int))
 
     def units(self, table: str) -> Array | None:
         """For each row, the code of the whole that it was drawn with."""
@@ -100,16 +100,16 @@ class Scheme:
         """How each table that is not held fixed appears in a resample."""
         return {
             name: TableResample(
-                table=table,
                 weights=np.asarray(resample.weights[name], dtype=float),
                 units=self.units(name),
-                simulated=self.ways[name] == PARAMETRIC,
+                simulated=way == PARAMETRIC,
                 year=self.year_columns[name],
                 year_codes=self.years.codes.get(name) if self.years else None,
+                year_weights=self._year_weights(resample.years).get(name),
                 copies=resample.copies.get(name),
             )
-            for name, table in self.tables.items()
-            if self.ways[name] != FIXED
+            for name, way in self.ways.items()
+            if way != FIXED
         }
 
     def draw(self, rng: np.random.Generator) -> Resample:
@@ -126,7 +126,7 @@ class Scheme:
             else:
                 counts = pool.draw_smoothly(rng) if way == PARAMETRIC else pool.draw(rng)
                 weights |= {table: counts.take(codes) for table, codes in pool.codes.items()}
-        return Resample(weights, copies, self._type_counts(years))
+        return Resample(weights, copies, self._type_counts(years), years)
 
     def jackknife(self, rng: np.random.Generator) -> list[Resample]:
         """The census without each year in turn, and without each group of the other units."""
@@ -137,7 +137,7 @@ class Scheme:
             weights = self._year_weights(years)
             for pool, dealt in zip(pools, groups, strict=True):
                 weights |= {table: dealt[codes] != group for table, codes in pool.codes.items()}
-            return Resample(weights, {}, self._type_counts(years))
+            return Resample(weights, {}, self._type_counts(years), years)
 
         every = np.ones(len(self.years)) if self.years else None
         resamples = [without(every, group) for group in range(max((g.max() + 1 for g in groups), default=0))]

@@ -13,8 +13,9 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect, listing, suggest, warn
 from ipmstats.fitted.blocks import TableResample, refit_regression, refitting
 from ipmstats.fitted.changes import realigned
-from ipmstats.fitted.fitting import fit_model, kept_effects, read_tables
+from ipmstats.fitted.fitting import fit_model, table_with
 from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.rate_fitter import kept_effects
 from ipmstats.fitted.scenario import Draw, Scenario
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import describe
@@ -111,7 +112,11 @@ def candidate_sets(
         return {}, {}
     rates = fitted.description.estimated
     able = {name: spec for name, spec in rates.items() if isinstance(spec, RegressionSpec) and spec.candidates}
-    names = tuple(able) if reselect is True else Section("", {"reselect": reselect}).names("reselect")
+    names = (
+        tuple(name for name in able if fitted.table_name(name) not in fitted.totals)
+        if reselect is True
+        else Section("", {"reselect": reselect}).names("reselect")
+    )
     if not able:
         raise ModelError("reselect: no rate has 'candidates' to choose among. List them in the model.")
     found, models = {}, {}
@@ -119,9 +124,7 @@ def candidate_sets(
         if name not in able:
             raise ModelError(f"reselect: '{name}' is not a rate with 'candidates'. {suggest(name, able, 'rates')}")
         spec = able[name]
-        assert fitted.source is not None
-        with collect():
-            table = read_tables(fitted.dependencies, fitted.source, *spec.candidates).tables[fitted.table(name).name]
+        table = table_with(fitted, spec, spec.candidates)
         comparison = compare_rate(spec, table, keep_effects=kept_effects(fitted.dependencies, spec))
         with collect():
             models[name] = [

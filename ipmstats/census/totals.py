@@ -1,0 +1,132 @@
+"""Totals of a table at each census, such as the seeds that were shed and the recruits that followed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.arrays import Array, level_label
+from ipmstats.census.histories import values_at
+from ipmstats.census.individuals import group_codes
+from ipmstats.census.table import ReadingLog, TidyTable
+from ipmstats.errors import DataError
+from ipmstats.model.census_totals import NEXT, PREVIOUS, CensusTotalsSpec
+from ipmstats.model.expression import Expression
+from ipmstats.model.operations import is_missing
+
+_SKIPPED_CENSUS = 1.5  # A gap this many times the shortest has a census missing from it.
+_EMPTIED = -2  # In place of the next cell, where the group was surveyed and nobody was left.
+
+
+def following_censuses(times: Array) -> dict[float, float]:
+    """The time of each census that has one a step later, with the time of that one."""
+    censuses = np.unique(times[~np.isnan(times)])
+    gaps = np.diff(censuses)
+    linked = gaps < _SKIPPED_CENSUS * gaps.min(initial=np.inf)
+    return dict(zip(censuses[:-1][linked].tolist(), censuses[1:][linked].tolist(), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class CensusTotals:
+    """The rows of ``source`` sorted into cells, one for each census of each group.
+
+    cells: the cell of each row, or -1 for a row with no time or group.
+    first_rows: a row of each cell.
+    following, preceding: the same group's cell at the next census and at the last, or -1.
+    constants: the time, the groups, and any other column that is the same throughout each cell.
+    """
+
+    spec: CensusTotalsSpec
+    source: TidyTable
+    time: str
+    cells: Array
+    first_rows: Array
+    following: Array
+    preceding: Array
+    constants: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, spec: CensusTotalsSpec, source: TidyTable, time: str | None, wanted: Mapping[str, str]) -> CensusTotals:
+        """``wanted`` has the other columns of the source that rates need for each cell, with the place of each."""
+        if time is None or source.columns[time].dtype != float:
+            raise DataError(
+                f"{spec.place}.from: totals are by census, and table '{source.name}' has no numeric column of "
+                f'times. Add time = "COLUMN" to [data.{source.name}].'
+            )
+        for name in sorted(spec.all_columns & source.columns.keys()):
+            raise DataError(f"{spec.place}.columns: {source.source} has a column '{name}' too. Rename the total.")
+        times, groups = source.columns[time], [source.columns[name] for name in spec.by]
+        placed = np.flatnonzero(~np.any([is_missing(x) for x in (times, *groups)], axis=0))
+        if not len(placed):
+            raise DataError(f"{spec.place}.by: no row of {source.source} has all of these and a time. Check them.")
+        group = group_codes(groups) if groups else np.zeros(source.size, dtype=int)
+        keys, first, codes = np.unique(
+            np.column_stack([times, group])[placed], axis=0, return_index=True, return_inverse=True
+        )
+        cells, first_rows = np.full(source.size, -1), placed[first]
+        cells[placed] = codes.ravel()
+
+        later = pd.Series(keys[:, 0]).map(following_censuses(times)).to_numpy(dtype=float)
+        index = pd.MultiIndex.from_arrays(keys.T)
+        following = index.get_indexer(pd.MultiIndex.from_arrays([later, keys[:, 1]]))
+        preceding = np.full(len(keys), -1)
+        preceding[following[following >= 0]] = np.flatnonzero(following >= 0)
+        if "survived" in source.columns and source.columns["survived"].dtype == float:
+            fates = source.columns["survived"][placed]
+            died, lived = (np.bincount(cells[placed], fates == fate) > 0 for fate in (0, 1))
+            following[(following < 0) & died & ~lived & ~np.isnan(later)] = _EMPTIED
+
+        constants = {name: source.columns[name][first_rows] for name in (time, *spec.by)}
+        for name, place in wanted.items():
+            constants[name] = values = source.columns[name][first_rows]
+            own, shared = source.columns[name][placed], values[cells[placed]]
+            if (differs := (own != shared) & ~(is_missing(own) & is_missing(shared))).any():
+                raise DataError(
+                    f"{place}: '{name}' differs within one row of table '{spec.name}', in {time} "
+                    f"{level_label(times[placed][differs][0])}. Add it to {spec.place}.by, or total its mean()."
+                )
+        return cls(spec, source, time, cells, first_rows, following, preceding, constants)
+
+    def table(self, weights: Array | None = None, columns: Mapping[str, Array] | None = None) -> TidyTable:
+        """A row for each cell. The source's rows count by ``weights``, and ``columns`` stand in for its own."""
+        values = {**self.source.columns, **(columns or {})}
+        totals = dict(self.constants)
+        for name, expression in self.spec.columns.items():
+            total = self._total(expression, values, np.ones(self.source.size) if weights is None else weights)
+            # The total of nobody comes last, and then a missing one.
+            totals[name], totals[name + NEXT] = total[:-1], np.append(total, np.nan)[self.following]
+            totals[name + PREVIOUS] = values_at(total[:-1], self.preceding)
+        source = f"the totals '{self.spec.name}'"
+        log = ReadingLog(source)
+        log.count(f"rows of '{self.source.name}' with no time or group, in no total", (self.cells < 0).sum())
+        return TidyTable(
+            self.spec.name, source, totals, np.arange(1, len(self.first_rows) + 1), time=self.time, log=log
+        )
+
+    def _total(self, expression: Expression, columns: Mapping[str, Array], weights: Array) -> Array:
+        """One total in each cell, and then in an empty one."""
+        outer, aggregates = expression.split_aggregates()
+        placed, count = self.cells >= 0, len(self.first_rows)
+        parts = {}
+        for name, (kind, argument) in aggregates.items():
+            x = np.broadcast_to(argument.evaluate(columns), self.source.size)
+            if x.dtype == object:
+                raise DataError(f"{expression.place}: this sums text. Make it a comparison, as in status == 'new'.")
+            known = placed & np.isfinite(x)
+            cells, counted = self.cells[known], weights[known]
+            total: Array = np.bincount(cells, counted * x[known], count + 1)
+            if kind == "mean":
+                with np.errstate(all="ignore"):
+                    total = total / np.bincount(cells, counted, count + 1)
+            elif (x == 0).any():  # The column can say "none", so a cell that is all blank was not counted.
+                total[:count][np.bincount(cells, minlength=count) == 0] = np.nan
+            parts[name] = total
+        values = np.broadcast_to(outer.evaluate(parts), count + 1)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def by_row(self, totals: TidyTable, name: str) -> Array:
+        """A column of the totals, for each row of the source."""
+        return values_at(totals.columns[name], self.cells)

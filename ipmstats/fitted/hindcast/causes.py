@@ -1,0 +1,101 @@
+"""A gap in words, with its likely cause."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ipmstats.errors import listing
+from ipmstats.fitted.hindcast.gaps import Gap
+from ipmstats.fitted.hindcast.predicted import Individuals
+from ipmstats.fitted.model import FittedModel
+
+_MATCH = 0.04  # How nearly a rate must account for a gap to be named as its cause, beyond two standard errors.
+
+
+def overall_gap(fitted: FittedModel, gap: Gap, change: float, stages: Sequence[Individuals]) -> str:
+    _, observed, predicted, _ = gap.whole
+    if gap.kind in ("number", "share"):
+        found = f"The census has {observed:,.0f} {gap.part}, and the kernel predicts {predicted:,.0f}"
+    else:
+        found = f"The {gap.part} is {observed:.3g} in the census, and {predicted:.3g} by the kernel"
+    growth = "a rare invader's lambda" if fitted.dependencies.density_dependent else "lambda"
+    return (
+        f"{found} from the same individuals ({abs(gap.whole.z):.0f} standard errors apart). Closing the gap would "
+        f"{'raise' if change > 0 else 'lower'} {growth} by about {abs(change):.3f}. {_cause(fitted, gap, stages)}"
+    )
+
+
+def gap_among_years(fitted: FittedModel, gap: Gap, change: float) -> str:
+    _, observed, predicted, _ = gap.by_interval
+    worst = np.argsort(-np.abs(gap.departures()) / gap.by_interval.se)[:2]
+    form = ",.0f" if gap.kind in ("number", "share") else ".3g"
+    examples = "; ".join(f"{observed[k]:{form}} against {predicted[k]:{form}} from {gap.intervals[k]}" for k in worst)
+    if gap.part == "recruits":
+        remedy = "Fit recruitment by year, from a table of totals: see 'Recruitment by year' in the manual"
+    else:
+        remedy = (
+            f"Add (1 | year) to {listing(_regressions(fitted, gap), 4)}, or check that its years are the intervals'"
+        )
+    return (
+        f"The {gap.part} differ{'s' * (gap.kind == 'mean')} among years far more than the model allows (observed "
+        f"against predicted: {examples}). That would {'add' if change > 0 else 'take'} about {abs(change):.3f} "
+        f"{'to' if change > 0 else 'from'} sigma2, the variance of yearly growth, which sets extinction risk, and move "
+        f"log lambda_s by {-change / 2:+.3f}. {remedy}"
+        + ("." if fitted.vital.years else ', and add [environment] with by = "year".')
+    )
+
+
+def _regressions(fitted: FittedModel, gap: Gap) -> list[str]:
+    paths = [fitted.description.paths[name] for name in gap.paths]
+    names = [x for path in paths for x in ([path.next.get(gap.trait, "")] if gap.trait else path.rate.names)]
+    used = fitted.dependencies.closure(names)
+    return [f"rates.{name}" for name in fitted.description.rates if name in used and name in fitted.rates] or ["a rate"]
+
+
+def _cause(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
+    paths, rates = listing(f"paths.{name}" for name in gap.paths), listing(_regressions(fitted, gap), 5)
+    if gap.trait is not None:
+        selection = ", and whether survival depends on it as it should" * gap.part.endswith("survivors")
+        return f"Check the response and 'where' of {rates}, the limits of states.{gap.trait}{selection}."
+    if gap.kind == "number" and (factor := _missing_factor(fitted, gap, stages)):
+        return factor
+    if gap.part == "recruits":
+        return (
+            f"Check {paths} for a factor that is missing or in twice. Check the rows of {rates} for a blank that means "
+            "none, a 'where' that leaves out the zeros, or a ratio whose sides are from different plants or years."
+        )
+    return f"Check {paths} for a factor that is missing or in twice, and {rates} for a filter on the outcome."
+
+
+def _missing_factor(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str | None:
+    """The one rate, if any, that would close the gap by being put into the paths or taken out of them."""
+    totals: dict[str, float] = {}
+    whole = 0.0
+    for individuals in stages:
+        for path in (fitted.description.paths[name] for name in gap.paths):
+            if path.source != individuals.stage.name:
+                continue
+            numbers = np.nan_to_num(individuals.expected(path).numbers)
+            whole += numbers.sum()
+            for name, values in individuals.rate_values(path).items():
+                if name not in {rate for each in fitted.description.paths.values() for rate in each.next.values()}:
+                    options = {f"'{name}' were missing from": values}
+                    if name in fitted.dependencies.closure(path.rate.names):
+                        options[f"'{name}' were wrongly in, or twice in,"] = 1 / np.maximum(values, 1e-300)
+                    if not path.birth and np.nanmax(values) <= 1:
+                        options[f"(1 - {name}) were missing from"] = 1 - values
+                    for words, factor in options.items():
+                        totals[words] = totals.get(words, 0.0) + np.nansum(numbers * factor)
+    if not (totals and whole > 0 and 0 < gap.ratio < np.inf):
+        return None
+    misses = {words: abs(np.log(max(total / whole, 1e-300) / gap.ratio)) for words, total in totals.items()}
+    allowed = min(_MATCH + 2 * float(gap.whole.se / gap.whole.predicted), abs(np.log(gap.ratio)) / 3)
+    close = sorted((words for words, miss in misses.items() if miss < allowed), key=misses.__getitem__)
+    paths = listing(f"paths.{name}" for name in gap.paths)
+    return (
+        f"The gap is as large as if {', or '.join(close[:2])} {paths}. Check that, and the rates' rows."
+        if close
+        else None
+    )

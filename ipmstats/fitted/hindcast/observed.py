@@ -1,0 +1,199 @@
+"""What one table of the census says happened in each interval, whatever rows the rates were fitted to."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.arrays import Array
+from ipmstats.census.histories import values_at
+from ipmstats.census.individuals import SURVIVAL_COLUMNS, group_codes
+from ipmstats.census.table import TidyTable
+from ipmstats.census.totals import following_censuses
+from ipmstats.fitted.hindcast.stages import holds, is_about_outcome, stage_of_rows
+from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.years import is_current_value, year_codes
+from ipmstats.model.expression import Expression
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.states import Trait, next_names
+
+_PLOT = re.compile(r"plot|quadrat|transect|site", re.IGNORECASE)
+_NEARLY_ALL = 0.95
+_FEWEST_EVENTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Each array has an entry for each row of ``table``, where -1 or NaN stands for what is not known.
+
+    counts: the number of individuals that the row stands for.
+    labels, times: of each census. census: the row's position among them.
+    year_type: its position among the model's year types; 0 in a model with none.
+    stage, next_stage: positions among the model's stages. seen: for each stage, whether the table can show it.
+    alive: 1 for those that were alive at the next census, and 0 for deaths.
+    next_values: each trait at the next census.
+    """
+
+    table: TidyTable
+    counts: Array
+    labels: tuple[str, ...]
+    times: Array
+    census: Array
+    year_type: Array
+    plot: Array
+    stage: Array
+    seen: Array
+    alive: Array
+    next_stage: Array
+    next_values: Mapping[str, Array]
+
+
+def observe(fitted: FittedModel, name: str) -> Observed:
+    model, table = fitted.description, _whole_table(fitted, name)
+    regressions = [rate.regression.spec for key, rate in fitted.regressions.items() if fitted.table_name(key) == name]
+    table = table.take(_rows_of_the_population(fitted, table, regressions))
+    by = model.environment.by
+    time = table.time or (by if by in table.columns else None)
+    labels, census = year_codes(table.columns[time]) if time else (("",), np.zeros(table.size, dtype=int))
+    numeric = time is not None and table.columns[time].dtype == float
+    times = np.array([float(label) if numeric else np.nan for label in labels])
+    year_type = np.zeros(table.size, dtype=int)
+    if fitted.vital.years:
+        years, codes = year_codes(table.columns.get(str(by), np.full(table.size, np.nan)))
+        year_type = np.array([*(fitted.vital.years.index(x) if x in fitted.vital.years else -1 for x in years), -1])[
+            codes
+        ]
+    stage, seen = stage_of_rows(fitted, table, regressions)
+    next_values = _next_values(fitted, table, regressions)
+    weights = [spec.weights for spec in regressions if spec.weights is not None and spec.family == "bernoulli"]
+    return Observed(
+        table=table,
+        counts=np.nan_to_num(_numbers(weights[0], table)) if weights else np.ones(table.size),
+        labels=labels,
+        times=times,
+        census=census,
+        year_type=year_type,
+        plot=_plots(fitted, table),
+        stage=stage,
+        seen=seen,
+        alive=_fates(fitted, table, regressions, next_values),
+        next_stage=_next_stages(fitted, table, census, times, stage),
+        next_values=next_values,
+    )
+
+
+def next_census(times: Array) -> Array:
+    """For each census, the position of the one a step later, or -1."""
+    later = following_censuses(times)
+    return (
+        pd.Index(times).get_indexer([later.get(time, np.inf) for time in times]) if later else np.full(len(times), -1)
+    )
+
+
+def _numbers(expression: Expression, table: TidyTable) -> Array:
+    return np.broadcast_to(expression.evaluate(table.columns), table.size)
+
+
+def _whole_table(fitted: FittedModel, name: str) -> TidyTable:
+    """With its totals as columns, and with any rows that its ``where`` left out for how they turned out."""
+    table, spec = fitted.require_census().tables[name], fitted.description.tables[name]
+    totals = [each for each in fitted.totals.values() if each.cells.spec.source == name]
+    if table.unfiltered is not None and spec.where is not None and not totals:
+        tests = [part for part in spec.where.conjuncts() if not is_about_outcome(spec, part)]
+        return table.unfiltered.take(holds(tests, table.unfiltered))
+    for each in totals:
+        table = table.with_columns({x: each.cells.by_row(each.table, x) for x in each.cells.spec.all_columns})
+    return table
+
+
+def _rows_of_the_population(fitted: FittedModel, table: TidyTable, regressions: Sequence[RegressionSpec]) -> Array:
+    """A test that every regression of the table shares, such as one of the site, says which population is meant."""
+    each = [spec.where.conjuncts() if spec.where else [] for spec in regressions]
+    shared = [part for part in each[0] if all(part in own for own in each)] if len(each) > 1 else []
+    spec = fitted.description.tables[table.name]
+    states = fitted.description.states.keys()
+    return holds([x for x in shared if not is_about_outcome(spec, x) and x.names.isdisjoint(states)], table)
+
+
+def _plots(fitted: FittedModel, table: TidyTable) -> Array:
+    """The declared plot or, since a plot may go unsurveyed, the finest column that is named like one."""
+    declared = fitted.description.tables[table.name].plot
+    names = [declared] if declared else [x for x in table.columns if _PLOT.search(x) and not x.endswith("_next")]
+    options = [np.zeros(table.size, dtype=int)]
+    for codes in (group_codes([table.columns[name]]) for name in names if table.size):
+        stays = table.individuals is None or group_codes([table.individuals, codes]).max() <= 1.01 * len(
+            np.unique(table.individuals)
+        )
+        # A plot that is only guessed must hold enough for its emptiness to mean that nobody looked.
+        if declared or (
+            stays and group_codes([codes, table.columns.get(str(table.time), codes)]).max() < table.size / 20
+        ):
+            options.append(codes)
+    return max(options, key=lambda codes: codes.max(initial=0))
+
+
+def _next_values(fitted: FittedModel, table: TidyTable, regressions: Sequence[RegressionSpec]) -> dict[str, Array]:
+    model, spec = fitted.description, fitted.description.tables[table.name]
+    found: dict[str, Array] = {}
+    for name, state in model.states.items():
+        # Beside a derived state, a raw 'next' column is on another scale.
+        rescaled = name in spec.columns and spec.layout == "transitions"
+        for alias in next_names(name) if isinstance(state, Trait) else ():
+            if (
+                alias in table.columns
+                and table.columns[alias].dtype == float
+                and (alias in spec.columns or not rescaled)
+            ):
+                found.setdefault(name, table.columns[alias])
+    for rate in regressions:
+        for (moving, name), transform in fitted.vital.transforms.items():
+            if moving == rate.name and name not in found and not is_current_value(fitted.dependencies, rate, name):
+                found[name] = _numbers(rate.response, table) if transform is None else table.columns[transform.column]
+    return found
+
+
+def _fates(
+    fitted: FittedModel, table: TidyTable, regressions: Sequence[RegressionSpec], next_values: Mapping[str, Array]
+) -> Array:
+    if fitted.description.tables[table.name].layout != "transitions":
+        return table.columns["survived"]
+    # A table of transitions declares no roles. Its fate is a yes or a no that says who has a next size.
+    measured = np.any([np.zeros(table.size, dtype=bool), *(~np.isnan(x) for x in next_values.values())], axis=0)
+    events = [_numbers(spec.response, table) for spec in regressions if spec.family == "bernoulli"]
+    named = [x for name, x in table.columns.items() if name.casefold() in SURVIVAL_COLUMNS and x.dtype == float]
+
+    def mostly(rows: Array) -> float:
+        return float(measured[rows].mean()) if rows.any() else np.nan
+
+    able = [
+        x for event in events for x in (event, 1 - event) if mostly(x == 0) < 1 - _NEARLY_ALL and mostly(x == 1) > 0.5
+    ]
+    options = [x for x in named if np.isin(x[~np.isnan(x)], (0, 1)).all()] or able
+    if not options:
+        return np.full(table.size, np.nan)
+    alive = np.array(max(options, key=lambda x: (x == 0).sum()))
+    # Those that die by reproducing are often left blank, or marked as having lived to do so.
+    for event in events:
+        if measured.any() and (event == 1).sum() >= _FEWEST_EVENTS and not measured[event == 1].any():
+            alive[event == 1] = 0
+    return alive
+
+
+def _next_stages(fitted: FittedModel, table: TidyTable, census: Array, times: Array, stage: Array) -> Array:
+    stages = list(fitted.description.stages)
+    if len(stages) == 1:
+        return np.zeros(table.size, dtype=int)
+    for alias in next_names("stage"):
+        if alias in table.columns and (found := pd.Index(stages).get_indexer(table.columns[alias])).max() >= 0:
+            return found
+    if table.individuals is None:
+        return np.full(table.size, -1)
+    later = np.append(next_census(times), -1)[census]
+    visits = pd.Series(np.arange(table.size), table.individuals * (len(times) + 1) + census + 1)
+    visits = visits[~visits.index.duplicated() & (census >= 0)]
+    rows = visits.reindex(table.individuals * (len(times) + 1) + later + 1, fill_value=-1).to_numpy()
+    return np.nan_to_num(values_at(stage.astype(float), rows), nan=-1).astype(int)
