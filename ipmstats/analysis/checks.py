@@ -7,17 +7,17 @@ import math
 
 import numpy as np
 
+from ipmstats.analysis.below_zero import check_positive_traits
+from ipmstats.analysis.coarse_mesh import check_resolution
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.eviction import growth_by_handling, losses
+from ipmstats.analysis.eviction import growth_by_handling, growth_in_words, losses
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, listing, warn
-from ipmstats.kernels.mesh_diagnostics import over_source_cells, robust_sd
 from ipmstats.kernels.operator import Operator
 from ipmstats.model.states import Age
 
 _NOTICEABLE = 1e-3  # A share of the population, or of lambda.
-_NARROW = 0.6  # An SD of fewer bins than this is badly integrated.
 _AGES = 200
 _MOST_STEPS = 2_000
 
@@ -26,7 +26,7 @@ def check_kernels(demography: Demography) -> None:
     # Where there is no resident or no stable structure to check, whichever metric needs one will say why.
     with contextlib.suppress(AnalysisError):
         kernel = demography.mean_kernel
-        for check in (_check_eviction, _check_resolution, _check_mixing, _check_mortality):
+        for check in (check_positive_traits, _check_eviction, check_resolution, _check_mixing, _check_mortality):
             with contextlib.suppress(AnalysisError):
                 check(kernel)
 
@@ -38,11 +38,13 @@ def _where(kernel: ConstantKernel, cell: int, only: str | None = None) -> str:
 
 
 def _check_eviction(kernel: ConstantKernel) -> None:
-    found = []
+    found, meshes, floors = [], kernel.kernels.structure.space.meshes, set()
     for loss in losses(kernel):
         for side, chance in (("lower", loss.below), ("upper", loss.above)):
             share = float(chance @ loss.flow / loss.flow.sum()) if loss.flow.any() else 0.0
             if share > _NOTICEABLE / 10:
+                if side == "lower" and meshes[loss.state].scale == "raw" and meshes[loss.state].lower <= 0:
+                    floors.add(loss.state)
                 worst = int(np.argmax(chance))
                 detail = (
                     f" ({chance[worst]:.1%} from {_where(kernel, loss.cells.start + worst, loss.state)})"
@@ -55,37 +57,14 @@ def _check_eviction(kernel: ConstantKernel) -> None:
     if not found:
         return
     rates = growth_by_handling(kernel)
-    if np.ptp(list(rates.values())) > _NOTICEABLE * kernel.growth_rate:
+    if np.ptp([rate for rate in rates.values() if np.isfinite(rate)]) > _NOTICEABLE * kernel.growth_rate:
+        but = f" (but keep {listing(sorted(floors))} from going below 0)" if floors else ""
         warn(
             "eviction",
             f"At the stable structure, {'; '.join(text for _, text in sorted(found, reverse=True)[:3])}. Lambda is "
-            f"{', '.join(f'{rate:.4f} with eviction = {handling!r}' for handling, rate in rates.items())}. "
-            "Widen the limits, or use a distribution that stays within them. fit.eviction() gives the loss by size.",
+            f"{growth_in_words(rates)}. Widen the limits{but}, or use a distribution that stays within them. "
+            "fit.eviction() gives the loss by size.",
         )
-
-
-def _check_resolution(kernel: ConstantKernel) -> None:
-    kernels = kernel.kernels
-    structure = kernels.structure
-    for step, terms in enumerate(structure.transition_terms):
-        plan = structure.program.steps[step]
-        cells = structure.space.blocks[structure.description.paths[plan.path].source].cells
-        for term in {term.rate: term for term in terms}.values():
-            mesh = term.bins.mesh
-            if mesh.whole:
-                continue
-            spreads = over_source_cells(kernels, step, robust_sd(kernels, step, term))
-            narrow = (spreads < _NARROW * mesh.width).mean(axis=0)
-            if narrow @ kernel.stable_structure[cells] > 10 * _NOTICEABLE:
-                harm = "the bins spread individuals more than it does" if mesh.rule == "bin_to_bin" else (
-                    f"the {mesh.rule} rule distorts it, and can freeze growth altogether"
-                )  # fmt: skip
-                warn(
-                    "coarse-mesh",
-                    f"states.{plan.state}: '{term.rate}' has an SD as small as {spreads.min():.3g} and the bins are "
-                    f"{mesh.width:.3g} wide, so {harm}. Use more points"
-                    + ("." if mesh.rule == "bin_to_bin" else ', or rule = "bin_to_bin", which keeps the mean right.'),
-                )
 
 
 def _closure(operator: Operator, cell: int, *, transpose: bool) -> Array:
@@ -165,7 +144,7 @@ def _check_mortality(kernel: ConstantKernel) -> None:
     certain &= (yearly > 1 - 1e-9) & (alive > 0)
     if lasting or kernel.stable_structure[certain].sum() > _NOTICEABLE:
         cell = int(np.argmax(alive if lasting else alive * certain))
-        fate = f"{alive[cell]:.0%} are still alive after {_AGES} years" if lasting else "survival is 1"
+        fate = f"{min(alive[cell], 1):.0%} are still alive after {_AGES} years" if lasting else "survival is 1"
         warn(
             "near-immortal",
             f"Some states are near-immortal: from {_where(kernel, cell)}, {fate}. Such states, which the data can say "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.arrays import Array
+from ipmstats.errors import ModelError
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.mesh_diagnostics import eviction_chances
+from ipmstats.kernels.space import Mesh
 from ipmstats.kernels.structure import Structure
 from ipmstats.model.states import EVICTIONS
 from ipmstats.results import Block, Plottable
@@ -35,31 +37,46 @@ class EvictionLoss(NamedTuple):
     flow: Array
 
 
-def losses(kernel: ConstantKernel) -> Iterator[EvictionLoss]:
+def losses(kernel: ConstantKernel, meshes: Mapping[str, Mesh] | None = None) -> Iterator[EvictionLoss]:
+    """The losses from every mesh or, for the traits of ``meshes`` alone, past the limits of those."""
     kernels = kernel.kernels
     structure = kernels.structure
     for step, plan in enumerate(structure.program.steps):
-        if structure.transition_terms[step]:
+        if structure.transition_terms[step] and (meshes is None or plan.state in meshes):
             path = list(structure.description.paths).index(plan.path)
             cells = structure.space.blocks[structure.paths[path].source].cells
             weights = kernel.chances[:, None] * (kernels.factors.rates(path) + 1e-300)
-            below, above = (
-                (weights * side).sum(axis=0) / weights.sum(axis=0) for side in eviction_chances(kernels, step)
-            )
+            sides = eviction_chances(kernels, step, meshes[plan.state] if meshes else None)
+            below, above = ((weights * side).sum(axis=0) / weights.sum(axis=0) for side in sides)
             yield EvictionLoss(
                 plan.path, plan.state, cells, below, above, weights.sum(axis=0) * kernel.stable_structure[cells]
             )
 
 
-def growth_by_handling(kernel: ConstantKernel) -> dict[str, float]:
-    """Lambda under each way of handling eviction."""
+def growth_by_handling(
+    kernel: ConstantKernel, meshes: Mapping[str, Mesh] | None = None, only: str | None = None
+) -> dict[str, float]:
+    """Lambda under each way of handling eviction, on the kernel's meshes or others, for every trait or only one.
+
+    It is NaN where the model would be refused, as it is if the midpoint rule puts survival over 1.
+    """
     kernels, rates = kernel.kernels, {}
-    meshes = kernels.structure.space.meshes
+    present = kernels.structure.space.meshes
     for handling in EVICTIONS:
-        other = {name: replace(mesh, eviction=handling) for name, mesh in meshes.items()}
-        rebuilt = Kernels(Structure(kernels.structure.vital, other), kernels.parameters, kernels.conditions)
-        rates[handling] = (kernel if other == meshes else ConstantKernel(rebuilt, kernel.chances)).growth_rate
+        other = {
+            name: replace(mesh, eviction=handling) if only in (None, name) else mesh
+            for name, mesh in (meshes or present).items()
+        }
+        try:
+            rebuilt = Kernels(Structure(kernels.structure.vital, other), kernels.parameters, kernels.conditions)
+            rates[handling] = (kernel if other == present else ConstantKernel(rebuilt, kernel.chances)).growth_rate
+        except ModelError:
+            rates[handling] = np.nan
     return rates
+
+
+def growth_in_words(rates: Mapping[str, float]) -> str:
+    return ", ".join(f"{rate:.4f} with eviction = {name!r}" for name, rate in rates.items() if np.isfinite(rate))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,7 +92,8 @@ class Eviction(Plottable):
         A row for each path and trait. ``below`` and ``above`` are shares of all who take the path at the stable
         structure, and ``worst`` is the greatest loss from any one value of the trait.
     growth_rates : pandas.Series
-        Lambda of the mean kernel under each way of handling eviction: "truncate", "clamp" and "none".
+        Lambda of the mean kernel under each way of handling eviction: "truncate", "clamp" and "none". It is NaN
+        for a handling under which the model would be refused.
 
     Examples
     --------

@@ -49,10 +49,14 @@ def convergence(scenario: Scenario, metrics: Sequence[AnyMetric] = ()) -> pd.Dat
     if len(moved):
         warn(
             "not-converged",
-            f"The result depends on the mesh: {'; '.join(f'{x:.2%} with {label}' for label, x in moved.items())}. "
+            f"The result depends on the mesh: {'; '.join(f'{_share(x)} with {label}' for label, x in moved.items())}. "
             "Make that change in the model and check again.",
         )
     return table.assign(problem=pd.Series(problems).reindex(table.index, fill_value="")) if problems else table
+
+
+def _share(change: float) -> str:
+    return f"{change:.2%}" if change <= 1 else "more than its own size"
 
 
 def _mesh_keys(fitted: FittedModel) -> dict[str, dict[str, Any]]:
@@ -79,7 +83,10 @@ def _mesh_changes(fitted: FittedModel) -> dict[str, tuple[str, dict[str, Any]]]:
             if not mesh.whole:
                 changes[f"{name}: {2 * mesh.points} points"] = (name, {"points": 2 * mesh.points})
                 lower = keys["lower"] - more * mesh.width
-                changes[f"{name}: lower limit {lower:.4g}"] = (name, {"lower": lower, **points})
+                if mesh.scale != "raw" or lower >= 0:
+                    changes[f"{name}: lower limit {lower:.4g}"] = (name, {"lower": lower, **points})
+                elif mesh.lower > 0:
+                    changes[f"{name}: lower limit 0"] = (name, {"lower": 0.0, **points})
             upper = keys["upper"] + more * mesh.width
             changes[f"{name}: upper limit {upper:.4g}"] = (name, {"upper": upper, **points})
     return changes

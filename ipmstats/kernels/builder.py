@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ipmstats.kernels.scope import Distribution, Grid, Scope
 from ipmstats.kernels.structure import Structure, TransitionTerm
 
 _ROUNDING = 1e-9
+_QUADRATURE = 1e-3  # The midpoint rule may put a sound model's survival this far over 1.
 
 
 class Kernels:
@@ -50,7 +52,9 @@ class Kernels:
         rates = [self.path_rate(path) for path in range(len(structure.paths))]
         self.check_rates(rates, not self.density_factors)
         transitions = [self.transition(step) for step in range(len(structure.transition_terms))]
-        return Factors.pack(structure.program, rates + transitions)
+        factors = Factors.pack(structure.program, rates + transitions)
+        self._check_binned_survival(factors, range(self.conditions.rows), None)
+        return factors
 
     def row_operator(self, row: int, scales: Array | float = 1.0) -> Operator:
         """The kernel of one row of the conditions, with each path multiplied by its entry of ``scales``."""
@@ -200,6 +204,50 @@ class Kernels:
             whole = [rate[[rows[year] % len(rate)]] * scale for rate, scale in zip(rates, scales[year], strict=True)]
             row = self.conditions.take(rows[[year]])
             Kernels(self.structure, self.parameters, row).check_rates(whole, True)
+            self._check_binned_survival(self.factors, [rows[year]], scales[year])
+
+    @functools.cached_property
+    def _unscaled_steps(self) -> list[int]:
+        """The steps of survival paths whose chances may sum to over 1, since nothing rescales the midpoint rule."""
+        structure = self.structure
+        return [
+            step
+            for step, terms in enumerate(structure.transition_terms)
+            if terms and (terms[0].bins.mesh.rule, terms[0].bins.mesh.eviction) == ("midpoint", "none")
+            if not structure.description.paths[structure.program.steps[step].path].birth
+        ]
+
+    def _check_binned_survival(self, factors: Factors, rows: Iterable[int], scales: Array | None) -> None:
+        """Raise an error if the midpoint rule makes more survivors than there were individuals.
+
+        Without ``scales``, paths that lack their density factors are left out.
+        """
+        structure, density = self.structure, self.density_factors
+        totals = {step: factors.transitions(step).sum(axis=-1).max() for step in self._unscaled_steps}
+        if max(totals.values(), default=0.0) <= 1 + _QUADRATURE:
+            return
+        if scales is None:
+            scales = np.array([not density or density.by_state[path.name] is path.rate for path in structure.paths])
+        survival = np.zeros((self.conditions.rows, structure.space.size))
+        for row in rows:
+            weights = np.outer(np.arange(self.conditions.rows) == row, scales * ~structure.births).astype(float)
+            survival[row] = Operator(factors, weights).apply(np.ones(structure.space.size), transpose=True)
+        for stage, block in structure.space.blocks.items():
+            part = survival[:, block.cells]
+            if part.max() > 1 + _QUADRATURE:
+                plans = {step: structure.program.steps[step] for step in totals}
+                leaving = [step for step in totals if structure.description.paths[plans[step].path].source == stage]
+                step = max(leaving, key=totals.__getitem__)
+                path, state = plans[step].path, plans[step].state
+                raise ModelError(
+                    f"paths.{path}: on the mesh, the chance of surviving is "
+                    f"{self._locate(stage, part, part == part.max())}, and it must be 1 or less. Bins "
+                    f"{structure.space.meshes[state].width:.3g} wide are too coarse for the midpoint rule, which makes "
+                    f"the chances of '{structure.description.paths[path].next[state]}' sum to as much as "
+                    f'{totals[step]:.4g}, and eviction = "none" does not rescale them. In states.{state}, use '
+                    'rule = "bin_to_bin".',
+                    code="bad-rate",
+                )
 
     def check_rates(self, rates: list[Array], whole: bool) -> None:
         """Raise an error unless every path's rate is finite and not negative, and survival is at most 1.

@@ -6,7 +6,8 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.kernels.builder import Kernels
-from ipmstats.kernels.discretise import evicted
+from ipmstats.kernels.discretise import Bins, evicted
+from ipmstats.kernels.space import Mesh
 from ipmstats.kernels.structure import TransitionTerm
 from ipmstats.kernels.transforms import to_trait
 
@@ -31,15 +32,15 @@ def robust_sd(kernels: Kernels, step: int, term: TransitionTerm) -> Array:
     return (high - low) / 2
 
 
-def eviction_chances(kernels: Kernels, step: int) -> tuple[Array, Array]:
-    """(rows or 1, cells of the source stage): the chances that a step falls below and above the mesh."""
-    below, above = (
-        sum(
-            term.weight * evicted(kernels.distribution(term), term.bins)[side]
-            for term in kernels.structure.transition_terms[step]
-        )
-        for side in (0, 1)
-    )
+def eviction_chances(kernels: Kernels, step: int, mesh: Mesh | None = None) -> tuple[Array, Array]:
+    """(rows or 1, cells of the source stage): the chances that a step falls below and above its mesh, or another."""
+    structure = kernels.structure
+    below = above = np.zeros(())
+    for term in structure.transition_terms[step]:
+        transform = structure.vital.transforms.get((term.rate, structure.program.steps[step].state))
+        bins = term.bins if mesh is None else Bins.on_scale(mesh, transform, term.grid.points)
+        under, over = evicted(kernels.distribution(term), bins)
+        below, above = below + term.weight * under, above + term.weight * over
     return over_source_cells(kernels, step, np.asarray(below)), over_source_cells(kernels, step, np.asarray(above))
 
 

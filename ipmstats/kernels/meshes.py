@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,13 @@ from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.discretise import bin_probabilities, evicted
 from ipmstats.kernels.mesh_diagnostics import quantiles, robust_sd
+from ipmstats.kernels.positive_traits import trait_scale
 from ipmstats.kernels.program import Axis
-from ipmstats.kernels.space import Mesh
+from ipmstats.kernels.resolution import distortions, rough_population, severity
+from ipmstats.kernels.space import Mesh, Scale
 from ipmstats.kernels.structure import Structure, TransitionTerm
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.states import MAX_POINTS, Trait
+from ipmstats.model.states import MAX_POINTS, RULES, Trait
 
 Limits = dict[str, tuple[float, float]]
 
@@ -27,6 +30,10 @@ _TRIAL_POINTS, _TRIAL_ROWS = 24, 30
 _TAIL, _EXTREME_TAIL = 1e-4, 0.01
 _BINS_PER_SD = 1.5
 _MOST_NODES = 200
+_MOST_REFINED_POINTS = {1: 800, 2: 160, 3: 30}  # By the number of traits.
+# A mesh is kept if its errors are under this share of what earns a warning, since trial conditions are a sample.
+_GOOD_ENOUGH = 0.8
+_MOST_WORK = 20_000_000  # The chances that may be computed to build the kernels of a refined mesh.
 
 
 def choose_meshes(
@@ -35,11 +42,14 @@ def choose_meshes(
     """Limits cover the data and where growth leads from it; bins resolve the narrowest transition.
 
     The rule is the midpoint rule where that integrates every transition well; else ``cdf`` for a density with
-    corners, and ``bin_to_bin`` for one that is narrower than the bins.
+    corners, and ``bin_to_bin`` for one that is narrower than the bins. If that mesh moves the mean or spread of a
+    transition enough to matter, other rules and more points are tried. A raw, positive trait stays above 0.
     """
     chooser = _MeshChooser(vital, parameters, conditions)
     traits = chooser.traits
-    meshes = chooser.meshes(chooser.limits(observed))
+    scales = chooser.scales(observed)
+    meshes = chooser.meshes(chooser.limits(observed, [name for name in scales if scales[name] == "raw"]))
+    meshes = {name: replace(mesh, scale=scales.get(name, "any")) for name, mesh in meshes.items()}
     for name, trait in traits.items():
         mesh = meshes[name]
         if trait.whole and None in (trait.lower, trait.upper):
@@ -60,7 +70,7 @@ class _MeshChooser:
     """Chooses limits, points and rules by building coarse trial kernels for a sample of the conditions."""
 
     def __init__(self, vital: VitalRates, parameters: Array, conditions: Conditions) -> None:
-        self.vital, self.parameters = vital, parameters
+        self.vital, self.parameters, self.rows = vital, parameters, conditions.rows
         self.traits = {name: state for name, state in vital.description.states.items() if isinstance(state, Trait)}
         rows = conditions.take(slice(None, None, math.ceil(conditions.rows / _TRIAL_ROWS)))
         self.conditions = rows.with_values(dict.fromkeys(vital.description.totals, 1.0))  # A sparse population.
@@ -76,7 +86,29 @@ class _MeshChooser:
         for step, plan in enumerate(kernels.structure.program.steps):
             yield from ((step, term) for term in kernels.structure.transition_terms[step] if plan.state == state)
 
-    def limits(self, observed: Mapping[str, tuple[float, float]]) -> Limits:
+    def scales(self, observed: Mapping[str, tuple[float, float]]) -> dict[str, Scale]:
+        seen = {name: pair for name, pair in observed.items() if pair[0] < pair[1]}
+        return {
+            name: trait_scale(self.vital, name, seen[name], functools.partial(self.stable_mean, name, seen))
+            for name, trait in self.traits.items()
+            if name in seen and not trait.whole
+        }
+
+    def stable_mean(self, name: str, seen: Limits) -> float:
+        """Roughly, a trait's mean at the stable structure within the range of the data; NaN if there is none."""
+        limits = self.with_given_limits(dict.fromkeys(self.traits, (1.0, 2.0))) | seen
+        try:
+            kernels = self.kernels(
+                {trait: Mesh(*limits[trait], _TRIAL_POINTS, "bin_to_bin", "clamp", nodes=4) for trait in self.traits}
+            )
+            numbers = rough_population(kernels).numbers
+        except (ModelError, LimitError):
+            return math.nan
+        values = kernels.structure.cells(self.parameters)[name].to_numpy()
+        has = np.isfinite(values)
+        return float(np.average(values[has], weights=numbers[has])) if numbers[has].sum() > 0 else math.nan
+
+    def limits(self, observed: Mapping[str, tuple[float, float]], raw: Collection[str]) -> Limits:
         traits = self.traits
         if all(None not in (trait.lower, trait.upper) for trait in traits.values()):
             return self.with_given_limits(dict.fromkeys(traits, (0.0, 0.0)))
@@ -100,7 +132,10 @@ class _MeshChooser:
                 break
         else:
             raise _no_limits(sorted(unseen)[0], "growth never turns back")
-        rounded = self.with_given_limits({name: _rounded(*pair) for name, pair in limits.items()})
+        rounded = {name: _rounded(*pair) for name, pair in limits.items()}
+        rounded = self.with_given_limits(
+            rounded | {name: (max(rounded[name][0], 0.0), rounded[name][1]) for name in raw}
+        )
         positive = {
             name: (max(low, 0.0) if start[name][0] >= 0 else low, high) for name, (low, high) in rounded.items()
         }
@@ -140,7 +175,8 @@ class _MeshChooser:
     def rates_are_defined(self, limits: Limits) -> bool:
         """Whether every rate is defined out to the limits, as one with log(size) is not below 0."""
         try:
-            return bool(self.kernels(self.with_points(limits, {})).factors)
+            meshes = {name: replace(mesh, eviction="truncate") for name, mesh in self.with_points(limits, {}).items()}
+            return bool(self.kernels(meshes).factors)
         except ModelError as error:
             if error.code == "no-value":
                 raise
@@ -191,10 +227,37 @@ class _MeshChooser:
                 {**trial_kernels.structure.space.meshes, name: mesh}, name
             ):
                 mesh = replace(mesh, rule="cdf")
-            if mesh.rule == "bin_to_bin":
-                mesh = replace(mesh, nodes=4 + math.floor(min(4 * mesh.width / narrowest[name], _MOST_NODES)))
-            meshes[name] = mesh
+            meshes[name] = _with_nodes(mesh, narrowest[name])
+        for name in undecided:
+            if None in (self.traits[name].points, self.traits[name].rule):
+                meshes[name] = self.refined(meshes, name, narrowest[name])
         return meshes
+
+    def refined(self, meshes: Mapping[str, Mesh], name: str, narrowest: float) -> Mesh:
+        """The first mesh whose errors do not matter, from the present one on; or else the best that was tried."""
+        best, least = meshes[name], math.inf
+        for mesh in self.alternatives(meshes[name], name, narrowest):
+            try:
+                kernels = self.kernels({**meshes, name: mesh})
+                if mesh != meshes[name] and self.conditions.rows * _work(kernels.structure) > _MOST_WORK:
+                    continue
+                kernels.structure.check_size(self.rows)
+                errors = severity(distortions(kernels, rough_population(kernels), name))
+            except (ModelError, LimitError):
+                continue  # If no mesh will do, building the real kernels says why.
+            if errors <= _GOOD_ENOUGH:
+                return mesh
+            if errors < _GOOD_ENOUGH * least:
+                best, least = mesh, errors
+        return best
+
+    def alternatives(self, mesh: Mesh, name: str, narrowest: float) -> Iterator[Mesh]:
+        """A mesh, and then its other rules and doubled points, as far as the model leaves these open."""
+        trait = self.traits[name]
+        most = trait.points or _MOST_REFINED_POINTS[min(len(self.traits), 3)]
+        for points in sorted({min(mesh.points * factor, most) for factor in (1, 2, 4, 8)}):
+            for rule in dict.fromkeys((mesh.rule, *(() if trait.rule else RULES))):
+                yield _with_nodes(replace(mesh, points=points, rule=rule), narrowest)
 
     def midpoint_is_accurate(self, meshes: dict[str, Mesh], name: str) -> bool:
         """Whether the midpoint rule gives each transition its true chance of falling on the mesh."""
@@ -205,6 +268,17 @@ class _MeshChooser:
             if np.any(np.abs(total - 1) > 3e-3):
                 return False
         return True
+
+
+def _with_nodes(mesh: Mesh, narrowest: float) -> Mesh:
+    nodes = 4 + math.floor(min(4 * mesh.width / narrowest, _MOST_NODES))
+    return replace(mesh, nodes=nodes if mesh.rule == "bin_to_bin" else 1)
+
+
+def _work(structure: Structure) -> int:
+    """The number of chances that are computed for one row of the conditions."""
+    steps = zip(structure.program.steps, structure.transition_terms, strict=True)
+    return sum(len(terms) * math.prod(plan.shape) // plan.shape[1] for plan, terms in steps)
 
 
 def _rounded(lower: float, upper: float) -> tuple[float, float]:

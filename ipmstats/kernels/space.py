@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy.special import roots_hermitenorm
@@ -20,12 +20,16 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 2_000_000
 
+Scale = Literal["raw", "positive", "any"]
+
 
 @dataclass(frozen=True)
 class Mesh:
     """Equal bins for a trait. A whole-number trait has a bin around each number.
 
     ``nodes`` is the number of starting points within a bin over which ``bin_to_bin`` averages.
+    ``scale`` is "raw" for a trait that plainly cannot be negative, "positive" for one that is positive in the data
+    but may be a logarithm, and otherwise "any".
     """
 
     lower: float
@@ -35,6 +39,7 @@ class Mesh:
     eviction: str
     whole: bool = False
     nodes: int = 1
+    scale: Scale = field(default="any", compare=False)
 
     @property
     def width(self) -> float:
