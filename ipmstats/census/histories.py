@@ -9,7 +9,20 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.fates import (
+    ABSENT,
+    ALIVE,
+    DEAD,
+    DORMANT,
+    NO_CENSUS,
+    NOT_FOUND,
+    UNVISITED,
+    Fates,
+    Reading,
+    TableWithFates,
+)
 from ipmstats.census.individuals import group_codes, without_duplicates
+from ipmstats.census.losses import count_and_warn
 from ipmstats.census.sheet import check_size
 from ipmstats.census.table import TidyTable
 from ipmstats.census.times import check_intervals, one_step_apart
@@ -20,12 +33,10 @@ from ipmstats.model.operations import is_missing
 from ipmstats.model.tables import TableSpec
 
 # Working columns. No expression can name them, and they never leave the reader.
-DAY, BLANK, CODED_DEAD, CODED_DORMANT, STATE, FATE = "`day", "`blank", "`dead", "`dormant", "`state", "`fate"
-UNKNOWN, ALIVE, DORMANT, DEAD = range(4)
-OTHER, DIED, LOST, UNVISITED = range(4)
+DAY, BLANK, CODED_DEAD, CODED_DORMANT, STATE = "`day", "`blank", "`dead", "`dormant", "`state"
+_KNOWN = (ALIVE, DORMANT, DEAD)
+_MEANINGS = {NOT_FOUND: "unknown", ALIVE: "alive", DORMANT: "dormant", DEAD: "dead", UNVISITED: "not visited"}
 DEATH_WORDS = frozenset({"dead", "died", "death", "morta", "morto", "muerta", "muerto", "mort", "tot"})
-# Losses above this share of the recorded deaths could change survival noticeably.
-MANY_LOST_SHARE = 0.05
 # A census with less than this share of the usual rows may be a mistyped year.
 STRAY_CENSUS_SHARE = 0.02
 
@@ -65,19 +76,22 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
     living = (state == ALIVE) | (state == DORMANT)
     following = pd.Index(individual * len(censuses) + census).get_indexer(individual * len(censuses) + census + 1)
     following[~linked[census]] = -1
-    last_alive = _extreme_by_individual(np.maximum, individual, census, living, -1)
-    # Over a skipped census only survivors would be known, which would bias survival upwards.
-    fate_observable = linked[census]
-    last_seen = living & fate_observable & (last_alive == census)
     plot = group_codes([table.columns[spec.plot]]) if spec.plot else np.zeros(table.size, dtype=int)
+    known = np.isin(state, _KNOWN)
     surveyed = np.zeros((plot.max() + 1, len(censuses) + 1), dtype=bool)
-    surveyed[plot[state != UNKNOWN], census[state != UNKNOWN]] = True
-    searched = surveyed[plot, census + 1] if spec.plot else fate_observable
-    fate_observable = fate_observable & searched
-    died = last_seen & searched & ((values_at(state, following) == DEAD) if spec.records_fate else True)
-    lost = last_seen & searched & ~died & (following >= 0)
-    survived = np.where(fate_observable & (last_alive > census), 1.0, np.nan)
-    survived[died | (lost & (spec.lost == "dead"))] = 0
+    surveyed[plot[known], census[known]] = True
+    at_next = _states_at(table, following)
+    if spec.plot:
+        at_next[~surveyed[plot, census + 1]] = UNVISITED
+    # Over a skipped census only survivors would be known, which would bias survival upwards.
+    at_next[~linked[census]] = NO_CENSUS
+    fates = Fates(
+        at_next,
+        last_alive=_extreme_by_individual(np.maximum, individual, census, living, -1) - census,
+        dead_later=_extreme_by_individual(np.maximum, individual, census, state == DEAD, -1) > census,
+        censuses_left=len(censuses) - 1 - census,
+    )
+    survived = fates.survived(Reading.of(spec))
 
     added = {}
     if spec.has_dormancy:
@@ -85,7 +99,9 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
     if spec.recruits:
         first = _extreme_by_individual(np.minimum, individual, census, living, len(censuses)) == census
         # Where nobody looked a step earlier, a new individual may be of any age.
-        added["recruit"] = np.where(first & ~(surveyed[plot, census - 1] & linked[census - 1]), np.nan, first)
+        looked = surveyed[plot, census - 1] & linked[census - 1]
+        looked[following[(state == UNVISITED) & (following >= 0)]] = False
+        added["recruit"] = np.where(first & ~looked, np.nan, first)
     shown = {name: values for name, values in table.columns.items() if not name.startswith("`")} | added
     added |= {f"{name}_next": values_at(values, following) for name, values in shown.items()} | {"survived": survived}
     growing = [name for name, values in shown.items() if f"{name}_next" in traits and values.dtype == float]
@@ -105,31 +121,22 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
                 "of that name is not used. To use it, copy it to another name under 'columns'.",
             )
     log.count("rows of the dead", (state == DEAD).sum())
-    log.count("rows neither alive nor dead", (state == UNKNOWN).sum())
-    fate = np.select([died, lost, last_seen], [DIED, LOST, UNVISITED], OTHER)
-    return table.with_columns(added | {FATE: fate}).take(living)
+    log.count("rows neither alive nor dead", (state == NOT_FOUND).sum())
+    log.count("rows of the unvisited", (state == UNVISITED).sum())
+    return TableWithFates.of(table.with_columns(added), fates).take(living)
 
 
 def report_losses(table: TidyTable, spec: TableSpec) -> None:
-    _, deaths, lost, unvisited = np.bincount(table.columns[FATE].astype(int), minlength=4)
-    table.log.count("deaths", deaths)
-    table.log.count("lost at the next census" + (", taken as dead" if spec.lost == "dead" else ""), lost)
-    table.log.count("never seen again, and not looked for at the next census", unvisited)
-    if spec.lost == "dead" or lost + unvisited <= MANY_LOST_SHARE * deaths:
-        return
-    if lost:
-        remedy = f'To see the other assumption, add lost = "dead" to [{spec.place}] and compare the results.'
-        more = (
-            f" Another {unvisited:,} vanish with no record at the next census, and stay unknown." if unvisited else ""
-        )
-    else:
-        remedy = "None has a record at the next census. If absence means death, remove 'alive' and 'dead'."
-        lost, more = unvisited, ""
-    warn(
-        "lost-individuals",
-        f"{table.source}: {lost:,} individuals go missing and are never seen again, against {deaths:,} recorded "
-        f"deaths. Their fate is left unknown, so survival is too high if they died. {remedy}{more}",
-    )
+    """Count the fates in what ``to_transitions`` gave, once it is filtered, and warn where many are in doubt."""
+    assert isinstance(table, TableWithFates)
+    count_and_warn(table, spec)
+
+
+def _states_at(table: TidyTable, positions: Array) -> Array:
+    """What the rows at these positions say of their individuals. No row, at -1, says as little as a blank one."""
+    state = table.columns[STATE].astype(int)
+    blank = (state == NOT_FOUND) & (table.columns.get(BLANK, 0) == 1)
+    return np.append(np.select([blank, state == DORMANT], [ABSENT, ALIVE], state), ABSENT)[positions]
 
 
 def _individuals(table: TidyTable) -> Array:
@@ -181,20 +188,25 @@ def _states(table: TidyTable, spec: TableSpec) -> Array:
         alive = (death == 0) & ~dead & (columns.get(BLANK, zeros) == 0)
         if spec.dead_codes:
             alive &= np.any([~is_missing(columns[name]) for name in spec.dead_codes], axis=0)
-    both = dead & (alive | dormant)
+    unvisited = evaluate_condition(spec.unvisited, table) == 1
+    clash = unvisited & (dead | dormant | (alive & (spec.alive is not None)))
+    problem = "not visited, and yet alive or dead"
+    remedy = "They are taken as not visited. Correct the rows, or write the conditions so that only one can hold."
+    table.log.report("alive-and-dead", problem, remedy, table.rows[clash], table.ids(clash))
+    both = dead & (alive | dormant) & ~unvisited
     remedy = "They are taken as alive. Correct the rows, or write 'alive' and 'dead' so that only one can hold."
     table.log.report("alive-and-dead", "both alive and dead", remedy, table.rows[both], table.ids(both))
-    return np.select([dormant, alive, dead], [DORMANT, ALIVE, DEAD], UNKNOWN)
+    return np.select([unvisited, dormant, alive, dead], [UNVISITED, DORMANT, ALIVE, DEAD], NOT_FOUND)
 
 
 def _without_blanks(table: TidyTable, spec: TableSpec) -> TidyTable:
     """Drop the blank censuses of a wide sheet, which has cells for every individual at every census.
 
-    Where fates are recorded, blanks after an individual was first found are kept, as it could be looked for then.
+    Where fates are recorded, blanks after an individual was first found are kept, for their other columns.
     """
     assert spec.time is not None
-    time, known = table.columns[spec.time], table.columns[STATE] != UNKNOWN
-    recorded = known | (table.columns[BLANK] == 0)
+    time, known = table.columns[spec.time], np.isin(table.columns[STATE], _KNOWN)
+    recorded = (table.columns[STATE] != NOT_FOUND) | (table.columns[BLANK] == 0)
     if spec.records_fate:
         recorded |= time > _extreme_by_individual(np.minimum, _individuals(table), time, known, np.inf)
     table.log.count("blank censuses of an individual", (~recorded).sum())
@@ -225,13 +237,14 @@ def _list_statuses(table: TidyTable, spec: TableSpec) -> None:
         zip(range(len(first)), *(as_labels(x[first]) for x in shown), strict=True), key=lambda x: -counts[x[0]]
     ):
         status = " and ".join(f"{name} = {word}" for name, word in zip(names, words, strict=True) if word) or "blank"
-        log.statuses.append((status, ("unknown", "alive", "dormant", "dead")[state[first[i]]], int(counts[i])))
+        log.statuses.append((status, _MEANINGS[state[first[i]]], int(counts[i])))
     unknown = [f"{s} ({n:,} rows)" for s, meaning, n in log.statuses if meaning == "unknown" and s != "blank"]
     if unknown:
         warn(
             "unknown-status",
             f"{table.source}: neither alive nor dead, and so taken as unknown: {listing(unknown, 8)}. "
-            "If a code means one or the other, add it to 'alive' or 'dead'.",
+            "If a code means one or the other, add it to 'alive' or 'dead'; if it means that nobody looked, to "
+            "'unvisited'.",
         )
     words = [name for name in names if table.columns[name].dtype == object]
     if spec.alive is None and words and len(living := [s for s, meaning, _ in log.statuses if meaning == "alive"]) > 1:
@@ -252,7 +265,7 @@ def _with_unseen_dormant(table: TidyTable, spec: TableSpec, censuses: Array) -> 
         _extreme_by_individual(np.minimum, individual, census, living, np.inf),
         _extreme_by_individual(np.maximum, individual, census, living, -1),
     )
-    between = (first < census) & (census < last) & (state == UNKNOWN)
+    between = (first < census) & (census < last) & (state == NOT_FOUND)
     order = np.lexsort((census, individual))
     inside = ((census >= first) & (census < last))[order]
     gaps = np.where(inside, np.diff(census[order], append=0) - 1, 0)

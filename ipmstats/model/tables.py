@@ -24,7 +24,8 @@ _COMMON_KEYS = (
     "dates", "period", "year_starts",
 )  # fmt: skip
 _HISTORY_KEYS = (
-    "alive", "dead", "lost", "dormant", "dormant_codes", "unseen", "recruits", "plot", "duplicates", "interval",
+    "alive", "dead", "unvisited", "lost", "dormant", "dormant_codes", "unseen", "recruits", "plot", "duplicates",
+    "interval",
 )  # fmt: skip
 
 
@@ -76,6 +77,7 @@ class TableSpec:
     alive: Expression | None = None
     dead: Expression | None = None
     dormant: Expression | None = None
+    unvisited: Expression | None = None
     lost: str = "unknown"
     unseen: str = "unknown"
     recruits: str | None = None
@@ -89,12 +91,17 @@ class TableSpec:
     @property
     def conditions(self) -> tuple[Expression, ...]:
         """The expressions that tell an individual's state at a census."""
-        return tuple(x for x in (self.alive, self.dead, self.dormant) if x is not None)
+        return tuple(x for x in (self.alive, self.dead, self.dormant, self.unvisited) if x is not None)
 
     @property
     def records_fate(self) -> bool:
         """Whether the table records deaths. If not, a row means alive, and never being seen again means dead."""
         return bool(self.alive or self.dead or self.dead_codes)
+
+    @property
+    def blanks_die(self) -> bool:
+        """Whether ``lost = "dead"`` reaches the blank censuses of a wide sheet, as it does unless ``unseen`` is set."""
+        return self.layout == "wide" and self.lost == "dead" and self.unseen == "unknown"
 
     @property
     def has_dormancy(self) -> bool:
@@ -133,8 +140,9 @@ def parse_table(name: str, content: object) -> TableSpec:
         alive=keys.expression("alive", None),
         dead=keys.expression("dead", None),
         dormant=keys.expression("dormant", None),
+        unvisited=keys.expression("unvisited", None),
         lost=keys.choice("lost", ("unknown", "dead"), "unknown"),
-        unseen=keys.choice("unseen", ("unknown", "dormant"), "unknown"),
+        unseen=keys.choice("unseen", ("unknown", "unvisited", "not-found", "dormant"), "unknown"),
         recruits=keys.choice("recruits", ("first-seen",), None),
         plot=keys.text("plot", None),
         duplicates=keys.choice("duplicates", ("refuse", "first", "last", "drop"), "refuse"),
@@ -143,6 +151,8 @@ def parse_table(name: str, content: object) -> TableSpec:
         keys.fail("year_starts", f"expected a month from 1 to 12, not {spec.year_starts}.")
     if spec.interval is not None and spec.interval <= 0:
         keys.fail("interval", f"must be above 0, not {spec.interval:g}.")
+    if spec.unseen == "unvisited" and not spec.records_fate:
+        keys.fail("unseen", "if those with no record were not visited, no death is known. Add 'alive' and 'dead'.")
     if spec.time in spec.id:
         keys.fail("id", f"'{spec.time}' is the time. An id must stay the same from census to census.")
     return spec

@@ -26,7 +26,8 @@ def test_fates_and_next_values():
     assert column(table, "survived") == [1, 0, 1, None, None, None]
     assert "recruit" not in table.columns
     assert "status = hidden (2 rows)" in warnings["unknown-status"]
-    assert "1 individuals go missing and are never seen again, against 1 recorded" in warnings["lost-individuals"]
+    assert "1 recorded deaths" in warnings["lost-individuals"]
+    assert "1 individuals were looked for, not found" in warnings["lost-individuals"]
     assert 'lost = "dead"' in warnings["lost-individuals"]
 
 
@@ -41,22 +42,53 @@ def test_without_statuses_a_row_means_alive():
 
 
 @given(
-    st.lists(st.lists(st.sampled_from(["ok", "dead", "hidden", None]), min_size=4, max_size=4), max_size=5),
+    st.lists(st.lists(st.sampled_from(["ok", "dead", "hidden", "NV", None]), min_size=4, max_size=4), max_size=5),
+    st.sampled_from(["unknown", "dead"]),
+    st.sampled_from(["unvisited", "not-found"]),
     st.randoms(),
 )
-def test_against_a_plain_loop_in_any_order_of_rows(histories, random):
+def test_against_a_plain_loop_in_any_order_of_rows_and_in_a_wide_sheet(histories, lost, unseen, random):
     histories = [["ok"] * 4, *histories]
+    keys = STATUS | {"unvisited": "status == 'NV'", "lost": lost, "unseen": unseen}
     rows = [(k, t, 10 * k + t + 1, s) for k, history in enumerate(histories) for t, s in enumerate(history) if s]
     random.shuffle(rows)
-    table = read(pd.DataFrame(rows, columns=["id", "year", "size", "status"]), **STATUS)[0]
-    expected = []
+    frame = pd.DataFrame(rows, columns=["id", "year", "size", "status"])
+    expected = {}
     for k, t, size, status in rows:
-        later = [*histories[k][t + 1 :], None]
-        if status == "ok":
-            expected.append(
-                (1 if "ok" in later else 0 if later[0] == "dead" else None, size + 1 if later[0] == "ok" else None)
-            )
-    assert list(zip(column(table, "survived"), column(table, "size_next"), strict=True)) == expected
+        later = histories[k][t + 1 :]
+        if status != "ok":
+            continue
+        if not later or later[0] == "NV" or (later[0] is None and unseen == "unvisited"):
+            survived = None
+        else:
+            survived = 1 if "ok" in later else 0 if later[0] == "dead" or lost == "dead" else None
+        expected[size] = (survived, size + 1 if later[:1] == ["ok"] else None)
+    sheet = frame.pivot(index="id", columns="year")
+    sheet = sheet.set_axis([f"{name}{year}" for name, year in sheet.columns], axis=1).reset_index()
+    wide = keys | {"layout": "wide", "measures": {"size": "size{year}", "status": "status{year}"}}
+    for table in (read(frame, **keys)[0], read(sheet, **wide)[0]):
+        found = zip(column(table, "survived"), column(table, "size_next"), strict=True)
+        assert dict(zip(column(table, "size"), found, strict=True)) == expected
+
+
+def test_where_gaps_are_dormancy_the_absent_were_looked_for():
+    text = "id,year,size,status\na,1,1,ok\na,3,2,ok\nb,1,3,ok\nc,1,4,ok\nc,2,,NV\nc,3,5,ok"
+    keys = STATUS | {"unseen": "dormant", "unvisited": "status == 'NV'"}
+    table, warnings = read(text, **keys)
+    assert (column(table, "size"), column(table, "survived")) == ([1, 2, 3, 4, 5, None], [1, None, None, None, None, 1])
+    assert 'lost = "dead"' in warnings["lost-individuals"]
+    assert column(read(text, **keys, lost="dead")[0], "survived") == [1, None, 0, None, None, 1]
+
+
+def test_the_unvisited_are_neither_alive_nor_known_to_be_new():
+    text = "id,year,size,status\na,1,1,ok\na,2,,NV\nb,1,,NV\nb,2,2,ok\nc,2,3,ok"
+    for keys in (STATUS, LONG, LONG | {"dead": "status == 'dead'"}):
+        table, warnings = read(text, **keys, unvisited="status == 'NV'", recruits="first-seen")
+        assert (column(table, "survived"), column(table, "recruit")) == ([None] * 3, [None, None, 1])
+        assert not warnings
+    assert "rows 2 (id a), 3" in read(text, **LONG, dead="isna(size)", unvisited="status == 'NV'")[1]["alive-and-dead"]
+    with pytest.raises(ipm.ModelError, match="no death is known"):
+        read(text, **LONG, unseen="unvisited")
 
 
 def test_no_change_over_two_years_is_used_as_growth():
