@@ -15,10 +15,8 @@ from ipmstats.census.sheet import Cells
 from ipmstats.census.table import show_rows
 from ipmstats.census.values import BLANKS, MISSING_WORDS
 from ipmstats.errors import DataError, listing, warn
-from ipmstats.model.tables import TableSpec
+from ipmstats.model.tables import STEP_TOLERANCE, TableSpec
 
-# An interval within this share of the step counts as one step.
-TOLERANCE = 0.25
 _YEAR = 365.25
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME_OF_DAY = re.compile(r"[ T]\d{1,2}:\d\d.*$")
@@ -125,11 +123,11 @@ def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
             f'{spec.time} = "{spec.time} + where({spec.time} < 50, 2000, 1900)".'
         )
     step = spec.interval or float(gaps.min() if whole else np.sort(gaps)[(len(gaps) - 1) // 2])
-    linked = np.abs(gaps - step) <= TOLERANCE * step
+    linked = np.abs(gaps - step) <= STEP_TOLERANCE * step
     pairs = np.array([f"{level_label(a)} to {level_label(b)}" for a, b in pairwise(censuses)])
     if not linked.any():
         raise DataError(f"{spec.place}.interval: no two censuses are {step:g} apart: {listing(pairs)}. Correct it.")
-    if spec.interval is None and abs(step - 1) > TOLERANCE:
+    if spec.interval is None and abs(step - 1) > STEP_TOLERANCE:
         warn(
             "census-interval",
             f"{where}: censuses are {step:g} apart, so every rate, and lambda, is for a step of {step:g}. "

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ipmstats.arrays import level_label
-from ipmstats.errors import ModelError, listing
+from ipmstats.errors import ModelError
 from ipmstats.model.keys import Section
 
 AVERAGE = "average"
@@ -98,18 +98,6 @@ def parse_chances(keys: Section) -> dict[str, float]:
     if not chances or min(chances.values()) < 0 or abs(total - 1) > 1e-6:
         raise ModelError(f"{keys.place}: chances must be 0 or more and sum to 1. These sum to {total:g}.")
     return {year: chance / total for year, chance in chances.items()}
-
-
-def in_order(years: Collection[str], place: str, remedy: str) -> list[str]:
-    """Years from first to last, which must be whole numbers without a gap."""
-    try:
-        numbers = sorted(map(int, years))
-    except ValueError:
-        raise ModelError(f"{place}: the order of years is known only if they are whole numbers. {remedy}") from None
-    gaps = [str(a + 1) if b == a + 2 else f"{a + 1} to {b - 1}" for a, b in itertools.pairwise(numbers) if b > a + 1]
-    if gaps:
-        raise ModelError(f"{place}: there is nothing for {listing(gaps)}. {remedy}")
-    return sorted(years, key=int)
 
 
 def _labels(keys: Section, key: str) -> tuple[str, ...]:

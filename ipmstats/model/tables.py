@@ -17,15 +17,16 @@ Codes: TypeAlias = Mapping[str, tuple[Code, ...]]
 EVERY_COLUMN = "*"
 TIME_MARK = "{year}"
 WHITESPACE = "whitespace"
+# An interval within this share of the step counts as one step.
+STEP_TOLERANCE = 0.25
 
 _FILE_KEYS = ("file", "sheet", "header", "separator", "decimal", "encoding")
 _COMMON_KEYS = (
     "layout", "id", "time", "columns", "where", "join", "missing", "dead_codes", "recode", "text", "case",
-    "dates", "period", "year_starts",
+    "dates", "period", "year_starts", "interval",
 )  # fmt: skip
 _HISTORY_KEYS = (
     "alive", "dead", "unvisited", "lost", "dormant", "dormant_codes", "unseen", "recruits", "plot", "duplicates",
-    "interval",
 )  # fmt: skip
 
 

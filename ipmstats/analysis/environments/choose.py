@@ -51,11 +51,11 @@ def choose_environment(vital: VitalRates) -> Environment:
             f"{listing([*renewed, *resampled, *autoregressive])} would be drawn. Remove one or the other."
         )
     if resampled:
-        environment = WithResampledCovariates(environment, resampled_series(resampled))
+        environment = WithResampledCovariates(environment, resampled_series(vital.description, resampled))
     if renewed or autoregressive:
         weights = np.ones(len(chances)) if spec.correlated else None
         effects = NewEffects(vital, renewed, weights, spec.autocorrelation or 0.0)
-        environment = WithNormalVariables(environment, effects, autoregression(autoregressive))
+        environment = WithNormalVariables(environment, effects, autoregression(vital, autoregressive))
     return environment
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -10,11 +11,13 @@ import numpy as np
 
 from ipmstats.analysis.environments.base import Chain, Environment, YearSequence, of_year_types, run_length
 from ipmstats.analysis.environments.normal import Autoregression
+from ipmstats.analysis.environments.spacing import census_step, confirmed_step, in_order, series_spacing
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.environment import WITH_YEAR, EnvironmentalCovariate, in_order
+from ipmstats.model.description import Description
+from ipmstats.model.environment import WITH_YEAR, EnvironmentalCovariate
 
 _FEWEST_YEARS = 3
 
@@ -72,7 +75,7 @@ def by_year_type(vital: VitalRates, driver: EnvironmentalCovariate, chances: Arr
                 "[environment] as years = [...]."
             )
         if vital.description.environment.years is None and all(year.isdigit() for year in vital.years):
-            in_order(driver.values, driver.place, "Add it, or list the years to use under [environment] as 'years'.")
+            _series(vital.description, driver, "Add it, or list the years to use under [environment] as 'years'.")
         values = np.array([driver.values[year] for year in vital.years])
         return _scenario(driver, values, float(chances @ values))
     mean = _mean(driver)
@@ -80,7 +83,7 @@ def by_year_type(vital: VitalRates, driver: EnvironmentalCovariate, chances: Arr
     return _scenario(driver, values, mean)
 
 
-def resampled_series(drivers: Mapping[str, EnvironmentalCovariate]) -> dict[str, Array]:
+def resampled_series(model: Description, drivers: Mapping[str, EnvironmentalCovariate]) -> dict[str, Array]:
     """Covariates are drawn together, so all need the same years."""
     years = sorted({year for driver in drivers.values() for year in driver.values})
     for driver in drivers.values():
@@ -89,28 +92,31 @@ def resampled_series(drivers: Mapping[str, EnvironmentalCovariate]) -> dict[str,
                 f"{driver.place}: there is no value for {listing(missing)}, which the others have. Add it."
             )
         if all(year.isdigit() for year in years):
-            _series(driver)
+            _series(model, driver)
     return {
         name: _scenario(driver, np.array([driver.values[year] for year in years]), _mean(driver))
         for name, driver in drivers.items()
     }
 
 
-def autoregression(drivers: Mapping[str, EnvironmentalCovariate]) -> Autoregression:
+def autoregression(vital: VitalRates, drivers: Mapping[str, EnvironmentalCovariate]) -> Autoregression:
     """What is not given is estimated from the observed series, by its moments."""
     sds, rhos = [], []
     for driver in drivers.values():
         sd, rho = driver.sd, driver.autocorrelation
         if (driver.values or driver.column) and (sd is None or rho is None):
-            series = _series(driver)
+            series, spacing = _series(vital.description, driver)
             if len(series) < _FEWEST_YEARS or not np.ptp(series):
                 raise ModelError(
                     f"{driver.place}: estimating a process takes at least {_FEWEST_YEARS} years that differ. "
                     "Give its 'sd' and 'autocorrelation'."
                 )
-            centred = series - series.mean()
             sd = float(series.std(ddof=1)) if sd is None else sd
-            rho = float(centred[1:] @ centred[:-1] / (centred @ centred)) if rho is None else rho
+            rho = (
+                _autocorrelation(series, confirmed_step(vital, driver.place) / spacing, driver.place)
+                if rho is None
+                else rho
+            )
         sds.append((sd or 0.0) * driver.sd_factor)
         rhos.append(rho or 0.0)
     correlation = np.eye(len(drivers))
@@ -134,10 +140,24 @@ def _observed(driver: EnvironmentalCovariate) -> Mapping[str, float]:
     return driver.values
 
 
-def _series(driver: EnvironmentalCovariate) -> Array:
-    return np.array(
-        [driver.values[year] for year in in_order(_observed(driver), driver.place, "Add the missing years.")]
-    )
+def _series(
+    model: Description, driver: EnvironmentalCovariate, remedy: str = "Add the missing years."
+) -> tuple[Array, float]:
+    """The values in order, which may have no gap, and the time from one to the next."""
+    values, place = _observed(driver), driver.place
+    spacing = series_spacing(values, census_step(model, place), place, remedy)
+    return np.array([values[year] for year in in_order(values, spacing, place, remedy)]), spacing
+
+
+def _autocorrelation(series: Array, step: float, place: str) -> float:
+    """Over one step of the model, which is ``step`` values of the series."""
+    lag, centred = round(step), series - series.mean()
+    if not math.isclose(lag, step) or len(series) - lag < _FEWEST_YEARS - 1:
+        raise ModelError(
+            f"{place}: too few of its values are one census interval apart to estimate an autocorrelation. "
+            "Give its 'autocorrelation' from one census to the next."
+        )
+    return float(centred[lag:] @ centred[:-lag] / (centred @ centred))
 
 
 def _mean(driver: EnvironmentalCovariate) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,11 +20,12 @@ from ipmstats.analysis.environments.base import (
     run_length,
 )
 from ipmstats.analysis.environments.independent import Independent
+from ipmstats.analysis.environments.spacing import as_times, census_step, in_order, is_one_step
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.kernels.vital import VitalRates
-from ipmstats.model.environment import OBSERVED, in_order
+from ipmstats.model.environment import OBSERVED
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +143,9 @@ def year_process(vital: VitalRates) -> Environment:
     conditions = Conditions(np.arange(count), chances=chances)
     if spec.sequence is not None:
         place = "environment.sequence"
-        years = in_order(vital.years, place, "List the sequence.") if spec.sequence == OBSERVED else spec.sequence
+        years: Sequence[str] = spec.sequence
+        if spec.sequence == OBSERVED:
+            years = in_order(vital.years, census_step(vital.description, place), place, "List the sequence.")
         order = np.array([vital.year_position(year, place) for year in years] or [0])
         return Repeating(replace(conditions, chances=np.bincount(order, minlength=count) / len(order)), order)
     if spec.transitions is None and spec.autocorrelation is None:
@@ -206,10 +210,15 @@ def _given_transitions(vital: VitalRates, names: list[str]) -> Array:
 
 
 def _observed_transitions(vital: VitalRates, names: list[str], classes: Array) -> Array:
-    """The maximum-likelihood estimate: how often each class followed each, over pairs of consecutive years."""
-    if not all(year.lstrip("-").isdigit() for year in vital.years):
-        raise ModelError("environment.transitions: the order of years is known only if they are whole numbers.")
-    counts, consecutive = np.zeros((len(names), len(names))), np.diff(vital.year_values) == 1
+    """The maximum-likelihood estimate: how often each class followed each, over pairs of years one step apart."""
+    place = "environment.transitions"
+    gaps, step = np.diff(as_times(vital.years, place, "Give the transitions.")), census_step(vital.description, place)
+    counts, consecutive = np.zeros((len(names), len(names))), is_one_step(gaps, step)
+    if not consecutive.any():
+        raise ModelError(
+            f"{place}: no two year types are a step of {step:g} apart. Give the time from one census to the next as "
+            "'interval' in [data.NAME], or give the transitions."
+        )
     np.add.at(counts, (classes[:-1][consecutive], classes[1:][consecutive]), 1)
     if unseen := [name for name, row in zip(names, counts, strict=True) if not row.any()]:
         raise ModelError(
