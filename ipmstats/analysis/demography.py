@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -40,6 +40,7 @@ class Demography:
     origin: for a draw of the parameters, the demography of the estimate. Searches may start from its results,
         which they keep in its ``memo``.
     years_resampled: whether this is a draw in which the year types themselves were resampled.
+    observed_start: gives the last census as numbers in the cells of a kernel, if there is a fitted model behind this.
     """
 
     structure: Structure
@@ -50,6 +51,7 @@ class Demography:
     length: int | None = None
     origin: Demography | None = None
     years_resampled: bool = False
+    observed_start: Callable[[ConstantKernel], Array] | None = None
 
     @functools.cached_property
     def memo(self) -> dict[Hashable, Any]:

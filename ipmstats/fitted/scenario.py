@@ -14,6 +14,7 @@ from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, LimitError, collect, repeat
 from ipmstats.fitted.checks.run import census_warnings
 from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.starting_population import observed_numbers
 from ipmstats.fitted.what_if import WhatIf
 from ipmstats.model.keys import as_integer
 
@@ -104,4 +105,7 @@ class Scenario:
         with collect():
             origin = self.draw.origin.demography(seed, years) if self.draw and self.draw.origin else None
         factors = self.what_if.rate_factors
-        return Demography(structure, self.vector, environment, factors, seed, years, origin, counts is not None)
+        observed = functools.partial(observed_numbers, self.fitted)
+        return Demography(
+            structure, self.vector, environment, factors, seed, years, origin, counts is not None, observed
+        )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
-from ipmstats.analysis.deterministic.starts import labels_of, named_start, place
+from ipmstats.analysis.deterministic.starts import OBSERVED_START, labels_of, named_start, place
 from ipmstats.arrays import Array, level_label
 from ipmstats.errors import DataError, ModelError, listing, warn
 from ipmstats.fitted.model import FittedModel
@@ -33,8 +33,8 @@ def numbers_in_cells(fitted: FittedModel, kernel: ConstantKernel, start: object)
         if not as_number(start, "start") > 0:
             raise ModelError(f"start: the number of individuals must be above 0, not {start}.")
         return float(start) * kernel.stable_structure
-    if isinstance(start, str) and start == "observed":
-        return _observed(fitted, kernel)
+    if isinstance(start, str) and start == OBSERVED_START:
+        return observed_numbers(fitted, kernel)
     if isinstance(start, pd.DataFrame):
         return _place(kernel, start, np.ones(len(start)))
     if isinstance(start, pd.Series):
@@ -76,8 +76,14 @@ def _place(kernel: ConstantKernel, frame: pd.DataFrame, counts: Array, *, comple
     return place(kernel, columns, counts, complete=complete)
 
 
-def _observed(fitted: FittedModel, kernel: ConstantKernel) -> Array:
+def observed_numbers(fitted: FittedModel, kernel: ConstantKernel) -> Array:
+    """The individuals of the last census, as numbers in cells."""
     model = fitted.description
+    if model.estimated and fitted.census is None:
+        raise DataError(
+            "start: 'observed' needs the census, which a loaded fit does not hold. Fit the model again, or give the "
+            "start as a number or by stage."
+        )
     states = [name for name, state in model.states.items() if not isinstance(state, Latent)]
     traits = [name for name in states if isinstance(model.states[name], Trait)] or states or [STAGE]
     tables = fitted.require_census().tables.values() if model.estimated else ()

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
+from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.labels import Labels
 from ipmstats.analysis.deterministic.modified_kernels import with_rates
 from ipmstats.arrays import Array
@@ -14,9 +15,20 @@ from ipmstats.errors import AnalysisError, ModelError, listing, suggest, warn
 from ipmstats.model.dependencies import STAGE
 from ipmstats.model.keys import as_number
 
+OBSERVED_START = "observed"
+
 
 def labels_of(kernel: ConstantKernel) -> Labels:
     return Labels(kernel.kernels.structure, kernel.kernels.parameters)
+
+
+def metric_start(demography: Demography, kernel: ConstantKernel, start: object) -> Array:
+    """The ``start`` of a named metric: the last census, or as in ``named_start``."""
+    if start != OBSERVED_START:
+        return named_start(kernel, start)
+    if demography.observed_start is None:
+        raise ModelError("start: there is no census here to take as 'observed'. Give a number, a stage or states.")
+    return demography.observed_start(kernel)
 
 
 def named_start(kernel: ConstantKernel, start: object) -> Array:
@@ -46,7 +58,7 @@ def named_start(kernel: ConstantKernel, start: object) -> Array:
         return place(kernel, {STAGE: np.array([start], dtype=object)}, np.ones(1))
     raise ModelError(
         f"start: {start!r} is not a start. Name one, or give a dict of states such as {{'size': 2.5}}. "
-        f"{suggest(start, ['recruits', 'stable', *(stages if len(stages) > 1 else [])], 'starts')}"
+        f"{suggest(start, ['recruits', 'stable', OBSERVED_START, *(stages if len(stages) > 1 else [])], 'starts')}"
     )
 
 

@@ -12,7 +12,7 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic import contributions, dynamics, sensitivity
 from ipmstats.analysis.deterministic.cohort import Cohort, generation_times
 from ipmstats.analysis.deterministic.root_finding import find_target
-from ipmstats.analysis.deterministic.starts import labels_of, named_start
+from ipmstats.analysis.deterministic.starts import labels_of, metric_start
 from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.metrics.headline import in_year
 from ipmstats.arrays import Array, level_label
@@ -32,7 +32,7 @@ def cohort_of(demography: Demography, start: Array, events: object) -> Cohort:
 def _cohort(demography: Demography, start: object, year: object, events: object = None) -> Cohort:
     demography = in_year(demography, year)
     demography.mean_kernel.require_split("Life history")
-    return cohort_of(demography, named_start(demography.mean_kernel, start), events)
+    return cohort_of(demography, metric_start(demography, demography.mean_kernel, start), events)
 
 
 def _parts(values: Mapping[str, SupportsFloat]) -> Parts:
@@ -108,7 +108,8 @@ def reproductive_value(demography: Demography, *, start: object = "recruits", ye
     Parameters
     ----------
     start : str or dict, default "recruits"
-        "recruits", "stable", a stage, a dict of states such as ``{"size": 2.5}``, or a dict of numbers by stage.
+        "recruits", "stable", "observed" for the last census, a stage, a dict of states such as ``{"size": 2.5}``, or a
+        dict of numbers by stage.
     year : int or str, optional
         The year type to take as a constant environment; by default the kernel is the mean over year types.
 
@@ -118,7 +119,7 @@ def reproductive_value(demography: Demography, *, start: object = "recruits", ye
         The mean value of the individuals in ``start``.
     """
     kernel = in_year(demography, year).mean_kernel
-    numbers = named_start(kernel, start)
+    numbers = metric_start(demography, kernel, start)
     return Estimate(float(kernel.reproductive_value @ numbers / numbers.sum()))
 
 
@@ -226,7 +227,8 @@ def survivorship(demography: Demography, *, age: int, start: object = "recruits"
     age : int
         The age, which is 1 at the cohort's first census.
     start : str or dict, default "recruits"
-        "recruits", "stable", a stage, a dict of states such as ``{"size": 2.5}``, or a dict of numbers by stage.
+        "recruits", "stable", "observed" for the last census, a stage, a dict of states such as ``{"size": 2.5}``, or a
+        dict of numbers by stage.
     year : int or str, optional
         The year type to take as a constant environment; by default the kernel is the mean over year types.
 
@@ -248,7 +250,8 @@ def lifespan(demography: Demography, *, start: object = "recruits", year: object
     Parameters
     ----------
     start : str or dict, default "recruits"
-        "recruits", "stable", a stage, a dict of states such as ``{"size": 2.5}``, or a dict of numbers by stage.
+        "recruits", "stable", "observed" for the last census, a stage, a dict of states such as ``{"size": 2.5}``, or a
+        dict of numbers by stage.
     year : int or str, optional
         The year type to take as a constant environment; by default the kernel is the mean over year types.
 
@@ -268,7 +271,8 @@ def lifetime_reproduction(
     Parameters
     ----------
     start : str or dict, default "recruits"
-        "recruits", "stable", a stage, a dict of states such as ``{"size": 2.5}``, or a dict of numbers by stage.
+        "recruits", "stable", "observed" for the last census, a stage, a dict of states such as ``{"size": 2.5}``, or a
+        dict of numbers by stage.
     events : list of str, optional
         The rates that are a yes or a no for the parent, such as flowering. By default they are those with a Bernoulli
         family and the probabilities that survival and birth paths share.
@@ -291,7 +295,8 @@ def first_reproduction(
     Parameters
     ----------
     start : str or dict, default "recruits"
-        "recruits", "stable", a stage, a dict of states such as ``{"size": 2.5}``, or a dict of numbers by stage.
+        "recruits", "stable", "observed" for the last census, a stage, a dict of states such as ``{"size": 2.5}``, or a
+        dict of numbers by stage.
     events : list of str, optional
         The rates that are a yes or a no for the parent, such as flowering. By default they are those with a Bernoulli
         family and the probabilities that survival and birth paths share.
@@ -315,7 +320,8 @@ def passage_time(demography: Demography, *, to: str, start: object = "recruits",
     to : str
         A stage, or a condition on the states such as "size > 3".
     start : str or dict, default "recruits"
-        "recruits", "stable", a stage, a dict of states such as ``{"size": 2.5}``, or a dict of numbers by stage.
+        "recruits", "stable", "observed" for the last census, a stage, a dict of states such as ``{"size": 2.5}``, or a
+        dict of numbers by stage.
     year : int or str, optional
         The year type to take as a constant environment; by default the kernel is the mean over year types.
 
@@ -337,7 +343,8 @@ def transient(demography: Demography, *, start: object, year: object = None) -> 
     Parameters
     ----------
     start : str or dict
-        One individual, as "recruits", "stable", a stage or a dict of states; or a dict of numbers by stage.
+        One individual, as "recruits", "stable", a stage or a dict of states; a dict of numbers by stage; or
+        "observed", for the last census.
     year : int or str, optional
         The year type to take as a constant environment; by default the kernel is the mean over year types.
 
@@ -348,7 +355,9 @@ def transient(demography: Demography, *, start: object, year: object = None) -> 
         ``convergence_time``. They do not exist under density dependence.
     """
     demography = in_year(demography, year)
-    return _parts(dynamics.transient_indices(demography, named_start(dynamics.kernel_for_starts(demography), start)))
+    return _parts(
+        dynamics.transient_indices(demography, metric_start(demography, dynamics.kernel_for_starts(demography), start))
+    )
 
 
 def projected_population(demography: Demography, *, start: object, years: int, year: object = None) -> Estimate:
@@ -357,7 +366,8 @@ def projected_population(demography: Demography, *, start: object, years: int, y
     Parameters
     ----------
     start : str or dict
-        One individual, as "recruits", "stable", a stage or a dict of states; or a dict of numbers by stage.
+        One individual, as "recruits", "stable", a stage or a dict of states; a dict of numbers by stage; or
+        "observed", for the last census.
     years : int
         The number of years to project.
     year : int or str, optional
@@ -369,7 +379,7 @@ def projected_population(demography: Demography, *, start: object, years: int, y
         The number, over all stages.
     """
     demography = in_year(demography, year)
-    numbers = named_start(dynamics.kernel_for_starts(demography), start)
+    numbers = metric_start(demography, dynamics.kernel_for_starts(demography), start)
     ((last, _),) = deque(
         dynamics.iterate_population(demography, numbers, as_integer(years, "years", least=0)), maxlen=1
     )

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.deterministic.starts import named_start
+from ipmstats.analysis.deterministic.starts import metric_start
 from ipmstats.analysis.metrics import Metric
 from ipmstats.analysis.stochastic import growth, sensitivity
 from ipmstats.analysis.stochastic.futures import (
@@ -226,7 +226,7 @@ def _as_quantile(quantile: float) -> float:
 
 def _start(demography: Demography, start: object) -> Array:
     if isinstance(start, (str, Mapping)):
-        return named_start(kernel_for_forecast_start(demography), start)
+        return metric_start(demography, kernel_for_forecast_start(demography), start)
     if not (individuals := as_number(start, "start")) > 0:
         raise ModelError(f"start: the number of individuals must be above 0, not {start}.")
     return individuals * kernel_for_forecast_start(demography).stable_structure
@@ -247,8 +247,8 @@ def forecast_quantile(
     Parameters
     ----------
     start : float, str or dict
-        A number of individuals at the stable structure; a dict of numbers by stage; or one individual, as "recruits",
-        "stable", a stage or a dict of states.
+        A number of individuals at the stable structure; "observed", for the last census; a dict of numbers by stage;
+        or one individual, as "recruits", "stable", a stage or a dict of states.
     years : int
         How far ahead to look.
     quantile : float, default 0.5
@@ -291,8 +291,8 @@ def extinction_risk(
     Parameters
     ----------
     start : float, str or dict
-        A number of individuals at the stable structure; a dict of numbers by stage; or one individual, as "recruits",
-        "stable", a stage or a dict of states.
+        A number of individuals at the stable structure; "observed", for the last census; a dict of numbers by stage;
+        or one individual, as "recruits", "stable", a stage or a dict of states.
     threshold : float
         The number of individuals below which the population counts as extinct.
     years : int
