@@ -22,17 +22,17 @@ _CHANCE = 3
 class Doubt(NamedTuple):
     """A reason to doubt how a table is read.
 
-    count: the individuals that it concerns, beyond any that missed visits explain.
+    size: the individuals that it concerns, beyond any that missed visits explain.
     text: the facts and the remedy, as sentences.
     readings: the other readings, each under the words that tell it to the user.
     """
 
-    count: float
+    size: float
     text: str
     readings: Mapping[str, Reading]
 
     def is_large(self, fates: Fates) -> bool:
-        return bool(self.count > MANY_LOST_SHARE * fates.died.sum())
+        return bool(self.size > MANY_LOST_SHARE * fates.died.sum())
 
 
 def count_and_warn(table: TableWithFates, spec: TableSpec) -> None:
