@@ -70,7 +70,7 @@ def truth():
 )
 def test_missed_visits_leave_lambda_unbiased_and_raise_no_doubt(truth, code, keys):
     results = [run(census(seed, missed=0.3, code=code), **keys) for seed in range(4)]
-    # One census has an SD of about 0.005, and counting the unvisited survivors adds 0.03.
+    # One census has an SD of about 0.007, and counting the unvisited survivors adds 0.05.
     assert np.mean([value for _, value, _ in results]) == pytest.approx(truth, abs=0.008)
     assert not any(said for _, _, said in results)
 
