@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.metrics.headline import population, stochastic_growth_rate
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import collect
+from ipmstats.fitted.fitting import fit_rates
 from ipmstats.fitted.model import FittedModel
 
 SHORT_RUN = 500  # Enough years to compare two models that see the same ones.
@@ -40,3 +44,11 @@ def headline(fitted: FittedModel, *, stochastic: bool = False) -> Headline:
         if stochastic:
             return Headline("lambda_s", stochastic_growth_rate(demography).estimate)
         return Headline("lambda", demography.mean_kernel.growth_rate)
+
+
+def with_table(fitted: FittedModel, table: TidyTable, rates: Collection[str]) -> FittedModel:
+    """The model on the same mesh, with these rates fitted to another reading of one table."""
+    census = fitted.require_census()
+    with collect():
+        other = fit_rates(replace(fitted, census=replace(census, tables={**census.tables, table.name: table})), rates)
+    return replace(other, fixed_meshes=fitted.meshes)

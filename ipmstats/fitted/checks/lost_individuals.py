@@ -2,20 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 from ipmstats.census import losses
 from ipmstats.census.fates import Reading, TableWithFates, columns_of_fate
-from ipmstats.census.table import TidyTable
-from ipmstats.errors import IpmError, collect, warn
-from ipmstats.fitted.checks.headline import Headline, headline
-from ipmstats.fitted.fitting import kept_effects
-from ipmstats.fitted.model import FittedModel, FittedRate
-from ipmstats.model.rates import Aggregate
-from ipmstats.rates.estimates import fit_estimate
-from ipmstats.rates.fitted_regression import FittedRegression
-from ipmstats.rates.fitting import fit_regression
+from ipmstats.errors import IpmError, warn
+from ipmstats.fitted.checks.headline import Headline, headline, with_table
+from ipmstats.fitted.model import FittedModel
 
 
 def check(fitted: FittedModel) -> None:
@@ -44,8 +35,7 @@ def _rates_of_fate(fitted: FittedModel, table: str) -> list[str]:
     """The rates in use that are estimated from who survived in this table."""
     columns, found = columns_of_fate(fitted.description.tables[table]), []
     for name, spec in fitted.description.estimated.items():
-        own = spec.estimate.names if isinstance(spec, Aggregate) else spec.columns
-        uses_fate = not columns.isdisjoint([*own, *(spec.where.names if spec.where else ())])
+        uses_fate = not columns.isdisjoint(spec.columns)
         if uses_fate and name in fitted.dependencies.used and fitted.table_name(name) == table:
             found.append(name)
     return found
@@ -55,25 +45,6 @@ def _headline_under(fitted: FittedModel, table: TableWithFates, reading: Reading
     """On the same mesh. None where there is no such result, as for a population that dies out."""
     other = table.under(reading, fitted.description.tables[table.name])
     try:
-        with collect():
-            rates = {name: _refitted(fitted, name, other) for name in _rates_of_fate(fitted, table.name)}
-            return headline(_with_rates(fitted, rates))
+        return headline(with_table(fitted, other, _rates_of_fate(fitted, table.name)))
     except IpmError:
         return None
-
-
-def _with_rates(fitted: FittedModel, rates: Mapping[str, FittedRate]) -> FittedModel:
-    years, by = dict(fitted.fitted_years), str(fitted.description.environment.by)
-    for name, rate in rates.items():
-        if name in years and isinstance(rate, FittedRegression):
-            years[name] = tuple(rate.regression.levels(by) or years[name])
-    rates = {**fitted.rates, **rates}
-    return replace(fitted, rates=rates, fitted_years=years, fixed_meshes=fitted.meshes, variants={})
-
-
-def _refitted(fitted: FittedModel, name: str, table: TidyTable) -> FittedRate:
-    """Fitted afresh, since another reading may add or remove a whole year or level, and move a spline's knots."""
-    spec = fitted.description.estimated[name]
-    if isinstance(spec, Aggregate):
-        return fit_estimate(name, spec.estimate, table, spec.where)
-    return fit_regression(spec, table, keep_effects=kept_effects(fitted.dependencies, spec))

@@ -13,9 +13,8 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.census.table import TidyTable
-from ipmstats.errors import collect, listing, warn
-from ipmstats.fitted.checks.headline import headline
-from ipmstats.fitted.fitting import fit_rates
+from ipmstats.errors import listing, warn
+from ipmstats.fitted.checks.headline import headline, with_table
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.totals import predicted_means
 from ipmstats.fitted.years import gate, rows_a_census_earlier
@@ -98,8 +97,7 @@ def _traits(fitted: FittedModel, table: TidyTable) -> list[str]:
 
 def _check_filled(fitted: FittedModel, rate: str, name: str, sums: Iterable[Expression], among: Array | None) -> None:
     """Compare the rate with what it would be if each blank that was a failure to count had its expected value."""
-    census = fitted.require_census()
-    table, filled, remedies = census.tables[name], {}, []
+    table, filled, remedies = fitted.require_census().tables[name], {}, []
     for argument in (x for x in sums if not any(column.startswith(PREDICTED) for column in x.names)):
         skipped = np.isnan(np.broadcast_to(argument.evaluate(table.columns), table.size)) & (
             True if among is None else among
@@ -111,9 +109,6 @@ def _check_filled(fitted: FittedModel, rate: str, name: str, sums: Iterable[Expr
                 remedies.append((column, int(blank.sum()), regression))
     if not filled:
         return
-    tables = {**census.tables, name: table.with_columns(filled)}
-    with collect():
-        other = fit_rates(replace(fitted, census=replace(census, tables=tables)), [rate])
     column, _, regression = remedies[0]
     blanks = listing(f"{x} is blank in {count:,} rows" for x, count, _ in remedies)
     problem = f"{blanks} that should have a value, and its sum skips them"
@@ -123,7 +118,14 @@ def _check_filled(fitted: FittedModel, rate: str, name: str, sums: Iterable[Expr
             f" If it means not counted, fill it with predicted({regression}) in a table of totals: see 'Recruitment by "
             "year' in the manual."
         )
-    _warn(fitted, replace(other, fixed_meshes=fitted.meshes), rate, problem, "with their expected values", remedy)
+    _warn(
+        fitted,
+        with_table(fitted, table.with_columns(filled), [rate]),
+        rate,
+        problem,
+        "with their expected values",
+        remedy,
+    )
 
 
 def _expected(fitted: FittedModel, table: TidyTable, column: str) -> tuple[Array, str | None]:

@@ -38,11 +38,11 @@ def gap_among_years(fitted: FittedModel, gap: Gap, change: float) -> str:
         remedy = (
             f"Add (1 | year) to {listing(_regressions(fitted, gap), 4)}, or check that its years are the intervals'"
         )
+    growth = "" if fitted.dependencies.density_dependent else f", and move log lambda_s by {-change / 2:+.3f}"
     return (
         f"The {gap.part} differ{'s' * (gap.kind == 'mean')} among years far more than the model allows (observed "
-        f"against predicted: {examples}). That would {'add' if change > 0 else 'take'} about {abs(change):.3f} "
-        f"{'to' if change > 0 else 'from'} sigma2, the variance of yearly growth, which sets extinction risk, and move "
-        f"log lambda_s by {-change / 2:+.3f}. {remedy}"
+        f"against predicted: {examples}). That would change sigma2, the variance of yearly growth that sets extinction "
+        f"risk, by about {change:+.3f}{growth}. {remedy}"
         + ("." if fitted.vital.years else ', and add [environment] with by = "year".')
     )
 

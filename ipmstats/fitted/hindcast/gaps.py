@@ -178,11 +178,19 @@ def recruit_gap(
     for each, dispersion in zip(paths, dispersions, strict=True):
         spread[each.rows] += each.numbers * np.sqrt(dispersion)
     measured = sums.by_plot(rows, 1.0) * recruits.surveyed
-    # Parents that were not measured are taken to be like those that were.
-    scale = np.divide(recruits.parents, measured, out=np.zeros(sums.shape), where=measured > 0)
-    predicted = sums.by_plot(rows, numbers[rows]) * scale
-    variance = predicted + sums.by_plot(rows, spread[rows] ** 2) * scale
     found = sums.by_plot(recruits.rows, 1.0, recruits.interval) * (measured > 0)
+    new, old = rows[recruits.new[rows]], rows[~recruits.new[rows]]
+    counted = sums.by_plot(old, 1.0)
+
+    def over_parents(values: Array, parents: Array) -> Array:
+        """Those that were not measured are taken to be like those that were."""
+        scale = np.divide(parents, counted, out=np.zeros(sums.shape), where=counted > 0)
+        return (sums.by_plot(new, values[new]) + sums.by_plot(old, values[old]) * scale) * (measured > 0)
+
+    # Where the number of parents is known only within bounds, the kernel has the benefit of the doubt.
+    least, most = (over_parents(numbers, parents).sum() for parents in (recruits.fewest, recruits.most))
+    parents = recruits.fewest + np.interp(found.sum(), [least, most], [0, 1]) * (recruits.most - recruits.fewest)
+    predicted, variance = over_parents(numbers, parents), over_parents(numbers + spread**2, parents)
     if measured.any():
         yield sums.gap(
             "recruits", paths, *_counted(measured, found, predicted, variance), kind="number", at_least=at_least

@@ -23,14 +23,17 @@ class Recruits(NamedTuple):
     """rows: those of the recruits in the table. interval: the census that began the interval of each.
     values: each trait on arrival.
     surveyed: (censuses, plots): whether recruits were looked for at the end of the interval.
-    parents: (censuses, plots): the number known to be alive at its start, measured or not.
+    new: a mask of the rows that are a recruit's first.
+    fewest, most: (censuses, plots): bounds on the other individuals that were alive at its start, measured or not.
     """
 
     rows: Array
     interval: Array
     values: Mapping[str, Array]
     surveyed: Array
-    parents: Array
+    new: Array
+    fewest: Array
+    most: Array
 
 
 def recruit_regressions(fitted: FittedModel) -> list[RegressionSpec]:
@@ -69,17 +72,26 @@ def find_recruits(fitted: FittedModel, observed: Observed) -> Recruits | None:
     parents, later = by_cell(present), next_census(observed.times)
     surveyed = by_cell(1.0 * (observed.stage >= 0)) > 0
     interval, values = observed.census, observed.next_values
+    earlier = np.full(shape[0] + 1, -1)
+    earlier[later[later >= 0]] = np.flatnonzero(later >= 0)
     if on_arrival:
-        earlier = np.full(shape[0] + 1, -1)
-        earlier[later[later >= 0]] = np.flatnonzero(later >= 0)
         interval, values = earlier[observed.census], {name: table.columns[name] for name in traits}
         surveyed &= (later >= 0)[:, None] & (
             (parents[later] > 0) | (histories & (by_cell(1.0 * (observed.alive == 0)) > 0))
         )
+    first = rows & on_arrival
+    fewest = most = parents - by_cell(present * first)
     if histories:
-        parents = np.maximum(parents, _known_alive(observed, shape))
+        # Some were alive and not visited. At least those that were seen later, and at most as many as had no fate.
+        known = np.maximum(fewest, _known_alive(observed, shape) - (parents - fewest))
+        with np.errstate(all="ignore"):
+            visited = by_cell(present * ~np.isnan(observed.alive)).sum(axis=1) / parents.sum(axis=1)
+        most = np.maximum(known, fewest / np.append(np.where(visited > 0, visited, 1.0), 1.0)[earlier[:-1], None])
+        # Where recruits are missed too, as those first found when older show, the two may cancel.
+        overlooked = (new & ~rows & (interval >= 0) & surveyed[interval, observed.plot]).sum()
+        fewest = fewest if overlooked > (1 - _NEARLY_ALL) * rows.sum() else known
     rows = np.flatnonzero(rows & (interval >= 0) & surveyed[interval, observed.plot])
-    return Recruits(rows, interval[rows], {name: x[rows] for name, x in values.items()}, surveyed, parents)
+    return Recruits(rows, interval[rows], {name: x[rows] for name, x in values.items()}, surveyed, first, fewest, most)
 
 
 def _extreme_census(observed: Observed, pick: np.ufunc) -> Array:
