@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,14 @@ import pandas as pd
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.guess import Guess, guess_census, quoted
 from ipmstats.census.load import load_census
+from ipmstats.census.plot_effects import differing_plots
 from ipmstats.errors import IpmError, collect, listing
 from ipmstats.model.document import toml_value
 from ipmstats.model.tables import parse_table
 
 SUPPLY = "SUPPLY"
+_FEWEST_LEVELS = 5  # For a random effect.
+_MANY_UNMEASURED = 0.02
 
 
 class Draft:
@@ -132,7 +135,7 @@ class Draft:
     def _survival_and_growth(self) -> None:
         guess, time = self._guess, quoted(self._time)
         transitions = len(self._years) - ("layout" in guess.table)
-        yearly = "" if transitions < 2 else f" + C({time})" if transitions < 5 else f" + (1 | {time})"
+        yearly = "" if transitions < 2 else f" + C({time})" if transitions < _FEWEST_LEVELS else f" + (1 | {time})"
         if yearly:
             self._section("environment")
             self._comment(f"GUESS: survival and growth differ among the {transitions} years, which recur at random.")
@@ -148,8 +151,8 @@ class Draft:
                 "[data.plants]. Then write survived in place of SUPPLY."
             )
         self._comment("GUESS: the forms of this rate and those below. 'ipmstats compare' tests the candidates.")
-        self._keys(formula=f"{survived} ~ size{yearly}", family="bernoulli")
-        self._lines.append(f"candidates = [{toml_value({'formula': f'~ size + I(size**2){yearly}'})}]")
+        terms = self._regression(survived, guess.columns.get(survived), yearly, family="bernoulli")
+        self._lines.append(f"candidates = [{toml_value({'formula': f'~ size + I(size**2){terms}'})}]")
         self._section("rates.growth")
         after = "size_next" if guess.size_next else self._ask_user("the column with the size at the next census.")
         self._keys(formula=f"{after} ~ size{yearly}", family="normal")
@@ -187,13 +190,13 @@ class Draft:
                 "Or give family, mu and sigma in place of the formula."
             )
         self._keys(formula=f"{'size_next' if 'size_next' in recruit else 'size'} ~ 1", family="normal", where=recruit)
-        factors, output = [], "notna(size)"
+        factors = []
         flag = guess.flowering and quoted(guess.flowering)
         if flag:
             self._section("rates.flowering")
             self._comment(f"GUESS: '{guess.flowering}' marks those that reproduced.")
-            self._keys(formula=f"{flag} ~ size", family="bernoulli")
-            factors, output = ["flowering"], flag
+            self._regression(flag, guess.columns[str(guess.flowering)], family="bernoulli")
+            factors = ["flowering"]
         if guess.offspring:
             counts, output = guess.columns[guess.offspring], quoted(guess.offspring)
             self._section("rates.fecundity")
@@ -212,17 +215,56 @@ class Draft:
             if np.nanmax(np.abs(counts - np.rint(counts))) > 0:
                 self._comment("GUESS: its values are rounded, since they are not all whole numbers.")
                 response = f"round({response})"
-            self._keys(formula=f"{response} ~ size", family="poisson", where=where)
+            fitted = guess.columns[str(guess.flowering)] == 1 if flag else True
+            self._regression(response, np.where(fitted, counts, np.nan), family="poisson", where=where)
             self._lines.append('candidates = [{ family = "negative_binomial" }]')
             factors.append("fecundity")
-        self._section("rates.establishment")
-        self._comment(
-            f"GUESS: recruits for each {'unit of that output' if factors else 'individual, whatever its size'}, "
-            "over all years."
-        )
-        # Recruits that have a size now came from last year's output; those with only a next size, from this year's.
-        if len(self._years) > 1 and self._years.dtype == float and "size_next" not in recruit:
-            first, last = level_label(self._years[0]), level_label(self._years[-1])
-            recruit, output = f"({recruit}) * ({time} > {first})", f"{output} * ({time} < {last})"
-        self._keys(estimate=f"sum({recruit}) / sum({output})")
+        self._establishment(recruit, factors)
         return " * ".join([*factors, "establishment"])
+
+    def _establishment(self, recruit: str, factors: list[str]) -> None:
+        guess, time = self._guess, quoted(self._time)
+        recruits, output = (_unused(name, guess.columns) for name in ("recruits", "output"))
+        expected = " * ".join(f"predicted({factor})" for factor in factors)
+        total = f"sum({expected or 'notna(size)'})"
+        if "layout" in guess.table and np.isnan(self._sizes()).mean() > _MANY_UNMEASURED:
+            total = f"sum(1) * mean({expected})" if factors else "sum(1)"
+        self._section("data.totals")
+        self._comment(
+            "A row for each census, with the totals of [data.plants]. The output is what the rates above expect of its "
+            "individuals, so it does not matter if only some were counted."
+            if factors
+            else "A row for each census, with the totals of [data.plants]."
+        )
+        self._keys(**{"from": "plants"}, columns={recruits: f"sum({recruit})", output: total})
+        # Recruits that have a size now came from last year's output; those with only a next size, from this year's.
+        lagged = len(self._years) > 1 and self._years.dtype == float and "size_next" not in recruit
+        count, intervals = f"{recruits}_next" if lagged else recruits, len(self._years) - lagged
+        self._section("rates.establishment")
+        unit = "unit of that output" if factors else "individual, whatever its size"
+        self._comment(f"GUESS: recruits for each {unit}{', which differ among years' * (intervals > 1)}.")
+        if intervals >= _FEWEST_LEVELS:
+            self._keys(data="totals", formula=f"{count} ~ 1 + (1 | {time})", family="poisson", per=output)
+        else:
+            self._keys(
+                data="totals", estimate=f"sum({count}) / sum({output})", by=self._time if intervals > 1 else None
+            )
+
+    def _sizes(self) -> Array:
+        sizes = self._guess.columns.get(str(self._guess.size), np.empty(0))
+        return sizes if sizes.dtype == float and len(sizes) else np.full(1, np.nan)
+
+    def _regression(self, response: str, values: Array | None, terms: str = "", **keys: object) -> str:
+        """Write a regression on size, with an effect of the plot if ``values`` show one. Gives its other terms."""
+        plot = None if values is None else differing_plots(self._guess, self._sizes(), values)
+        if plot:
+            self._comment(f"GUESS: this differs among the levels of '{plot}'. The kernel is their average.")
+            terms += f" + (1 | {quoted(plot)})"
+        self._keys(formula=f"{response} ~ size{terms}", **keys, groups=plot and "average")
+        return terms
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    while any(column.casefold() in (name, f"{name}_next", f"{name}_previous") for column in taken):
+        name += "_total"
+    return name

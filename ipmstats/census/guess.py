@@ -83,6 +83,7 @@ class Guess:
     recruit: str | None = None
     recruit_test: str | None = None  # An expression, where a status marks recruits.
     dormant: str | None = None
+    plots: list[str] = field(default_factory=list)  # Every column that may be a plot.
 
 
 def _is_numeric(column: Array) -> bool:
@@ -171,6 +172,7 @@ def guess_census(path: Path, given: Mapping[str, object]) -> Guess:
     guess.recruit = _first(
         _columns_for_role(columns, "recruit", lambda x: _is_flag(x) or (_is_numeric(x) and np.isnan(x).mean() > 0.5))
     )
+    guess.plots = [name for name in _columns_for_role(columns, "plot") if name not in (time, *ids[-1:])]
     guess.dormant = _first(_columns_for_role(columns, "dormant", _is_flag))
     taken = {*ids, time, guess.offspring, *_columns_for_role(columns, "plot")}
     free = {name: x for name, x in columns.items() if name not in taken and (not wide or name in measures)}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ipmstats.arrays import Array, level_label
+from ipmstats.arrays import Array
 from ipmstats.census.histories import values_at
 from ipmstats.census.individuals import group_codes
 from ipmstats.census.table import ReadingLog, TidyTable
@@ -41,7 +41,7 @@ class CensusTotals:
 
     spec: CensusTotalsSpec
     source: TidyTable
-    time: str
+    time: str | None
     cells: Array
     first_rows: Array
     following: Array
@@ -51,14 +51,13 @@ class CensusTotals:
     @classmethod
     def of(cls, spec: CensusTotalsSpec, source: TidyTable, time: str | None, wanted: Mapping[str, str]) -> CensusTotals:
         """``wanted`` has the other columns of the source that rates need for each cell, with the place of each."""
-        if time is None or source.columns[time].dtype != float:
-            raise DataError(
-                f"{spec.place}.from: totals are by census, and table '{source.name}' has no numeric column of "
-                f'times. Add time = "COLUMN" to [data.{source.name}].'
-            )
         for name in sorted(spec.all_columns & source.columns.keys()):
             raise DataError(f"{spec.place}.columns: {source.source} has a column '{name}' too. Rename the total.")
-        times, groups = source.columns[time], [source.columns[name] for name in spec.by]
+        groups = [source.columns[name] for name in spec.by]
+        dated = time is not None and source.columns[time].dtype == float
+        if time is not None and not dated:  # Years that are words are groups, with no order.
+            groups.append(source.columns[time])
+        times = source.columns[str(time)] if dated else np.zeros(source.size)
         placed = np.flatnonzero(~np.any([is_missing(x) for x in (times, *groups)], axis=0))
         if not len(placed):
             raise DataError(f"{spec.place}.by: no row of {source.source} has all of these and a time. Check them.")
@@ -79,14 +78,14 @@ class CensusTotals:
             died, lived = (np.bincount(cells[placed], fates == fate) > 0 for fate in (0, 1))
             following[(following < 0) & died & ~lived & ~np.isnan(later)] = _EMPTIED
 
-        constants = {name: source.columns[name][first_rows] for name in (time, *spec.by)}
+        constants = {name: source.columns[name][first_rows] for name in (*filter(None, [time]), *spec.by)}
         for name, place in wanted.items():
             constants[name] = values = source.columns[name][first_rows]
             own, shared = source.columns[name][placed], values[cells[placed]]
             if (differs := (own != shared) & ~(is_missing(own) & is_missing(shared))).any():
                 raise DataError(
-                    f"{place}: '{name}' differs within one row of table '{spec.name}', in {time} "
-                    f"{level_label(times[placed][differs][0])}. Add it to {spec.place}.by, or total its mean()."
+                    f"{place}: '{name}' differs among the individuals of one row of table '{spec.name}', as in "
+                    f"{source.locate(placed[differs][:1])}. Add it to {spec.place}.by, or total its mean()."
                 )
         return cls(spec, source, time, cells, first_rows, following, preceding, constants)
 

@@ -133,7 +133,7 @@ def audit(scenario: Scenario) -> Audit:
             kernel = scenario.demography(None, _SHORT_RUN).mean_kernel
             eviction, extrapolation = report_eviction(kernel).shares, _extrapolation(fitted, kernel)
             refinement = convergence(scenario.with_run(None, _SHORT_RUN))
-            compared = hindcast(fitted.what_if_of or fitted).table
+            compared = hindcast(fitted).table
         except AnalysisError as error:
             warn(error.code, f"The kernels could not be checked. {error}")
     counts = [(table.name, what, count) for table in tables for what, count in table.counts.items()]

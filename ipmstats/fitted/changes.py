@@ -86,7 +86,9 @@ def _variant(old: FittedModel, sections: Mapping[str, Any]) -> FittedModel:
         if len(old.variants) >= _MOST_VARIANTS:
             old.variants.pop(next(iter(old.variants)))
         new = fit_model(Dependencies(describe(document)), old.source, old)
-        old.variants[key] = new if _is_another_model(old, new, sections) else replace(new, what_if_of=old)
+        old.variants[key] = (
+            new if _is_another_model(old, new, sections) else replace(new, what_if_of=old.what_if_of or old)
+        )
         repeat(notice for notice in old.variants[key].warnings if notice not in old.warnings)
     return old.variants[key]
 

@@ -53,4 +53,6 @@ def _regression(name: str, regression: Regression, values: Mapping[str, float]) 
     for random in regression.random:
         sds = ", ".join(f"{sd:.4g} ({term})" for term, sd in zip(random.design.names, own[random.sds], strict=True))
         lines.append(f"    b[{random.group}] is normal with SD {sds}")
+    lines += [f"    This is the mean for one unit of {spec.per}."] if spec.per else []
+    lines += ["    The kernel is the average over any b that nothing else sets."] if spec.average_groups else []
     return lines

@@ -11,6 +11,7 @@ from ipmstats.report import (  # noqa: F401
     draw_plots,
     evolution_plots,
     fit_plots,
+    hindcast_plots,
     kernel_plots,
     life_cycle,
     rate_plots,

@@ -26,7 +26,8 @@ def _title(rate: RateFit, rows: pd.DataFrame) -> str:
 
 
 def _response_label(rate: RateFit) -> str:
-    return unwrap(rate).regression.spec.response.text.replace("`", "")
+    spec = unwrap(rate).regression.spec
+    return f"{spec.response}{f' per {spec.per}' if spec.per else ''}".replace("`", "")
 
 
 def _x_variable(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
@@ -42,6 +43,12 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
     """The mean over the data: with its band, or with a line for each level of ``by``. Others are at typical values."""
     spec, rows = unwrap(rate).regression.spec, rate.residuals()
     x = _x_variable(rate, rows, x)
+    if spec.per is not None:  # As the rate is, and its predictions.
+        exposure = unwrap(rate).sample_fit.sample.rows.numbers(spec.per)
+        rows = rows.assign(observed=rows["observed"] / exposure, fitted=rows["fitted"] / exposure)
+        if x is None:
+            _draw_by_row(rate, ax, rows)
+            return
     if x is None:
         _draw_distribution(rate, ax, rows)
         return
@@ -82,7 +89,7 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
         curve = rate.predict(grid)
         ax.plot(curve[x], curve["mean"], color="black" if by else BLUE, linewidth=2, label="mean, 95% band")
         band(ax, curve[x], curve["lower"], curve["upper"], color=GREY if by else BLUE, alpha=0.3)
-        if not binary:
+        if not binary and spec.per is None:
             ax.plot(curve[x], curve["outcome_lower"], ":", color="black", linewidth=1, label="95% of outcomes")
             ax.plot(curve[x], curve["outcome_upper"], ":", color="black", linewidth=1)
     held = [
@@ -98,6 +105,15 @@ def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) ->
         f"chance ({_response_label(rate)})" if binary else _response_label(rate),
         (rate.name if binary else _title(rate, rows)) + (f", at {', '.join(held)}" if held else ""),
     )
+    legend(ax)
+
+
+def _draw_by_row(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
+    time = unwrap(rate).sample_fit.sample.rows.table.time
+    x = rows[time] if time and rows[time].dtype == float else rows.index
+    ax.plot(x, rows["fitted"], "_", color=BLUE, markersize=14, label="fitted")
+    ax.plot(x, rows["observed"], "o", color="black", markersize=4, label="observed")
+    label(ax, x.name, _response_label(rate), rate.name)
     legend(ax)
 
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import platform
 from collections.abc import Sequence
 
 from ipmstats.errors import listing
 from ipmstats.fitted.audit import Audit, audit, audit_tables
 from ipmstats.fitted.deterministic import kernel
+from ipmstats.fitted.hindcast.run import ALL_YEARS, in_brief
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.document import as_toml
 from ipmstats.rates.results import RateFit, public_rates
 from ipmstats.report import fit_plots
 from ipmstats.report.equations import equations
+from ipmstats.report.hindcast_plots import draw_hindcast
 from ipmstats.report.life_cycle import draw_life_cycle
 from ipmstats.report.outcome import Outcome
 from ipmstats.report.page import Figure, Section, Table, Verbatim
@@ -36,7 +39,17 @@ def sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> lis
             f"On top of that comes the what-if: {scenario.what_if}. The rates above are shown as fitted."
         )
     answer, pictures = _answer(outcome, notes), _pictures(outcome)
-    return [answer, warnings, pictures, data, *_rates(fitted), _kernels(scenario, checked), model, again]
+    return [
+        answer,
+        warnings,
+        pictures,
+        *_hindcast(checked),
+        data,
+        *_rates(fitted),
+        _kernels(scenario, checked),
+        model,
+        again,
+    ]
 
 
 def _figure(name: str, caption: str, result: Plottable, kind: str) -> Figure:
@@ -51,7 +64,7 @@ def _audit_tables(checked: Audit, *, of_kernels: bool) -> list[Table]:
     return [
         Table(f"audit {name}", table, title)
         for name, title, table in audit_tables(checked)
-        if len(table) and (name in _OF_KERNELS) == of_kernels
+        if len(table) and name != "hindcast" and (name in _OF_KERNELS) == of_kernels
     ]
 
 
@@ -79,6 +92,32 @@ def _pictures(outcome: Outcome) -> Section:
         caption = "λ if one year's rates held for ever."
         section.items.append(Figure("lambda by year", caption, lambda ax: fit_plots.draw_years(scenario, ax)))
     return section
+
+
+def _hindcast(checked: Audit) -> list[Section]:
+    table = checked.hindcast
+    if table.empty:
+        return []
+    about = (
+        "The individuals of each census are put through that year's kernel, and the prediction is set beside the next "
+        "census. lambda_change and sigma2_change are what closing a gap would do to λ and to the variance of yearly "
+        "growth."
+    )
+    section = Section("Does the kernel agree with the census?", [about])
+    section.items += [x if isinstance(x, str) else Table("hindcast", x) for x in in_brief(table)]
+    compared = table.dropna(subset="n")
+    if len(compared):
+        caption = "Each part's gap. Only one that is both beyond chance and large enough to matter gives a warning."
+        section.items.append(Figure("hindcast", caption, functools.partial(draw_hindcast, table)))
+    for part, rows in compared.groupby("part", sort=False):
+        if len(rows) > 1 and (part in ("survivors", "recruits") or any(rows["note"])):
+            draw = functools.partial(draw_hindcast, table, part=part)
+            section.items.append(Figure(f"hindcast {part}", f"The {part}, year by year.", draw))
+    if len(by_year := compared[compared["year"] != ALL_YEARS]):
+        section.items.append(
+            Table("hindcast by year", by_year.set_index(["part", "year"])[["n", "observed", "predicted", "se"]])
+        )
+    return [section]
 
 
 def _rates(fitted: FittedModel) -> list[Section]:

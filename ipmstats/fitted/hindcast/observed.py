@@ -24,6 +24,7 @@ from ipmstats.model.states import Trait, next_names
 _PLOT = re.compile(r"plot|quadrat|transect|site", re.IGNORECASE)
 _NEARLY_ALL = 0.95
 _FEWEST_EVENTS = 10
+_FEWEST_IN_A_PLOT = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,20 +121,21 @@ def _rows_of_the_population(fitted: FittedModel, table: TidyTable, regressions: 
 
 
 def _plots(fitted: FittedModel, table: TidyTable) -> Array:
-    """The declared plot or, since a plot may go unsurveyed, the finest column that is named like one."""
-    declared = fitted.description.tables[table.name].plot
-    names = [declared] if declared else [x for x in table.columns if _PLOT.search(x) and not x.endswith("_next")]
-    options = [np.zeros(table.size, dtype=int)]
-    for codes in (group_codes([table.columns[name]]) for name in names if table.size):
-        stays = table.individuals is None or group_codes([table.individuals, codes]).max() <= 1.01 * len(
-            np.unique(table.individuals)
-        )
-        # A plot that is only guessed must hold enough for its emptiness to mean that nobody looked.
-        if declared or (
-            stays and group_codes([codes, table.columns.get(str(table.time), codes)]).max() < table.size / 20
+    """The declared plot or, since a plot may go unsurveyed, as many columns as are named like one, coarsest first."""
+    if declared := fitted.description.tables[table.name].plot:
+        return group_codes([table.columns[declared]])
+    named = [group_codes([x]) for name, x in table.columns.items() if _PLOT.search(name) and not name.endswith("_next")]
+    plots, individuals = np.zeros(table.size, dtype=int), table.individuals
+    for codes in sorted(named, key=lambda codes: codes.max(initial=0)):
+        finer = group_codes([plots, codes])
+        stays = individuals is None or group_codes([individuals, finer]).max() <= 1.01 * len(np.unique(individuals))
+        # A plot must hold enough for its emptiness to mean that nobody looked.
+        if (
+            stays
+            and group_codes([finer, table.columns.get(str(table.time), finer)]).max() < table.size / _FEWEST_IN_A_PLOT
         ):
-            options.append(codes)
-    return max(options, key=lambda codes: codes.max(initial=0))
+            plots = finer
+    return plots
 
 
 def _next_values(fitted: FittedModel, table: TidyTable, regressions: Sequence[RegressionSpec]) -> dict[str, Array]:

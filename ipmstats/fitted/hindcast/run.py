@@ -25,7 +25,7 @@ ALL_YEARS = "all"
 _FATES = ("bernoulli", "binomial")
 COLUMNS = ["part", "year", "n", "observed", "predicted", "se", "lambda_change", "sigma2_change", "note"]
 # A gap is reported if it is beyond chance, by these, and also large enough to matter, by those after them.
-_STANDARD_ERRORS, _CHANCE_AMONG_YEARS, _TIMES_AMONG_YEARS = 3.0, 0.001, 3.0
+STANDARD_ERRORS, _CHANCE_AMONG_YEARS, _TIMES_AMONG_YEARS = 3.0, 0.001, 3.0
 _LEAST_LAMBDA_CHANGE, _LEAST_SIGMA2_CHANGE = 0.01, 0.005
 
 
@@ -49,6 +49,7 @@ def check(fitted: FittedModel) -> None:
 
 
 def hindcast(fitted: FittedModel) -> Hindcast:
+    fitted = fitted.what_if_of or fitted
     if "hindcast" not in fitted.memo:
         with collect(), np.errstate(all="ignore"):
             fitted.memo["hindcast"] = _hindcast(fitted)
@@ -191,7 +192,7 @@ def _judge(
         on_variance = effects.on_variance(gap) if np.isfinite(times) else np.nan
     z = min(float(gap.whole.z), 0.0) if gap.at_least else float(gap.whole.z)
     notes = ["Some come from a stage that cannot be seen, so only too many predicted is a fault."] * gap.at_least
-    if abs(z) > _STANDARD_ERRORS and abs(on_lambda) > _LEAST_LAMBDA_CHANGE:
+    if abs(z) > STANDARD_ERRORS and abs(on_lambda) > _LEAST_LAMBDA_CHANGE:
         notes.append("Off over all years.")
         warnings.append(causes.overall_gap(fitted, gap, on_lambda, stages))
     if chance < _CHANCE_AMONG_YEARS and times > _TIMES_AMONG_YEARS and abs(on_variance) > _LEAST_SIGMA2_CHANGE:
