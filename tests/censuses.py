@@ -42,6 +42,16 @@ def growth_rate(matrix):
     return np.abs(np.linalg.eigvals(matrix)).max()
 
 
+def long_run(kernels, years=20_000):
+    """Lambda_s and sigma2 when each year is one of these kernels at random, from growth in reproductive value."""
+    values, vectors = np.linalg.eig(np.mean(kernels, axis=0).T)
+    value, numbers, logs = np.abs(vectors[:, np.argmax(np.abs(values))]), np.ones(len(SIZES)), []
+    for k in np.random.default_rng(0).permutation(years) % len(kernels):
+        numbers = kernels[k] @ numbers / (value @ numbers)
+        logs.append(np.log(value @ numbers))
+    return np.exp(np.mean(logs)), np.reshape(logs, (-1, 10)).sum(axis=1).var() / 10
+
+
 def census(seed, individuals=1000, intervals=8, plot_seeds=(0.0,), fatal=False, **by_year):
     """A long table. ``by_year`` has arguments of ``kernel``, each a number or one for each interval.
 

@@ -8,6 +8,7 @@ import pytest
 
 from ipmstats.census.load import load_census
 from ipmstats.model.expression import Expression
+from ipmstats.model.rates import Aggregate
 from ipmstats.model.tables import parse_table
 from ipmstats.rates.comparison import compare_rate
 from ipmstats.rates.estimates import fit_estimate
@@ -101,7 +102,9 @@ def test_each_fit_is_rs(field, name):
 
 def test_heliconia_establishment_is_rs(field):
     ratio = Expression.parse("sum(recorded_sdlg) / sum(flowers * (year < 2009))", "estimate", aggregates=True)
-    assert fit_estimate("establishment", ratio, field("heli"), None).value == pytest.approx(1.36917, abs=1e-5)
+    assert fit_estimate(Aggregate("establishment", ratio, None, None, None), field("heli")).value == pytest.approx(
+        1.36917, abs=1e-5
+    )
 
 
 def test_the_statistics_of_childs_et_al_2004(field):

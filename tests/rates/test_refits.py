@@ -3,6 +3,7 @@ import pytest
 
 from ipmstats.errors import DataError, FitError, ModelError
 from ipmstats.model.expression import Expression
+from ipmstats.model.rates import Aggregate
 from ipmstats.rates.estimates import fit_estimate
 from ipmstats.rates.results import EstimateFit
 from ipmstats.results import unwrap
@@ -89,7 +90,9 @@ def test_simulated_responses_vary_as_the_covariance_says():
 
 def estimate(text, table=PLANTS, where=None):
     filter_ = where and Expression.parse(where, "rates.share.where")
-    return fit_estimate("share", Expression.parse(text, "rates.share.estimate", aggregates=True), table, filter_)
+    return fit_estimate(
+        Aggregate("share", Expression.parse(text, "rates.share.estimate", aggregates=True), None, filter_, None), table
+    )
 
 
 def test_an_estimate_skips_missing_values():
@@ -97,16 +100,16 @@ def test_an_estimate_skips_missing_values():
     share = estimate("mean(a) / sum(b) + sum(1)", table, "ok")
     assert (share.value, share.n, share.dropped) == (pytest.approx(2 / 12 + 3), 3, {"'ok' is false": 1})
     assert list(EstimateFit(share).summary().table["rows"]) == [2, 3, 3]
-    assert repr(EstimateFit(share.from_json("share", share.expression, share.where, share.to_json()))) == repr(
-        EstimateFit(share)
-    )
+    assert repr(EstimateFit(share.from_json(share.spec, share.to_json()))) == repr(EstimateFit(share))
 
 
 def test_an_estimate_is_resampled():
     share = estimate("mean(seeds) / sum(age)", where="size > 2")
     chosen = ROWS[COLUMNS["size"][ROWS] > 2]
     expected = COLUMNS["seeds"][chosen].mean() / COLUMNS["age"][chosen].sum()
-    assert [*share.refit(WEIGHTS), *share.refit_table(RESAMPLE)] == pytest.approx([expected, expected])
+    assert [*share.refit(WEIGHTS), *share.refit_totals(RESAMPLE, np.ones(RESAMPLE.size))] == pytest.approx(
+        [expected, expected]
+    )
     with pytest.raises(FitError, match="is nan in this resample"):
         share.refit(1.0 * (COLUMNS["size"] <= 2))
 

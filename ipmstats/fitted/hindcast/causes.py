@@ -59,6 +59,11 @@ def _cause(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
     if gap.trait is not None:
         selection = ", and whether survival depends on it as it should" * gap.part.endswith("survivors")
         return f"Check the response and 'where' of {rates}, the limits of states.{gap.trait}{selection}."
+    if gap.ratio < 1 and abs(gap.ratio - (1 - gap.unmeasured)) < gap.unmeasured / 2:
+        return (
+            f"About {gap.unmeasured:.0%} of the parents were not visited or not measured. If their offspring were "
+            f"counted and their output was not, recruits for each unit of output are too high: check {rates}."
+        )
     if gap.kind == "number" and (factor := _missing_factor(fitted, gap, stages)):
         return factor
     if gap.part == "recruits":

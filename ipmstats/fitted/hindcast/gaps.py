@@ -38,6 +38,7 @@ class Gap:
     paths: those that make the prediction. others: for a share, the paths that have the rest.
     intervals: the labels of the entries of ``by_interval``. year_types: the position of each among the model's.
     at_least: whether the prediction is only a lower bound, as some arrive from a stage that cannot be seen.
+    unmeasured: for recruits, the share of the parents that were alive and not measured.
     """
 
     part: str
@@ -50,6 +51,7 @@ class Gap:
     trait: str | None = None
     others: tuple[str, ...] = ()
     at_least: bool = False
+    unmeasured: float = 0.0
 
     def among_intervals(self) -> tuple[float, float]:
         """How many times its sampling variance the gap varies among intervals, and the chance of so much."""
@@ -192,8 +194,14 @@ def recruit_gap(
     parents = recruits.fewest + np.interp(found.sum(), [least, most], [0, 1]) * (recruits.most - recruits.fewest)
     predicted, variance = over_parents(numbers, parents), over_parents(numbers + spread**2, parents)
     if measured.any():
+        unmeasured = 1 - (counted * (measured > 0)).sum() / max((parents * (measured > 0)).sum(), 1)
         yield sums.gap(
-            "recruits", paths, *_counted(measured, found, predicted, variance), kind="number", at_least=at_least
+            "recruits",
+            paths,
+            *_counted(measured, found, predicted, variance),
+            kind="number",
+            at_least=at_least,
+            unmeasured=float(unmeasured),
         )
 
 
