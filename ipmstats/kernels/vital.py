@@ -161,9 +161,9 @@ class VitalRates:
             if filled := [year for year in fitted_years[name].filled if year in years]:
                 warn(
                     "year-filled-in",
-                    f"rates.{name} has nothing to fit in {listing(filled)}, as when nobody flowered or survived. Such "
-                    f"a year stays, and this rate takes its values in {fitted_years[name].labels[filled[0]]}, its "
-                    "median year.",
+                    f"rates.{name} has nothing to fit in {listing(filled)}, as when nobody flowered or recruits were "
+                    "still to come. Such a year stays, and this rate takes its values in "
+                    f"{fitted_years[name].labels[filled[0]]}, its median year.",
                 )
         if idle := [name for name in model.environment.covariates if name not in used]:
             warn("no-effect", f"environment.covariates: no rate or path uses {listing(idle)}, so it changes nothing.")
