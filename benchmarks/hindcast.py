@@ -140,8 +140,7 @@ def show(name: str, seed: int) -> None:
     try:
         fit = models(kind)[-1].fit(kind.study.census(seed, kind.individuals))
         print(*dict.fromkeys((*fit.warnings, *fit.evaluate("lambda").warnings)), sep="\n")
-        with pd.option_context("display.max_rows", None, "display.max_columns", None, "display.width", 200):
-            print(fit.check().hindcast)
+        print(fit.check().hindcast.to_string(index=False))
     except ipm.IpmError as error:
         print(f"Refused: {error}")
 

@@ -18,6 +18,7 @@ from benchmarks.hindcast_studies import (
     in_quadrats,
     missed_visits,
     perennial,
+    sampled_recruits,
     sheep,
     sheep_transitions,
     vanishing_dead,
@@ -68,6 +69,8 @@ RIGHT = {
     "missed-adults": right("The same, but every seedling is found", missed_visits(seedlings=False)),
     "overdispersed": right("Negative binomial seeds", herb(theta=0.7)),
     "habitat": right("Two habitats, held at one", herb(shade=0.5, establishment=0.07)),
+    # Unlike the others, this was chosen with the warnings in sight, as one that the check might get wrong.
+    "sampled-recruits": right("The size of recruits is fitted to half the plots", sampled_recruits()),
 }
 
 FACTORS = {

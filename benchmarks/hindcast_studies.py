@@ -91,6 +91,12 @@ def in_quadrats(quadrats: int, **effects: float) -> Study:
     return Study(study.census, with_totals(study.model, ratio, by="plot"))
 
 
+def sampled_recruits() -> Study:
+    """A perennial whose size of recruits is fitted to two of four plots, which are all alike."""
+    study = perennial(plots=4)
+    return Study(study.census, study.model.replace(rates={"recruit_size": {"where": "seedling and plot < 2"}}))
+
+
 def as_wide(study: Study) -> Study:
     measures = {name: name + "_{year}" for name in ("size", "flowered", "seed_count", "seedling")}
     table = {"layout": "wide", "measures": measures}
