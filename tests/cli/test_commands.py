@@ -177,4 +177,5 @@ def test_init_finds_the_sheet_or_takes_it_as_a_key(copy, tmp_path):
         census.tail(2500).iloc[::-1].to_excel(book, sheet_name="South", index=False)
     assert "--set" in invoke("init", "book.xlsx", "--out", "south.toml").stderr
     assert invoke("init", "book.xlsx", "--out", "south.toml", "--set", "sheet=South").exit_code == 0
-    assert parsed("run", "south.toml")["rates"]["establishment"]["n"] == 2500
+    south = census.tail(2500)
+    assert parsed("run", "south.toml")["rates"]["seeds"]["n"] == (south["size"].notna() & (south["year"] < 2019)).sum()

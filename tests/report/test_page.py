@@ -57,7 +57,7 @@ class TestReport:
         assert positions == sorted(positions)
         links = [attributes[key] for _, attributes in page.tags for key in ("src", "href") if key in attributes]
         assert all(link.startswith(("#", "data:image/png")) for link in links)
-        assert sum(tag == "img" for tag, _ in page.tags) == len(list(report.with_name("figures").glob("*.png"))) == 16
+        assert sum(tag == "img" for tag, _ in page.tags) == len(list(report.with_name("figures").glob("*.png"))) == 19
 
     def test_the_tables_and_the_saved_fit_agree(self, report):
         table = pd.read_csv(report.with_name("tables") / "metrics.csv", index_col="metric")

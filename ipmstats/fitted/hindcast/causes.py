@@ -11,6 +11,7 @@ from ipmstats.fitted.hindcast.gaps import Gap
 from ipmstats.fitted.hindcast.predicted import Individuals
 from ipmstats.fitted.model import FittedModel
 
+_FAR = 50  # Standard errors, beyond which their number says nothing more.
 _MATCH = 0.04  # How nearly a rate must account for a gap to be named as its cause, beyond two standard errors.
 
 
@@ -21,8 +22,9 @@ def overall_gap(fitted: FittedModel, gap: Gap, change: float, stages: Sequence[I
     else:
         found = f"The {gap.part} is {observed:.3g} in the census, and {predicted:.3g} by the kernel"
     growth = "a rare invader's lambda" if fitted.dependencies.density_dependent else "lambda"
+    apart = f"{abs(gap.whole.z):.0f}" if abs(gap.whole.z) < _FAR else f"over {_FAR}"
     return (
-        f"{found} from the same individuals ({abs(gap.whole.z):.0f} standard errors apart). Closing the gap would "
+        f"{found} from the same individuals ({apart} standard errors apart). Closing the gap would "
         f"{'raise' if change > 0 else 'lower'} {growth} by about {abs(change):.3f}. {_cause(fitted, gap, stages)}"
     )
 
@@ -64,43 +66,38 @@ def _cause(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
             f"About {gap.unmeasured:.0%} of the parents were not visited or not measured. If their offspring were "
             f"counted and their output was not, recruits for each unit of output are too high: check {rates}."
         )
-    if gap.kind == "number" and (factor := _missing_factor(fitted, gap, stages)):
-        return factor
+    lead = _missing_factor(fitted, gap, stages) if gap.kind == "number" else ""
     if gap.part == "recruits":
         return (
-            f"Check {paths} for a factor that is missing or in twice. Check the rows of {rates} for a blank that means "
-            "none, a 'where' that leaves out the zeros, or a ratio whose sides are from different plants or years."
+            f"{lead}Check {paths} for a factor that is missing or in twice. Check {rates} for a blank that means "
+            "none, a 'where' that leaves out the zeros, or a response or ratio that is from the wrong census."
         )
-    return f"Check {paths} for a factor that is missing or in twice, and {rates} for a filter on the outcome."
+    return f"{lead}Check {paths} for a factor that is missing or in twice, and {rates} for a filter on the outcome."
 
 
-def _missing_factor(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str | None:
+def _missing_factor(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
     """The one rate, if any, that would close the gap by being put into the paths or taken out of them."""
-    totals: dict[str, float] = {}
+    paths = [fitted.description.paths[name] for name in gap.paths]
+    used = fitted.dependencies.closure(name for path in paths for name in path.rate.names)
+    transitions = {rate for path in fitted.description.paths.values() for rate in path.next.values()}
+    changes: dict[str, float] = {}
     whole = 0.0
-    for individuals in stages:
-        for path in (fitted.description.paths[name] for name in gap.paths):
-            if path.source != individuals.stage.name:
-                continue
-            numbers = np.nan_to_num(individuals.expected(path).numbers)
-            whole += numbers.sum()
-            for name, values in individuals.rate_values(path).items():
-                if name not in {rate for each in fitted.description.paths.values() for rate in each.next.values()}:
-                    options = {f"'{name}' were missing from": values}
-                    if name in fitted.dependencies.closure(path.rate.names):
-                        options[f"'{name}' were wrongly in, or twice in,"] = 1 / np.maximum(values, 1e-300)
-                    if not path.birth and np.nanmax(values) <= 1:
-                        options[f"(1 - {name}) were missing from"] = 1 - values
-                    for words, factor in options.items():
-                        totals[words] = totals.get(words, 0.0) + np.nansum(numbers * factor)
-    if not (totals and whole > 0 and 0 < gap.ratio < np.inf):
-        return None
-    misses = {words: abs(np.log(max(total / whole, 1e-300) / gap.ratio)) for words, total in totals.items()}
+    for individuals, path in ((x, path) for x in stages for path in paths if path.source == x.stage.name):
+        numbers = np.nan_to_num(individuals.expected(path).numbers)
+        whole += numbers.sum()
+        for name, values in individuals.rate_values(path).items():
+            options = {}
+            if name in fitted.dependencies.closure(path.rate.names):
+                options[f"'{name}' were in once too often"] = 1 / np.maximum(values, 1e-300)
+            elif name not in used | transitions:
+                options[f"'{name}' were missing"] = values
+                if not path.birth and name in fitted.regressions and np.nanmax(values) <= 1:
+                    options[f"(1 - {name}) were missing"] = 1 - values
+            for words, factor in options.items():
+                changes[words] = changes.get(words, 0.0) + np.nansum(numbers * (factor - 1))
+    if not (whole > 0 and 0 < gap.ratio < np.inf):
+        return ""
+    misses = {words: abs(np.log(max(1 + change / whole, 1e-300) / gap.ratio)) for words, change in changes.items()}
     allowed = min(_MATCH + 2 * float(gap.whole.se / gap.whole.predicted), abs(np.log(gap.ratio)) / 3)
     close = sorted((words for words, miss in misses.items() if miss < allowed), key=misses.__getitem__)
-    paths = listing(f"paths.{name}" for name in gap.paths)
-    return (
-        f"The gap is as large as if {', or '.join(close[:2])} {paths}. Check that, and the rates' rows."
-        if close
-        else None
-    )
+    return f"The gap is as large as if {', or '.join(close[:2])}. " if close else ""

@@ -16,7 +16,7 @@ from ipmstats.model.rates import Aggregate
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Trait
 
-_NEARLY_ALL = 0.95
+_NEARLY_ALL, _ABOUT_AS_OFTEN = 0.95, 0.7
 
 
 class Recruits(NamedTuple):
@@ -122,7 +122,8 @@ def _marked_by_the_model(fitted: FittedModel, observed: Observed, new: Array) ->
             # Sizes may have been taken in only some years or plots, or fitted for only some sizes.
             incidental = {table.time, model.environment.by, model.tables[table.name].plot, *spec.response.names}
             parts = spec.where.conjuncts()
-            marks.append(holds([x for x in parts if x.names.isdisjoint(incidental)] or parts, table))
+            telling = [x for x in parts if x.names.isdisjoint(incidental) and _tells_apart(holds([x], table), new)]
+            marks.append(holds(telling or parts, table))
     if marks:
         return np.any(marks, axis=0)
     for count in _counts_in_births(fitted, table.name):
@@ -131,6 +132,11 @@ def _marked_by_the_model(fitted: FittedModel, observed: Observed, new: Array) ->
             if (x == 1).any() and np.isin(x[~np.isnan(x)], (0, 1)).all() and new[x == 1].mean() > _NEARLY_ALL:
                 return x == 1
     return None
+
+
+def _tells_apart(passed: Array, new: Array) -> bool:
+    """A test that old individuals pass about as often as new ones picks a sample, and does not say who is a recruit."""
+    return not (new & passed).any() or new.all() or bool(passed[~new].mean() < _ABOUT_AS_OFTEN * passed[new].mean())
 
 
 def _counts_in_births(fitted: FittedModel, table: str) -> Iterator[Expression]:
