@@ -1,182 +1,135 @@
-"""How often each method's 95% interval holds the truth, in censuses that are simulated from a known model.
+"""How often the 95% intervals hold the truth, in censuses that are simulated from a known model.
 
-    python benchmarks/interval_coverage.py --out coverage.jsonl                  # resumes if the file is there
-    python benchmarks/interval_coverage.py --out coverage.jsonl --table          # only print what is done
-    python benchmarks/interval_coverage.py --out coverage.jsonl --methods posterior --censuses 25 --designs 100x5
-    python benchmarks/interval_coverage.py --out coverage.jsonl --ess --methods individual --designs 1000x5
+    python -m benchmarks.interval_coverage --out coverage.jsonl --jobs 2     # resumes if the file is there
+    python -m benchmarks.interval_coverage --out coverage.jsonl --table      # only print what is done
+    python -m benchmarks.interval_coverage --out coverage.jsonl --only bursts ess --censuses 20
 
-There are two truths: that of the years that were observed, taken as the only year types, and that of the process
-that made those years. The default bootstrap, normal draws and the delta method claim only the first.
+There are two truths: that of the process that made the years, which the overall interval claims to hold, and that of
+the observed years taken as the only ones, which the interval from the draws claims to hold. A census that gives no
+interval counts as a miss. "Width" is the overall interval's median width over that of a t interval built from the true
+scatter of the estimates. "Mean" is the mean estimate over the truth.
 """
 
 from __future__ import annotations
 
 import argparse
-import functools
 import itertools
 import json
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.stats import t
 
 import ipmstats as ipm
+from benchmarks import coverage_censuses as censuses
 
-METHODS = ("individual", "bca", "normal", "delta", "year", "year+individual", "parametric", "posterior")
-YEAR_SDS = np.array([0.3, 0.12])  # In the logit of survival, and in mean growth.
-RUN_YEARS = 300
-# Sizes are recorded to this step at the start of a year, as with a ruler. Equal rows make the refits quick.
-STEP = 0.5
+DRAWS = 79  # The fewest for a 95% interval.
 
 
-def structure(ess: bool) -> dict[str, Any]:
-    """For the ESS, flowering is fatal and recruits are limited, as in a thistle."""
-    sections: dict[str, Any] = {
-        "states": {"z": {"type": "continuous", "lower": -1.5, "upper": 6, "points": 15, "rule": "midpoint"}},
-        "paths": {
-            "stay": {"kind": "survival", "rate": "survival", "next": {"z": "growth"}},
-            "recruit": {"kind": "birth", "rate": "fecundity", "next": {"z": "recruit_size"}},
-        },
+class Cell(NamedTuple):
+    """run_years: the length of each long run."""
+
+    years: int
+    individuals: int
+    effects: str
+    metric: str = "lambda_s"
+    source: str = "bootstrap"
+    censuses: int = 300
+    run_years: int = 1000
+
+    @property
+    def name(self) -> str:
+        return f"{self.metric.partition('(')[0]}-{self.source}-{self.effects}-{self.years}x{self.individuals}"
+
+
+CELLS = [
+    *itertools.starmap(Cell, itertools.product((4, 8, 20), (100, 1000), ("weak", "strong"))),
+    Cell(8, 1000, "bursts"),
+    Cell(8, 1000, "strong", "sigma2", run_years=5000),
+    Cell(8, 1000, "strong", censuses.RISK, censuses=200),
+    Cell(8, 1000, "thistle", "ess", "normal", censuses=100, run_years=300),
+    Cell(8, 100, "strong", source="posterior", censuses=100),
+]
+
+
+def one_census(cell: Cell, number: int) -> dict[str, Any]:
+    warnings.simplefilter("ignore", ipm.IpmWarning)
+    rng = np.random.default_rng([cell.individuals, cell.years, list(censuses.YEAR_SDS).index(cell.effects), number])
+    effects = censuses.effects_at(rng.standard_normal((cell.years, 3)), cell.effects)
+    record: dict[str, Any] = {"cell": cell.name, "census": number}
+    record["observed"] = censuses.observed_truth(effects) if cell.metric == "lambda_s" else None
+    try:
+        fit = censuses.model(cell.effects == "thistle").fit(censuses.simulate(rng, cell.individuals, effects))
+        if cell.source == "posterior":
+            draws = fit.posterior(DRAWS, seed=number, chains=2, tune=150, progress=False)
+        elif cell.source == "normal":
+            draws = fit.normal_draws(DRAWS, seed=number)
+        else:
+            draws = fit.bootstrap(DRAWS, seed=number, progress=False)
+        result = draws.evaluate(cell.metric, years=cell.run_years, progress=False)
+        if cell.metric == "sigma2":
+            record["from_modes"] = float(fit.replace(environment={"covariance": "modes"}).evaluate("sigma2"))
+    except ipm.IpmError:
+        return record
+    record |= result.overall.iloc[0][["estimate", "lower", "upper"]].to_dict()
+    return record | result.summary().iloc[0][["lower", "upper"]].add_prefix("draws_").to_dict()
+
+
+def row(cell: Cell, rows: pd.DataFrame) -> dict[str, object]:
+    truth = censuses.process_truth(cell.effects)[cell.metric]
+
+    def held(prefix: str, value: Any) -> str:
+        return f"{((rows[f'{prefix}lower'] <= value) & (value <= rows[f'{prefix}upper'])).mean():.1%}"
+
+    width = (rows["upper"] - rows["lower"]).median() / (2 * t.ppf(0.975, cell.years - 1) * rows["estimate"].std())
+    modes = f" ({rows['from_modes'].mean() / truth:.2f} from modes)" if cell.metric == "sigma2" else ""
+    return {
+        "Metric": cell.metric.partition("(")[0],
+        "Draws": cell.source,
+        "Years": cell.years,
+        "Individuals": f"{cell.individuals:,}",
+        "Year effects": cell.effects,
+        "Censuses": len(rows),
+        "Truth": f"{truth:.4g}",
+        "Mean": f"{rows['estimate'].mean() / truth:.3f}{modes}",
+        "Overall holds it": held("", truth),
+        "Width": f"{width:.2f}",
+        "Draws hold it": held("draws_", truth),
+        "Draws hold the observed years'": held("draws_", rows["observed"]) if rows["observed"].notna().all() else "",
     }
-    if ess:
-        sections["totals"] = {"seed_rain": "survival * flowering * exp(2 * z)"}
-        sections["paths"]["stay"]["rate"] = "survival * (1 - flowering)"
-        sections["paths"]["recruit"]["rate"] = "survival * flowering * exp(2 * z) * 30 / seed_rain"
-    return sections
-
-
-def fitted_model(ess: bool) -> ipm.Model:
-    births = {"flowering": {"formula": "flowered ~ z", "family": "bernoulli", "fixed": {"z": 3}}}
-    return ipm.Model(
-        **structure(ess),
-        data={"plants": {"id": "id", "time": "year"}},
-        environment={"by": "year"},
-        evolution={"parameters": ["flowering.Intercept"]} if ess else None,
-        rates={
-            "survival": {"formula": "survived ~ z + (1 | year)", "family": "bernoulli"},
-            "growth": {"formula": "z_next ~ z + (1 | year)", "family": "normal"},
-            "recruit_size": {"family": "normal", "mu": 1, "sigma": 0.5},
-            **(births if ess else {"fecundity": {"formula": "recruits ~ z", "family": "poisson"}}),
-        },
-    )
-
-
-def truth(effects: np.ndarray, chances: np.ndarray, ess: bool, years: int) -> dict[str, float]:
-    """The metrics of the true rates, with a year type for each row of ``effects``."""
-    model = ipm.Model(
-        **structure(ess),
-        environment={"by": "year", "chances": dict(enumerate(chances / chances.sum()))},
-        parameters={"s": dict(enumerate(effects[:, 0])), "g": dict(enumerate(effects[:, 1])), "threshold": -8},
-        evolution={"parameters": ["threshold"]} if ess else None,
-        rates={
-            "survival": {"value": "logistic(-0.3 + 0.6 * z + s)"},
-            "growth": {"family": "normal", "mu": "1 + 0.6 * z + g", "sigma": 0.5},
-            "recruit_size": {"family": "normal", "mu": 1, "sigma": 0.5},
-            "flowering" if ess else "fecundity": {
-                "value": "logistic(threshold + 3 * z)" if ess else "exp(0.4 * z - 2)"
-            },
-        },
-    )
-    values = model.fit().evaluate(*metrics(ess), years=years)
-    return {name: value.estimate for name, value in zip(metrics(ess), values.values(), strict=True)}
-
-
-@functools.cache
-def process_truth(ess: bool) -> dict[str, float]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    effects = np.array(list(itertools.product(nodes, nodes))) * YEAR_SDS
-    return truth(effects, np.outer(weights, weights).ravel(), ess, 100_000)
-
-
-def metrics(ess: bool) -> tuple[str, ...]:
-    return ("ess",) if ess else ("lambda", "lambda_s")
-
-
-def simulate(rng: np.random.Generator, plants: int, effects: np.ndarray) -> pd.DataFrame:
-    """``plants`` are followed each year. One that dies is replaced by a recruit."""
-    ids, z, tables = np.arange(plants), rng.normal(1.8, 0.8, plants), []
-    for year, (s, g) in enumerate(effects):
-        z = np.round(z / STEP) * STEP
-        survived, grown = rng.random(plants) < expit(-0.3 + 0.6 * z + s), rng.normal(1 + 0.6 * z + g, 0.5)
-        columns = {"id": ids, "year": year, "z": z, "survived": survived, "z_next": np.where(survived, grown, np.nan)}
-        columns |= {"recruits": rng.poisson(np.exp(0.4 * z - 2)), "flowered": rng.random(plants) < expit(3 * z - 8)}
-        tables.append(pd.DataFrame(columns))
-        ids = np.where(survived, ids, (year + 1) * plants + np.arange(plants))
-        z = np.where(survived, grown, rng.normal(1, 0.5, plants))
-    return pd.concat(tables, ignore_index=True)
-
-
-def intervals(fit: ipm.Fit, method: str, count: int, seed: int, ess: bool) -> Any:
-    if method == "delta":
-        return fit.delta_method(*metrics(ess), years=RUN_YEARS)
-    if method == "normal":
-        draws = fit.normal_draws(count, seed=seed)
-    elif method == "posterior":
-        draws = fit.posterior(count, seed=seed, chains=2, tune=150)
-    else:
-        draws = fit.bootstrap(count, by=None if method == "bca" else method, seed=seed, progress=False)
-    interval = "bca" if method == "bca" else "percentile"
-    return draws.evaluate(*metrics(ess), interval=interval, years=RUN_YEARS, progress=False)
-
-
-def one_census(design: str, number: int, methods: list[str], count: int, ess: bool) -> list[dict[str, Any]]:
-    plants, years = map(int, design.split("x"))
-    rng = np.random.default_rng([plants, years, number])
-    effects = rng.normal(0, YEAR_SDS, (years, 2))
-    fit = fitted_model(ess).fit(simulate(rng, plants, effects))
-    observed, records = truth(effects, np.ones(years), ess, 5000), []
-    for method in methods:
-        try:
-            ends = intervals(fit, method, count, number, ess).summary()[["lower", "upper"]].to_numpy()
-        except ipm.IpmError:  # No interval is a miss.
-            ends = np.full((len(metrics(ess)), 2), np.nan)
-        for metric, (lower, upper) in zip(metrics(ess), ends, strict=True):
-            records.append(
-                {"design": design, "census": number, "method": method, "metric": metric, "lower": lower}
-                | {"upper": upper, "observed": observed[metric], "process": process_truth(ess)[metric]}
-            )
-    return records
 
 
 def table(records: list[dict[str, Any]]) -> str:
-    frame, lines = pd.DataFrame(records), []
-    for kind in ("observed", "process"):
-        frame[kind] = (frame["lower"] <= frame[kind]) & (frame[kind] <= frame["upper"])
-    for ess, part in frame.groupby(frame["metric"] == "ess"):
-        columns = list(itertools.product(("observed", "process"), metrics(bool(ess))))
-        heads = ["Method", "Individuals", "Years", "Censuses", *(f"{m}, {kind}" for kind, m in columns)]
-        lines += ["| " + " | ".join(heads) + " |", "|---" * len(heads) + "|"]
-        for method, design in itertools.product(METHODS, part["design"].unique()):
-            if len(rows := part[(part["method"] == method) & (part["design"] == design)]):
-                shares = [f"{rows.loc[rows['metric'] == m, kind].mean():.1%}" for kind, m in columns]
-                lines.append(f"| {' | '.join([method, *design.split('x'), str(rows['census'].nunique()), *shares])} |")
-        lines.append("")
-    return "\n".join(lines)
+    by_cell = dict(list(pd.DataFrame(records).groupby("cell")))
+    rows = [row(cell, by_cell[cell.name]) for cell in CELLS if cell.name in by_cell]
+    lines = ["| " + " | ".join(map(str, cells)) + " |" for cells in (rows[0], *(each.values() for each in rows))]
+    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, required=True, help="a line of JSON for each census")
-    parser.add_argument("--censuses", type=int, default=100, help="for each design")
-    parser.add_argument("--designs", nargs="+", default=["100x5", "100x20", "1000x5", "1000x20"], help="plants x years")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["individual", "normal", "delta", "year"])
-    parser.add_argument("--draws", type=int, default=119, help="(draws + 1) / 40 is best a whole number")
-    parser.add_argument("--ess", action="store_true", help="the ESS of a model with fatal flowering")
+    parser.add_argument("--censuses", type=int, help="for each cell, in place of its own number")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="cells whose names hold a word")
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--table", action="store_true", help="print the table so far, and run nothing")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ipm.IpmWarning)
     lines = options.out.read_text().splitlines() if options.out.exists() else []
-    records = [record for line in lines if line.endswith("]") for record in json.loads(line)]
-    done = {(r["design"], r["census"], r["method"], r["metric"] == "ess") for r in records}
-    for number, design in itertools.product(range(0 if options.table else options.censuses), options.designs):
-        if methods := [m for m in options.methods if (design, number, m, options.ess) not in done]:
-            new = one_census(design, number, methods, options.draws, options.ess)
+    records = [json.loads(line) for line in lines if line.endswith("}")]
+    done = {(record["cell"], record["census"]) for record in records}
+    cells = [cell for cell in CELLS if not options.table and any(word in cell.name for word in options.only)]
+    work = [(cell, k) for cell in cells for k in range(options.censuses or cell.censuses) if (cell.name, k) not in done]
+    work.sort(key=lambda each: each[1])
+    with ProcessPoolExecutor(options.jobs) as pool:  # It starts no process until it is given work.
+        for record in (pool.map if options.jobs > 1 else map)(one_census, *zip(*work, strict=True)) if work else ():
             with options.out.open("a") as file:
-                file.write("\n" + json.dumps(new))  # A line that a kill cuts short is skipped.
-            records += new
+                file.write("\n" + json.dumps(record))  # A line that a kill cuts short is skipped.
+            records.append(record)
     print(table(records) if records else "Nothing has been run yet.")
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from ipmstats.api.metrics import MetricLike, checked_metrics
-from ipmstats.errors import Notice
+from ipmstats.errors import Notice, repeat
 from ipmstats.model.keys import Section
 from ipmstats.results import Block, Plottable, unwrap
 from ipmstats.uncertainty import evaluation, saving
@@ -113,6 +113,7 @@ class Draws(Plottable):
         level: float = 0.95,
         interval: str = "percentile",
         years: int | None = None,
+        ranges: Mapping[str, tuple[float | None, float | None]] | None = None,
         jobs: int = 1,
         cluster: object = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -130,6 +131,9 @@ class Draws(Plottable):
             The last two correct a bootstrap for bias, and "bca" for skew too.
         years : int, optional
             The length of a long run. Every draw has the same sequence of years, from the draws' seed.
+        ranges : dict, optional
+            The limits of your own metrics, by name, as in ``{"survival": (0, 1)}``. Their overall intervals then
+            stay within those, as the intervals of the package's metrics do.
         jobs : int, default 1
             The number of processes, or -1 for one on each core. Results do not depend on it.
         cluster : str or dask.distributed.Client, optional
@@ -142,12 +146,12 @@ class Draws(Plottable):
         Returns
         -------
         Intervals
-            The estimates and intervals, with each draw's values.
+            The estimates, their overall intervals and those from the draws, and each draw's values.
         """
         level, workers = check_level(level), Workers(jobs, cluster, progress)
         kind = Section("", {"interval": interval}).choice("interval", KINDS)
         asked = checked_metrics(self.fit, metrics)
-        return evaluation.intervals(self._draws.with_run(years), asked, level, kind, workers, checkpoint)
+        return evaluation.intervals(self._draws.with_run(years), asked, level, kind, workers, checkpoint, ranges)
 
     def forecast(
         self,
@@ -198,7 +202,9 @@ class Draws(Plottable):
             Their results pair with those of these draws, for ``Intervals.contrast``.
         """
         fit = self.fit.replace(**changes)
-        return dataclasses.replace(self, fit=fit, _draws=self._draws.under(unwrap(fit)))
+        draws = self._draws.under(unwrap(fit))
+        repeat(notice for notice in draws.warnings if notice not in self.warnings)
+        return dataclasses.replace(self, fit=fit, _draws=draws)
 
     def apportion(
         self,

@@ -26,7 +26,7 @@ from ipmstats.errors import AnalysisError, ModelError, Notice, collect
 from ipmstats.fitted.candidates import compare
 from ipmstats.fitted.changes import changed
 from ipmstats.fitted.convergence import convergence, mesh_table
-from ipmstats.fitted.evaluate import evaluate
+from ipmstats.fitted.evaluate import all_parts, reported_estimates
 from ipmstats.fitted.prediction import predict
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.keys import as_integer
@@ -175,7 +175,7 @@ class Fit(Plottable):
         """
         asked = checked_metrics(self, metrics)
         with collect(forward=True) as notices:
-            values = evaluate(self._scenario.with_run(seed, years), asked)
+            values = all_parts(reported_estimates(self._scenario.with_run(seed, years), asked))
         return Metrics(values, tuple(notices))
 
     def replace(
@@ -183,6 +183,7 @@ class Fit(Plottable):
         *,
         parameters: Mapping[str, object] | None = None,
         scale: Mapping[str, float] | None = None,
+        shift: Mapping[str, float] | None = None,
         **sections: Any,
     ) -> Self:
         """Make a what-if. Every analysis, and every source of draws, carries it through.
@@ -190,10 +191,12 @@ class Fit(Plottable):
         Parameters
         ----------
         parameters : dict, optional
-            New values of parameters, by name.
+            New values of parameters, by name. Each is then the same in every draw.
         scale : dict, optional
             Factors on parameters, on rates ("survival"), or on one parameter of a rate's distribution
             ("growth.sigma").
+        shift : dict, optional
+            Amounts to add to parameters, by name. Each keeps its uncertainty, and its correlation with the others.
         **sections
             Changes to the model, as in ``Model.replace``: ``covariates``, ``environment``, ``rates`` and so on.
             Only rates that change are fitted again.
@@ -207,7 +210,7 @@ class Fit(Plottable):
         --------
         >>> fit.replace(scale={"survival": 0.9}).evaluate("lambda_s")
         """
-        return type(self)(changed(self._scenario, parameters=parameters, scale=scale, **sections))
+        return type(self)(changed(self._scenario, parameters=parameters, scale=scale, shift=shift, **sections))
 
     # Checking and comparing
 

@@ -140,6 +140,9 @@ class Draft:
             self._section("environment")
             self._comment(f"GUESS: survival and growth differ among the {transitions} years, which recur at random.")
             self._keys(by=self._time)
+        if transitions >= _FEWEST_LEVELS:
+            self._comment("Fitted year effects are shrunk. This gives them the covariance that real years have.")
+            self._keys(covariance="joint")
         self._section("rates.survival")
         survived = guess.survived or self._ask_user(
             "a column that is 1 for those that survived to the next census, and 0 for deaths."

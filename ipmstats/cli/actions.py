@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from ipmstats import datasets
 from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.api.draws import Draws
@@ -122,12 +120,13 @@ def _show_rates(outcome: Outcome) -> None:
         say("\n".join(show_block(block) for block in blocks_of(rate)))
 
 
-def _show_metrics(outcome: Outcome, table: pd.DataFrame) -> None:
+def _show_metrics(outcome: Outcome) -> None:
     _show(blocks_of(outcome.ess) if outcome.ess is not None else ())
-    blocks = list(blocks_of(outcome.intervals)) if outcome.intervals else ["Metrics"]
-    rest = [block for block in blocks[2:] if not (isinstance(block, str) and block.startswith("Warning"))]
-    shown = table.dropna(axis="columns", how="all").rename_axis(None)
-    _show([blocks[0], shown, f"{outcome.scenario.fitted.environment.describe()} Seed {outcome.scenario.seed}.", *rest])
+    if outcome.intervals:
+        _show(x for x in blocks_of(outcome.intervals) if not (isinstance(x, str) and x.startswith("Warning")))
+    else:
+        _show(["Metrics", outcome.table.dropna(axis="columns", how="all").rename_axis(None)])
+    say(f"{outcome.scenario.fitted.environment.describe()} Seed {outcome.scenario.seed}.")
 
 
 def run(
@@ -147,25 +146,26 @@ def run(
         _print_json(outcome.to_json())
     else:
         _show_rates(outcome)
-        _show_metrics(outcome, outcome.table)
+        _show_metrics(outcome)
+        _show([outcome.headline()] if outcome.intervals else [])
     if page:
         say(f"The report is {page}", to=sys.stderr if as_object else sys.stdout)
 
 
 def demo(out: Path, seed: int, jobs: int) -> None:
-    about = "These data are simulated: a perennial herb, censused for nine years. 'true' is what its true rates give."
-    say(about)
+    say("These data are simulated: a perennial herb, censused for nine years.")
     drawing = DrawOptions.of({"bootstrap": _DEMO_DRAWS}, {}, "percentile", 0.95, jobs, None)
     outcome = _outcome(_fit(datasets.example("perennial"), None, seed=seed), [], drawing, out, overwrite=False)
     with collect():
-        truth = _fit(datasets.example("perennial_truth"), None, seed=seed).evaluate().summary()["estimate"]
-    table = outcome.table.copy()
-    table.insert(0, "true", truth)
+        truth = float(_fit(datasets.example("perennial_truth"), None, seed=seed).evaluate("lambda_s"))
     _show_rates(outcome)
-    _show_metrics(outcome, table)
-    true_value = f"The true λs is {truth['lambda_s']:.5g}."
+    _show_metrics(outcome)
+    true_value = (
+        f"The true λs is {truth:.5g}. This census was chosen for lying near it, so that is no evidence for the method. "
+        "The evidence is the table of coverage under 'Uncertainty' in the manual."
+    )
     page = write_report(out, outcome, "ipmstats demo", [f"These data are simulated. {true_value}"])
-    _show([f"{outcome.headline()} {true_value}", f"The report is {page.resolve()}"])
+    _show([outcome.headline(), true_value, f"The report is {page.resolve()}"])
 
 
 def compare(

@@ -6,8 +6,9 @@ A source of draws asks each block for its part of the vector, and so needs to kn
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,13 +17,13 @@ from ipmstats.arrays import Array
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import FitError, IpmError, listing
 from ipmstats.fitted.totals import FittedTotals
-from ipmstats.fitted.units import SamplingUnits
+from ipmstats.fitted.units import SamplingUnits, labels_of
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.streams import stream
 
-# The weight of a year that was not drawn, in a rate with a coefficient for each year. It moves no shared
-# coefficient, and keeps the others defined when the year that is missing is their reference.
+# The weight of a year or a reference level that was not drawn, in a rate with a coefficient for each. It moves no
+# shared coefficient, and keeps those that are differences from it defined.
 _TRACE = 1e-6
 _COVARIANCE_DRAWS = 1_000
 
@@ -105,12 +106,14 @@ class RegressionBlock:
     """The coefficients, variances and conditional modes of one regression.
 
     interval_rows: if its rows are measured at the end of their interval, a row at the start of each one's, or -1.
+    held: for each covariate that the kernel holds at a level, its reference level if it has one.
     """
 
     rate: FittedRegression
     table: str
     positions: Array
     interval_rows: Array | None = None
+    held: Mapping[str, str | None] = field(default_factory=dict)
 
     @property
     def covariance(self) -> Array:
@@ -131,8 +134,35 @@ class RegressionBlock:
         if self.interval_rows is not None and resample.year_weights is not None:
             weights = np.where(self.interval_rows >= 0, resample.year_weights[self.interval_rows], 1.0)
             resample = resample._replace(weights=weights, units=resample.year_codes, copies=None)
+        weights = resample.weights
+        for column in self.lacking(tables):
+            resample = resample._replace(weights=np.where(self._reference_rows[column], _TRACE, resample.weights))
         with refitting(self.rate.name):
-            return refit_regression(self.rate, resample, rng)
+            values = refit_regression(self.rate, resample, rng)
+        return values if resample.simulated else self._without_absent_levels(values, weights)
+
+    def lacking(self, tables: Mapping[str, TableResample]) -> list[str]:
+        """The held covariates whose reference level has no rows in this resample."""
+        rows = self._reference_rows if self.table in tables else {}
+        return [column for column, own in rows.items() if not tables[self.table].weights[own].any()]
+
+    @functools.cached_property
+    def _reference_rows(self) -> dict[str, Array]:
+        found = {}
+        for column, reference in self.held.items():
+            table = self.rate.sample_fit.sample.rows.table
+            if reference is not None and column in table.columns:
+                found[column] = np.zeros(table.size, dtype=bool)
+                found[column][self.rate.rows] = labels_of([table.columns[column][self.rate.rows]]) == reference
+        return found
+
+    def _without_absent_levels(self, values: Array, weights: Array) -> Array:
+        """A level of a held group that has no rows gets a mode of 0, which is no estimate of it."""
+        for part, term in zip(self.rate.regression.random, self.rate.sample_fit.sample.problem.random, strict=True):
+            if part.modes is not None and part.group in self.held:
+                absent = np.bincount(term.codes, weights[self.rate.rows]) == 0
+                values[part.modes][np.repeat(absent, len(part.design.names))] = np.nan
+        return values
 
 
 def refit_regression(rate: FittedRegression, resample: TableResample, rng: np.random.Generator) -> Array:

@@ -12,7 +12,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, listing, repeat, suggest, warn
 from ipmstats.fitted.fitting import fit_model
 from ipmstats.fitted.model import FittedModel
-from ipmstats.fitted.scenario import Draw, Scenario
+from ipmstats.fitted.scenario import Scenario
 from ipmstats.fitted.what_if import WhatIf
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.dependencies import Dependencies
@@ -23,7 +23,9 @@ from ipmstats.model.keys import Section, as_number
 _MOST_VARIANTS = 16
 
 
-def changed(scenario: Scenario, /, *, parameters: object = None, scale: object = None, **sections: Any) -> Scenario:
+def changed(
+    scenario: Scenario, /, *, parameters: object = None, scale: object = None, shift: object = None, **sections: Any
+) -> Scenario:
     """The scenario under a further what-if. The arguments are those of ``Fit.replace``."""
     if "data" in sections:
         raise ModelError("data: to change the data, use fit.model.replace(data=...).fit().")
@@ -41,6 +43,9 @@ def changed(scenario: Scenario, /, *, parameters: object = None, scale: object =
         if name not in declared:
             _check_settable(fitted.vital, name)
             what_if = what_if.setting(name, as_number(value, f"parameters.{name}"))
+    for name, value in Section("shift", shift or {}).content.items():
+        fitted.vital.layout.position(name, "shift")
+        what_if = what_if.shifting(name, as_number(value, f"shift.{name}"))
     for name, value in Section("scale", scale or {}).content.items():
         what_if = _scaled(what_if, fitted.vital, name, as_number(value, f"scale.{name}"))
     _warn_if_idle(fitted, [*(sections.get("covariates") or ()), *what_if.parameters[len(earlier.changes) :]])
@@ -50,7 +55,7 @@ def changed(scenario: Scenario, /, *, parameters: object = None, scale: object =
             raise AnalysisError(
                 "A draw has no values for a rate that is fitted anew. Make the change first, then draw."
             )
-        draw = Draw(*realigned(old, fitted, draw.vector, draw.year_counts))
+        draw = draw.under(*realigned(old, fitted, draw.vector, draw.year_counts))
     return scenario.with_parameters(fitted, what_if, draw)
 
 

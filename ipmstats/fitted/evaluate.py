@@ -13,6 +13,7 @@ import pandas as pd
 from ipmstats.analysis.metrics.registry import NamedMetric, default_metrics
 from ipmstats.errors import AnalysisError, ModelError, collect, warn
 from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.shrinkage import warn_of_shrinkage
 from ipmstats.results import Estimate
 
 
@@ -73,6 +74,15 @@ def point_estimates(
 
 def all_parts(estimates: Sequence[PointEstimate]) -> dict[str, Estimate]:
     return {name: value for each in estimates for name, value in each.parts.items()}
+
+
+def reported_estimates(
+    scenario: Scenario, metrics: Sequence[AnyMetric], *, for_draws: bool = False
+) -> list[PointEstimate]:
+    """The estimates that a user asked for, which get a check that the steps of a sweep or a search do not."""
+    estimates = point_estimates(scenario, metrics, for_draws=for_draws)
+    warn_of_shrinkage(scenario, (each.metric for each in estimates))
+    return estimates
 
 
 def evaluate(scenario: Scenario, metrics: Sequence[AnyMetric]) -> dict[str, Estimate]:

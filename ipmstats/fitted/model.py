@@ -17,6 +17,7 @@ from ipmstats.arrays import Array
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import AnalysisError, DataError, ModelError, Notice, collect, suggest
 from ipmstats.fitted.blocks import EstimateBlock, ParameterBlock, RegressionBlock, TotalsEstimateBlock
+from ipmstats.fitted.reference_levels import held_levels, reference_level
 from ipmstats.fitted.totals import FittedTotals
 from ipmstats.fitted.units import default_units
 from ipmstats.fitted.years import measured_on_arrival, rows_a_census_earlier
@@ -154,7 +155,13 @@ class FittedModel:
 
     def _regression_blocks(self, *, of_totals: bool) -> list[RegressionBlock]:
         return [
-            RegressionBlock(rate, self.table_name(name), self._positions(name), self._interval_rows(rate))
+            RegressionBlock(
+                rate,
+                self.table_name(name),
+                self._positions(name),
+                self._interval_rows(rate),
+                {x: reference_level(rate.regression, x) for x in held_levels(self.description)},
+            )
             for name, rate in self.regressions.items()
             if self._of_totals(name) == of_totals
         ]

@@ -25,18 +25,16 @@ def predict(scenario: Scenario, rate: str, year: object, values: Mapping[str, np
     ]
     if rate not in known:
         raise ModelError(f"There is no rate '{rate}'. {suggest(rate, known, 'rates')}")
-    environment = scenario.fitted.environment
-    if scenario.year_counts is not None:
-        if year is not None:
-            raise no_single_year()
-        environment = environment.reweighted(scenario.year_counts)
-    if year is not None:
-        environment = one_year(environment.types(scenario.vector)[0], vital.year_position(level_label(year), "year"))
-    conditions, chances = environment.types(scenario.vector)
-    conditions = dataclasses.replace(conditions, scaled=scenario.what_if.rate_factors)
+    if year is not None and scenario.year_counts is not None:
+        raise no_single_year()
     axes = {name: np.atleast_1d(value) for name, value in values.items()}
+    environment, vector = scenario.environment, scenario.kernel_vector(axes)
+    if year is not None:
+        environment = one_year(environment.types(vector)[0], vital.year_position(level_label(year), "year"))
+    conditions, chances = environment.types(vector)
+    conditions = dataclasses.replace(conditions, scaled=scenario.what_if.rate_factors)
     index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)) if axes else pd.RangeIndex(1)
     points = {name: index.get_level_values(name).to_numpy() for name in axes}
-    by_row = rate_at(vital, scenario.vector, conditions, rate, points)
+    by_row = rate_at(vital, vector, conditions, rate, points)
     mean = chances @ np.broadcast_to(by_row, (len(chances), len(index)))
     return pd.Series(mean, index.get_level_values(0) if len(axes) == 1 else index, name=rate)

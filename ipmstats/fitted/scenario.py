@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ipmstats.analysis.checks import check_kernels
 from ipmstats.analysis.demography import Demography
+from ipmstats.analysis.environments.base import Environment
+from ipmstats.analysis.environments.joint_effects import with_joint_effects
 from ipmstats.analysis.metrics.headline import MAX_YEARS
 from ipmstats.arrays import Array
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import AnalysisError, LimitError, collect, repeat
 from ipmstats.fitted.checks.run import census_warnings
 from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.reference_levels import is_at_reference, without_references
 from ipmstats.fitted.starting_population import observed_numbers
 from ipmstats.fitted.what_if import WhatIf
 from ipmstats.model.keys import as_integer
@@ -22,12 +26,21 @@ from ipmstats.model.keys import as_integer
 class Draw(NamedTuple):
     """vector: the parameters, before the what-if.
     year_counts: how often each year type was drawn, if years were resampled.
+    kind: "refit" for estimates from a resample; "omission" for those from the census less a part of it; "sample" for
+        values from the estimates' own distribution.
+    lacking: each rate and column whose reference level has no rows in the resample.
     origin: the scenario that this is a draw of, from whose results a search may start.
     """
 
     vector: Array
     year_counts: Array | None = None
+    kind: Literal["refit", "omission", "sample"] = "refit"
+    lacking: tuple[tuple[str, str], ...] = ()
     origin: Scenario | None = None
+
+    def under(self, vector: Array, year_counts: Array | None) -> Draw:
+        """The same draw, in the parameters and year types of another model."""
+        return Draw(vector, year_counts, self.kind, self.lacking)
 
 
 class _Demographies(dict[tuple[int, int | None], Demography]):
@@ -50,8 +63,31 @@ class Scenario:
 
     @functools.cached_property
     def vector(self) -> Array:
-        drawn = self.fitted.estimate if self.draw is None else self.draw.vector
-        return self.what_if.apply(drawn, self.fitted.vital.layout)
+        return self.what_if.apply(self._drawn({}), self.fitted.vital.layout)
+
+    def kernel_vector(self, covariates: Mapping[str, Array] | None = None, *, joint: bool = False) -> Array:
+        """The parameters as kernels take them, with joint year effects if the model or the caller asks for those.
+
+        ``covariates`` are values at which rates will be evaluated, in place of the model's own.
+        """
+        vital, drawn = self.fitted.vital, self._drawn(covariates or {})
+        if joint or vital.description.environment.joint:
+            shrunk = self.draw is None or self.draw.kind != "sample"
+            drawn = with_joint_effects(vital, drawn, self.year_counts, shrunk=shrunk)
+        return self.what_if.apply(drawn, vital.layout)
+
+    def _drawn(self, covariates: Mapping[str, Array]) -> Array:
+        if self.draw is None:
+            return self.fitted.estimate
+        lacking = [each for each in self.draw.lacking if is_at_reference(self.fitted.vital, *each, covariates)]
+        return without_references(self.fitted.vital, self.draw.vector, lacking)
+
+    @property
+    def environment(self) -> Environment:
+        environment, draw = self.fitted.environment, self.draw
+        if draw is None or draw.year_counts is None:
+            return environment
+        return (environment.leaving_out if draw.kind == "omission" else environment.reweighted)(draw.year_counts)
 
     @property
     def year_counts(self) -> Array | None:
@@ -66,9 +102,9 @@ class Scenario:
         """Another model or vector, with the same long runs."""
         return Scenario(fitted, what_if, draw, self.seed, self.years)
 
-    def at(self, vector: Array, year_counts: Array | None = None) -> Scenario:
+    def at(self, draw: Draw) -> Scenario:
         """One draw of this scenario."""
-        return self.with_parameters(self.fitted, self.what_if, Draw(vector, year_counts, self))
+        return self.with_parameters(self.fitted, self.what_if, draw._replace(origin=self))
 
     def require_estimate(self) -> FittedModel:
         if self.draw is not None:
@@ -91,6 +127,14 @@ class Scenario:
             repeat([*self.fitted.compiled.notices, *demography.memo["checks"], *census_warnings(self.fitted)])
         return demography
 
+    def joint_demography(self) -> Demography:
+        """As ``demography``, with joint year effects whatever the model says."""
+        own = self.demography()
+        if "joint" not in own.memo:
+            own.memo["joint"] = replace(own, parameters=self.kernel_vector(joint=True))
+        joint: Demography = own.memo["joint"]
+        return joint
+
     def _run(self, seed: int | None, years: int | None) -> tuple[int, int | None]:
         seed = self.seed if seed is None else as_integer(seed, "seed", least=0)
         years = self.years if years is None else as_integer(years, "years", least=100)
@@ -99,13 +143,11 @@ class Scenario:
         return seed, years
 
     def _new_demography(self, seed: int, years: int | None) -> Demography:
-        structure, environment, counts = self.fitted.compiled.structure, self.fitted.environment, self.year_counts
-        if counts is not None:
-            environment = environment.reweighted(counts)
+        structure, environment = self.fitted.compiled.structure, self.environment
         with collect():
             origin = self.draw.origin.demography(seed, years) if self.draw and self.draw.origin else None
-        factors = self.what_if.rate_factors
+        factors, resampled = self.what_if.rate_factors, self.year_counts is not None
         observed = functools.partial(observed_numbers, self.fitted)
         return Demography(
-            structure, self.vector, environment, factors, seed, years, origin, counts is not None, observed
+            structure, self.kernel_vector(), environment, factors, seed, years, origin, resampled, observed
         )

@@ -11,12 +11,14 @@ from ipmstats.analysis.stochastic.ltre import contributions, log_rate
 from ipmstats.analysis.stochastic.preconditions import warn_if_constant
 from ipmstats.arrays import Array
 from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.shrinkage import warn_of_shrunk_variance
 from ipmstats.fitted.starting_population import numbers_in_cells
 
 
 def long_run(scenario: Scenario, precision: float | None) -> LongRun:
     demography = scenario.demography()
     warn_if_constant(demography)
+    warn_of_shrunk_variance(scenario)
     return LongRun(demography if precision is None else with_precision(demography, precision))
 
 
@@ -31,12 +33,14 @@ def stochastic_ltre(scenario: Scenario, other: Scenario) -> StochasticLtre:
 
 def forecast(scenario: Scenario, start: object, options: ForecastOptions) -> forecasts.Forecast:
     demography = scenario.demography()
+    warn_of_shrunk_variance(scenario)
     return forecasts.forecast(demography, _numbers(scenario, demography, start), options)
 
 
 def extinction(scenario: Scenario, start: object, threshold: float, options: ForecastOptions) -> forecasts.Extinction:
     demography, threshold = scenario.demography(), as_threshold(threshold)
     risk, replicates = risk_by_year(demography, _numbers(scenario, demography, start), threshold, options)
+    warn_of_shrunk_variance(scenario)
     return forecasts.extinction_of(threshold, options.method, risk, replicates)
 
 

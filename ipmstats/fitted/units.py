@@ -109,10 +109,18 @@ def default_way(table: TidyTable) -> str:
     return ROW if table.individuals is None else INDIVIDUAL
 
 
+def has_one_row_a_year(table: TidyTable, year: str | None) -> bool:
+    """Whether it is a series, such as of counts of recruits, and so has nothing to resample within a year."""
+    if year is None or (table.individuals is not None and table.individuals.max() > 0):
+        return False
+    return 1 < table.size == len(pd.unique(table.columns[year]))
+
+
 def default_units(tables: Mapping[str, TidyTable], year: str | None) -> list[SamplingUnits]:
     """Individuals or, in a table without ids, rows within each year."""
     ways = {name: default_way(table) for name, table in tables.items()}
     years = {name: year_column(table, year) for name, table in tables.items()}
+    ways |= {name: PARAMETRIC for name, table in tables.items() if has_one_row_a_year(table, years[name])}
     strata = {name: [column] for name, column in years.items() if column and ways[name] == ROW}
     return find_units(tables, ways, strata, years)
 
@@ -144,7 +152,7 @@ def _units(table: TidyTable, way: str, year: str | None) -> tuple[str, Array]:
     """Each row's unit, and the kind of label: tables can share units only if theirs are of one kind."""
     if way not in WAYS:
         return f"column {way}", complete_labels(table, way)
-    if way == ROW or table.individuals is None:
+    if way == ROW or table.individuals is None or (way == PARAMETRIC and not table.individuals.any()):
         # Two tables that are read from one file share its rows. In a wide file, a row has several transitions.
         if len(np.unique(table.rows)) == table.size:
             return f"{way} in {table.source}", np.asarray(table.rows)

@@ -9,10 +9,12 @@ from typing import Literal, NamedTuple
 from ipmstats.arrays import Array
 from ipmstats.kernels.vital import ParameterLayout
 
+_SIGNS = {"set": "=", "scale": "x", "shift": "+"}
+
 
 class ParameterChange(NamedTuple):
     name: str
-    kind: Literal["set", "scale"]
+    kind: Literal["set", "scale", "shift"]
     amount: float
 
 
@@ -32,6 +34,9 @@ class WhatIf:
         if factor == 0:  # It is then 0 even in a draw that has no value for it.
             return self.setting(name, 0.0)
         return replace(self, changes=(*self.changes, ParameterChange(name, "scale", factor)))
+
+    def shifting(self, name: str, amount: float) -> WhatIf:
+        return replace(self, changes=(*self.changes, ParameterChange(name, "shift", amount)))
 
     def scaling_rate(self, name: str, factor: float) -> WhatIf:
         return replace(self, rate_factors={**self.rate_factors, name: self.rate_factors.get(name, 1.0) * factor})
@@ -56,24 +61,32 @@ class WhatIf:
         for name, kind, amount in self.changes:
             if kind == "set":
                 changed[..., layout.positions[name]] = amount
-            else:
+            elif kind == "scale":
                 changed[..., layout.positions[name]] *= amount
+            else:
+                changed[..., layout.positions[name]] += amount
         return changed
 
     def __bool__(self) -> bool:
         return bool(self.changes or self.rate_factors)
 
     def __str__(self) -> str:
-        words = [f"{name} {'=' if kind == 'set' else 'x'} {amount:g}" for name, kind, amount in self.changes]
+        words = [f"{name} {_SIGNS[kind]} {amount:g}" for name, kind, amount in self.changes]
         return ", ".join([*words, *(f"{name} x {factor:g}" for name, factor in self.rate_factors.items())])
 
     def saved_changes(self) -> list[tuple[str, float, float]]:
         """As files hold them: a name, a factor on the old value, and a term to add."""
-        return [(name, 0.0, amount) if kind == "set" else (name, amount, 0.0) for name, kind, amount in self.changes]
+        return [
+            (name, amount, 0.0) if kind == "scale" else (name, float(kind == "shift"), amount)
+            for name, kind, amount in self.changes
+        ]
 
     @classmethod
     def from_saved(cls, changes: Iterable[tuple[str, float, float]], rate_factors: Mapping[str, float]) -> WhatIf:
         what_if = cls(rate_factors=rate_factors)
         for name, factor, term in changes:
-            what_if = what_if.scaling(name, factor) if factor else what_if.setting(name, term)
+            if not factor:
+                what_if = what_if.setting(name, term)
+            else:
+                what_if = what_if.shifting(name, term) if term else what_if.scaling(name, factor)
         return what_if

@@ -16,7 +16,7 @@ WITH_YEAR, RESAMPLED, AUTOREGRESSIVE = PROCESSES = ("with_year", "resampled", "a
 
 _KEYS = (
     "by", "years", "chances", "vary", "constant", "autocorrelation", "transitions", "classes", "sequence",
-    "effects", "correlated", "covariates",
+    "effects", "correlated", "covariance", "covariates",
 )  # fmt: skip
 _MOMENTS = ("mean", "sd", "autocorrelation")
 
@@ -49,6 +49,7 @@ class EnvironmentSpec:
     sequence: tuple[str, ...] | str | None = None  # Years, or OBSERVED.
     new_effects: bool = False
     correlated: bool = True
+    joint: bool | None = None  # Whether the covariance of year effects is corrected; None if the model does not say.
     covariates: Mapping[str, EnvironmentalCovariate] = field(default_factory=dict)
 
     @property
@@ -72,7 +73,7 @@ def parse_environment(content: object) -> EnvironmentSpec:
         keys.fail("classes", "classes are the states of a Markov chain, so add 'transitions' or 'autocorrelation'.")
     if "correlated" in keys and keys.content.get("effects") != "new":
         keys.fail("correlated", 'this is about new random effects, so add effects = "new".')
-    for key in ("sequence", "transitions", "autocorrelation", "effects"):
+    for key in ("sequence", "transitions", "autocorrelation", "effects", "covariance"):
         if key in keys and "by" not in keys:
             keys.fail(key, 'this needs year types. Add by = "year", with the name of the column of years.')
     covariates = keys.section("covariates")
@@ -88,6 +89,7 @@ def parse_environment(content: object) -> EnvironmentSpec:
         sequence=_sequence(keys) if "sequence" in keys else None,
         new_effects=keys.choice("effects", ("fitted", "new"), "fitted") == "new",
         correlated=keys.flag("correlated", True),
+        joint=keys.choice("covariance", ("modes", "joint")) == "joint" if "covariance" in keys else None,
         covariates={name: _driver(covariates, name, "by" in keys) for name in covariates.content},
     )
 

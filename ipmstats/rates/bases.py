@@ -86,7 +86,7 @@ class Basis:
         """What follows the factor's label in each column's name. ``full`` coding has one for each level."""
         if (levels := self.levels) is not None:
             mark = "" if full else "S." if self._sums_to_zero else "T."
-            return [f"[{mark}{level}]" for i, level in enumerate(levels) if full or i != self._omitted_level]
+            return [f"[{mark}{level}]" for i, level in enumerate(levels) if full or i != self.omitted_level]
         if self.factor.kind == "poly":
             return [f"[{i}]" for i in range(len(self.constants["centres"]))]
         if self.factor.kind in ("bs", "ns"):
@@ -120,7 +120,7 @@ class Basis:
         return "sum" in dict(self.factor.options)
 
     @property
-    def _omitted_level(self) -> int:
+    def omitted_level(self) -> int:
         levels = self.constants["levels"]
         reference = dict(self.factor.options).get("reference", levels[0])
         return len(levels) - 1 if self._sums_to_zero else levels.index(reference)
@@ -137,8 +137,8 @@ class Basis:
             )
         contrasts = np.eye(len(levels))
         if not full:
-            contrasts = np.delete(contrasts, self._omitted_level, axis=1)
-            contrasts[self._omitted_level] = -1.0 if self._sums_to_zero else 0.0
+            contrasts = np.delete(contrasts, self.omitted_level, axis=1)
+            contrasts[self.omitted_level] = -1.0 if self._sums_to_zero else 0.0
         return contrasts[positions[codes]]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from ipmstats.arrays import Array
 from ipmstats.errors import FitError, collect
 from ipmstats.rates.engine import mle
 from ipmstats.rates.engine.problem import Problem, Solution
-from ipmstats.rates.regression import Regression
+from ipmstats.rates.regression import DesignMatrices, Regression
 from ipmstats.rates.rows import complete_rows
 from ipmstats.rates.sample import Sample, with_exposure
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     from ipmstats.census.table import TidyTable
 
 _FAILURES = {
@@ -53,6 +55,18 @@ class SavedFit:
     covariance: Array
     modes: Mapping[str, Array]
     mode_sds: Mapping[str, Array]
+
+
+class RowScores(NamedTuple):
+    """The derivatives of each row's log-likelihood by its mean's linear predictor, and that predictor's design.
+
+    positions: for each column of the design, its coefficient or kept mode among the regression's parameters.
+    """
+
+    positions: Array
+    design: csr_array
+    first: Array
+    second: Array
 
 
 class SampleFit:
@@ -111,14 +125,39 @@ class SampleFit:
 
     def row_parameters(self, modes: Mapping[str, Array] | None = None) -> dict[str, Array]:
         """The family's parameters for each fitted row, with the conditional modes or with other effects."""
+        design, linear = self._row_predictors(self.modes if modes is None else modes)
+        parameters = self.regression.parameters(design, linear)
+        return {name: np.broadcast_to(x, len(self.sample.rows)) for name, x in parameters.items()}
+
+    def scores(self) -> RowScores:
+        from scipy import sparse
+
+        regression, problem, count = self.regression, self.sample.problem, len(self.sample.rows)
+        linear = [np.broadcast_to(x, count) for x in self._row_predictors(self.modes)[1].values()]
+        derivatives = regression.family.derivatives(problem.response, linear, problem.known)
+        places = np.arange(len(regression.parameter_names))
+        positions, designs = (
+            [places[regression.linear["mu"].coefficients]],
+            [sparse.csr_array(problem.predictors[0].design)],
+        )
+        for part, term in zip(regression.random, problem.random, strict=True):
+            if part.modes is not None:
+                width = term.design.shape[1]
+                cells = np.repeat(np.arange(count), width), (term.codes[:, None] * width + np.arange(width)).ravel()
+                positions.append(places[part.modes])
+                designs.append(sparse.csr_array((term.design.ravel(), cells), (count, len(positions[-1]))))
+        first, second = (
+            np.nan_to_num(x) * self.sample.weights for x in (derivatives.first[0], derivatives.second[0, 0])
+        )
+        return RowScores(np.concatenate(positions), sparse.csr_array(sparse.hstack(designs)), first, second)
+
+    def _row_predictors(self, modes: Mapping[str, Array]) -> tuple[DesignMatrices, dict[str, Array]]:
         regression, rows = self.regression, self.sample.rows
-        modes = self.modes if modes is None else modes
         terms = zip(regression.random, self.sample.problem.random, strict=True)
         effects = {part.group: modes[part.group][term.codes] for part, term in terms}
         columns = rows.columns(regression.spec.columns)
         design = with_exposure(regression.spec, regression.design(columns), columns)
-        linear = regression.linear_predictors(design, self.engine.solution.values, effects)
-        return {name: np.broadcast_to(x, len(rows)) for name, x in regression.parameters(design, linear).items()}
+        return design, regression.linear_predictors(design, self.engine.solution.values, effects)
 
     def refit(self, weights: Array, unit: Array | None) -> Solution:
         positions = self.sample.rows.positions

@@ -14,7 +14,13 @@ from ipmstats.uncertainty.intervals import Intervals
 
 
 def _histogram(
-    ax: Axes, values: pd.DataFrame, summary: pd.DataFrame, name: str | None, level: float, title: str
+    ax: Axes,
+    values: pd.DataFrame,
+    summary: pd.DataFrame,
+    name: str | None,
+    level: float,
+    title: str,
+    overall: pd.DataFrame | None = None,
 ) -> None:
     if name is None:
         name = "lambda_s" if "lambda_s" in values else values.columns[np.argmax(summary["se"].to_numpy() > 0)]
@@ -25,8 +31,10 @@ def _histogram(
         ax.hist(drawn, min(40, max(len(drawn) // 10, 5)), color=SKY)
     ax.margins(y=0.2)
     ax.axvline(row["estimate"], ymax=0.85, color="black", label="estimate")
-    ax.axvline(row["lower"], ymax=0.85, color="black", linestyle="--", label=f"{100 * level:g}% interval")
+    ax.axvline(row["lower"], ymax=0.85, color="black", linestyle="--", label=f"{100 * level:g}% of draws")
     ax.axvline(row["upper"], ymax=0.85, color="black", linestyle="--")
+    if overall is not None and np.isfinite(ends := overall.loc[name, ["lower", "upper"]].to_numpy(dtype=float)).all():
+        ax.axvspan(*ends, ymax=0.85, color=GREY, alpha=0.2, linewidth=0, zorder=0, label=f"{100 * level:g}% overall")
     ax.locator_params(axis="x", nbins=6)
     label(ax, name, "draws", title)
     legend(ax)
@@ -44,15 +52,24 @@ def metric(result: Intervals, ax: Axes, metric: str | None = None) -> None:
         forest(result, ax)
         return
     _histogram(
-        ax, result.values, result.summary(), metric, result.level, f"{len(result.values):,} {result.method} draws"
+        ax,
+        result.values,
+        result.summary(),
+        metric,
+        result.level,
+        f"{len(result.values):,} {result.method} draws",
+        result.overall,
     )
 
 
 @picture("Intervals", "forest")
 def forest(result: Intervals, ax: Axes) -> None:
     table = result.summary()
-    ax.hlines(range(len(table)), table["lower"], table["upper"], color=GREY)
+    ax.hlines(range(len(table)), table["lower"], table["upper"], color=SKY, linewidth=6, label="from the draws")
     ax.plot(table["estimate"], range(len(table)), "o", color=BLUE)
+    if (overall := result.overall)["se"].notna().any():
+        ax.hlines(range(len(table)), overall["lower"], overall["upper"], color="black", linewidth=1, label="overall")
+        legend(ax)
     ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
     ax.yaxis.set_inverted(True)
     label(ax, f"estimate and {100 * result.level:g}% interval")
@@ -68,5 +85,8 @@ def curve(result: Intervals, ax: Axes, metric: str | None = None) -> None:
         ax.set_xticks(x, [literal(name) for name in table.index])
     ax.plot(x, table["estimate"], color=BLUE, label="estimate")
     band(ax, x, table["lower"], table["upper"], label=f"{100 * result.level:g}% pointwise")
+    if (overall := result.band(metric, overall=True))["se"].notna().any():
+        ax.plot(x, overall["lower"], color=GREY, linestyle="--", label=f"{100 * result.level:g}% overall")
+        ax.plot(x, overall["upper"], color=GREY, linestyle="--")
     label(ax, table.index.name, metric)
     legend(ax)

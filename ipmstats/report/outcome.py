@@ -12,8 +12,10 @@ from ipmstats.analysis.evolution.results import Ess
 from ipmstats.errors import Notice
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.rates.results import RateFit, public_rates
+from ipmstats.results import unwrap
 from ipmstats.uncertainty.draw_set import DrawSet
 from ipmstats.uncertainty.intervals import Intervals
+from ipmstats.uncertainty.overall.words import main_metric
 from ipmstats.version import __version__
 
 
@@ -29,9 +31,7 @@ class Outcome:
     warnings: tuple[Notice, ...]
 
     def headline(self) -> str:
-        first = next(
-            (name for name in ("lambda_s", "lambda", "population") if name in self.table.index), self.table.index[0]
-        )
+        first = main_metric(self.table.index)
         row, name = self.table.loc[first], {"lambda_s": "The stochastic growth rate λs", "lambda": "The growth rate λ"}
         subject = name.get(first, f"The ESS of {first[4:]}" if first.startswith("ess.") else first)
         if self.scenario.what_if:
@@ -40,11 +40,24 @@ class Outcome:
             return f"{subject} is {row['estimate']:.5g}." + " No draws were asked for, so there is no interval." * (
                 not self.draws
             )
+        overall, level = self.intervals.overall.loc[first], f"{100 * self.intervals.level:g}%"
         digits, years = max(1 - math.floor(math.log10(row["se"])), 0), len(self.scenario.fitted.vital.years)
         estimate, lower, upper = (f"{row[key]:.{digits}f}" for key in ("estimate", "lower", "upper"))
-        held = years > 1 and not (self.draws and self.draws.year_counts is not None)
-        scope = f", given the {years} observed years" if held else ""
-        return f"{subject} is {estimate}, with a {100 * self.intervals.level:g}% interval of {lower} to {upper}{scope}."
+        resampled = bool(self.draws and self.draws.covers_years)
+        if math.isnan(overall["se"]):
+            scope = (
+                ""
+                if resampled
+                else f", given the {years} observed years"
+                if years > 1
+                else ", given the period of the census"
+            )
+            return f"{subject} is {estimate}, with a {level} interval of {lower} to {upper}{scope}."
+        scope = "From resampling years" if resampled else f"Given the {f'{years} ' if years > 1 else ''}observed years"
+        return (
+            f"{subject} is {estimate}, with a {level} overall interval of {overall['lower']:.{digits}f} to "
+            f"{overall['upper']:.{digits}f}, which allows for other years. {scope}, it is {lower} to {upper}."
+        )
 
     def to_json(self) -> dict[str, Any]:
         rates = {}
@@ -66,12 +79,23 @@ class Outcome:
                     "parameters": own,
                     "estimate": rate.value,
                 }
-        content = {
+        metrics: dict[Any, Any] = self.table.fillna({"mc_se": 0.0}).to_dict("index")
+        if self.intervals:
+            for name, row in self.intervals.overall.to_dict("index").items():
+                covers = unwrap(self.intervals).overall.by_metric[str(name)].covers
+                overall = {key: row[key] for key in ("se", "lower", "upper", "df")}
+                overall |= {"covers": covers, "variance_shares": {source: row[source] for source in covers}}
+                known = pd.isna(row["reason"])
+                metrics[name] |= {
+                    "overall": overall if known else None,
+                    "overall_reason": None if known else row["reason"],
+                }
+        content: dict[str, Any] = {
             "model": self.scenario.fitted.description.name,
             "version": __version__,
             "seed": self.scenario.seed,
             "rates": rates,
-            "metrics": self.table.fillna({"mc_se": 0.0}).to_dict("index"),
+            "metrics": metrics,
             "warnings": self.warnings,
         }
         if self.scenario.what_if:
@@ -79,6 +103,7 @@ class Outcome:
         if self.draws and self.intervals:
             content["draws"] = {"method": self.draws.method, "n": len(self.draws), "failures": self.intervals.failures}
             content["draws"] |= {key: getattr(self.intervals, key) for key in ("level", "interval", "covers", "fixed")}
+            content["draws"] |= {"overall_notes": unwrap(self.intervals).overall.notes}
         if self.ess is not None:
             content["ess"] = {
                 key: getattr(self.ess, key) for key in ("verdict", "message", "method", "uninvadable", "attracting")

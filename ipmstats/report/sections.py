@@ -21,6 +21,7 @@ from ipmstats.report.life_cycle import draw_life_cycle
 from ipmstats.report.outcome import Outcome
 from ipmstats.report.page import Figure, Section, Table, Verbatim
 from ipmstats.results import Plottable, Result, blocks_of
+from ipmstats.uncertainty.intervals import draws_title, overall_blocks
 from ipmstats.uncertainty.saving import library_versions
 from ipmstats.version import __version__
 
@@ -69,7 +70,11 @@ def _audit_tables(checked: Audit, *, of_kernels: bool) -> list[Table]:
 
 
 def _answer(outcome: Outcome, notes: Sequence[str]) -> Section:
-    section = Section("The answer", [*notes, Table("metrics", outcome.table.dropna(axis="columns", how="all"))])
+    section, title = Section("The answer", [*notes]), ""
+    if outcome.intervals is not None:
+        section.items += [x if isinstance(x, str) else Table("overall", x) for x in overall_blocks(outcome.intervals)]
+        title = draws_title(outcome.intervals)
+    section.items.append(Table("metrics", outcome.table.dropna(axis="columns", how="all"), title))
     environment = outcome.scenario.fitted.environment
     section.items.append(f"{environment.describe()} mc_se is the error of simulating the years.")
     if (intervals := outcome.intervals) is not None:
@@ -84,7 +89,14 @@ def _answer(outcome: Outcome, notes: Sequence[str]) -> Section:
 def _pictures(outcome: Outcome) -> Section:
     section, scenario = Section("Pictures of the answer"), outcome.scenario
     if outcome.intervals is not None:
-        section.items.append(_figure("draws", "The draws behind the interval.", outcome.intervals, "histogram"))
+        section.items.append(
+            _figure(
+                "draws",
+                "The draws, their interval, and the overall interval if there is one.",
+                outcome.intervals,
+                "histogram",
+            )
+        )
     if outcome.ess is not None:
         caption = "The fitness of rare mutants where the ESS is resident."
         section.items.append(_figure("fitness landscape", caption, outcome.ess, "landscape"))

@@ -14,7 +14,7 @@ from ipmstats.fitted.evaluate import AnyMetric, PointEstimate, all_parts, point_
 from ipmstats.fitted.units import YEAR
 from ipmstats.uncertainty.bootstrap.run import bootstrap, plan
 from ipmstats.uncertainty.draw_set import DrawSet
-from ipmstats.uncertainty.evaluation import values_in_draws, warn_of_incidents
+from ipmstats.uncertainty.metrics_in_draws import values_in_draws, warn_of_incidents
 from ipmstats.uncertainty.workers import Workers
 
 
@@ -38,7 +38,7 @@ def _by_rate(draws: DrawSet, estimates: Sequence[PointEstimate], workers: Worker
         if not fixed.issuperset(fitted.vital.layout.names[own]):
             vectors = np.tile(fitted.estimate, (len(draws), 1))
             vectors[:, own] = draws.vectors[:, own]
-            alone = replace(draws, vectors=vectors, year_counts=None, selection=None)
+            alone = replace(draws, vectors=vectors, year_counts=None, selection=None, lacking={})
             parts[owner] = _variances(alone, estimates, workers)
     return parts | {"(jointly)": _variances(draws, estimates, workers) - sum(parts.values())}
 
@@ -54,8 +54,7 @@ def _by_source(draws: DrawSet, estimates: Sequence[PointEstimate], workers: Work
         again = bootstrap(draws.scenario, len(draws), draws.seed, workers, by=by, reselect=reselect)
         return _variances(again, estimates, workers)
 
-    has_years = draws.year_counts is not None or (draws.resampling and draws.resampling.years)
-    within = variances(None) if has_years else _variances(draws, estimates, workers)
+    within = variances(None) if draws.covers_years else _variances(draws, estimates, workers)
     both = variances(YEAR) * years / (years - 1)
     errors = np.array([estimate.mc_se or 0.0 for estimate in all_parts(estimates).values()])
     return {"individuals": within, "years": np.maximum(both - within, 0), "simulation": errors**2}

@@ -8,14 +8,20 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, collect
-from ipmstats.fitted.evaluate import AnyMetric, point_estimates
+from ipmstats.fitted.evaluate import AnyMetric, reported_estimates
 from ipmstats.fitted.model import FittedModel
-from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.scenario import Draw, Scenario
 from ipmstats.storage import digest
 from ipmstats.uncertainty.coverage import covers
-from ipmstats.uncertainty.evaluation import MetricsInDraws
+from ipmstats.uncertainty.dependence import coupled_directions
 from ipmstats.uncertainty.intervals import DELTA, Intervals, MetricDraws
+from ipmstats.uncertainty.metrics_in_draws import MetricsInDraws
 from ipmstats.uncertainty.normal import warn_if_not_normal
+from ipmstats.uncertainty.overall.evaluation import overall_intervals
+from ipmstats.uncertainty.overall.omissions import omissions_of
+from ipmstats.uncertainty.overall.scales import scales_of
+from ipmstats.uncertainty.overall.words import warn_of_unlike_years
+from ipmstats.uncertainty.workers import Workers
 
 # The step of the differences, in standard errors, and the most that it moves any parameter.
 _STEP, _LONGEST_STEP = 0.02, 0.1
@@ -23,13 +29,19 @@ _STEP, _LONGEST_STEP = 0.02, 0.1
 
 def intervals(scenario: Scenario, metrics: Sequence[AnyMetric], level: float) -> Intervals:
     fitted = scenario.require_estimate()
-    directions = _directions(fitted)
+    directions = coupled_directions(fitted, _directions(fitted))
+    directions = directions[directions.any(axis=1)]
     steps = np.minimum(_STEP, _LONGEST_STEP / np.abs(directions).max(axis=1, keepdims=True))
     vectors = fitted.estimate + np.concatenate([steps * directions, -steps * directions])
     with collect(forward=True) as notices:
         warn_if_not_normal(fitted)
-        estimates = point_estimates(scenario, metrics, for_draws=True)
-        batch = MetricsInDraws(estimates, lambda row: scenario.at(vectors[row]), {})(range(len(vectors)))
+        estimates = reported_estimates(scenario, metrics, for_draws=True)
+        batch = MetricsInDraws(estimates, lambda row: scenario.at(Draw(vectors[row], kind="sample")), {})(
+            range(len(vectors))
+        )
+        workers, scales = Workers(progress=False), scales_of(estimates, fitted.description.stages, None)
+        overall = overall_intervals(scenario, omissions_of(scenario, {}, workers), estimates, scales, workers)
+        warn_of_unlike_years(overall)
     for failure in batch.failures:
         raise AnalysisError(
             f"{failure.subject} has no gradient, as it fails close to the estimate. Use draws. {failure.message}",
@@ -38,8 +50,8 @@ def intervals(scenario: Scenario, metrics: Sequence[AnyMetric], level: float) ->
     up, down = np.split(batch.values, 2)
     moves = zip(fitted.vital.layout.names, directions.T, strict=True)
     fixed = tuple(name for name, steps in moves if not steps.any() or name in scenario.what_if.held)
-    slopes = MetricDraws.of(estimates, (up - down) / (2 * steps), digest(directions))
-    words = covers(fitted, "each rate by itself, to first order")
+    slopes = MetricDraws.of(estimates, (up - down) / (2 * steps), digest(directions), overall)
+    words = covers(fitted, "to first order")
     return Intervals(DELTA, level, "normal", words, fixed, tuple(notices), slopes)
 
 

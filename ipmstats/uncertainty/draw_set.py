@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,17 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, Notice, listing
 from ipmstats.fitted.changes import realigned, refitted_rates
-from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.reference_levels import without_references
+from ipmstats.fitted.scenario import Draw, Scenario
 from ipmstats.storage import digest
 from ipmstats.uncertainty.batches import Incident
 from ipmstats.uncertainty.bootstrap.selection import Selection
+
+if TYPE_CHECKING:
+    from ipmstats.uncertainty.overall.omissions import Omissions
+
+OMISSION = "omission"
+_KINDS: dict[str, Literal["refit", "omission", "sample"]] = {"bootstrap": "refit", OMISSION: "omission"}
 
 
 class Resampling(NamedTuple):
@@ -34,6 +41,8 @@ class DrawSet:
     year_counts: (draws, year types), if years were resampled.
     failures: the replicates that could not be fitted.
     selection: each replicate's choice among candidates, if that was repeated.
+    lacking: by replicate, each rate and column whose reference level had no rows.
+    omissions: for draws that were loaded, the refits behind the overall interval. Others make them when first needed.
     """
 
     scenario: Scenario
@@ -47,6 +56,8 @@ class DrawSet:
     failures: Sequence[Incident] = ()
     selection: Selection | None = None
     resampling: Resampling | None = None
+    lacking: Mapping[int, tuple[tuple[str, str], ...]] = field(default_factory=dict)
+    omissions: Omissions | None = None
 
     @classmethod
     def of(
@@ -54,13 +65,16 @@ class DrawSet:
     ) -> DrawSet:
         vectors = np.array(vectors, dtype=float)
         vectors.flags.writeable = False
-        return cls(scenario, vectors, method, seed, covers, tuple(warnings), digest(vectors))
+        warnings = (*warnings, *_frozen_parameters(scenario))
+        return cls(scenario, vectors, method, seed, covers, tuple(dict.fromkeys(warnings)), digest(vectors))
 
     def __len__(self) -> int:
         return len(self.vectors)
 
     def at(self, draw: int) -> Scenario:
-        scenario = self.scenario.at(self.vectors[draw], None if self.year_counts is None else self.year_counts[draw])
+        counts = None if self.year_counts is None else self.year_counts[draw]
+        kind = _KINDS.get(self.method, "sample")
+        scenario = self.scenario.at(Draw(self.vectors[draw], counts, kind, self.lacking.get(draw, ())))
         return self.selection.applied(scenario, draw) if self.selection else scenario
 
     def with_run(self, years: int | None = None) -> DrawSet:
@@ -77,14 +91,24 @@ class DrawSet:
         if self.selection and (gone := self.selection.winners.keys() - new.rates.keys()):
             raise AnalysisError(f"These draws choose among candidates for {listing(gone)}. Make the change first.")
         vectors, year_counts = realigned(old, new, self.vectors, self.year_counts)
-        return replace(self, scenario=scenario, vectors=vectors, year_counts=year_counts)
+        warnings = tuple(dict.fromkeys([*self.warnings, *_frozen_parameters(scenario)]))
+        omissions = self.omissions and self.omissions.under(scenario)
+        return replace(
+            self, scenario=scenario, vectors=vectors, year_counts=year_counts, warnings=warnings, omissions=omissions
+        )
+
+    @property
+    def covers_years(self) -> bool:
+        return self.year_counts is not None or bool(self.resampling and self.resampling.years)
 
     @property
     def parameters(self) -> pd.DataFrame:
-        layout = self.scenario.fitted.vital.layout
-        vectors = self.scenario.what_if.apply(self.vectors, layout)
+        vital, vectors = self.scenario.fitted.vital, self.vectors.copy()
+        for draw, lacking in self.lacking.items():
+            vectors[draw] = without_references(vital, vectors[draw], lacking)
+        vectors = self.scenario.what_if.apply(vectors, vital.layout)
         vectors[[failure.draw for failure in self.failures]] = np.nan
-        return pd.DataFrame(vectors, self._index, pd.Index(layout.names, name="parameter"))
+        return pd.DataFrame(vectors, self._index, pd.Index(vital.layout.names, name="parameter"))
 
     @property
     def fixed(self) -> tuple[str, ...]:
@@ -107,3 +131,19 @@ class DrawSet:
     @property
     def _index(self) -> pd.RangeIndex:
         return pd.RangeIndex(len(self), name="draw")
+
+
+def _frozen_parameters(scenario: Scenario) -> list[Notice]:
+    """The warning for a what-if that sets an estimated parameter, and so takes away its uncertainty."""
+    fitted, layout = scenario.fitted, scenario.fitted.vital.layout
+    frozen = [name for name in sorted(scenario.what_if.held) if layout.owners[layout.positions[name]] in fitted.rates]
+    if not frozen:
+        return []
+    position = layout.positions[frozen[0]]
+    message = (
+        f"{listing(frozen, 4)} is set to one value in every draw, while the parameters that were estimated with it "
+        "still vary. So intervals are distorted, and a contrast with the unchanged draws is not 0 even at the "
+        f"estimate. To move it in each draw, use shift={{'{frozen[0]}': "
+        f"{scenario.vector[position] - fitted.estimate[position]:.4g}}}, or scale."
+    )
+    return [Notice("parameter-frozen", message)]

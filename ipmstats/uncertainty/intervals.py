@@ -17,15 +17,24 @@ from ipmstats.model.keys import as_number
 from ipmstats.results import Block, Estimate, Plottable, unwrap
 from ipmstats.streams import stream
 from ipmstats.uncertainty.batches import Incident, tally
+from ipmstats.uncertainty.overall.evaluation import Overalls
+from ipmstats.uncertainty.overall.interval import contrast
+from ipmstats.uncertainty.overall.omissions import PLOTS, SOURCES
+from ipmstats.uncertainty.overall.words import advice, main_metric
 
 KINDS = {"percentile": "percentile", "bc": "bias-corrected", "bca": "BCa"}
 DELTA = "delta"
+_FEWEST_IN_TAIL = 2
 
 
 def check_level(level: object) -> float:
     if not 0 < (number := as_number(level, "level")) < 1:
         raise ModelError(f"level: must be between 0 and 1, as in 0.95, not {number:g}.")
     return number
+
+
+def draws_needed(level: float) -> int:
+    return round(2 * _FEWEST_IN_TAIL / (1 - level)) - 1
 
 
 def limits(values: Array, estimate: float, level: float, kind: str, jackknife: Array | None = None) -> Array:
@@ -58,14 +67,17 @@ class MetricDraws:
     pairing: the same for results that come from the same draws, or from the same resamples of one census.
     jackknife: (groups left out, metrics), for BCa.
     indexes: the labels of each function that gave a Series.
+    covers_years: whether the draws themselves resample years.
     """
 
     estimates: Mapping[str, Estimate]
     values: Array
     pairing: str
+    overall: Overalls
     failures: Sequence[Incident] = ()
     jackknife: Array | None = None
     indexes: Mapping[str, pd.Index] = field(default_factory=dict)
+    covers_years: bool = False
 
     @classmethod
     def of(
@@ -73,11 +85,12 @@ class MetricDraws:
         estimates: Sequence[PointEstimate],
         values: Array,
         pairing: str,
+        overall: Overalls,
         failures: Sequence[Incident] = (),
         jackknife: Array | None = None,
     ) -> MetricDraws:
         indexes = {each.label: each.index for each in estimates if each.index is not None}
-        return cls(all_parts(estimates), values, pairing, failures, jackknife, indexes)
+        return cls(all_parts(estimates), values, pairing, overall, failures, jackknife, indexes)
 
     def column(self, metric: str) -> int:
         if metric not in self.estimates:
@@ -98,7 +111,7 @@ class Intervals(Plottable):
     interval : str
         "percentile", "bc" or "bca"; under the delta method, "normal".
     covers : str
-        Which uncertainty the intervals cover, in words.
+        Which uncertainty the intervals of ``summary`` cover, in words.
     fixed : tuple of str
         The parameters that have no uncertainty here.
     warnings : tuple of Notice
@@ -107,8 +120,9 @@ class Intervals(Plottable):
     Examples
     --------
     >>> result = draws.evaluate("lambda_s")
+    >>> result.overall
+    >>> result.probability("lambda_s", below=1, overall=True)
     >>> result.summary()
-    >>> result.probability("lambda_s", below=1)
     """
 
     method: str
@@ -122,8 +136,38 @@ class Intervals(Plottable):
     def _unwrap(self) -> MetricDraws:
         return self._draws
 
+    @property
+    def overall(self) -> pd.DataFrame:
+        """The intervals that cover which years were observed as well as which individuals, and plots where they apply.
+
+        A row for each metric has its ``estimate``, ``se``, ``lower``, ``upper`` and degrees of freedom ``df``; the
+        share of the variance that is due to ``individuals``, ``years`` and ``plots``; and, where these are NaN, the
+        ``reason``.
+        """
+        rows = {}
+        for name, overall in self._draws.overall.by_metric.items():
+            rows[name] = row = dict[str, object](estimate=overall.estimate, reason=overall.reason)
+            if overall.reason is None:
+                variances, inner = overall.variances(), self._with_years_fixed(name)
+                total = sum(variances.values())
+                row |= {source: variance / total if total else math.nan for source, variance in variances.items()}
+                row["lower"], row["upper"] = overall.limits(self.level, None if inner is None else inner[1:])
+                row |= {"se": max(math.sqrt(total), 0.0 if inner is None else inner[0]), "df": overall.spread.df}
+        numbers = ["estimate", "se", "lower", "upper", "df", *SOURCES]
+        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="metric"), [*numbers, "reason"])
+        return table.astype(dict.fromkeys(numbers, float))
+
+    def _with_years_fixed(self, metric: str) -> Array | None:
+        """The draws' standard error and limits, if they hold the years fixed and are enough to go by."""
+        column = self._draws.column(metric)
+        enough = self.method == DELTA or np.isfinite(self._draws.values[:, column]).sum() >= draws_needed(self.level)
+        if self._draws.covers_years or not enough:
+            return None
+        spread = np.array(self._spread(column, self._draws.estimates[metric].estimate))
+        return spread if np.isfinite(spread).all() else None
+
     def summary(self) -> pd.DataFrame:
-        """Tabulate the intervals.
+        """Tabulate the intervals from the draws, which hold the observed years fixed unless those were resampled.
 
         Returns
         -------
@@ -148,7 +192,9 @@ class Intervals(Plottable):
         """The number of draws in which each metric failed, by cause, with the first one's message."""
         return tally(self._draws.failures, "metric")
 
-    def probability(self, metric: str, *, below: float | None = None, above: float | None = None) -> float:
+    def probability(
+        self, metric: str, *, below: float | None = None, above: float | None = None, overall: bool = False
+    ) -> float:
         """Give the share of draws in which a metric is below a value, above one, or between two.
 
         Parameters
@@ -157,11 +203,14 @@ class Intervals(Plottable):
             One of the metrics that were evaluated.
         below, above : float, optional
             The limits. Give at least one.
+        overall : bool, default False
+            Allow for which years were observed too, as the ``overall`` interval does.
 
         Returns
         -------
         float
-            The share of the draws that did not fail. The delta method takes it from a normal distribution.
+            The share of the draws that did not fail. The delta method takes it from a normal distribution. The
+            overall form is a confidence: it is 0.025 below the lower limit of a 95% overall interval.
         """
         if below is None and above is None:
             raise ModelError("probability: say of what, as in below=1 or above=0.")
@@ -169,6 +218,15 @@ class Intervals(Plottable):
         low = -math.inf if above is None else as_number(above, "above")
         if low >= high:
             raise ModelError(f"probability: nothing is above {low:g} and below {high:g}. Swap them.")
+        if not overall:
+            return self._share_between(metric, low, high)
+        has_inner, wide = self._with_years_fixed(metric) is not None, self._draws.overall.by_metric[metric]
+        if wide.reason is not None:
+            raise AnalysisError(f"{metric} has no overall interval. {wide.reason}", code="no-overall")
+        ends = [wide.below(x, self._share_between(metric, -math.inf, x) if has_inner else None) for x in (low, high)]
+        return max(ends[1] - ends[0], 0.0)
+
+    def _share_between(self, metric: str, low: float, high: float) -> float:
         values = self._draws.values[:, self._draws.column(metric)]
         if self.method == DELTA:
             estimate, se = self._draws.estimates[metric].estimate, float(np.linalg.norm(values))
@@ -177,25 +235,27 @@ class Intervals(Plottable):
             raise AnalysisError(f"{metric} failed in every draw. See .failures.")
         return float(np.mean((low < values) & (values < high)))
 
-    def band(self, name: str) -> pd.DataFrame:
+    def band(self, name: str, *, overall: bool = False) -> pd.DataFrame:
         """Summarise a metric that has parts, such as a curve, on its own index.
 
         Parameters
         ----------
         name : str
             The metric, or the name of the function that gave it.
+        overall : bool, default False
+            Give the rows of ``overall``, and not those of ``summary``.
 
         Returns
         -------
         pandas.DataFrame
-            As ``summary``, with a row for each part. The limits are pointwise.
+            A row for each part. The limits are pointwise.
         """
         parts = [key for key in self._draws.estimates if key.startswith(f"{name}.")]
         if not parts:
             known = dict.fromkeys(key.partition(".")[0] for key in self._draws.estimates if "." in key)
             raise ModelError(f"There is no metric '{name}' with parts. {suggest(name, known)}")
         index = self._draws.indexes.get(name, pd.Index([key.removeprefix(f"{name}.") for key in parts], name=name))
-        return self.summary().loc[parts].set_axis(index)
+        return (self.overall if overall else self.summary()).loc[parts].set_axis(index)
 
     def contrast(
         self,
@@ -257,14 +317,41 @@ class Intervals(Plottable):
         return float(values.std(ddof=1)), *limits(values, estimate, self.level, self.interval, jackknife)
 
     def _blocks(self) -> Sequence[Block]:
-        source = "the delta method" if self.method == DELTA else f"{len(self._draws.values):,} {self.method} draws"
-        title = f"{100 * self.level:g}% {KINDS.get(self.interval, self.interval)} intervals from {source}"
-        blocks: list[Block] = [title, self.summary().dropna(axis="columns", how="all"), self.covers]
+        overall, own = (
+            overall_blocks(self),
+            [draws_title(self), self.summary().dropna(axis="columns", how="all"), self.covers],
+        )
+        blocks: list[Block] = [*overall, *own] if len(overall) > 1 else [*own, *overall]
         if self.fixed:
             blocks.append(f"Held fixed: {listing(self.fixed)}.")
         if self._draws.failures:
             blocks += ["Draws that failed:", self.failures.drop(columns="message").set_index("metric")]
         return [*blocks, *(f"Warning {notice}" for notice in self.warnings)]
+
+
+def draws_title(result: Intervals) -> str:
+    source = "the delta method" if result.method == DELTA else f"{len(result.values):,} {result.method} draws"
+    scope = "with years resampled" if unwrap(result).covers_years else "for the observed years only"
+    return f"{100 * result.level:g}% {KINDS.get(result.interval, result.interval)} intervals from {source}, {scope}"
+
+
+def overall_blocks(result: Intervals) -> list[Block]:
+    """A title, a table and what it means; or one sentence, if no metric has an overall interval."""
+    table, overall = result.overall, unwrap(result).overall
+    known, reasons = table[table["reason"].isna()], table["reason"].dropna()
+    if known.empty:
+        return [f"There is no overall interval, which would cover other years. {' '.join(dict.fromkeys(reasons))}"]
+    main = overall.by_metric[name := main_metric(known.index)]
+    others = "plots and individuals were sampled" if PLOTS in main.covers else "individuals were sampled"
+    return [
+        f"{100 * result.level:g}% overall intervals, for the long run: they allow for which years, and which {others}",
+        known[["estimate", "se", "lower", "upper"]],
+        " ".join(filter(None, [advice(name, main, result.level), *overall.notes])),
+        *(
+            f"{listing(names.index, 4)}: no overall interval. {why}"
+            for why, names in reasons.groupby(reasons, sort=False)
+        ),
+    ]
 
 
 def _contrast(result: Intervals, first: str, other: Intervals, second: str, ratio: bool, paired: bool) -> MetricDraws:
@@ -300,11 +387,20 @@ def _contrast(result: Intervals, first: str, other: Intervals, second: str, rati
         {"contrast": Estimate(estimate, float(np.hypot(*slopes * errors)) if any(errors) else None)},
         (values if delta else np.where(np.isfinite(values), values, np.nan))[:, None],
         ours.pairing if paired else f"{ours.pairing} against {theirs.pairing}",
+        Overalls(
+            {
+                "contrast": contrast(
+                    ours.overall.by_metric[first], theirs.overall.by_metric[second], ratio=ratio, paired=paired
+                )
+            },
+            list(dict.fromkeys([*ours.overall.notes, *theirs.overall.notes])),
+        ),
         [
             (causes[0].get(d) or causes[1].get(order[d]) or undefined)._replace(draw=d, subject="contrast")
             for d in np.flatnonzero(~np.isfinite(values)).tolist()
         ],
         jackknife,
+        covers_years=ours.covers_years or theirs.covers_years,
     )
 
 

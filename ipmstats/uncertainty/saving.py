@@ -10,6 +10,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ipmstats.arrays import Array
 from ipmstats.errors import IpmError, Notice, StorageError, listing, warn
 from ipmstats.fitted.checks.run import census_warnings
@@ -26,7 +28,9 @@ from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.storage import damaged, encode, read_archive, write_archive
 from ipmstats.uncertainty.batches import Incident
 from ipmstats.uncertainty.bootstrap.selection import Selection
-from ipmstats.uncertainty.draw_set import DrawSet, Resampling
+from ipmstats.uncertainty.draw_set import OMISSION, DrawSet, Resampling
+from ipmstats.uncertainty.overall.omissions import Jackknife, Omissions, omissions_for
+from ipmstats.uncertainty.workers import Workers
 from ipmstats.version import __version__
 
 _REMEDY = "Use another copy, or run the analysis again."
@@ -48,7 +52,7 @@ def save(path: str | os.PathLike[str], scenario: Scenario, draws: DrawSet | None
         "long_runs": {"seed": scenario.seed, "years": scenario.years},
     }
     if draws is not None:
-        selection = draws.selection or Selection({}, {})
+        selection, omissions = draws.selection or Selection({}, {}), omissions_for(draws, Workers(progress=False))
         manifest["draws"] = {
             "method": draws.method,
             "covers": draws.covers,
@@ -56,6 +60,7 @@ def save(path: str | os.PathLike[str], scenario: Scenario, draws: DrawSet | None
             "failures": draws.failures,
             "resampling": draws.resampling and draws.resampling._asdict(),
             "pairing": draws.pairing,
+            "lacking": list(draws.lacking.items()),
             "candidates": {
                 rate: [each and _describe(each) for each in models] for rate, models in selection.candidates.items()
             },
@@ -63,6 +68,7 @@ def save(path: str | os.PathLike[str], scenario: Scenario, draws: DrawSet | None
         arrays = {"parameters": draws.vectors} | {f"winners{i}": x for i, x in enumerate(selection.winners.values())}
         if draws.year_counts is not None:
             arrays["year_counts"] = draws.year_counts
+        manifest["overall"] = _describe_omissions(omissions)
     write_archive(Path(path), manifest, arrays, overwrite=overwrite)
     if places := list(_functions(encode(fitted.description.document))):
         warn(
@@ -171,4 +177,37 @@ def _restore_draws(scenario: Scenario, manifest: Mapping[str, Any], arrays: Mapp
         failures=[Incident(*failure) for failure in saved["failures"]],
         selection=Selection(candidates, winners) if winners else None,
         resampling=saved["resampling"] and Resampling(**saved["resampling"]),
+        lacking=_lacking(saved),
+        omissions=_restore_omissions(scenario, manifest.get("overall")),
     )
+
+
+def _lacking(saved: Mapping[str, Any]) -> dict[int, tuple[tuple[str, str], ...]]:
+    return {draw: tuple((rate, column) for rate, column in pairs) for draw, pairs in saved.get("lacking", ())}
+
+
+def _describe_omissions(omissions: Omissions) -> dict[str, Any]:
+    if (refits := omissions.refits) is None:
+        return {"reason": omissions.reason}
+    return {
+        "jackknives": [each._asdict() for each in omissions.jackknives],
+        "notes": omissions.notes,
+        "parameters": refits.vectors.tolist(),
+        "year_counts": None if refits.year_counts is None else refits.year_counts.tolist(),
+        "lacking": list(refits.lacking.items()),
+    }
+
+
+def _restore_omissions(scenario: Scenario, saved: Mapping[str, Any] | None) -> Omissions:
+    if saved is None:
+        return Omissions(
+            reason="These draws were saved without the refits that it needs. Fit the model and draw again."
+        )
+    if "reason" in saved:
+        return Omissions(reason=saved["reason"])
+    jackknives = [Jackknife(**each) for each in saved["jackknives"]]
+    refits = DrawSet.of(scenario, saved["parameters"], OMISSION, 0, "", ())
+    if refits.vectors.shape != (sum(len(each.labels) for each in jackknives), len(scenario.fitted.estimate)):
+        raise ValueError("the refits do not suit the model")
+    counts = saved["year_counts"] and np.array(saved["year_counts"], dtype=float)
+    return Omissions(replace(refits, year_counts=counts, lacking=_lacking(saved)), jackknives, saved["notes"])

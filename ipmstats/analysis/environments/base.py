@@ -153,6 +153,10 @@ class Environment(ABC):
     def reweighted(self, counts: Array) -> Environment:
         """The environment after the observed years are resampled: ``counts`` is over ``VitalRates.years``."""
 
+    @abstractmethod
+    def leaving_out(self, counts: Array) -> Environment:
+        """Without the years whose count is 0, and otherwise as like this one as can be. It is never refused."""
+
     @property
     def persistence(self) -> float:
         """The largest autocorrelation from one year to the next."""

@@ -65,6 +65,9 @@ class WithResampledCovariates(Environment):
     def reweighted(self, counts: Array) -> Environment:
         return replace(self, base=self.base.reweighted(counts))
 
+    def leaving_out(self, counts: Array) -> Environment:
+        return replace(self, base=self.base.leaving_out(counts))
+
 
 def by_year_type(vital: VitalRates, driver: EnvironmentalCovariate, chances: Array, *, held: bool) -> Array:
     """A covariate in each year type: as observed then, under the scenario. If it was not, or is held, its mean."""

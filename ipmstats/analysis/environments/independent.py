@@ -13,8 +13,15 @@ from ipmstats.kernels.conditions import Conditions
 
 @dataclass(frozen=True, eq=False)
 class Independent(Environment):
+    """former_chances: those before some years were left out.
+
+    The years are then those that one seed gave before, with others in place of the missing ones. So the difference
+    between the two runs has little noise.
+    """
+
     conditions: Conditions
     chances: Array
+    former_chances: Array | None = None
 
     @property
     def varies(self) -> bool:
@@ -30,12 +37,22 @@ class Independent(Environment):
         return self.conditions, self.chances
 
     def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
-        bounds, years = np.cumsum(self.chances), run_length(years, self.chances)
-        rows = np.searchsorted(bounds / bounds[-1], np.random.default_rng(seed).random(years), side="right")
+        chances = self.chances if self.former_chances is None else self.former_chances
+        rows = _pick(chances, np.random.default_rng(seed).random(run_length(years, chances)))
+        if (missing := self.chances[rows] == 0).any():
+            rows[missing] = _pick(self.chances, np.random.default_rng([seed, 3]).random(len(rows))[missing])
         return of_year_types(self.conditions, rows, self.chances)
 
-    def reweighted(self, counts: Array) -> Environment:
+    def reweighted(self, counts: Array) -> Independent:
         held = self.conditions.chances * counts
         conditions = replace(self.conditions, chances=held / held.sum()) if held.any() else self.conditions
         chances = self.chances * counts[self.conditions.years] if self.varies else self.chances
         return Independent(conditions, chances / chances.sum())
+
+    def leaving_out(self, counts: Array) -> Environment:
+        return replace(self.reweighted(counts), former_chances=self.chances)
+
+
+def _pick(chances: Array, uniforms: Array) -> Array:
+    bounds = np.cumsum(chances)
+    return np.searchsorted(bounds / bounds[-1], uniforms, side="right")

@@ -85,6 +85,9 @@ class NewEffects:
             correlation[block, block] = np.eye(block.stop - block.start)
         return correlation
 
+    def reweighted(self, counts: Array) -> NewEffects:
+        return self if self.weights is None else replace(self, weights=self.weights * counts)
+
     def at(self, parameters: Array, scores: Array) -> dict[str, Array]:
         scores = scores @ symmetric_power(self.correlation(parameters))
         return {rate: scores[:, at] @ effect_loadings(self.vital, parameters, rate) for rate, at in self.blocks.items()}
@@ -96,6 +99,8 @@ class NewEffects:
             return text
         if self.weights is None:
             return f"{text} Those of different rates are independent."
+        if self.vital.description.environment.joint:
+            return text
         return (
             f"{text} The correlation between rates is that of their conditional modes over "
             f"{np.count_nonzero(self.weights)} years, which tends to understate it where a year has few data."
@@ -239,10 +244,10 @@ class WithNormalVariables(Environment):
         return np.column_stack(list(itertools.islice(columns, min(max(len(drawn) // _YEARS_PER_CONTROL, 1), 40))))
 
     def reweighted(self, counts: Array) -> Environment:
-        effects = self.effects
-        if effects.weights is not None:
-            effects = replace(effects, weights=effects.weights * counts)
-        return replace(self, base=self.base.reweighted(counts), effects=effects)
+        return replace(self, base=self.base.reweighted(counts), effects=self.effects.reweighted(counts))
+
+    def leaving_out(self, counts: Array) -> Environment:
+        return replace(self, base=self.base.leaving_out(counts), effects=self.effects.reweighted(counts))
 
 
 @functools.cache

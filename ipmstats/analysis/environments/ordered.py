@@ -99,6 +99,19 @@ class Markov(Environment):
             self, conditions=replace(self.conditions, chances=chances), chances=chances, transitions=transitions.clip(0)
         )
 
+    def leaving_out(self, counts: Array) -> Environment:
+        """Unless the transitions were given, a class that loses a year is entered less often. An empty one never is."""
+        weights = self.chances * counts
+        left, before = np.bincount(self.classes, weights), np.bincount(self.classes, self.chances)
+        given = not self.estimated and self.autocorrelation is None
+        transitions = self.transitions.clip(0) * (left > 0 if given else left / np.maximum(before, 1e-300))
+        transitions[transitions.sum(axis=1) == 0] = left
+        transitions /= transitions.sum(axis=1, keepdims=True)
+        chances = weights * (_frequencies(transitions).clip(0) / np.maximum(left, 1e-300))[self.classes]
+        return replace(
+            self, conditions=replace(self.conditions, chances=chances), chances=chances, transitions=transitions
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Repeating(Environment):
@@ -130,6 +143,12 @@ class Repeating(Environment):
 
     def reweighted(self, counts: Array) -> Environment:
         raise cannot_resample("the environment is a given sequence, which needs every one of its years")
+
+    def leaving_out(self, counts: Array) -> Environment:
+        order = self.order[counts[self.order] > 0]
+        return Repeating(
+            replace(self.conditions, chances=np.bincount(order, minlength=len(counts)) / len(order)), order
+        )
 
 
 def year_process(vital: VitalRates) -> Environment:
@@ -237,4 +256,8 @@ def _stationary(transitions: Array, names: list[str]) -> Array:
             f"environment.transitions: the chain can never get from {names[now]} to {names[then]}, so the long run "
             "would depend on the first year. Give that a chance above 0, or use other classes."
         )
-    return np.linalg.solve((np.eye(len(transitions)) - transitions + 1).T, np.ones(len(transitions)))
+    return _frequencies(transitions)
+
+
+def _frequencies(transitions: Array) -> Array:
+    return np.linalg.lstsq((np.eye(len(transitions)) - transitions + 1).T, np.ones(len(transitions)), rcond=None)[0]

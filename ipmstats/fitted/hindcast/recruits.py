@@ -136,7 +136,7 @@ def _marked_by_the_model(fitted: FittedModel, observed: Observed, new: Array) ->
 
 def _tells_apart(passed: Array, new: Array) -> bool:
     """A test that old individuals pass about as often as new ones picks a sample, and does not say who is a recruit."""
-    return not (new & passed).any() or new.all() or bool(passed[~new].mean() < _ABOUT_AS_OFTEN * passed[new].mean())
+    return bool(not (new & passed).any() or new.all() or passed[~new].mean() < _ABOUT_AS_OFTEN * passed[new].mean())
 
 
 def _counts_in_births(fitted: FittedModel, table: str) -> Iterator[Expression]:

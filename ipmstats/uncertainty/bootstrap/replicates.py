@@ -9,13 +9,24 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import collect
-from ipmstats.fitted.blocks import ParameterBlock, RefitError, TableResample, resampled_totals
+from ipmstats.fitted.blocks import ParameterBlock, RefitError, RegressionBlock, TableResample, resampled_totals
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.totals import FittedTotals
 from ipmstats.streams import stream
 from ipmstats.uncertainty.batches import Batch, Incident
 from ipmstats.uncertainty.bootstrap.scheme import Resample, Scheme
 from ipmstats.uncertainty.bootstrap.selection import CandidateSet
+
+NO_REFERENCE = "no-reference"
+
+
+def lacking_references(batch: Batch) -> dict[int, tuple[tuple[str, str], ...]]:
+    """By replicate, each rate and column whose reference level had no rows."""
+    found: dict[int, tuple[tuple[str, str], ...]] = {}
+    for draw, rate, code, column in batch.notices:
+        if code == NO_REFERENCE:
+            found[draw] = (*found.get(draw, ()), (rate, column))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +58,8 @@ class Replicates:
 
     The row of a replicate that failed is all NaN. With ``resamples``, those are used in place of random ones.
     ``predicted`` says where in the vector each rate lies whose predictions enter the ``totals``.
+    If ``lenient``, a block that cannot be fitted keeps its estimates, and the replicate does not fail.
+    A batch's notices name those blocks, and the rates whose reference level was missing.
     """
 
     scheme: Scheme
@@ -57,16 +70,20 @@ class Replicates:
     seed: int
     candidates: Mapping[str, CandidateSet] = field(default_factory=dict)
     resamples: Sequence[Resample] | None = None
+    lenient: bool = False
 
     @classmethod
     def of(cls, fitted: FittedModel, scheme: Scheme, seed: int) -> Replicates:
-        predicted = {
+        return cls(scheme, fitted.blocks, fitted.estimate, fitted.totals, cls.predicted_rates(fitted), seed)
+
+    @staticmethod
+    def predicted_rates(fitted: FittedModel) -> dict[str, slice]:
+        return {
             name: fitted.vital.layout.slices[name]
             for totals in fitted.totals.values()
             for name, rate in totals.predictors.items()
             if rate is fitted.rates.get(name)
         }
-        return cls(scheme, fitted.blocks, fitted.estimate, fitted.totals, predicted, seed)
 
     @property
     def _widths(self) -> list[int]:
@@ -90,7 +107,15 @@ class Replicates:
                     counts[row] = resample.year_counts
                 try:
                     for block in self.blocks:
-                        vectors[row, block.positions] = block.refit(tables, rng)
+                        try:
+                            vectors[row, block.positions] = block.refit(tables, rng)
+                        except RefitError as error:
+                            if not self.lenient:
+                                raise
+                            batch.notices.append(Incident(draw, error.rate, error.code, str(error)))
+                        if isinstance(block, RegressionBlock):
+                            rate = block.rate.name
+                            batch.notices.extend(Incident(draw, rate, NO_REFERENCE, x) for x in block.lacking(tables))
                     for rate, candidates in self.candidates.items():
                         winner = candidates.choose(tables, rng)
                         winners[rate][row, : len(winner)] = winner

@@ -15,7 +15,7 @@ from ipmstats.model.environment import AVERAGE
 from ipmstats.storage import digest
 from ipmstats.streams import stream
 from ipmstats.uncertainty.batches import warn_of_failures
-from ipmstats.uncertainty.bootstrap.replicates import Replicates
+from ipmstats.uncertainty.bootstrap.replicates import Replicates, lacking_references
 from ipmstats.uncertainty.bootstrap.scheme import Scheme
 from ipmstats.uncertainty.bootstrap.selection import Selection, candidate_sets
 from ipmstats.uncertainty.checkpoints import Checkpoint
@@ -57,10 +57,11 @@ def bootstrap(
     how = scheme.in_words() + "".join(f"; {rate} chosen by AIC in each" for rate in candidates)
     draws = DrawSet.of(scenario, vectors, "bootstrap", seed, covers(fitted, how, years=bool(scheme.years)), notices)
     if PARAMETRIC not in scheme.ways.values():
-        resampling = Resampling(scheme.ways, scheme.strata, bool(scheme.years))
-        draws = replace(draws, resampling=resampling, pairing=digest(scheme.fingerprint(), seed))
+        draws = replace(draws, pairing=digest(scheme.fingerprint(), seed))
+    draws = replace(draws, resampling=Resampling(scheme.ways, scheme.strata, bool(scheme.years)))
     selection = Selection(models, winners) if candidates else None
-    return replace(draws, year_counts=year_counts, failures=batch.failures, selection=selection)
+    lacking = lacking_references(batch)
+    return replace(draws, year_counts=year_counts, failures=batch.failures, selection=selection, lacking=lacking)
 
 
 def jackknife(draws: DrawSet, workers: Workers) -> DrawSet:
@@ -72,7 +73,8 @@ def jackknife(draws: DrawSet, workers: Workers) -> DrawSet:
     task = replace(Replicates.of(fitted, scheme, draws.seed), resamples=resamples)
     batch = workers.run(task, len(resamples), "Jackknife")
     vectors, year_counts, _ = task.unpack(batch.values)
-    return replace(draws, vectors=vectors, year_counts=year_counts, failures=batch.failures, selection=None)
+    draws = replace(draws, vectors=vectors, year_counts=year_counts, failures=batch.failures)
+    return replace(draws, selection=None, lacking=lacking_references(batch))
 
 
 def plan(fitted: FittedModel, by: object, strata: object) -> Scheme:

@@ -24,6 +24,7 @@ from ipmstats.fitted.units import (
     complete_labels,
     default_way,
     find_units,
+    has_one_row_a_year,
     year_column,
 )
 from ipmstats.model.keys import Section
@@ -50,6 +51,7 @@ class Scheme:
     """ways: for each table, one of the named ways or the column of its clusters.
     pools: the units that are drawn, but for ``years``. A parametric table has one for its ``estimate`` rates.
     year_types: the position among ``years`` of each year type.
+    simulated: the tables that are parametric by default, as they have one row a year.
     """
 
     ways: Mapping[str, str]
@@ -58,12 +60,22 @@ class Scheme:
     pools: tuple[SamplingUnits, ...]
     years: SamplingUnits | None
     year_types: Array
+    simulated: tuple[str, ...]
 
     @classmethod
     def plan(
-        cls, tables: Mapping[str, TidyTable], by: object, strata: object, year: str | None, year_types: Sequence[str]
+        cls,
+        tables: Mapping[str, TidyTable],
+        by: object,
+        strata: object,
+        year: str | None,
+        year_types: Sequence[str],
+        series: str = PARAMETRIC,
     ) -> Scheme:
-        """``year`` is the environment's column, which goes before a table's own time."""
+        """``year`` is the environment's column, which goes before a table's own time.
+
+        ``series`` is the default way for a table with one row a year.
+        """
         year_columns = {name: year_column(table, year) for name, table in tables.items()}
         asked, layers = _by_table("by", by, tables), _by_table("strata", strata, tables)
         if by in (YEAR, TWO_LEVEL):
@@ -72,6 +84,9 @@ class Scheme:
         ways = {name: _way(table, asked[name], year_columns[name]) for name, table in tables.items()}
         if set(ways.values()) == {FIXED}:
             raise ModelError("by: every table is fixed, so there is nothing to resample.")
+        yearly = [name for name, table in tables.items() if has_one_row_a_year(table, year_columns[name])]
+        simulated = tuple(name for name in yearly if asked[name] is None and layers[name] is None)
+        ways |= dict.fromkeys(simulated, series) | {name: YEAR for name in yearly if ways[name] == TWO_LEVEL}
         within = {name: _strata(table, ways[name], layers[name], year_columns[name]) for name, table in tables.items()}
         pools = find_units(tables, ways, within, year_columns)
         dated = {
@@ -88,7 +103,7 @@ class Scheme:
                 dated, {name: np.isin(x, dated[""]).astype(object) for name, x in dated.items()}, YEAR
             )
             positions = list(years.codes[""])
-        return cls(ways, within, year_columns, tuple(pools), years, np.array(positions, dtype=int))
+        return cls(ways, within, year_columns, tuple(pools), years, np.array(positions, dtype=int), simulated)
 
     def units(self, table: str) -> Array | None:
         """For each row, the code of the whole that it was drawn with."""
@@ -129,21 +144,23 @@ class Scheme:
         return Resample(weights, copies, self._type_counts(years), years)
 
     def jackknife(self, rng: np.random.Generator) -> list[Resample]:
-        """The census without each year in turn, and without each group of the other units."""
+        """The census without each group of the units other than years, and then without each year."""
+        groups = self.groups(rng, _JACKKNIFE_GROUPS)
+        resamples = [self.without(groups, group=group) for group in range(group_count(groups))]
+        years = np.flatnonzero(self.years.sizes > 1).tolist() if self.years else []
+        return [*resamples, *(self.without(groups, year=year) for year in years)]
+
+    def groups(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
+        """For each table whose units are not years, the random group of each row's unit."""
         pools = [pool for pool in self.pools if self.ways[next(iter(pool.codes))] != TWO_LEVEL]
-        groups = [pool.groups(rng, _JACKKNIFE_GROUPS) for pool in pools]
+        dealt = [(pool, pool.groups(rng, count)) for pool in pools]
+        return {table: groups[codes] for pool, groups in dealt for table, codes in pool.codes.items()}
 
-        def without(years: Array | None, group: int | None) -> Resample:
-            weights = self._year_weights(years)
-            for pool, dealt in zip(pools, groups, strict=True):
-                weights |= {table: dealt[codes] != group for table, codes in pool.codes.items()}
-            return Resample(weights, {}, self._type_counts(years), years)
-
-        every = np.ones(len(self.years)) if self.years else None
-        resamples = [without(every, group) for group in range(max((g.max() + 1 for g in groups), default=0))]
-        if self.years:
-            resamples += [without(kept, None) for kept in 1 - np.eye(len(self.years))[self.years.sizes > 1]]
-        return resamples
+    def without(self, groups: Mapping[str, Array], *, group: int | None = None, year: int | None = None) -> Resample:
+        """The census less one of the ``groups``, and less the year at one position."""
+        years = 1.0 * (np.arange(len(self.years)) != year) if self.years else None
+        weights = self._year_weights(years) | {table: dealt != group for table, dealt in groups.items()}
+        return Resample(weights, {}, self._type_counts(years), years)
 
     def _year_weights(self, years: Array | None) -> dict[str, Array]:
         if self.years is None or years is None:
@@ -179,6 +196,14 @@ class Scheme:
         return next((tuple(pool.codes) for pool in self.pools if table in pool.codes), (table,))
 
     def warn_if_thin(self) -> None:
+        for table in self.simulated:
+            warn(
+                "one-row-a-year",
+                f"Table '{table}' has one row a year, so there is nothing to resample within a year. Its regressions "
+                "are fitted to new responses, simulated from their own fit, and its estimates take random weights on "
+                f"its rows. To hold it fixed instead, use by={{'{table}': 'fixed'}}; to resample its years with those "
+                "of the other tables, use by='year'.",
+            )
         if self.years and self.year_count < _FEW_UNITS:
             warn(
                 "few-units",
@@ -186,8 +211,13 @@ class Scheme:
             )
         for pool in self.pools:
             tables, way = listing(pool.codes), self.ways[next(iter(pool.codes))]
+            if pool.codes.keys() <= set(self.simulated):
+                continue
             if (pool.sizes == 1).all():
-                raise DataError(f"by: in {tables}, no {way} has another in its stratum, so every resample is the same.")
+                raise DataError(
+                    f"by: in {tables}, no {way} has another in its stratum, so every resample is the same. Leave out "
+                    "'by' and 'strata', or name other columns."
+                )
             if len(pool) < _FEW_UNITS:
                 warn(
                     "few-units",
@@ -200,6 +230,10 @@ class Scheme:
                     f"The strata of {tables} are so small that variances come out about {lost:.0%} too low. "
                     "Use larger strata, or strata=[].",
                 )
+
+
+def group_count(groups: Mapping[str, Array]) -> int:
+    return max((int(dealt.max()) + 1 for dealt in groups.values()), default=0)
 
 
 def _by_table(key: str, value: object, tables: Mapping[str, TidyTable]) -> dict[str, object]:

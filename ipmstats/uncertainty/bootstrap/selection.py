@@ -16,7 +16,7 @@ from ipmstats.fitted.changes import realigned
 from ipmstats.fitted.fitting import fit_model, table_with
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.rate_fitter import kept_effects
-from ipmstats.fitted.scenario import Draw, Scenario
+from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import describe
 from ipmstats.model.keys import Section
@@ -79,7 +79,7 @@ class Selection:
         for rate, winners in self.winners.items():
             own = new.vital.layout.slices[rate]
             vector[own] = winners[draw, 1 : 1 + own.stop - own.start]
-        return scenario.with_parameters(new, scenario.what_if, Draw(vector, year_counts))
+        return scenario.with_parameters(new, scenario.what_if, scenario.draw.under(vector, year_counts))
 
     def _model(self, old: FittedModel, chosen: tuple[int, ...]) -> FittedModel:
         sources = {rate: each[i] or old for (rate, each), i in zip(self.candidates.items(), chosen, strict=True)}

@@ -18,6 +18,7 @@ from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.keys import Section, as_integer, as_number
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.uncertainty.coverage import covers
+from ipmstats.uncertainty.dependence import coupled_draws
 from ipmstats.uncertainty.draw_set import DrawSet
 from ipmstats.uncertainty.posterior import checks
 from ipmstats.uncertainty.posterior.priors import Priors, priors_for
@@ -76,7 +77,7 @@ def sample(
             vectors[:, block.positions] = _parameters(data, block.rate, count)
         else:  # It has no likelihood to sample.
             vectors[:, block.positions] = block.normal_draws(count, seed)
-    words = covers(fitted, "each rate by itself, from its posterior")
+    vectors, words = coupled_draws(fitted, vectors), covers(fitted, "from each rate's posterior")
     diagnostics = pd.DataFrame.from_dict(found, orient="index", columns=["r_hat", "ess"]).rename_axis("parameter")
     return Sampled(DrawSet.of(scenario, vectors, "posterior", seed, words, notices), data, diagnostics)
 

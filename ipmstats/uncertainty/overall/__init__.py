@@ -1,0 +1,1 @@
+"""The overall interval, which covers which years were observed, and which plots, as well as which individuals."""

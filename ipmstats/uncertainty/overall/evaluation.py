@@ -1,0 +1,66 @@
+"""Metrics in the refits that leave out years, plots and individuals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ipmstats.fitted.evaluate import PointEstimate, all_parts
+from ipmstats.fitted.scenario import Scenario
+from ipmstats.uncertainty.batches import Incident
+from ipmstats.uncertainty.metrics_in_draws import values_in_draws
+from ipmstats.uncertainty.overall import design
+from ipmstats.uncertainty.overall.interval import LeftOut, Overall
+from ipmstats.uncertainty.overall.omissions import YEARS, Omissions
+from ipmstats.uncertainty.overall.scales import Scale
+from ipmstats.uncertainty.workers import Workers
+
+_ONE_YEAR = "It is about one named year, which other years do not change."
+
+
+@dataclass(frozen=True, eq=False)
+class Overalls:
+    """notes: sentences on what the intervals assume, and on what they lack."""
+
+    by_metric: Mapping[str, Overall] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+def overall_intervals(
+    scenario: Scenario,
+    omissions: Omissions,
+    estimates: Sequence[PointEstimate],
+    scales: Mapping[str, Scale],
+    workers: Workers,
+) -> Overalls:
+    fitted, parts = scenario.fitted, all_parts(estimates)
+    year = design.named_year(fitted)
+    if year is not None or omissions.refits is None:
+        reason = omissions.reason if year is None else f"The model is held at one named year, {year}."
+        return Overalls({name: Overall(value.estimate, failure=reason) for name, value in parts.items()})
+    batch = values_in_draws(omissions.refits, estimates, workers)
+    ends = np.cumsum([len(jackknife.labels) for jackknife in omissions.jackknives])[:-1]
+    found = {}
+    for (name, value), column in zip(parts.items(), batch.values.T, strict=True):
+        left_out = list(map(LeftOut, omissions.jackknives, np.split(column, ends)))
+        failures = [each for each in batch.failures if f"{name}.".startswith(f"{each.subject}.")]
+        of_one_year = any(f"[{year}]" in name for year in fitted.vital.years)
+        failure = _ONE_YEAR if of_one_year else _failure(left_out, failures)
+        found[name] = Overall(value.estimate, scales[name], left_out, failure)
+    return Overalls(found, [*design.assumptions(fitted), *omissions.notes])
+
+
+def _failure(left_out: Sequence[LeftOut], failures: Sequence[Incident]) -> str:
+    """No year can be spared, as the one whose loss breaks a metric is the one that matters. Some groups can."""
+    first = 0
+    for (source, labels, _), values in left_out:
+        missing = np.flatnonzero(np.isnan(values))
+        if len(missing) > (0 if source == YEARS else len(values) / 2):
+            cause = next((each for each in failures if each.draw == first + missing[0]), None)
+            if cause is not None and cause.code == "years-resampled":
+                return _ONE_YEAR
+            return f"It has no value without {labels[missing[0]]}. {cause.message if cause else ''}".strip()
+        first += len(values)
+    return ""
