@@ -1,4 +1,4 @@
-"""How an estimate, or a rate fitted to totals, moves with the regressions beside it in a path.
+"""How an estimate, or a rate fitted to totals, moves with the regressions of the same individuals.
 
 Recruits per seed divide by the seeds that were counted, and the regression of seeds predicts those same seeds. Their
 errors cancel in the kernel. A bootstrap keeps that by refitting both to one resample; draws that take each block by
@@ -81,10 +81,9 @@ def _find(fitted: FittedModel) -> Iterator[Dependence]:
     pools = default_units(fitted.sampled_tables(fitted.rates), model.environment.by)
     for block in (block for block in fitted.blocks if block not in regressions):
         rates = {layout.owners[position] for position in block.positions}
-        beside = {name for needs in fitted.dependencies.path_needs.values() if rates & needs for name in needs}
         tables = {model.sampled_table(model.estimated[name]) for name in rates}
         for units in (units for units in pools if tables & units.codes.keys()):
-            leaders = [x for x in regressions if x.table in units.codes and x.rate.name in beside]
+            leaders = [x for x in regressions if x.table in units.codes and x.rate.name in fitted.dependencies.used]
             try:
                 yield _dependence(fitted, block, units, leaders)
             except RefitError:  # It stays independent, which errs on the wide side.

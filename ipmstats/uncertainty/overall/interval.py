@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ipmstats.arrays import Array
 from ipmstats.uncertainty.overall.omissions import INDIVIDUALS, PLOTS, SOURCES, YEARS, Jackknife
 from ipmstats.uncertainty.overall.scales import ANY, POSITIVE, Scale
 
+_TINY = 1e-12
+_FEWEST_FOR_SKEW = 6
 _MANY = 1e6  # Degrees of freedom, for the normal distribution.
 
 
@@ -26,10 +28,27 @@ class LeftOut(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Student's t about the estimate."""
+    """Student's t about the estimate, with its tail drawn out on the side to which the years are skewed.
+
+    skew: that of the years' influences, over the root of their number. The term in it is Johnson's (1978).
+    """
 
     se: float
     df: float
+    skew: float = 0.0
+
+    def offset(self, chance: float) -> float:
+        """From the estimate to the value below which the truth lies with this confidence."""
+        z = float(ndtri(chance))
+        extra = self.skew * (2 * z * z + min(abs(z), 1.0)) / 6 if self.skew * z > 0 else 0.0
+        return self.se * (float(stdtrit(self.df, chance)) + extra)
+
+    def chance(self, offset: float) -> float:
+        if not self.offset(_TINY) < offset < self.offset(1 - _TINY):
+            return float(offset > 0)
+        from scipy.optimize import brentq
+
+        return float(brentq(lambda chance: self.offset(chance) - offset, _TINY, 1 - _TINY))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +119,12 @@ class Overall:
     def spread(self) -> Spread:
         """On the scale that has no ends, with Satterthwaite's degrees of freedom."""
         years, plots, _ = self._parts(self._transformed)
-        return _pooled([*years, *plots])
+        spread, found = _pooled([*years, *plots]), self.by_year()
+        if found is None or years[0][1] + 1 < _FEWEST_FOR_SKEW or not spread.se > 0:
+            return spread
+        values = self._transformed(found[1])
+        influences = (values.mean() - values) / (math.sqrt(len(values) * values.var()) or 1.0)
+        return spread._replace(skew=float((influences**3).sum()) * (math.sqrt(years[0][0]) / spread.se) ** 3)
 
     def _spreads(self, *, floor: bool) -> list[Spread]:
         """A few years may agree by chance. The interval is then that of the individuals, or of the plots."""
@@ -109,8 +133,9 @@ class Overall:
 
     def limits(self, level: float, inner: Array | None) -> tuple[float, float]:
         """``inner`` is an interval with the years held fixed, which this one then contains."""
-        half = max(se * float(stdtrit(df, (1 + level) / 2)) for se, df in self._spreads(floor=inner is None))
-        ends = np.clip(self._scale.back(self._transformed(self.estimate) + np.array([-half, half])), *self.scale)
+        spreads, tail = self._spreads(floor=inner is None), (1 - level) / 2
+        offsets = [min(each.offset(tail) for each in spreads), max(each.offset(1 - tail) for each in spreads)]
+        ends = np.clip(self._scale.back(self._transformed(self.estimate) + np.array(offsets)), *self.scale)
         ends = np.array([*ends, self.estimate, *(() if inner is None else np.clip(inner, *self.scale))])
         return float(ends.min()), float(ends.max())
 
@@ -123,7 +148,7 @@ class Overall:
             return float(value >= self.scale.upper)
         distance = float(self._scale.forward(value) - self._transformed(self.estimate))
         spreads = self._spreads(floor=inner is None)
-        chances = [float(stdtr(df, distance / se)) if se else float(distance > 0) for se, df in spreads]
+        chances = [each.chance(distance) for each in spreads]
         chances += [] if inner is None else [inner]
         return min(chances) if distance > 0 else max(chances)
 
