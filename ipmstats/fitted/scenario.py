@@ -72,8 +72,8 @@ class Scenario:
         """
         vital, drawn = self.fitted.vital, self._drawn(covariates or {})
         if joint or vital.description.environment.joint:
-            shrunk = self.draw is None or self.draw.kind != "sample"
-            drawn = with_joint_effects(vital, drawn, self.year_counts, shrunk=shrunk)
+            about = self.fitted.estimate if self.draw and self.draw.kind == "sample" else None
+            drawn = with_joint_effects(vital, drawn, self.year_counts, about)
         return self.what_if.apply(drawn, vital.layout)
 
     def _drawn(self, covariates: Mapping[str, Array]) -> Array:

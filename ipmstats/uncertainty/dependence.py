@@ -3,7 +3,8 @@
 Recruits per seed divide by the seeds that were counted, and the regression of seeds predicts those same seeds. Their
 errors cancel in the kernel. A bootstrap keeps that by refitting both to one resample; draws that take each block by
 itself need it put back. For each coefficient we find the smallest reweighting of the individuals that moves it, from
-their scores, and see how far that reweighting moves the block.
+their scores, and see how far that reweighting moves the estimate. A regression of totals has a likelihood of its own,
+given those totals, so it follows only the rates whose predictions are in them.
 """
 
 from __future__ import annotations
@@ -104,7 +105,7 @@ def _dependence(
     estimate, even = fitted.estimate, np.ones(len(units))
     centre, slopes = refit(even, estimate), np.zeros((len(block.positions), len(estimate)))
     own, is_regression = np.ones(len(centre)), isinstance(block, RegressionBlock)
-    if leaders:
+    if leaders and not is_regression:
         positions, scores, information = _scores(leaders, units)
         covariances = []
         for column in range(len(positions)):
@@ -114,8 +115,7 @@ def _dependence(
         covariance = np.nan_to_num(np.array(covariances).T)
         by_score = covariance @ _inverse((scores.T @ scores).toarray())
         slopes[:, positions] = by_score @ information
-        if not is_regression:  # A regression's own error is that of its response, given the totals that it divides by.
-            own = np.sqrt(1 - np.nan_to_num((by_score * covariance).sum(axis=1) / np.diag(block.covariance)).clip(0, 1))
+        own = np.sqrt(1 - np.nan_to_num((by_score * covariance).sum(axis=1) / np.diag(block.covariance)).clip(0, 1))
     of_totals = fitted.table_name(fitted.vital.layout.owners[block.positions[0]]) in fitted.totals
     for rate, span in predicted.items() if of_totals else ():
         errors = np.sqrt(np.diag(fitted.regressions[rate].covariance))

@@ -44,9 +44,10 @@ def intervals(
         store = None if checkpoint is None else _checkpoint(draws, estimates, checkpoint)
         batch = values_in_draws(draws, estimates, workers, store)
         warn_of_incidents(estimates, batch)
-        overall = overall_intervals(
-            draws.scenario, omissions_for(draws, workers).under(draws.scenario), estimates, scales, workers
-        )
+        omissions = omissions_for(draws, workers).under(draws.scenario)
+        if checkpoint is not None and omissions.refits is not None:
+            store = _checkpoint(omissions.refits, estimates, checkpoint)
+        overall = overall_intervals(draws.scenario, omissions, estimates, scales, workers, store)
         values = MetricDraws.of(estimates, batch.values, draws.pairing, overall, batch.failures, left_out)
         values = replace(values, covers_years=draws.covers_years)
         result = Intervals(draws.method, level, kind, draws.covers, draws.fixed, (), values)

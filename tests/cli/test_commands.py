@@ -40,8 +40,11 @@ def copy(tmp_path, monkeypatch):
 def test_run_gives_the_numbers_that_python_gives():
     found = parsed("run", PERENNIAL, "--bootstrap", 20, "--seed", 3, "--metric", "lambda_s", "--metric", "R0")
     fit = ipm.Model.from_file(PERENNIAL).fit()
-    expected = fit.bootstrap(20, seed=3).evaluate("lambda_s").summary().loc["lambda_s"].to_dict()
-    assert found["metrics"]["lambda_s"] == pytest.approx(expected, rel=1e-12)
+    result, overall = fit.bootstrap(20, seed=3).evaluate("lambda_s"), found["metrics"]["lambda_s"].pop("overall")
+    assert found["metrics"]["lambda_s"].pop("overall_reason") is None
+    assert found["metrics"]["lambda_s"] == pytest.approx(result.summary().loc["lambda_s"].to_dict(), rel=1e-12)
+    assert overall.pop("covers") == list(overall.pop("variance_shares")) == ["individuals", "years"]
+    assert overall == pytest.approx(result.overall.loc["lambda_s", ["se", "lower", "upper", "df"]].to_dict(), rel=1e-12)
     assert list(found["metrics"]) == ["lambda_s", "R0"]
     survival = fit.rates["survival"]
     assert {key: found["rates"]["survival"][key] for key in ("n", "loglik", "k", "aic", "parameters")} == {
@@ -178,4 +181,6 @@ def test_init_finds_the_sheet_or_takes_it_as_a_key(copy, tmp_path):
     assert "--set" in invoke("init", "book.xlsx", "--out", "south.toml").stderr
     assert invoke("init", "book.xlsx", "--out", "south.toml", "--set", "sheet=South").exit_code == 0
     south = census.tail(2500)
-    assert parsed("run", "south.toml")["rates"]["seeds"]["n"] == (south["size"].notna() & (south["year"] < 2019)).sum()
+    assert (
+        parsed("run", "south.toml")["rates"]["fecundity"]["n"] == (south["size"].notna() & (south["year"] < 2019)).sum()
+    )

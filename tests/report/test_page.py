@@ -45,7 +45,9 @@ class TestReport:
     def test_it_leads_with_the_answer_and_needs_no_other_file(self, report):
         page = Page(report.read_text())
         headings = [
-            "95% interval of",
+            "95% overall interval of",
+            "95% overall intervals",
+            "for the observed years only",
             "outlying-growth",
             "What became of the rows",
             "log-likelihood",

@@ -88,7 +88,9 @@ def test_an_interrupted_evaluation_resumes(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         draws.evaluate(slope, checkpoint=tmp_path)
     assert draws.evaluate(slope, checkpoint=tmp_path).values["slope"].tolist() == draws.parameters["growth.z"].tolist()
-    assert len(calls) == 10 + 1 + 8
+    assert len(calls) == 10 + 1 + 8 + 4 + 20  # The last are without each year, and without each group of individuals.
+    draws.evaluate(slope, checkpoint=tmp_path)
+    assert len(calls) == 43 + 1
 
     def slope(fit):
         return fit.parameters["survival.z"]

@@ -10,6 +10,7 @@ import numpy as np
 from ipmstats.fitted.evaluate import PointEstimate, all_parts
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.uncertainty.batches import Incident
+from ipmstats.uncertainty.checkpoints import Checkpoint
 from ipmstats.uncertainty.metrics_in_draws import values_in_draws
 from ipmstats.uncertainty.overall import design
 from ipmstats.uncertainty.overall.interval import LeftOut, Overall
@@ -34,13 +35,14 @@ def overall_intervals(
     estimates: Sequence[PointEstimate],
     scales: Mapping[str, Scale],
     workers: Workers,
+    checkpoint: Checkpoint | None = None,
 ) -> Overalls:
     fitted, parts = scenario.fitted, all_parts(estimates)
     year = design.named_year(fitted)
     if year is not None or omissions.refits is None:
         reason = omissions.reason if year is None else f"The model is held at one named year, {year}."
         return Overalls({name: Overall(value.estimate, failure=reason) for name, value in parts.items()})
-    batch = values_in_draws(omissions.refits, estimates, workers)
+    batch = values_in_draws(omissions.refits, estimates, workers, checkpoint)
     ends = np.cumsum([len(jackknife.labels) for jackknife in omissions.jackknives])[:-1]
     found = {}
     for (name, value), column in zip(parts.items(), batch.values.T, strict=True):

@@ -99,7 +99,7 @@ class Overall:
     def _parts(
         self, transform: Callable[[Array], Array]
     ) -> tuple[list[tuple[float, int]], list[tuple[float, int]], float]:
-        """Leaving out years, or plots, leaves out individuals too. Their part is taken from the plots', to count once."""
+        """Individuals go out with both years and plots. So that they count once, the plots' part is less theirs."""
         within = sum(variance for variance, _ in self._variances(INDIVIDUALS, transform))
         plots = self._variances(PLOTS, transform)
         beyond = max(1 - within / (sum(variance for variance, _ in plots) or math.inf), 0.0)
