@@ -14,7 +14,7 @@ from ipmstats.fitted.evaluate import AnyMetric, PointEstimate, all_parts, point_
 from ipmstats.fitted.units import YEAR
 from ipmstats.uncertainty.bootstrap.run import bootstrap, plan
 from ipmstats.uncertainty.draw_set import DrawSet
-from ipmstats.uncertainty.metrics_in_draws import values_in_draws, warn_of_incidents
+from ipmstats.uncertainty.draw_values import values_in_draws, warn_of_incidents
 from ipmstats.uncertainty.workers import Workers
 
 

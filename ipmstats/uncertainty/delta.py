@@ -14,8 +14,9 @@ from ipmstats.fitted.scenario import Draw, Scenario
 from ipmstats.storage import digest
 from ipmstats.uncertainty.coverage import covers
 from ipmstats.uncertainty.dependence import coupled_directions
-from ipmstats.uncertainty.intervals import DELTA, Intervals, MetricDraws
-from ipmstats.uncertainty.metrics_in_draws import MetricsInDraws
+from ipmstats.uncertainty.draw_values import MetricsInDraws
+from ipmstats.uncertainty.intervals import Intervals
+from ipmstats.uncertainty.metric_draws import DELTA, MetricDraws
 from ipmstats.uncertainty.normal import warn_if_not_normal
 from ipmstats.uncertainty.overall.evaluation import overall_intervals
 from ipmstats.uncertainty.overall.omissions import omissions_of

@@ -14,8 +14,9 @@ from ipmstats.storage import digest
 from ipmstats.uncertainty.bootstrap.run import jackknife
 from ipmstats.uncertainty.checkpoints import Checkpoint
 from ipmstats.uncertainty.draw_set import DrawSet
-from ipmstats.uncertainty.intervals import Intervals, MetricDraws, draws_needed
-from ipmstats.uncertainty.metrics_in_draws import values_in_draws, warn_of_incidents
+from ipmstats.uncertainty.draw_values import values_in_draws, warn_of_incidents
+from ipmstats.uncertainty.intervals import Intervals, draws_needed
+from ipmstats.uncertainty.metric_draws import MetricDraws
 from ipmstats.uncertainty.overall.evaluation import overall_intervals
 from ipmstats.uncertainty.overall.omissions import omissions_for
 from ipmstats.uncertainty.overall.scales import scales_of

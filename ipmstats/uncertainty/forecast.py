@@ -16,7 +16,7 @@ from ipmstats.results import unwrap
 from ipmstats.streams import stream
 from ipmstats.uncertainty.batches import Batch, Incident, tally
 from ipmstats.uncertainty.draw_set import DrawSet
-from ipmstats.uncertainty.metrics_in_draws import cause_of
+from ipmstats.uncertainty.draw_values import cause_of
 from ipmstats.uncertainty.workers import Workers
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,14 @@ from scipy.special import ndtr, ndtri
 
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, Notice, listing, suggest
-from ipmstats.fitted.evaluate import PointEstimate, all_parts
 from ipmstats.model.keys import as_number
-from ipmstats.results import Block, Estimate, Plottable, unwrap
-from ipmstats.streams import stream
-from ipmstats.uncertainty.batches import Incident, tally
-from ipmstats.uncertainty.overall.evaluation import Overalls
-from ipmstats.uncertainty.overall.interval import contrast
+from ipmstats.results import Block, Plottable, unwrap
+from ipmstats.uncertainty.batches import tally
+from ipmstats.uncertainty.metric_draws import DELTA, MetricDraws, contrasted
 from ipmstats.uncertainty.overall.omissions import PLOTS, SOURCES
 from ipmstats.uncertainty.overall.words import advice, main_metric
 
 KINDS = {"percentile": "percentile", "bc": "bias-corrected", "bca": "BCa"}
-DELTA = "delta"
 _FEWEST_IN_TAIL = 2
 
 
@@ -57,45 +53,6 @@ def limits(values: Array, estimate: float, level: float, kind: str, jackknife: A
             acceleration = (d**3).sum() / (6 * (d @ d) ** 1.5) if (d @ d) ** 1.5 > 0 else 0.0
         z = bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), 1e-12)
     return np.quantile(values, ndtr(z), method="weibull")
-
-
-@dataclass(frozen=True, eq=False)
-class MetricDraws:
-    """Metrics at the estimate and in each draw.
-
-    values: (draws, metrics). Under the delta method, the slopes along each independent direction of error.
-    pairing: the same for results that come from the same draws, or from the same resamples of one census.
-    jackknife: (groups left out, metrics), for BCa.
-    indexes: the labels of each function that gave a Series.
-    covers_years: whether the draws themselves resample years.
-    """
-
-    estimates: Mapping[str, Estimate]
-    values: Array
-    pairing: str
-    overall: Overalls
-    failures: Sequence[Incident] = ()
-    jackknife: Array | None = None
-    indexes: Mapping[str, pd.Index] = field(default_factory=dict)
-    covers_years: bool = False
-
-    @classmethod
-    def of(
-        cls,
-        estimates: Sequence[PointEstimate],
-        values: Array,
-        pairing: str,
-        overall: Overalls,
-        failures: Sequence[Incident] = (),
-        jackknife: Array | None = None,
-    ) -> MetricDraws:
-        indexes = {each.label: each.index for each in estimates if each.index is not None}
-        return cls(all_parts(estimates), values, pairing, overall, failures, jackknife, indexes)
-
-    def column(self, metric: str) -> int:
-        if metric not in self.estimates:
-            raise ModelError(f"'{metric}' was not evaluated. {suggest(metric, self.estimates, 'metrics')}")
-        return list(self.estimates).index(metric)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -296,7 +253,9 @@ class Intervals(Plottable):
         second, theirs = second or first, self if other is None else other
         if not isinstance(theirs, Intervals):
             raise ModelError("other: expected intervals, such as draws.evaluate(...) gives.")
-        draws = _contrast(self, first, theirs, second, ratio, paired)
+        draws = contrasted(
+            self._draws, first, unwrap(theirs), second, (self.method, theirs.method), ratio=ratio, paired=paired
+        )
         return replace(
             self,
             interval="bc" if self.interval == "bca" and draws.jackknife is None else self.interval,
@@ -352,64 +311,3 @@ def overall_blocks(result: Intervals) -> list[Block]:
             for why, names in reasons.groupby(reasons, sort=False)
         ),
     ]
-
-
-def _contrast(result: Intervals, first: str, other: Intervals, second: str, ratio: bool, paired: bool) -> MetricDraws:
-    ours, theirs, delta = unwrap(result), unwrap(other), result.method == DELTA
-    i, j = ours.column(first), theirs.column(second)
-    a, b = ours.estimates[first], theirs.estimates[second]
-    if paired and (ours.pairing != theirs.pairing or len(ours.values) != len(theirs.values)):
-        raise AnalysisError(
-            "contrast: the two results are not from the same draws, so they cannot be paired. Bootstrap both "
-            "models with the same census, n, by and seed; or, if their data are independent, pass paired=False.",
-            code="not-paired",
-        )
-    left, right, order = ours.values[:, i], theirs.values[:, j], np.arange(len(ours.values))
-    if not paired:
-        left, right, order = _unpaired(left, right, (result.method, other.method))
-    combine: np.ufunc = np.divide if ratio else np.subtract
-    with np.errstate(all="ignore"):
-        estimate = float(combine(a.estimate, b.estimate))
-        slopes = np.array([1, -estimate]) / b.estimate if ratio else np.array([1, -1])
-        values = slopes[0] * left + slopes[1] * right if delta else combine(left, right)
-        jackknife = None
-        if ours.jackknife is not None and theirs.jackknife is not None:
-            left, right = ours.jackknife[:, i], theirs.jackknife[:, j]
-            pieces = [(left, right)] if paired else [(left, b.estimate), (a.estimate, right)]
-            jackknife = np.concatenate([combine(*piece) for piece in pieces])[:, None]
-    errors = [a.mc_se or 0.0, b.mc_se or 0.0]
-    causes = [
-        {failure.draw: failure for failure in each.failures if f"{name}.".startswith(f"{failure.subject}.")}
-        for each, name in ((ours, first), (theirs, second))
-    ]
-    undefined = Incident(0, "", "not-finite", "The contrast is not finite.")
-    return MetricDraws(
-        {"contrast": Estimate(estimate, float(np.hypot(*slopes * errors)) if any(errors) else None)},
-        (values if delta else np.where(np.isfinite(values), values, np.nan))[:, None],
-        ours.pairing if paired else f"{ours.pairing} against {theirs.pairing}",
-        Overalls(
-            {
-                "contrast": contrast(
-                    ours.overall.by_metric[first], theirs.overall.by_metric[second], ratio=ratio, paired=paired
-                )
-            },
-            list(dict.fromkeys([*ours.overall.notes, *theirs.overall.notes])),
-        ),
-        [
-            (causes[0].get(d) or causes[1].get(order[d]) or undefined)._replace(draw=d, subject="contrast")
-            for d in np.flatnonzero(~np.isfinite(values)).tolist()
-        ],
-        jackknife,
-        covers_years=ours.covers_years or theirs.covers_years,
-    )
-
-
-def _unpaired(ours: Array, theirs: Array, methods: tuple[str, str]) -> tuple[Array, Array, Array]:
-    """Two independent metrics row by row, and the row of the second that each came from."""
-    if methods == (DELTA, DELTA):
-        return np.pad(ours, (0, len(theirs))), np.pad(theirs, (len(ours), 0)), np.arange(len(ours) + len(theirs))
-    if DELTA in methods or len(ours) != len(theirs):
-        raise AnalysisError("contrast: the two results need the same number of draws.")
-    # Two sets of draws from one seed move together, whatever their data.
-    order = stream(0, "unpaired").permutation(len(theirs))
-    return ours, theirs[order], order

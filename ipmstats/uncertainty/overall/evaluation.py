@@ -11,7 +11,7 @@ from ipmstats.fitted.evaluate import PointEstimate, all_parts
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.uncertainty.batches import Incident
 from ipmstats.uncertainty.checkpoints import Checkpoint
-from ipmstats.uncertainty.metrics_in_draws import values_in_draws
+from ipmstats.uncertainty.draw_values import values_in_draws
 from ipmstats.uncertainty.overall import design
 from ipmstats.uncertainty.overall.interval import LeftOut, Overall
 from ipmstats.uncertainty.overall.omissions import YEARS, Omissions
