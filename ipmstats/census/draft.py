@@ -13,12 +13,14 @@ from ipmstats.arrays import Array, level_label
 from ipmstats.census.guess import Guess, guess_census, quoted
 from ipmstats.census.load import load_census
 from ipmstats.census.plot_effects import differing_plots
+from ipmstats.census.plot_surveys import survey_gaps
 from ipmstats.errors import IpmError, collect, listing
 from ipmstats.model.document import toml_value
 from ipmstats.model.tables import parse_table
 
 SUPPLY = "SUPPLY"
 _FEWEST_LEVELS = 5  # For a random effect.
+_FEWEST_EVENTS = 20
 _MANY_UNMEASURED = 0.02
 
 
@@ -39,14 +41,18 @@ class Draft:
         self._lines += ["format = 1", f"name = {toml_value(census.stem)}"]
         self._data(file)
         self._years = self._census_years(census, guess)
+        self._plot, self._fatal = self._unsurveyed_plots(), self._flowering_is_fatal()
         self._section("states")
         self._comment("The package chooses the mesh. To fix it, add lower, upper and points.")
         self._lines.append('size = { type = "continuous" }')
         self._survival_and_growth()
         births = self._reproduction()
         self._section("paths.stay")
-        self._comment('GUESS: reproduction is not fatal. If it is, write "survival * (1 - flowering)".')
-        self._keys(kind="survival", rate="survival", next={"size": "growth"})
+        if self._fatal:
+            self._comment("GUESS: reproduction is fatal, since none of those that reproduced was alive a census later.")
+        else:
+            self._comment('GUESS: reproduction is not fatal. If it is, write "survival * (1 - flowering)".')
+        self._keys(kind="survival", rate="survival" + " * (1 - flowering)" * self._fatal, next={"size": "growth"})
         self._section("paths.recruit")
         self._comment("GUESS: offspring are counted at the next census, whether or not the parent survives.")
         self._keys(kind="birth", rate=births, next={"size": "recruit_size"})
@@ -128,6 +134,26 @@ class Draft:
         guess.columns = table.columns
         return np.empty(0) if spec.time is None else np.sort(pd.Series(table.columns[spec.time]).dropna().unique())
 
+    def _unsurveyed_plots(self) -> str | None:
+        """Write the column of plots, if some were left out of some censuses."""
+        guess = self._guess
+        if "layout" not in guess.table or not {"survived", self._time} <= guess.columns.keys():
+            return None
+        given = guess.table.get("plot")
+        gaps = survey_gaps(guess.columns, self._time, [given] if given else guess.plots)
+        if gaps and not given:
+            self._comment(f"GUESS: where a whole '{gaps.column}' has no records at a census, it was not surveyed.")
+            self._keys(plot=gaps.column)
+        return gaps.column if gaps else None
+
+    def _flowering_is_fatal(self) -> bool:
+        guess = self._guess
+        flowered, fates = (guess.columns.get(str(name)) for name in (guess.flowering, guess.survived))
+        if flowered is None or fates is None or fates.dtype != float:
+            return False
+        known = fates[(flowered == 1) & ~np.isnan(fates)]
+        return bool(len(known) >= _FEWEST_EVENTS and not known.any() and (fates == 1).any())
+
     @property
     def _time(self) -> str:
         return self._guess.table.get("time") or "year"
@@ -154,7 +180,13 @@ class Draft:
                 "[data.plants]. Then write survived in place of SUPPLY."
             )
         self._comment("GUESS: the forms of this rate and those below. 'ipmstats compare' tests the candidates.")
-        terms = self._regression(survived, guess.columns.get(survived), yearly, family="bernoulli")
+        terms = self._regression(
+            survived,
+            guess.columns.get(survived),
+            yearly,
+            family="bernoulli",
+            where=self._fatal and f"{quoted(str(guess.flowering))} == 0",
+        )
         self._lines.append(f"candidates = [{toml_value({'formula': f'~ size + I(size**2){terms}'})}]")
         self._section("rates.growth")
         after = "size_next" if guess.size_next else self._ask_user("the column with the size at the next census.")
@@ -168,7 +200,14 @@ class Draft:
         self._section("rates.recruit_size")
         if guess.recruit:
             self._comment(f"GUESS: '{guess.recruit}' marks new recruits.")
-            blanks = np.isnan(guess.columns[guess.recruit]).any()
+            # Blanks mean "no", unless they fill whole censuses of a column that otherwise says so.
+            marks = pd.Series(guess.columns[guess.recruit])
+            blank = (
+                marks.isna().groupby(guess.columns[self._time]).mean()
+                if long and self._time in guess.columns
+                else marks.isna()
+            )
+            blanks = blank.any() and not (long and (marks == 0).any() and blank.isin([0, 1]).all())
             recruit = f"fillna({quoted(guess.recruit)}, 0) > 0" if blanks else f"{quoted(guess.recruit)} > 0"
         elif guess.recruit_test:
             self._comment("GUESS: this status marks new recruits.")
@@ -192,7 +231,12 @@ class Draft:
                 "a test that picks out new recruits, such as age == 1. "
                 "Or give family, mu and sigma in place of the formula."
             )
-        self._keys(formula=f"{'size_next' if 'size_next' in recruit else 'size'} ~ 1", family="normal", where=recruit)
+        by_next_size = "size_next" in recruit
+        if guess.recruit and guess.size_next and not long:
+            by_next_size = (
+                bool(np.isnan(self._sizes()[guess.columns[guess.recruit] > 0]).mean() > 0.5) if guess.size else False
+            )
+        self._keys(formula=f"{'size_next' if by_next_size else 'size'} ~ 1", family="normal", where=recruit)
         factors = []
         flag = guess.flowering and quoted(guess.flowering)
         if flag:
@@ -222,10 +266,10 @@ class Draft:
             self._regression(response, np.where(fitted, counts, np.nan), family="poisson", where=where)
             self._lines.append('candidates = [{ family = "negative_binomial" }]')
             factors.append("fecundity")
-        self._establishment(recruit, factors)
+        self._establishment(recruit, factors, by_next_size)
         return " * ".join([*factors, "establishment"])
 
-    def _establishment(self, recruit: str, factors: list[str]) -> None:
+    def _establishment(self, recruit: str, factors: list[str], by_next_size: bool) -> None:
         guess, time = self._guess, quoted(self._time)
         recruits, output = (_unused(name, guess.columns) for name in ("recruits", "output"))
         expected = " * ".join(f"predicted({factor})" for factor in factors)
@@ -239,9 +283,9 @@ class Draft:
             if factors
             else "A row for each census, with the totals of [data.plants]."
         )
-        self._keys(**{"from": "plants"}, columns={recruits: f"sum({recruit})", output: total})
+        self._keys(**{"from": "plants"}, by=self._plot, columns={recruits: f"sum({recruit})", output: total})
         # Recruits that have a size now came from last year's output; those with only a next size, from this year's.
-        lagged = len(self._years) > 1 and self._years.dtype == float and "size_next" not in recruit
+        lagged = len(self._years) > 1 and self._years.dtype == float and not by_next_size
         count, intervals = f"{recruits}_next" if lagged else recruits, len(self._years) - lagged
         self._section("rates.establishment")
         unit = "unit of that output" if factors else "individual, whatever its size"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,9 @@ class CensusTotals:
         """``wanted`` has the other columns of the source that rates need for each cell, with the place of each."""
         for name in sorted(spec.all_columns & source.columns.keys()):
             raise DataError(f"{spec.place}.columns: {source.source} has a column '{name}' too. Rename the total.")
+        spec = replace(
+            spec, by=tuple(name for name in spec.by if name != time)
+        )  # There is a row for each census anyway.
         groups = [source.columns[name] for name in spec.by]
         dated = time is not None and source.columns[time].dtype == float
         if time is not None and not dated:  # Years that are words are groups, with no order.
@@ -125,6 +128,14 @@ class CensusTotals:
             parts[name] = total
         values = np.broadcast_to(outer.evaluate(parts), count + 1)
         return np.where(np.isfinite(values), values, np.nan)
+
+    def cells_of(self, table: TidyTable) -> Array:
+        """The cell of each row of another selection from the source, or -1."""
+        keys = [*filter(None, [self.time]), *self.spec.by]
+        if table.size == self.source.size or not keys:
+            return self.cells if keys else np.zeros(table.size, dtype=int)
+        own, theirs = (pd.MultiIndex.from_arrays([x[key] for key in keys]) for x in (self.constants, table.columns))
+        return own.get_indexer(theirs)
 
     def by_row(self, totals: TidyTable, name: str) -> Array:
         """A column of the totals, for each row of the source."""

@@ -134,8 +134,10 @@ class Scope(Mapping[str, Any]):
         if name.startswith(SCALE_PREFIX):
             return conditions.scaled.get(name.removeprefix(SCALE_PREFIX), 1.0)
         users = [rate for rate, needs in self.vital.dependencies.needs.items() if name in needs and rate in model.rates]
+        is_total = any(name in totals.all_columns for totals in model.census_totals.values())
+        per = f'If a count is for each unit of it, fit a count family with per = "{name}" instead. ' * is_total
         raise ModelError(
-            f"{f'rates.{users[0]}' if users else 'covariates'}: '{name}' has no value in the kernel. Make it a "
+            f"{f'rates.{users[0]}' if users else 'covariates'}: '{name}' has no value in the kernel. {per}Make it a "
             f"state, hold it at a value with [covariates] {name} = ..., or, if it is the year, add [environment] "
             f'by = "{name}". {suggest(name, model.states, "states")}',
             code="no-value",

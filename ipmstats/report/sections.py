@@ -138,12 +138,12 @@ def _rates(fitted: FittedModel) -> list[Section]:
         section = Section(name, [*_items(f"rate {name}", rate)], minor=True)
         if isinstance(rate, RateFit):
             caption = f"{name}: residuals, which are standard normal if the fit holds."
-            section.items += [
-                _figure(f"{name} fit", f"{name}: the fit over the data.", rate, "fit"),
-                _figure(
-                    f"{name} residuals", caption, rate, "residuals" if fitted.vital.regressions[name].ranges else "qq"
-                ),
-            ]
+            regression = fitted.vital.regressions[name]
+            section.items.append(_figure(f"{name} fit", f"{name}: the fit over the data.", rate, "fit"))
+            if rate.n > len(regression.parameter_names):  # An effect for each row leaves no residual.
+                section.items.append(
+                    _figure(f"{name} residuals", caption, rate, "residuals" if regression.ranges else "qq")
+                )
         found.append(section)
     return found
 

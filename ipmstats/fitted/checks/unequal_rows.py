@@ -103,20 +103,20 @@ def _check_filled(fitted: FittedModel, rate: str, name: str, sums: Iterable[Expr
             True if among is None else among
         )
         for column in sorted(x for x in argument.names if _has_blanks(table, x)):
-            expected, regression = _expected(fitted, table, column)
+            expected, regressions = _expected(fitted, table, column)
             if (blank := skipped & np.isnan(table.columns[column]) & (expected > 0)).any():
                 filled[column] = np.where(blank, expected, table.columns[column])
-                remedies.append((column, int(blank.sum()), regression))
+                remedies.append((column, int(blank.sum()), regressions))
     if not filled:
         return
-    column, _, regression = remedies[0]
+    column, _, regressions = remedies[0]
     blanks = listing(f"{x} is blank in {count:,} rows" for x, count, _ in remedies)
     problem = f"{blanks} that should have a value, and its sum skips them"
     remedy = f"If a blank means none, write fillna({column}, 0), in its regression too."
-    if regression:
+    if regressions:
         remedy += (
-            f" If it means not counted, fill it with predicted({regression}) in a table of totals: see 'Recruitment by "
-            "year' in the manual."
+            f" If it means not counted, use the total sum({' * '.join(f'predicted({x})' for x in regressions)}): see "
+            "'Recruitment by year' in the manual."
         )
     _warn(
         fitted,
@@ -128,25 +128,29 @@ def _check_filled(fitted: FittedModel, rate: str, name: str, sums: Iterable[Expr
     )
 
 
-def _expected(fitted: FittedModel, table: TidyTable, column: str) -> tuple[Array, str | None]:
-    """What the kernel takes a column to be in each row, and the regression that says so, if there is one."""
+def _expected(fitted: FittedModel, table: TidyTable, column: str) -> tuple[Array, list[str]]:
+    """What the kernel takes a column to be in each row, and the regressions whose product says so, if there are any."""
     values = table.columns[column]
     own: Mapping[str, FittedRegression] = {
         name: rate for name, rate in fitted.regressions.items() if fitted.table_name(name) == table.name
     }
     applies = np.all([np.ones(table.size), *(~np.isnan(table.columns[x]) for x in _traits(fitted, table))], axis=0)
-    recorded = np.flatnonzero(values > 0)
+    recorded, gates = np.flatnonzero(values > 0), []
     for event in own.values():
         if len(recorded) and event.name in _births(fitted) and (outcome := gate(event, recorded, table)) is not None:
             applies &= outcome == 1
+            gates.append(event.name)
     for name, rate in own.items():
         spec = rate.regression.spec
         if spec.response.tree.operation == "name" and spec.response.names == {column}:
             passes = np.isin(np.arange(table.size), filtered_rows(fitted.table(name), {}, spec.where).positions)
-            return np.nan_to_num(predicted_means(rate, fitted.table(name), rate.values)) * applies * passes, name
+            return np.nan_to_num(predicted_means(rate, fitted.table(name), rate.values)) * applies * passes, [
+                *gates,
+                name,
+            ]
     known = applies & ~np.isnan(values)
     # A column that is never 0 is blank for none.
-    return applies * (values[known].mean() if (values[known] == 0).any() else 0.0), None
+    return applies * (values[known].mean() if (values[known] == 0).any() else 0.0), []
 
 
 def _births(fitted: FittedModel) -> set[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from ipmstats.errors import listing
 from ipmstats.fitted.hindcast.gaps import Gap
 from ipmstats.fitted.hindcast.predicted import Individuals
+from ipmstats.fitted.hindcast.stages import is_about_outcome
 from ipmstats.fitted.model import FittedModel
 
 _FAR = 50  # Standard errors, beyond which their number says nothing more.
@@ -34,7 +35,13 @@ def gap_among_years(fitted: FittedModel, gap: Gap, change: float) -> str:
     worst = np.argsort(-np.abs(gap.departures()) / gap.by_interval.se)[:2]
     form = ",.0f" if gap.kind in ("number", "share") else ".3g"
     examples = "; ".join(f"{observed[k]:{form}} against {predicted[k]:{form}} from {gap.intervals[k]}" for k in worst)
-    if gap.part == "recruits":
+    if by_year := [name for name in _recruitment_rates(fitted, gap) if fitted.dependencies.follows_year(name)]:
+        remedy = (
+            f"rates.{by_year[0]} differs by year already. Check that it sets recruits against the output that made "
+            "them, as recruits_next does where they first have a row a census later, and that what it is for each "
+            "unit of differs among years in the kernel too, or is a sum of predicted(...)"
+        )
+    elif gap.part == "recruits":
         remedy = "Fit recruitment by year, from a table of totals: see 'Recruitment by year' in the manual"
     else:
         remedy = (
@@ -42,11 +49,27 @@ def gap_among_years(fitted: FittedModel, gap: Gap, change: float) -> str:
         )
     growth = "" if fitted.dependencies.density_dependent else f", and move log lambda_s by {-change / 2:+.3f}"
     return (
-        f"The {gap.part} differ{'s' * (gap.kind == 'mean')} among years far more than the model allows (observed "
-        f"against predicted: {examples}). That would change sigma2, the variance of yearly growth that sets extinction "
-        f"risk, by about {change:+.3f}{growth}. {remedy}"
-        + ("." if fitted.vital.years else ', and add [environment] with by = "year".')
+        f"The {gap.part} differ{'s' * (gap.kind == 'mean')} among years in a way that the model does not allow "
+        f"(observed against predicted: {examples}). That would change sigma2, the variance of yearly growth that sets "
+        f"extinction risk, by about {change:+.3f}{growth}. {remedy}"
+        + ("." if fitted.description.environment.by else ', and add [environment] with by = "year".')
     )
+
+
+def _recruitment_rates(fitted: FittedModel, gap: Gap) -> list[str]:
+    """The rates behind a number of recruits that are ratios or fitted to totals, and so may rest on that number."""
+    used = (
+        {name for path in gap.paths for name in fitted.dependencies.path_needs[path]}
+        if gap.part == "recruits"
+        else set()
+    )
+    return [
+        x for x in fitted.rates if x in used and (x not in fitted.regressions or fitted.table_name(x) in fitted.totals)
+    ]
+
+
+def is_due_to_unmeasured_parents(fitted: FittedModel, gap: Gap) -> bool:
+    return abs(gap.ratio - (1 - gap.unmeasured)) < gap.unmeasured / 2 and bool(_recruitment_rates(fitted, gap))
 
 
 def _regressions(fitted: FittedModel, gap: Gap) -> list[str]:
@@ -58,13 +81,17 @@ def _regressions(fitted: FittedModel, gap: Gap) -> list[str]:
 
 def _cause(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
     paths, rates = listing(f"paths.{name}" for name in gap.paths), listing(_regressions(fitted, gap), 5)
+    for name, table in fitted.description.tables.items():
+        if table.where is not None and is_about_outcome(table, table.where):
+            return f"data.{name}.where picks rows by how they turned out. Remove that test, or correct those rows."
     if gap.trait is not None:
         selection = ", and whether survival depends on it as it should" * gap.part.endswith("survivors")
         return f"Check the response and 'where' of {rates}, the limits of states.{gap.trait}{selection}."
-    if gap.ratio < 1 and abs(gap.ratio - (1 - gap.unmeasured)) < gap.unmeasured / 2:
+    if is_due_to_unmeasured_parents(fitted, gap):
         return (
             f"About {gap.unmeasured:.0%} of the parents were not visited or not measured. If their offspring were "
-            f"counted and their output was not, recruits for each unit of output are too high: check {rates}."
+            f"counted and their output was not, recruits for each unit of output are too high. If "
+            f"so, multiply the rate of {paths} by {gap.ratio:.2f}, for those that were seen later."
         )
     lead = _missing_factor(fitted, gap, stages) if gap.kind == "number" else ""
     if gap.part == "recruits":

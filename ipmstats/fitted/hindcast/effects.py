@@ -43,8 +43,11 @@ class Effects:
         operator = kernel.kernels.factors.operator(np.outer(kernel.chances, factors))
         return dominant_eigenpair(operator)[0] - kernel.growth_rate
 
-    def on_variance(self, gap: Gap) -> float:
-        """The change in the variance of log growth among the intervals, less what sampling error adds to it."""
+    def on_variance(self, gap: Gap) -> tuple[float, float]:
+        """The change in the variance of log growth among the intervals, and the variance of its changes.
+
+        The second is large even if the good and bad years are only in the wrong order. Both are less sampling error.
+        """
         n, _, predicted, _ = gap.by_interval
         flows, departures = self._flows[gap.year_types], gap.departures()
         if gap.kind != "mean":  # As shares of the numbers that the gap over all intervals would give.
@@ -58,7 +61,8 @@ class Effects:
 
         modelled, closed = log_growth(0 * departures), log_growth(departures)
         noise = np.mean((log_growth(departures + np.sqrt(gap.departure_variances())) - closed) ** 2)
-        return float(closed.var() - modelled.var() - noise * (1 - 1 / len(n)))
+        noise *= 1 - 1 / len(n)
+        return float(closed.var() - modelled.var() - noise), float((closed - modelled).var() - noise)
 
     @functools.cached_property
     def _flows(self) -> Array:

@@ -103,11 +103,12 @@ def _whole_table(fitted: FittedModel, name: str) -> TidyTable:
     """With its totals as columns, and with any rows that its ``where`` left out for how they turned out."""
     table, spec = fitted.require_census().tables[name], fitted.description.tables[name]
     totals = [each for each in fitted.totals.values() if each.cells.spec.source == name]
-    if table.unfiltered is not None and spec.where is not None and not totals:
+    if table.unfiltered is not None and spec.where is not None:
         tests = [part for part in spec.where.conjuncts() if not is_about_outcome(spec, part)]
-        return table.unfiltered.take(holds(tests, table.unfiltered))
+        table = table.unfiltered.take(holds(tests, table.unfiltered))
     for each in totals:
-        table = table.with_columns({x: each.cells.by_row(each.table, x) for x in each.cells.spec.all_columns})
+        cells = each.cells.cells_of(table)
+        table = table.with_columns({x: values_at(each.table.columns[x], cells) for x in each.cells.spec.all_columns})
     return table
 
 
@@ -120,11 +121,15 @@ def _rows_of_the_population(fitted: FittedModel, table: TidyTable, regressions: 
     return holds([x for x in shared if not is_about_outcome(spec, x) and x.names.isdisjoint(states)], table)
 
 
+def plot_columns(table: TidyTable) -> list[str]:
+    return [name for name in table.columns if _PLOT.search(name) and not name.endswith("_next")]
+
+
 def _plots(fitted: FittedModel, table: TidyTable) -> Array:
     """The declared plot or, since a plot may go unsurveyed, as many columns as are named like one, coarsest first."""
     if declared := fitted.description.tables[table.name].plot:
         return group_codes([table.columns[declared]])
-    named = [group_codes([x]) for name, x in table.columns.items() if _PLOT.search(name) and not name.endswith("_next")]
+    named = [group_codes([table.columns[name]]) for name in plot_columns(table)]
     plots, individuals = np.zeros(table.size, dtype=int), table.individuals
     for codes in sorted(named, key=lambda codes: codes.max(initial=0)):
         finer = group_codes([plots, codes])

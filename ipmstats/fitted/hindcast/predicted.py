@@ -166,6 +166,11 @@ class Individuals:
         fitted, model, values = self._fitted, self._fitted.description, {}
         variables = {name for regression in fitted.vital.regressions.values() for name in regression.spec.variables}
         variables |= {name for totals in model.census_totals.values() for name in totals.all_columns}
+        # A count of totals is for a whole plot. The value that the kernel gives its offset makes it one for a unit.
+        of_totals = [x for x in fitted.vital.regressions.values() if model.table_of(x.spec) in model.census_totals]
+        variables -= {
+            name for x in of_totals for offset in x.spec.formulas["mu"].offsets for name in offset.expression.names
+        }
         by_type = self._reference.kernels.conditions.yearly
         for name in sorted(variables & self._observed.table.columns.keys()):
             if fitted.dependencies.kinds.get(name) not in ("covariates", "totals") and name not in by_type:

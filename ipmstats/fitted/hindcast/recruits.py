@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmstats.arrays import Array
+from ipmstats.census.histories import evaluate_condition
 from ipmstats.fitted.hindcast.observed import Observed, next_census
 from ipmstats.fitted.hindcast.stages import holds
 from ipmstats.fitted.model import FittedModel
@@ -79,6 +80,8 @@ def find_recruits(fitted: FittedModel, observed: Observed) -> Recruits | None:
         surveyed &= (later >= 0)[:, None] & (
             (parents[later] > 0) | (histories & (by_cell(1.0 * (observed.alive == 0)) > 0))
         )
+        if marked is not None:
+            surveyed &= (by_cell(1.0 * ~_unmarked(fitted, observed)) > 0)[later] | (parents[later] == 0)
     first = rows & on_arrival
     fewest = most = parents - by_cell(present * first)
     if histories:
@@ -132,6 +135,15 @@ def _marked_by_the_model(fitted: FittedModel, observed: Observed, new: Array) ->
             if (x == 1).any() and np.isin(x[~np.isnan(x)], (0, 1)).all() and new[x == 1].mean() > _NEARLY_ALL:
                 return x == 1
     return None
+
+
+def _unmarked(fitted: FittedModel, observed: Observed) -> Array:
+    """The rows in which the mark of a recruit is blank, if it is usually filled in. Nobody may have looked."""
+    table, blank = observed.table, np.zeros(observed.table.size, dtype=bool)
+    for spec in recruit_regressions(fitted):
+        if spec.where is not None and fitted.description.table_of(spec) == table.name:
+            blank |= np.isnan(evaluate_condition(spec.where, table))
+    return blank & (blank.mean() < 0.5)
 
 
 def _tells_apart(passed: Array, new: Array) -> bool:

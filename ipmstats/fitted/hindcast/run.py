@@ -186,17 +186,19 @@ def _judge(
 ) -> list[dict[str, object]]:
     """The gap's rows of the table. Any warning is added to ``warnings``."""
     times, chance = gap.among_intervals()
-    on_lambda = on_variance = np.nan
+    on_lambda = on_variance = mismatch = np.nan
     with contextlib.suppress(AnalysisError):  # A kernel with no future gives a gap no value.
         on_lambda = effects.on_lambda(gap)
-        on_variance = effects.on_variance(gap) if np.isfinite(times) else np.nan
+        on_variance, mismatch = effects.on_variance(gap) if np.isfinite(times) else (np.nan, np.nan)
     z = min(float(gap.whole.z), 0.0) if gap.at_least else float(gap.whole.z)
     notes = ["Some come from a stage that cannot be seen, so only too many predicted is a fault."] * gap.at_least
-    if abs(z) > STANDARD_ERRORS and abs(on_lambda) > _LEAST_LAMBDA_CHANGE:
+    certain = causes.is_due_to_unmeasured_parents(fitted, gap)  # That is arithmetic, so chance does not come into it.
+    if (abs(z) > STANDARD_ERRORS or certain) and abs(on_lambda) > _LEAST_LAMBDA_CHANGE:
         notes.append("Off over all years.")
         warnings.append(causes.overall_gap(fitted, gap, on_lambda, stages))
-    if chance < _CHANCE_AMONG_YEARS and times > _TIMES_AMONG_YEARS and abs(on_variance) > _LEAST_SIGMA2_CHANGE:
-        notes.append("Years differ more than the model allows.")
+    matters = max(abs(on_variance), mismatch) > _LEAST_SIGMA2_CHANGE
+    if chance < _CHANCE_AMONG_YEARS and times > _TIMES_AMONG_YEARS and matters:
+        notes.append("Years differ in a way that the model does not allow.")
         warnings.append(causes.gap_among_years(fitted, gap, on_variance))
     whole = [gap.part, ALL_YEARS, *map(float, gap.whole), on_lambda, on_variance, " ".join(notes)]
     each = zip(gap.intervals, *gap.by_interval, strict=True) if len(gap.intervals) > 1 else ()
