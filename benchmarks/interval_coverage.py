@@ -49,7 +49,7 @@ class Cell(NamedTuple):
 CELLS = [
     *itertools.starmap(Cell, itertools.product((4, 8, 20), (100, 1000), ("weak", "strong"))),
     Cell(8, 1000, "bursts"),
-    Cell(8, 1000, "strong", "sigma2", censuses=200, run_years=5000),
+    Cell(8, 1000, "strong", "sigma2", censuses=150, run_years=5000),
     Cell(8, 1000, "strong", censuses.RISK, censuses=100),
     Cell(8, 1000, "thistle", "ess", "normal", censuses=100, run_years=300),
     Cell(8, 100, "strong", source="posterior", censuses=100),

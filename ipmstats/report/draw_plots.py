@@ -29,12 +29,12 @@ def _histogram(
     drawn, row = values[name].dropna(), summary.loc[name]
     if drawn.nunique() > 1 and np.ptp(drawn) > 1e-12 * drawn.abs().max():
         ax.hist(drawn, min(40, max(len(drawn) // 10, 5)), color=SKY)
-    ax.margins(y=0.2)
-    ax.axvline(row["estimate"], ymax=0.85, color="black", label="estimate")
-    ax.axvline(row["lower"], ymax=0.85, color="black", linestyle="--", label=f"{100 * level:g}% of draws")
-    ax.axvline(row["upper"], ymax=0.85, color="black", linestyle="--")
+    ax.margins(y=0.3)
+    ax.axvline(row["estimate"], ymax=0.78, color="black", label="estimate")
+    ax.axvline(row["lower"], ymax=0.78, color="black", linestyle="--", label=f"{100 * level:g}% of draws")
+    ax.axvline(row["upper"], ymax=0.78, color="black", linestyle="--")
     if overall is not None and np.isfinite(ends := overall.loc[name, ["lower", "upper"]].to_numpy(dtype=float)).all():
-        ax.axvspan(*ends, ymax=0.85, color=GREY, alpha=0.2, linewidth=0, zorder=0, label=f"{100 * level:g}% overall")
+        ax.axvspan(*ends, ymax=0.78, color=GREY, alpha=0.2, linewidth=0, zorder=0, label=f"{100 * level:g}% overall")
     ax.locator_params(axis="x", nbins=6)
     label(ax, name, "draws", title)
     legend(ax)

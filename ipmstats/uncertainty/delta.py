@@ -41,8 +41,8 @@ def intervals(scenario: Scenario, metrics: Sequence[AnyMetric], level: float) ->
             range(len(vectors))
         )
         workers, scales = Workers(progress=False), scales_of(estimates, fitted.description.stages, None)
-        overall = overall_intervals(scenario, omissions_of(scenario, {}, workers), estimates, scales, workers)
-        warn_of_unlike_years(overall)
+        overall = overall_intervals(scenario, omissions_of(scenario, None, workers), estimates, scales, workers)
+        warn_of_unlike_years(overall, fitted)
     for failure in batch.failures:
         raise AnalysisError(
             f"{failure.subject} has no gradient, as it fails close to the estimate. Use draws. {failure.message}",

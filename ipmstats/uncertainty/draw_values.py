@@ -80,8 +80,8 @@ def _unestimated(scenario: Scenario | None) -> tuple[str, str] | None:
     names = np.array(scenario.fitted.vital.layout.names)[unknown]
     return (
         "not-estimable",
-        f"This resample has no rows from which to estimate {listing(names, 4)}. Use strata, merge rare levels, "
-        "or make them a random effect.",
+        f"This resample has no rows from which to estimate {listing(names, 4)}. The interval is of the others. If "
+        "they are too few, resample smaller units, or merge rare levels.",
     )
 
 

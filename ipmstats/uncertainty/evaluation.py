@@ -45,7 +45,7 @@ def intervals(
         store = None if checkpoint is None else _checkpoint(draws, estimates, checkpoint)
         batch = values_in_draws(draws, estimates, workers, store)
         warn_of_incidents(estimates, batch)
-        omissions = omissions_for(draws, workers).under(draws.scenario)
+        omissions = omissions_for(draws, workers)
         if checkpoint is not None and omissions.refits is not None:
             store = _checkpoint(omissions.refits, estimates, checkpoint)
         overall = overall_intervals(draws.scenario, omissions, estimates, scales, workers, store)
@@ -53,7 +53,7 @@ def intervals(
         values = replace(values, covers_years=draws.covers_years)
         result = Intervals(draws.method, level, kind, draws.covers, draws.fixed, (), values)
         _warn_if_doubtful(result, len(draws))
-        warn_of_unlike_years(overall)
+        warn_of_unlike_years(overall, draws.scenario.fitted)
     return replace(result, warnings=tuple(dict.fromkeys([*draws.warnings, *notices])))
 
 

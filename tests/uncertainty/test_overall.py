@@ -58,7 +58,7 @@ def test_a_mean_over_years_gets_students_interval_without_year_effects(table):
     assert result.probability("mean", below=0.9, overall=True) == pytest.approx(
         stats.ttest_1samp(means, 0.9, alternative="greater").pvalue
     )
-    assert "More years" in repr(result)
+    assert "census for longer" in repr(result)
     assert repr(result).index("overall") < repr(result).index("observed years only")
 
 
@@ -91,7 +91,7 @@ def test_it_is_no_narrower_than_the_draws_when_years_agree_by_chance():
     fit = mean_model().fit(rows)
     result = fit.bootstrap(200).evaluate(mean)
     assert result.overall[["se", "lower", "upper"]].equals(result.summary()[["se", "lower", "upper"]])
-    assert "Tagging more" in repr(result)
+    assert "tagging more" in repr(result)
     few = fit.bootstrap(2).evaluate(mean).overall.loc["mean"]
     assert few["upper"] - few["lower"] == pytest.approx(2 * 1.96 * stats.sem(rows["x"]), rel=0.4)
 
@@ -242,3 +242,35 @@ def test_the_chance_below_each_limit_is_its_tail(values, scale, level):
     lower, upper = overall.limits(level, None)
     assert scale.lower < lower < estimate < upper < scale.upper
     assert [overall.below(x, None) for x in (lower, upper)] == pytest.approx([(1 - level) / 2, (1 + level) / 2])
+
+
+def test_a_risk_of_nought_is_not_taken_as_certain():
+    risk = "extinction_risk(start=1000, threshold=20, years=20)"
+    result = by_year().bootstrap(5).evaluate("lambda_s", risk)
+    low = result.overall.loc["lambda_s", "lower"] / result.overall.loc["lambda_s", "estimate"]
+    assert result.overall.loc[risk, ["estimate", "lower"]].tolist() == [0, 0]
+    assert result.overall.loc[risk, "upper"] > float(by_year().replace(scale={"r": low}).evaluate(risk)) > 0.3
+    assert result.probability(risk, above=0.2, overall=True) > 0.025
+    assert "end of its range" in result.contrast(risk, "lambda_s").overall["reason"].item()
+
+
+def test_plots_are_left_out_within_their_strata():
+    rows = sheet([1.0] * 4, plots=[-0.33, -0.28, -0.31, -0.24, 0.25, 0.36, 0.3, 0.27], sd=0.01)
+    rows["site"] = rows["plot"] // 4
+    found = mean_model().fit(rows).bootstrap(5, by="plot", strata="site").evaluate(mean).overall.loc["mean"]
+    errors = rows.groupby(["site", "plot"])["x"].mean().groupby("site").sem()
+    assert [found["se"], found["df"]] == pytest.approx([np.hypot(*errors) / 2, 6], rel=0.02)
+
+
+def test_sites_share_the_years_that_they_have_in_common():
+    means = [0.9, 1.1, 0.8, 1.25, 1.2, 0.75, 1.0]
+    first, second = (mean_model().fit(sheet(x)).bootstrap(2).evaluate("lambda") for x in (means, means[:-1]))
+    assert first.contrast("lambda", other=second, paired=False).overall["se"].item() < 0.25 * stats.sem(means)
+
+
+def test_stray_rows_and_years_that_never_come_do_not_count():
+    rows = sheet(YEAR_MEANS[:3], each=200).head(403)
+    assert "from 2 of them" in repr(mean_model().fit(rows).bootstrap(2).evaluate("lambda"))
+    assert "from 2 of" in repr(
+        by_year().replace(environment={"sequence": [2002, 2004]}).bootstrap(2).evaluate("lambda")
+    )

@@ -81,11 +81,12 @@ class Scheme:
         if by in (YEAR, TWO_LEVEL):
             # A table that knows nothing of years is still uncertain.
             asked = {name: by if year_columns[name] or not any(year_columns.values()) else None for name in tables}
+        yearly = [name for name, table in tables.items() if has_one_row_a_year(table, year_columns[name])]
+        simulated = tuple(name for name in yearly if asked[name] in (None, ROW, INDIVIDUAL) and layers[name] is None)
+        asked |= dict.fromkeys(simulated)
         ways = {name: _way(table, asked[name], year_columns[name]) for name, table in tables.items()}
         if set(ways.values()) == {FIXED}:
             raise ModelError("by: every table is fixed, so there is nothing to resample.")
-        yearly = [name for name, table in tables.items() if has_one_row_a_year(table, year_columns[name])]
-        simulated = tuple(name for name in yearly if asked[name] is None and layers[name] is None)
         ways |= dict.fromkeys(simulated, series) | {name: YEAR for name in yearly if ways[name] == TWO_LEVEL}
         within = {name: _strata(table, ways[name], layers[name], year_columns[name]) for name, table in tables.items()}
         pools = find_units(tables, ways, within, year_columns)
@@ -201,8 +202,7 @@ class Scheme:
                 "one-row-a-year",
                 f"Table '{table}' has one row a year, so there is nothing to resample within a year. Its regressions "
                 "are fitted to new responses, simulated from their own fit, and its estimates take random weights on "
-                f"its rows. To hold it fixed instead, use by={{'{table}': 'fixed'}}; to resample its years with those "
-                "of the other tables, use by='year'.",
+                "its rows. The overall interval leaves out its years with those of the other tables.",
             )
         if self.years and self.year_count < _FEW_UNITS:
             warn(

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import listing
@@ -20,6 +21,7 @@ from ipmstats.rates.estimates import FittedEstimate
 
 _YEAR = re.compile(r"year|yr|year_?t", re.IGNORECASE)
 _FEWEST_PLOTS = 3
+_STRAY = 0.02  # Of the rows of a usual year.
 
 
 def year_name(fitted: FittedModel) -> str | None:
@@ -31,12 +33,13 @@ def year_name(fitted: FittedModel) -> str | None:
 
 
 def years_by_rate(fitted: FittedModel, fixed: Collection[str]) -> dict[str, set[str]]:
-    """The years in which each rate has rows, for those whose table is not held fixed."""
+    """The years in which each rate has more than stray rows, for those whose table is not held fixed."""
     year, found = year_name(fitted), {}
     for name, rate in fitted.rates.items():
         if fitted.description.sampled_table(fitted.description.estimated[name]) not in fixed:
             column = year_column(table := fitted.table(name), year)
-            found[name] = set(labels_of([table.columns[column][rate.rows]])) if column else set()
+            rows = pd.Series(labels_of([table.columns[column][rate.rows]]) if column else []).value_counts()
+            found[name] = set(rows.index[rows >= _STRAY * rows.median()])
     return found
 
 
@@ -46,12 +49,14 @@ def dated_tables(fitted: FittedModel, years: Mapping[str, set[str]]) -> dict[str
 
 
 def year_count(fitted: FittedModel, years: Mapping[str, set[str]]) -> int:
-    """The year types or, in a model with none, the intervals over which individuals were followed."""
+    """The year types that can come or, in a model with none, the intervals over which individuals were followed."""
     dependencies, paths = fitted.dependencies, fitted.description.paths.values()
     surviving = {name for path in paths if not path.birth for name in dependencies.path_needs[path.name]}
     counts = [len(own) for name, own in years.items() if name in surviving and own] or map(len, years.values())
     if fitted.vital.years and dated_tables(fitted, years):
-        return len(set(fitted.vital.years) & set().union(*years.values()))
+        chances = fitted.environment.types(fitted.estimate)[0].chances
+        possible = {year for year, chance in zip(fitted.vital.years, chances, strict=False) if chance > 0}
+        return len(possible & set().union(*years.values()))
     return max(counts, default=0)
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ipmstats.fitted.evaluate import PointEstimate, all_parts
+from ipmstats.analysis.metrics.registry import NamedMetric
+from ipmstats.errors import IpmError, collect
+from ipmstats.fitted.evaluate import PointEstimate, all_parts, point_estimates
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.uncertainty.batches import Incident
 from ipmstats.uncertainty.checkpoints import Checkpoint
@@ -15,7 +17,7 @@ from ipmstats.uncertainty.draw_values import values_in_draws
 from ipmstats.uncertainty.overall import design
 from ipmstats.uncertainty.overall.interval import LeftOut, Overall
 from ipmstats.uncertainty.overall.omissions import YEARS, Omissions
-from ipmstats.uncertainty.overall.scales import Scale
+from ipmstats.uncertainty.overall.scales import SHARE, Scale
 from ipmstats.uncertainty.workers import Workers
 
 _ONE_YEAR = "It is about one named year, which other years do not change."
@@ -42,22 +44,50 @@ def overall_intervals(
     if year is not None or omissions.refits is None:
         reason = omissions.reason if year is None else f"The model is held at one named year, {year}."
         return Overalls({name: Overall(value.estimate, failure=reason) for name, value in parts.items()})
+    found = _in_refits(omissions, estimates, scales, workers, checkpoint)
+    for name in (name for name in found if any(f"[{year}]" in name for year in fitted.vital.years)):
+        found[name] = replace(found[name], failure=_ONE_YEAR)
+    for each in estimates:
+        if isinstance(each.metric, NamedMetric) and each.metric.name == "extinction_risk" and each.parts:
+            risk = found[each.label]
+            if not risk.failure and np.isin([risk.estimate, *risk.left_out[0].values], (0, 1)).any():
+                found[each.label] = replace(risk, smooth=_by_diffusion(scenario, each.metric, omissions, workers))
+    return Overalls(found, [*design.assumptions(fitted), *omissions.notes])
+
+
+def _in_refits(
+    omissions: Omissions,
+    estimates: Sequence[PointEstimate],
+    scales: Mapping[str, Scale],
+    workers: Workers,
+    checkpoint: Checkpoint | None = None,
+) -> dict[str, Overall]:
+    assert omissions.refits is not None
     batch = values_in_draws(omissions.refits, estimates, workers, checkpoint)
     ends = np.cumsum([len(jackknife.labels) for jackknife in omissions.jackknives])[:-1]
     found = {}
-    for (name, value), column in zip(parts.items(), batch.values.T, strict=True):
+    for (name, value), column in zip(all_parts(estimates).items(), batch.values.T, strict=True):
         left_out = list(map(LeftOut, omissions.jackknives, np.split(column, ends)))
         failures = [each for each in batch.failures if f"{name}.".startswith(f"{each.subject}.")]
-        of_one_year = any(f"[{year}]" in name for year in fitted.vital.years)
-        failure = _ONE_YEAR if of_one_year else _failure(left_out, failures)
-        found[name] = Overall(value.estimate, scales[name], left_out, failure)
-    return Overalls(found, [*design.assumptions(fitted), *omissions.notes])
+        found[name] = Overall(value.estimate, scales[name], left_out, _failure(left_out, failures))
+    return found
+
+
+def _by_diffusion(scenario: Scenario, risk: NamedMetric, omissions: Omissions, workers: Workers) -> Overall | None:
+    """None where there is no such approximation, as under density dependence."""
+    metric = replace(risk, options={**risk.options, "method": "diffusion"})
+    try:
+        with collect():
+            (found,) = _in_refits(omissions, point_estimates(scenario, [metric]), {risk.label: SHARE}, workers).values()
+    except IpmError:
+        return None
+    return None if found.reason else found
 
 
 def _failure(left_out: Sequence[LeftOut], failures: Sequence[Incident]) -> str:
     """No year can be spared, as the one whose loss breaks a metric is the one that matters. Some groups can."""
     first = 0
-    for (source, labels, _), values in left_out:
+    for (source, labels, *_), values in left_out:
         missing = np.flatnonzero(np.isnan(values))
         if len(missing) > (0 if source == YEARS else len(values) / 2):
             cause = next((each for each in failures if each.draw == first + missing[0]), None)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from ipmstats.uncertainty.overall.omissions import INDIVIDUALS, PLOTS, SOURCES, 
 from ipmstats.uncertainty.overall.scales import ANY, POSITIVE, Scale
 
 _TINY = 1e-12
-_FEWEST_FOR_SKEW = 6
+_FEWEST_FOR_SKEW, _SMALL_ERROR = 6, 0.4
 _MANY = 1e6  # Degrees of freedom, for the normal distribution.
 
 
@@ -56,23 +55,29 @@ class Overall:
     """Several jackknives of one source are of independent censuses, as in a contrast.
 
     failure: why some of the values are missing, if they are.
+    smooth: for a share of simulated futures that is 0 or 1 in some refit, the same by a formula that still tells near
+        from far. The interval contains that one's.
     """
 
     estimate: float
     scale: Scale = ANY
     left_out: Sequence[LeftOut] = ()
     failure: str = ""
+    smooth: Overall | None = None
 
     @property
     def reason(self) -> str | None:
         """Why there is no interval, or None if there is one."""
+        return None if self.smooth else self.own_reason
+
+    @property
+    def own_reason(self) -> str | None:
         if self.failure:
             return self.failure
         if not math.isfinite(self.estimate):
             return "The estimate is not finite."
-        values = np.concatenate([each.values for each in self.left_out])
-        if self.estimate in self.scale and (np.nanmax(np.abs(values - self.estimate)) == 0):
-            return f"It is {self.estimate:g}, the end of its range, in every refit, so its error is unknown."
+        if not self.scale.lower < self.estimate < self.scale.upper:
+            return f"It is {self.estimate:.4g}, the end of its range, where the refits cannot show its error."
         return None
 
     @property
@@ -80,20 +85,15 @@ class Overall:
         found = {INDIVIDUALS, *(each.jackknife.source for each in self.left_out)}
         return [source for source in SOURCES if source in found]
 
-    @functools.cached_property
-    def _scale(self) -> Scale:
-        """A log has no value at its limit, so an estimate there is given a plain interval, cut off at the limit."""
-        return self.scale if np.isfinite(self.scale.forward(self.estimate, self.estimate)) else ANY
-
     def _transformed(self, x: Array | float) -> Array:
-        return self._scale.forward(x, self.estimate)
+        return self.scale.forward(x, self.estimate)
 
     def _variances(self, source: str, transform: Callable[[Array], Array]) -> list[tuple[float, int]]:
         """The jackknife's variance, and its degrees of freedom."""
         found = []
-        for (kind, _, units), values in self.left_out:
+        for (kind, _, units, factor), values in self.left_out:
             if kind == source and len(known := transform(values[np.isfinite(values)])) > 1:
-                found.append(((units - 1) / units * len(values) * float(known.var()), units - 1))
+                found.append((factor * (units - 1) / units * len(values) * float(known.var()), units - 1))
         return found
 
     def _parts(
@@ -124,7 +124,9 @@ class Overall:
             return spread
         values = self._transformed(found[1])
         influences = (values.mean() - values) / (math.sqrt(len(values) * values.var()) or 1.0)
-        return spread._replace(skew=float((influences**3).sum()) * (math.sqrt(years[0][0]) / spread.se) ** 3)
+        skew = float((influences**3).sum()) * (math.sqrt(years[0][0]) / spread.se) ** 3
+        # Where the error is large, the log or the normal score has lengthened one side already.
+        return spread._replace(skew=skew if self.scale == ANY else skew * min(_SMALL_ERROR / spread.se, 1.0) ** 2)
 
     def _spreads(self, *, floor: bool) -> list[Spread]:
         """A few years may agree by chance. The interval is then that of the individuals, or of the plots."""
@@ -135,7 +137,8 @@ class Overall:
         """``inner`` is an interval with the years held fixed, which this one then contains."""
         spreads, tail = self._spreads(floor=inner is None), (1 - level) / 2
         offsets = [min(each.offset(tail) for each in spreads), max(each.offset(1 - tail) for each in spreads)]
-        ends = np.clip(self._scale.back(self._transformed(self.estimate) + np.array(offsets)), *self.scale)
+        ends = np.clip(self.scale.back(self._transformed(self.estimate) + np.array(offsets)), *self.scale)
+        ends = np.append(ends, self.smooth.limits(level, None) if self.smooth else ())
         ends = np.array([*ends, self.estimate, *(() if inner is None else np.clip(inner, *self.scale))])
         return float(ends.min()), float(ends.max())
 
@@ -146,11 +149,11 @@ class Overall:
         """
         if value <= self.scale.lower or value >= self.scale.upper:
             return float(value >= self.scale.upper)
-        distance = float(self._scale.forward(value) - self._transformed(self.estimate))
+        distance = float(self.scale.forward(value) - self._transformed(self.estimate))
         spreads = self._spreads(floor=inner is None)
         chances = [each.chance(distance) for each in spreads]
-        chances += [] if inner is None else [inner]
-        return min(chances) if distance > 0 else max(chances)
+        chances += ([] if inner is None else [inner]) + ([self.smooth.below(value, None)] if self.smooth else [])
+        return min(chances) if value > self.estimate else max(chances)
 
     def by_year(self) -> tuple[Sequence[str], Array] | None:
         """The years and the metric without each, if there is one census."""
@@ -166,22 +169,30 @@ def _pooled(parts: Sequence[tuple[float, int]]) -> Spread:
 
 
 def contrast(first: Overall, second: Overall, *, ratio: bool, paired: bool) -> Overall:
-    """Two censuses of the same years share those years, even if their individuals are independent."""
+    """Two censuses share the years that they have in common, even if their individuals are independent."""
     combine: np.ufunc = np.divide if ratio else np.subtract
     left_out, rest = [], list(second.left_out)
     with np.errstate(all="ignore"):
         for each in first.left_out:
-            twin = next(
-                (x for x in rest if x.jackknife == each.jackknife and (paired or x.jackknife.source == YEARS)), None
-            )
+            twin = next((x for x in rest if _go_together(each.jackknife, x.jackknife, paired)), None)
             rest = [x for x in rest if x is not twin]
-            left_out.append(
-                each._replace(values=combine(each.values, second.estimate if twin is None else twin.values))
+            sides = [dict(zip(x.jackknife.labels, x.values, strict=True)) if x else {} for x in (each, twin)]
+            labels = list(sides[0] | sides[1])
+            values = (
+                [side.get(x, own.estimate) for x in labels] for side, own in zip(sides, (first, second), strict=True)
             )
+            units = max(x.jackknife.units for x in (each, twin) if x)
+            left_out.append(LeftOut(each.jackknife._replace(labels=labels, units=units), combine(*values)))
         left_out += [each._replace(values=combine(first.estimate, each.values)) for each in rest]
-        result = Overall(
-            float(combine(first.estimate, second.estimate)), ANY, left_out, first.failure or second.failure
-        )
+        estimate = float(combine(first.estimate, second.estimate))
+    failure = first.own_reason or second.own_reason or ""
     if not all(np.isfinite(each.values).all() for each in left_out if each.jackknife.source == YEARS):
-        return replace(result, failure=result.failure or "The contrast is not finite when some year is left out.")
-    return replace(result, scale=POSITIVE) if ratio and min(first.scale.lower, second.scale.lower) >= 0 else result
+        failure = failure or "The contrast is not finite when some year is left out."
+    positive = ratio and min(first.scale.lower, second.scale.lower) >= 0
+    return Overall(estimate, POSITIVE if positive else ANY, left_out, failure)
+
+
+def _go_together(ours: Jackknife, theirs: Jackknife, paired: bool) -> bool:
+    if ours.source == theirs.source == YEARS:
+        return not set(ours.labels).isdisjoint(theirs.labels)
+    return paired and ours == theirs

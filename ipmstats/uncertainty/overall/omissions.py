@@ -12,11 +12,11 @@ from ipmstats.arrays import Array
 from ipmstats.errors import IpmError, collect, listing
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
-from ipmstats.fitted.units import FIXED, WAYS
+from ipmstats.fitted.units import FIXED, WAYS, SamplingUnits
 from ipmstats.streams import stream
 from ipmstats.uncertainty.bootstrap.replicates import NO_REFERENCE, Replicates, lacking_references
 from ipmstats.uncertainty.bootstrap.scheme import Resample, Scheme, group_count
-from ipmstats.uncertainty.draw_set import OMISSION, DrawSet
+from ipmstats.uncertainty.draw_set import OMISSION, DrawSet, Resampling
 from ipmstats.uncertainty.overall import design
 from ipmstats.uncertainty.workers import Workers
 
@@ -29,11 +29,13 @@ class Jackknife(NamedTuple):
     """The refits for one of the SOURCES.
 
     labels: what each leaves out. units: how many years or groups there are; the last census has a refit, and is none.
+    factor: on its variance, where units are left out within strata.
     """
 
     source: str
     labels: Sequence[str]
     units: int
+    factor: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +56,18 @@ class Omissions:
 
 
 def omissions_for(draws: DrawSet, workers: Workers) -> Omissions:
-    return draws.omissions or omissions_of(draws.scenario, draws.resampling.by if draws.resampling else {}, workers)
+    return (draws.omissions or omissions_of(draws.scenario, draws.resampling, workers)).under(draws.scenario)
 
 
-def omissions_of(scenario: Scenario, ways: Mapping[str, str], workers: Workers) -> Omissions:
-    """``ways`` are those of a bootstrap, if there is one. The tables that it holds fixed stay so."""
-    fitted = scenario.fitted
+def omissions_of(scenario: Scenario, resampling: Resampling | None, workers: Workers) -> Omissions:
+    """A bootstrap's ``resampling`` says which tables are held fixed, and which are samples of plots, in what strata."""
+    fitted, (ways, strata, _) = scenario.fitted, resampling or Resampling({}, {}, False)
     chosen = {table: way for table, way in ways.items() if way == FIXED or way not in WAYS}
-    if (key := f"omissions {chosen}") not in fitted.memo:
+    strata = {table: list(strata[table]) for table in chosen if strata[table]}
+    if (key := f"omissions {chosen} {strata}") not in fitted.memo:
         try:
             with collect():
-                fitted.memo[key] = _refit(Scenario(fitted), chosen, workers)
+                fitted.memo[key] = _refit(Scenario(fitted), chosen, strata, workers)
         except IpmError as error:
             if error.code == "worker-lost":
                 raise
@@ -73,7 +76,9 @@ def omissions_of(scenario: Scenario, ways: Mapping[str, str], workers: Workers) 
     return found.under(scenario)
 
 
-def _refit(scenario: Scenario, chosen: Mapping[str, str], workers: Workers) -> Omissions:
+def _refit(
+    scenario: Scenario, chosen: Mapping[str, str], strata: Mapping[str, Sequence[str]], workers: Workers
+) -> Omissions:
     fitted = scenario.fitted
     if fitted.census is None or not fitted.rates:
         return Omissions(reason="It needs the census, to fit the rates again without each year.")
@@ -85,7 +90,7 @@ def _refit(scenario: Scenario, chosen: Mapping[str, str], workers: Workers) -> O
     parts = [
         _without_years(fitted, design.dated_tables(fitted, years) | fixed, count),
         _without_groups(fitted, INDIVIDUALS, fixed),
-        *([_without_groups(fitted, PLOTS, columns | fixed)] if columns else []),
+        *([_without_groups(fitted, PLOTS, columns | fixed, strata)] if columns else []),
     ]
     parts = [(jackknife, task) for jackknife, task in parts if jackknife.units > 1]
     vectors, counts, held = list[Array](), [], {}
@@ -101,17 +106,17 @@ def _refit(scenario: Scenario, chosen: Mapping[str, str], workers: Workers) -> O
     refits = DrawSet.of(scenario, np.concatenate(vectors), OMISSION, 0, "", ())
     refits = replace(refits, year_counts=np.concatenate(counts) if fitted.vital.years else None, lacking=lacking)
     unseen = [name for name, own in years.items() if len(own) < 2 and name in fitted.dependencies.used]
-    notes = [f"It lacks any differences among years in {listing(unseen)}, as the data have no more than one."] * bool(
-        unseen
-    )
-    notes += [
-        f"{rate} cannot be fitted without {year}, and keeps its estimates there."
-        for rate, year in held.items()
+    notes = [
+        f"{rate} cannot be fitted without {x}, and keeps its estimates there."
+        for rate, x in held.items()
         if rate not in unseen
     ]
-    notes += [f"The plots are the levels of {listing(set(columns.values()))}."] * any(
-        x.source == PLOTS for x, _ in parts
-    )
+    if unseen:
+        notes.append(f"It lacks any differences among years in {listing(unseen)}: one year of rows, or no 'time'.")
+    if fixed:
+        notes.append(f"It lacks all the error of {listing(fixed)}, which is held fixed in every year.")
+    if any(jackknife.source == PLOTS for jackknife, _ in parts):
+        notes.append(f"The plots are the levels of {listing(dict.fromkeys(columns.values()))}.")
     return Omissions(refits, [jackknife for jackknife, _ in parts], notes)
 
 
@@ -127,19 +132,35 @@ def _without_years(fitted: FittedModel, by: Mapping[str, str], count: int) -> tu
     return Jackknife(YEARS, scheme.years.labels[order].tolist(), count), task
 
 
-def _without_groups(fitted: FittedModel, source: str, by: Mapping[str, str]) -> tuple[Jackknife, Replicates]:
-    scheme = _plan(fitted, by)
-    clusters = [len(pool) for pool in scheme.pools if scheme.ways[next(iter(pool.codes))] not in WAYS]
-    groups = scheme.groups(stream(0, source), min([_GROUPS, *clusters]))
+def _without_groups(
+    fitted: FittedModel, source: str, by: Mapping[str, str], strata: Mapping[str, Sequence[str]] | None = None
+) -> tuple[Jackknife, Replicates]:
+    scheme = _plan(fitted, by, strata)
+    clusters = [pool for pool in scheme.pools if scheme.ways[next(iter(pool.codes))] not in WAYS]
+    groups = scheme.groups(stream(0, source), min([_GROUPS, *map(len, clusters)]))
     count = group_count(groups)
     resamples = [scheme.without(groups, group=group) for group in range(count)]
-    labels = [f"group {group + 1} of {count} of the {source}" for group in range(count)]
-    return Jackknife(source, labels, count), _task(fitted, scheme, resamples)
+    jackknife = Jackknife(source, [f"group {group + 1} of {count} of the {source}" for group in range(count)], count)
+    for pool in clusters[:1] if strata else ():
+        # What a stratum loses, its other plots make up. Each stratum uses up a degree of freedom.
+        resamples = [each._replace(weights=each.weights | _with_strata_whole(pool, each.weights)) for each in resamples]
+        units = min(count, len(pool) - len(np.unique(pool.first)) + 1)
+        kept = np.mean(1 - 1 / np.minimum(pool.sizes[pool.sizes > 1], count))
+        jackknife = jackknife._replace(units=units, factor=float(kept * units / max(units - 1, 1)))
+    return jackknife, _task(fitted, scheme, resamples)
 
 
-def _plan(fitted: FittedModel, by: Mapping[str, str]) -> Scheme:
+def _with_strata_whole(pool: SamplingUnits, weights: Mapping[str, Array]) -> dict[str, Array]:
+    kept = np.zeros(len(pool))
+    for table, codes in pool.codes.items():
+        kept[codes] = weights[table]
+    kept *= pool.sizes / np.bincount(pool.first, kept)[pool.first]
+    return {table: kept[codes] for table, codes in pool.codes.items()}
+
+
+def _plan(fitted: FittedModel, by: Mapping[str, str], strata: Mapping[str, Sequence[str]] | None = None) -> Scheme:
     tables = fitted.sampled_tables(fitted.rates)
-    return Scheme.plan(tables, by, None, design.year_name(fitted), fitted.vital.years, series=FIXED)
+    return Scheme.plan(tables, by, strata, design.year_name(fitted), fitted.vital.years, series=FIXED)
 
 
 def _task(fitted: FittedModel, scheme: Scheme, resamples: Sequence[Resample]) -> Replicates:

@@ -16,7 +16,9 @@ from ipmstats.fitted.evaluate import PointEstimate
 from ipmstats.model.keys import Section
 
 _EDGE = 5e-4  # A share of 0 or 1 is taken as this near it: half of one future in a thousand.
-_LEAST_RATIO = 0.1  # A value nearer its limit than this share of the estimate's distance is taken as that near.
+_LEAST_RATIO = (
+    0.25  # On a log scale, a value nearer its limit than this share of the estimate's distance is taken as that near.
+)
 
 
 class Scale(NamedTuple):
@@ -33,7 +35,7 @@ class Scale(NamedTuple):
                 share = (x - self.lower) / (self.upper - self.lower)
                 own = 0.0 if estimate is None else (estimate - self.lower) / (self.upper - self.lower)
                 edge = 0.0 if estimate is None else min(_EDGE, _LEAST_RATIO * min(own, 1 - own) or _EDGE)
-                return ndtri(np.clip(share, edge, 1 - edge))
+                return ndtri(np.where((share > 0) & (share < 1), share, np.clip(share, edge, 1 - max(edge, 1e-16))))
             for sign, limit in zip((1, -1), self, strict=True):
                 if math.isfinite(limit):
                     least = 0.0 if estimate is None else _LEAST_RATIO * abs(estimate - limit)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from ipmstats.errors import warn
+from ipmstats.fitted.model import FittedModel
 from ipmstats.uncertainty.overall.evaluation import Overalls
 from ipmstats.uncertainty.overall.interval import Overall
 from ipmstats.uncertainty.overall.omissions import INDIVIDUALS, PLOTS, YEARS
@@ -18,9 +19,9 @@ _CHANCE = 0.02  # Of a warning, where years are alike and normal.
 _FEWEST_FOR_A_TREND = 5
 _FROM = {YEARS: "which years were observed", PLOTS: "which plots", INDIVIDUALS: "which individuals"}
 _REMEDIES = {
-    YEARS: "More years of census would narrow it most",
-    PLOTS: "More plots would narrow it most",
-    INDIVIDUALS: "Tagging more individuals would help about as much as more years",
+    YEARS: "So census for longer",
+    PLOTS: "So add plots",
+    INDIVIDUALS: "So tagging more individuals is worthwhile",
 }
 
 
@@ -42,30 +43,32 @@ def advice(name: str, overall: Overall, level: float) -> str:
         INDIVIDUALS: math.sqrt(1 - shares[INDIVIDUALS] / 2),
     }
     parts = ", ".join(f"{share:.0%} from {_FROM[source]}" for source, share in shares.items())
-    gains = ", ".join(f"the {source} by {1 - widths[source]:.0%}" for source in shares)
-    return f"The variance of {name} is {parts}. {_REMEDIES[max(shares, key=shares.__getitem__)]}: doubling {gains}."
+    gains = "; twice the ".join(f"{source} would narrow it by {1 - widths[source]:.0%}" for source in shares)
+    return f"The variance of {name} is {parts}. Twice the {gains}. {_REMEDIES[max(shares, key=shares.__getitem__)]}."
 
 
-def warn_of_unlike_years(overalls: Overalls) -> None:
+def warn_of_unlike_years(overalls: Overalls, fitted: FittedModel) -> None:
     if not overalls.by_metric:
         return
     overall = overalls.by_metric[name := main_metric(overalls.by_metric)]
     if overall.reason or (found := overall.by_year()) is None:
         return
     labels, values = found
-    count, sampling = len(values), math.sqrt(overall.variances()[INDIVIDUALS])
+    count, sampling = len(values), math.sqrt(sum(x for source, x in overall.variances().items() if source != YEARS))
     if np.ptp(values) <= max(sampling, 1e-9 * abs(overall.estimate)) / count:
         return
     # Grubbs's test of the year that lies furthest from the rest.
     worst = int(np.argmax(np.abs(values - values.mean())))
     others = np.delete(values, worst)
     gap, error = abs(values[worst] - others.mean()), others.std(ddof=1) * math.sqrt(count / (count - 1))
+    remedy = " If a longer record says, give it in [environment] chances."
+    open_chances = bool(fitted.vital.years) and fitted.description.environment.chances is None
     if gap > max(sampling, -stdtrit(count - 2, _CHANCE / (2 * count)) * error):
         warn(
             "influential-year",
             f"One year carries the result: {name} is {overall.estimate:.4g}, and {values[worst]:.4g} without "
             f"{labels[worst]}. How often such a year comes cannot be told from one, so even the overall interval may "
-            "be too narrow. Report both, or set its chance from a longer record with [environment] chances.",
+            f"be too narrow. Report both.{remedy * open_chances}",
         )
     times = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy()
     if count >= _FEWEST_FOR_A_TREND and np.isfinite(times).all():
@@ -75,6 +78,6 @@ def warn_of_unlike_years(overalls: Overalls) -> None:
             warn(
                 "year-trend",
                 f"Later years {direction} {name} more than earlier ones do (r = {r:.2f} over {count} years). The "
-                "overall interval takes years as independent, so it does not allow for a trend that goes on. Compare "
-                "the early and the late years, with [environment] years.",
+                "overall interval takes years as independent, so it does not allow for a trend that goes on. Fit "
+                "the early and the late years apart, with 'where' in [data.NAME].",
             )
