@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from ipmstats.analysis.checks import check_kernels
 from ipmstats.analysis.demography import Demography
@@ -22,6 +22,9 @@ from ipmstats.fitted.starting_population import observed_numbers
 from ipmstats.fitted.what_if import WhatIf
 from ipmstats.model.keys import as_integer
 
+DrawKind: TypeAlias = Literal["refit", "omission", "sample"]
+Lacking: TypeAlias = tuple[tuple[str, str], ...]
+
 
 class Draw(NamedTuple):
     """vector: the parameters, before the what-if.
@@ -34,8 +37,8 @@ class Draw(NamedTuple):
 
     vector: Array
     year_counts: Array | None = None
-    kind: Literal["refit", "omission", "sample"] = "refit"
-    lacking: tuple[tuple[str, str], ...] = ()
+    kind: DrawKind = "refit"
+    lacking: Lacking = ()
     origin: Scenario | None = None
 
     def under(self, vector: Array, year_counts: Array | None) -> Draw:
@@ -102,9 +105,11 @@ class Scenario:
         """Another model or vector, with the same long runs."""
         return Scenario(fitted, what_if, draw, self.seed, self.years)
 
-    def at(self, draw: Draw) -> Scenario:
+    def at(
+        self, vector: Array, year_counts: Array | None = None, kind: DrawKind = "refit", lacking: Lacking = ()
+    ) -> Scenario:
         """One draw of this scenario."""
-        return self.with_parameters(self.fitted, self.what_if, draw._replace(origin=self))
+        return self.with_parameters(self.fitted, self.what_if, Draw(vector, year_counts, kind, lacking, self))
 
     def require_estimate(self) -> FittedModel:
         if self.draw is not None:

@@ -17,7 +17,7 @@ from ipmstats.arrays import level_label
 from ipmstats.errors import AnalysisError, LimitError, ModelError, collect, suggest, warn
 from ipmstats.fitted.changes import changed
 from ipmstats.fitted.evaluate import AnyMetric, UserMetric, evaluate, metric_text, only_value
-from ipmstats.fitted.scenario import Draw, Scenario
+from ipmstats.fitted.scenario import Scenario
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.model.keys import as_number
 from ipmstats.results import Estimate
@@ -82,7 +82,7 @@ def solve(
         raise ModelError(f"bounds: expected (lower, upper), not {bounds!r}.")
     # A draw skips the checks of mesh and kernel, which matter only at the solution.
     named = isinstance(metric, NamedMetric)
-    unchecked = scenario.at(Draw(scenario.fitted.estimate)) if scenario.draw is None and named else scenario
+    unchecked = scenario.at(scenario.fitted.estimate) if scenario.draw is None and named else scenario
 
     def at(x: float) -> float:
         return only_value(evaluate(_with_value(unchecked, names, x, scale), [metric]))

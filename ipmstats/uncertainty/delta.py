@@ -10,7 +10,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, collect
 from ipmstats.fitted.evaluate import AnyMetric, reported_estimates
 from ipmstats.fitted.model import FittedModel
-from ipmstats.fitted.scenario import Draw, Scenario
+from ipmstats.fitted.scenario import Scenario
 from ipmstats.storage import digest
 from ipmstats.uncertainty.coverage import covers
 from ipmstats.uncertainty.dependence import coupled_directions
@@ -37,9 +37,7 @@ def intervals(scenario: Scenario, metrics: Sequence[AnyMetric], level: float) ->
     with collect(forward=True) as notices:
         warn_if_not_normal(fitted)
         estimates = reported_estimates(scenario, metrics, for_draws=True)
-        batch = MetricsInDraws(estimates, lambda row: scenario.at(Draw(vectors[row], kind="sample")), {})(
-            range(len(vectors))
-        )
+        batch = MetricsInDraws(estimates, lambda row: scenario.at(vectors[row], kind="sample"), {})(range(len(vectors)))
         workers, scales = Workers(progress=False), scales_of(estimates, fitted.description.stages, None)
         overall = overall_intervals(scenario, omissions_of(scenario, None, workers), estimates, scales, workers)
         warn_of_unlike_years(overall, fitted)

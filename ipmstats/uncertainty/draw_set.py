@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, Notice, listing
 from ipmstats.fitted.changes import realigned, refitted_rates
 from ipmstats.fitted.reference_levels import without_references
-from ipmstats.fitted.scenario import Draw, Scenario
+from ipmstats.fitted.scenario import DrawKind, Lacking, Scenario
 from ipmstats.storage import digest
 from ipmstats.uncertainty.batches import Incident
 from ipmstats.uncertainty.bootstrap.selection import Selection
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ipmstats.uncertainty.overall.omissions import Omissions
 
 OMISSION = "omission"
-_KINDS: dict[str, Literal["refit", "omission", "sample"]] = {"bootstrap": "refit", OMISSION: "omission"}
+_KINDS: dict[str, DrawKind] = {"bootstrap": "refit", OMISSION: "omission"}
 
 
 class Resampling(NamedTuple):
@@ -56,7 +56,7 @@ class DrawSet:
     failures: Sequence[Incident] = ()
     selection: Selection | None = None
     resampling: Resampling | None = None
-    lacking: Mapping[int, tuple[tuple[str, str], ...]] = field(default_factory=dict)
+    lacking: Mapping[int, Lacking] = field(default_factory=dict)
     omissions: Omissions | None = None
 
     @classmethod
@@ -74,7 +74,7 @@ class DrawSet:
     def at(self, draw: int) -> Scenario:
         counts = None if self.year_counts is None else self.year_counts[draw]
         kind = _KINDS.get(self.method, "sample")
-        scenario = self.scenario.at(Draw(self.vectors[draw], counts, kind, self.lacking.get(draw, ())))
+        scenario = self.scenario.at(self.vectors[draw], counts, kind, self.lacking.get(draw, ()))
         return self.selection.applied(scenario, draw) if self.selection else scenario
 
     def with_run(self, years: int | None = None) -> DrawSet:

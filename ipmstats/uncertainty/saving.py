@@ -16,7 +16,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import IpmError, Notice, StorageError, listing, warn
 from ipmstats.fitted.checks.run import census_warnings
 from ipmstats.fitted.model import FittedModel
-from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.scenario import Lacking, Scenario
 from ipmstats.fitted.what_if import WhatIf
 from ipmstats.kernels.space import Mesh
 from ipmstats.kernels.vital import RateYears
@@ -182,7 +182,7 @@ def _restore_draws(scenario: Scenario, manifest: Mapping[str, Any], arrays: Mapp
     )
 
 
-def _lacking(saved: Mapping[str, Any]) -> dict[int, tuple[tuple[str, str], ...]]:
+def _lacking(saved: Mapping[str, Any]) -> dict[int, Lacking]:
     return {draw: tuple((rate, column) for rate, column in pairs) for draw, pairs in saved.get("lacking", ())}
 
 

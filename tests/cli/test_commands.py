@@ -182,5 +182,6 @@ def test_init_finds_the_sheet_or_takes_it_as_a_key(copy, tmp_path):
     assert invoke("init", "book.xlsx", "--out", "south.toml", "--set", "sheet=South").exit_code == 0
     south = census.tail(2500)
     assert (
-        parsed("run", "south.toml")["rates"]["fecundity"]["n"] == (south["size"].notna() & (south["year"] < 2019)).sum()
+        parsed("run", "south.toml")["rates"]["fecundity"]["n"]
+        == (south["leaf_area"].notna() & (south["year"] < 2019)).sum()
     )

@@ -11,6 +11,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import collect
 from ipmstats.fitted.blocks import ParameterBlock, RefitError, RegressionBlock, TableResample, resampled_totals
 from ipmstats.fitted.model import FittedModel
+from ipmstats.fitted.scenario import Lacking
 from ipmstats.fitted.totals import FittedTotals
 from ipmstats.streams import stream
 from ipmstats.uncertainty.batches import Batch, Incident
@@ -20,9 +21,9 @@ from ipmstats.uncertainty.bootstrap.selection import CandidateSet
 NO_REFERENCE = "no-reference"
 
 
-def lacking_references(batch: Batch) -> dict[int, tuple[tuple[str, str], ...]]:
+def lacking_references(batch: Batch) -> dict[int, Lacking]:
     """By replicate, each rate and column whose reference level had no rows."""
-    found: dict[int, tuple[tuple[str, str], ...]] = {}
+    found: dict[int, Lacking] = {}
     for draw, rate, code, column in batch.notices:
         if code == NO_REFERENCE:
             found[draw] = (*found.get(draw, ()), (rate, column))

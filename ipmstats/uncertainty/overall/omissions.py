@@ -11,7 +11,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import IpmError, collect, listing
 from ipmstats.fitted.model import FittedModel
-from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.scenario import Lacking, Scenario
 from ipmstats.fitted.units import FIXED, WAYS, SamplingUnits
 from ipmstats.streams import stream
 from ipmstats.uncertainty.bootstrap.replicates import NO_REFERENCE, Replicates, lacking_references
@@ -94,7 +94,7 @@ def _refit(
     ]
     parts = [(jackknife, task) for jackknife, task in parts if jackknife.units > 1]
     vectors, counts, held = list[Array](), [], {}
-    lacking: dict[int, tuple[tuple[str, str], ...]] = {}
+    lacking: dict[int, Lacking] = {}
     for jackknife, task in parts:
         batch = workers.run(task, len(jackknife.labels), f"Leaving out {jackknife.source}")
         own, own_counts, _ = task.unpack(batch.values)
