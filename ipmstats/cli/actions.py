@@ -6,7 +6,6 @@ import contextlib
 import json
 import shlex
 import sys
-import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,9 +18,8 @@ from ipmstats.api.fit import Fit
 from ipmstats.api.model import Model
 from ipmstats.api.outcome import outcome_of
 from ipmstats.api.whole_models import compare_models
-from ipmstats.census.draft import Draft
 from ipmstats.cli.printing import say
-from ipmstats.errors import DataError, IpmError, ModelError, StorageError, collect, collected, warn
+from ipmstats.errors import IpmError, ModelError, collect, collected, warn
 from ipmstats.fitted.audit import audit_tables
 from ipmstats.model.keys import Section, as_integer
 from ipmstats.report.folder import CHECKPOINTS, claim_folder, write_report
@@ -210,40 +208,6 @@ def check(model: Path, data_dir: Path | None, as_object: bool) -> None:
                 f"There are {len(audit.warnings)} warnings." if len(audit.warnings) != 1 else "There is 1 warning.",
             ]
         )
-
-
-def _key_and_value(text: str) -> tuple[str, object]:
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals:
-        raise ModelError(f"--set {text}: write a key and its value, as in --set sheet=Data.")
-    try:
-        return key, value if key == "sheet" and value.isdigit() else tomllib.loads(f"x = {value}")["x"]
-    except ValueError:  # Plain text needs no quotes here.
-        return key, value
-
-
-def init(census: Path, out: Path | None, keys: Sequence[str]) -> None:
-    out = out or Path(f"{Path(census.name.removesuffix('.gz')).stem or 'model'}.toml")
-    folder, found = out.resolve().parent, census.resolve()
-    written = found.relative_to(folder) if found.is_relative_to(folder) else found
-    try:
-        draft = Draft(census, written.as_posix(), dict(map(_key_and_value, keys)))
-    except DataError as error:
-        raise DataError(f"{error} Here a key is given as --set KEY=VALUE.") from None
-    try:
-        with out.open("x", encoding="utf-8") as file:
-            file.write(draft.text)
-    except FileExistsError:
-        raise StorageError(f"{out}: this exists already, and is left as it is. Name another file with --out.") from None
-    except OSError as error:
-        raise StorageError(f"{out}: this cannot be written ({error.strerror}). Name another file with --out.") from None
-    say(f"Wrote {out}. Open it, and check each line under a GUESS.")
-    if draft.needs:
-        say(
-            "\n".join(["Before it can run, you must supply (marked SUPPLY):", *(f"  - {need}" for need in draft.needs)])
-        )
-    name = shlex.quote(str(out))
-    say(f"Then:\n  ipmstats check {name}\n  ipmstats run {name} --bootstrap 1000 --out results")
 
 
 def fetch(name: str | None, folder: Path | None) -> None:

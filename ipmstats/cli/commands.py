@@ -136,12 +136,17 @@ def init(
         Path | None, typer.Option(metavar="FILE", help="The model file; by default named after the census.")
     ] = None,
     keys: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A key of the table, such as sheet=Data.")
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A key of the table, such as sheet=Data, or the answer to a question."
+        ),
     ] = None,
 ) -> None:
     """Look at a census and write a commented model file for it."""
-    with _working() as actions:
-        actions.init(census, out, keys or [])
+    with _working():
+        from ipmstats.cli import drafting
+
+        drafting.init(census, out, keys or [])
 
 
 @app.command()

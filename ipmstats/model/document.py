@@ -5,17 +5,18 @@ from __future__ import annotations
 import json
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ipmstats.arrays import level_label
-from ipmstats.errors import LimitError, ModelError
+from ipmstats.errors import LimitError, ModelError, listing
 
 MAX_FILE_BYTES = 10_000_000
 MAX_NESTING = 20
+SUPPLY = "SUPPLY"  # Where a draft waits on its user.
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -29,7 +30,8 @@ def read_document(path: Path) -> dict[str, Any]:
         raise LimitError(f"{path}: past the limit of {MAX_FILE_BYTES:,} bytes for a model file. Is it a census?")
     try:
         wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        document = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        document = tomllib.loads(text)
     except UnicodeDecodeError:
         raise ModelError(f"{path}: this is not UTF-8 text. Save the model file as UTF-8.") from None
     except (ValueError, RecursionError) as error:
@@ -39,7 +41,21 @@ def read_document(path: Path) -> dict[str, Any]:
         ) from None
     if not document:
         raise ModelError(f"{path}: the model file is empty. 'ipmstats init CENSUS' writes one to start from.")
+    if f"# {SUPPLY}:" in text and (places := list(_places_to_supply(document))):
+        raise ModelError(
+            f"{path}: this draft has a question open at {listing(places)}. Answer it as the comment above each "
+            f"{SUPPLY} says.",
+            code="open-question",
+        )
     return document
+
+
+def _places_to_supply(table: Mapping[str, Any], place: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _places_to_supply(value, f"{place}{key}.")
+        elif value == SUPPLY:
+            yield f"{place}{key}"
 
 
 def plain(content: Any, depth: int = 0) -> Any:
@@ -84,7 +100,7 @@ def revised(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
 
 def toml_value(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_toml_key(key)} = {toml_value(x)}" for key, x in value.items()) + " }"
+        return "{ " + ", ".join(f"{toml_key(key)} = {toml_value(x)}" for key, x in value.items()) + " }"
     if isinstance(value, (list, tuple)):
         return f"[{', '.join(map(toml_value, value))}]"
     if isinstance(value, (int, float)):
@@ -93,7 +109,7 @@ def toml_value(value: Any) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _toml_key(key: str) -> str:
+def toml_key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
 
 
@@ -102,5 +118,5 @@ def as_toml(document: Mapping[str, Any]) -> str:
     lines = []
     for name, content in sorted(document.items(), key=lambda item: isinstance(item[1], Mapping)):
         keys = content if isinstance(content, Mapping) else {name: content}
-        lines += [f"\n[{name}]"] * (keys is content) + [f"{_toml_key(k)} = {toml_value(x)}" for k, x in keys.items()]
+        lines += [f"\n[{name}]"] * (keys is content) + [f"{toml_key(k)} = {toml_value(x)}" for k, x in keys.items()]
     return "\n".join(lines)

@@ -5,9 +5,9 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+from ipmstats.census.draft import Draft
 
 import ipmstats as ipm
-from ipmstats.census.draft import Draft
 
 PLANTS = pd.read_csv(ipm.datasets.example("perennial").with_suffix(".csv"))
 LAST = PLANTS.groupby("plant", as_index=False)["year"].max().query("year < 2019")

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ipmstats.census.draft import Draft
 
 import ipmstats as ipm
-from ipmstats.census.draft import Draft
 from tests.census.reading import read
 
 

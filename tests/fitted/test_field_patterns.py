@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 import pytest
+from ipmstats.census.draft import Draft
 
 import ipmstats as ipm
-from ipmstats.census.draft import Draft
 from tests import censuses
 
 BURSTS = (0.01, 0.15, 0.01, 0.02, 0.15, 0.01, 0.02, 0.03)

@@ -5,10 +5,10 @@ import tomllib
 
 import numpy as np
 import pytest
+from ipmstats.census.draft import Draft
 from scipy import integrate, stats
 
 import ipmstats as ipm
-from ipmstats.census.draft import Draft
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.group_average import GROUP_SD, GroupAverage
 from tests.censuses import as_transitions, census, growth_rate, kernel, model, warned

@@ -8,9 +8,9 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ipmstats.census.draft import Draft
 
 import ipmstats as ipm
-from ipmstats.census.draft import Draft
 from tests.censuses import BY_YEAR, as_transitions, census, growth_rate, kernel, long_run, model, warned
 
 BURSTS = np.array([0.01, 0.005, 0.2, 0.005, 0.02, 0.005, 0.15, 0.005])

@@ -1,0 +1,127 @@
+"""The model file that ``ipmstats init`` writes: what the census's values say, tried out, with what is left to ask."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ipmstats.census.files import read_sheet
+from ipmstats.census.table import ReadingLog
+from ipmstats.drafting.choices import Candidate, Choices, Question
+from ipmstats.drafting.findings import Findings, find_roles
+from ipmstats.drafting.layout import Layout, find_layout
+from ipmstats.drafting.life_cycle import LifeCycleWriter
+from ipmstats.drafting.model_text import ModelText
+from ipmstats.drafting.summary import life_cycle_in_words
+from ipmstats.drafting.table_keys import TABLE, TableWriter
+from ipmstats.drafting.trial import Trial, try_draft
+from ipmstats.errors import Notice, collect, listing
+from ipmstats.model.tables import parse_table
+
+_ROLES = ("size", "size_next", "survived", "flowering", "output", "recruit", "trial")
+_READING_KEYS = (
+    "file",
+    "sheet",
+    "header",
+    "separator",
+    "decimal",
+    "encoding",
+    "missing",
+    "recode",
+    "text",
+    "dates",
+    "year_starts",
+    "period",
+)
+# These pick out the census among a workbook's sheets.
+_COMMON_NAMES = ("id", "tag", "plant", "plot", "year", "date", "census", "size", "height", "surv", "status")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """text: the model file. It runs only if there are no ``questions``.
+    summary: the life cycle in words. warnings: those that its trial gave.
+    """
+
+    text: str
+    questions: Sequence[Question]
+    summary: Sequence[str] = ()
+    warnings: Sequence[Notice] = ()
+
+
+class Drafter:
+    """Drafts models for one census. ``file`` is as the model will name it, from ``folder``."""
+
+    def __init__(self, file: str, folder: Path, settings: Mapping[str, Any] | None = None) -> None:
+        self._folder, self._name = folder, Path(file.removesuffix(".gz")).stem
+        self._settings = {"file": file, **(settings or {})}
+        spec = parse_table(TABLE, {key: self._settings[key] for key in _READING_KEYS if key in self._settings})
+        with collect():  # The trial gives these warnings.
+            self._sheet = read_sheet(folder / file, spec.format, _COMMON_NAMES, ReadingLog(Path(file).name))
+
+    def draft(self, answers: Mapping[str, Any] | None = None) -> Draft:
+        """``answers`` are to the questions of an earlier draft, by key."""
+        settings = {**self._settings, **(answers or {})}
+        choices = Choices(settings)
+        given = {key: x for key, x in settings.items() if key not in _ROLES and ":" not in key}
+        with collect():
+            layout = self._layout(given, choices)
+            found = find_roles(layout, choices)
+        if found is None:
+            model = self._start(layout, choices.open)
+            model[f"data.{TABLE}"].put(**given)
+            return Draft(model.text, choices.open)
+        given |= {"unseen": None} if isinstance(given.get("unseen"), int) else {}
+        given |= {"time": None} if isinstance(given.get("time"), int) else {}
+        given = {key: value for key, value in given.items() if value is not None}
+        trial, plain = self._best_trial(found, given, choices)
+        if trial.error and not choices.open:
+            text = f"What is the remedy for this? The draft cannot be fitted. {trial.error} Mend it, and delete the next line."
+            choices.choose(Question("trial", text, in_place=False))
+        elif trial.gaps and not choices.open:
+            text = f"Is the life cycle right? The draft's kernel does not predict the census. {' '.join(trial.gaps)}"
+            choices.choose(
+                Question("trial", text, [Candidate("accept", "run it as it is, with that warning")], in_place=False)
+            )
+        model = self._model(found, given, choices.open, plain=plain)
+        return Draft(model.text, choices.open, list(life_cycle_in_words(found, trial)), trial.warnings)
+
+    def _layout(self, given: Mapping[str, Any], choices: Choices) -> Layout:
+        keys = {
+            key: x
+            for key, x in given.items()
+            if key in (*_READING_KEYS, "id", "time", "measures") and not (key == "time" and isinstance(x, int))
+        }
+        spec = parse_table(TABLE, keys | ({"layout": "wide"} if "measures" in keys else {}))
+        paired = {"layout": "transitions"} if "size_next" in choices.answers else {}
+        return find_layout(self._sheet, spec, paired | dict(given), choices)
+
+    def _best_trial(self, found: Findings, given: Mapping[str, Any], choices: Choices) -> tuple[Trial, bool]:
+        """The trial of the full draft, or of the plain one if only that can be fitted."""
+        if any(not question.candidates for question in choices.open):
+            return Trial(), False
+        trial = try_draft(self._model(found, given, (), plain=False).document, self._folder)
+        if trial.error:
+            plain = try_draft(self._model(found, given, (), plain=True).document, self._folder)
+            return (trial, False) if plain.error else (plain, True)
+        return trial, False
+
+    def _start(self, layout: Layout, stops: Sequence[Question]) -> ModelText:
+        model = ModelText()
+        model[""].comment("A model drafted by 'ipmstats init'. Check each GUESS, and answer each SUPPLY.")
+        model[""].comment(f"The columns are: {listing(layout.columns, 60)}")
+        model[""].put(format=1, name=self._name)
+        for question in stops:
+            model[""].stop(question)
+        return model
+
+    def _model(
+        self, found: Findings, given: Mapping[str, Any], questions: Sequence[Question], *, plain: bool
+    ) -> ModelText:
+        model = self._start(found.layout, [question for question in questions if not question.in_place])
+        table = TableWriter(found, model, given)
+        LifeCycleWriter(found, model, table, plain=plain).write()
+        table.finish()
+        return model

@@ -1,0 +1,41 @@
+"""All that the values of a census say, found in the order in which each part needs the others."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ipmstats.census.species import SpeciesColumn
+from ipmstats.drafting.choices import Choices
+from ipmstats.drafting.columns import Column
+from ipmstats.drafting.groups import find_species, plot_candidates
+from ipmstats.drafting.layout import Layout
+from ipmstats.drafting.recruits import Recruits, find_recruits
+from ipmstats.drafting.reproduction import Reproduction, find_reproduction
+from ipmstats.drafting.size import Size, find_size
+from ipmstats.drafting.survival import Survival, find_survival
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    layout: Layout
+    size: Size
+    survival: Survival
+    recruits: Recruits
+    reproduction: Reproduction
+    plots: Sequence[Column]
+    species: SpeciesColumn | None
+
+
+def find_roles(layout: Layout, choices: Choices) -> Findings | None:
+    """None if the layout or the size is not known even as a candidate. A question then says so."""
+    size = find_size(layout, choices) if layout.kind.value else None
+    if size is None:
+        return None
+    plots = plot_candidates(layout, size)
+    survival = find_survival(layout, size, plots, choices)
+    recruits = find_recruits(layout, size, survival, choices)
+    reproduction = find_reproduction(layout, size, survival, recruits, choices)
+    species = find_species(layout, size, survival.survived)
+    plots = [plot for plot in plots if not species or plot.name != species.column]
+    return Findings(layout, size, survival, recruits, reproduction, plots, species)

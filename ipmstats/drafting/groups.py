@@ -1,0 +1,53 @@
+"""Columns that sort individuals into groups for life: plots, and species."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ipmstats.arrays import Array
+from ipmstats.census.species import SpeciesColumn, species_columns
+from ipmstats.drafting.columns import Column
+from ipmstats.drafting.evidence import explained, group_effect
+from ipmstats.drafting.layout import Layout
+from ipmstats.drafting.size import Size
+
+FEWEST_LEVELS = 5  # For a random effect.
+_FEWEST_IN_A_PLOT = 10
+_LEAST_EFFECT = 0.02  # A share of the variance. A smaller difference changes nothing.
+
+
+def plot_candidates(layout: Layout, size: Size) -> list[Column]:
+    """Named like plots; or kept for life, and unlike a cohort or a year of death in saying little of when it was."""
+    histories, found = layout.histories, []
+    for column in layout.columns.values():
+        levels, rows = column.labels.max() + 1, size.known & (layout.census >= 0)
+        if not 1 < levels <= rows.sum() / _FEWEST_IN_A_PLOT or (column.labels[rows] < 0).any():
+            continue
+        if (layout.time and column is layout.time.column) or column in layout.id[-1:]:
+            continue
+        if histories and not histories.is_constant(column):
+            continue
+        if column.hint("plot") or column in layout.id:
+            found.append(column)
+        elif histories and (column.whole or not column.numeric) and not column.hint("id"):
+            first, last = histories.span(rows)
+            if all(explained(column.labels[rows], x[rows]) < 0.5 for x in (first, last, last - first)):
+                found.append(column)
+    return found
+
+
+def differing_plots(plots: Sequence[Column], values: Array, sizes: Array) -> Column | None:
+    """The plots that explain most of what size leaves unexplained."""
+    effects = {x: group_effect(x.labels, values, sizes) for x in plots if x.labels.max() + 1 >= FEWEST_LEVELS}
+    best = max(effects, key=lambda x: (effects[x] > _LEAST_EFFECT and bool(x.hint("plot")), effects[x]), default=None)
+    return best if best and effects[best] > _LEAST_EFFECT else None
+
+
+def find_species(layout: Layout, size: Size, survived: Array) -> SpeciesColumn | None:
+    rows, time = size.known, layout.time.column if layout.time else None
+    columns = {x.name: x.values[rows] for x in layout.columns.values() if x is not time}
+    individuals = layout.histories.individual[rows] if layout.histories else None
+    arrays = (np.asarray(x)[rows] for x in (size.values, survived, size.next_values))
+    return next(iter(species_columns(columns, individuals, *arrays)), None) if rows.any() else None
