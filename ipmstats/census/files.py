@@ -30,6 +30,7 @@ _COMPRESSED: dict[bytes, Callable[..., io.BufferedIOBase]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+_R_DATA = rb"RD[XA][23]\n|X\n\0\0\0[\2\3]|A\n[23]\n\d{6}\n"
 
 
 def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: ReadingLog) -> Sheet:
@@ -39,11 +40,27 @@ def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: Readi
         return _read_zip(data, form, wanted, log)
     if data.startswith(b"PAR1"):
         return _read_parquet(data, log.source)
-    if re.match(rb"RD[XA][23]\n|X\n\0\0\0[\2\3]|A\n[23]\n\d{6}\n", data):
+    if re.match(_R_DATA, data):
         return _read_r(data, form.sheet, log.source)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{path}: this is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV.")
     return read_delimited(data, form, wanted, log)
+
+
+def sheet_names(path: Path, form: FileFormat) -> list[str]:
+    """The sheets or data frames that hold data. A file that has none to choose among gives an empty list."""
+    data = _read_bytes(path)
+    if data.startswith(b"PK\x03\x04"):
+        import openpyxl
+
+        with _reading(path.name, "an Excel workbook"):
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for page in book.worksheets:
+                page.reset_dimensions()
+            return [p.title for p in book.worksheets if any(cell_text(cell) for row in p.values for cell in row)]
+    if re.match(_R_DATA, data):
+        return [name for name in _r_frames(data, "", path.name) if name]
+    return []
 
 
 @contextmanager
@@ -158,6 +175,11 @@ def _read_parquet(data: bytes, source: str) -> Sheet:
 
 
 def _read_r(data: bytes, name: str | None, source: str) -> Sheet:
+    frames = _r_frames(data, name, source)
+    return from_frame(frames[_choose_sheet(source, name, frames, "data frames")], source)
+
+
+def _r_frames(data: bytes, name: str | None, source: str) -> dict[str, pd.DataFrame]:
     import rdata
 
     def dates(unit: str) -> Callable[[Array, Mapping[str, Any]], Array]:
@@ -173,5 +195,4 @@ def _read_r(data: bytes, name: str | None, source: str) -> Sheet:
         classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
         content = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     objects = content if isinstance(content, dict) else {name or "": content}
-    frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
-    return from_frame(frames[_choose_sheet(source, name, frames, "data frames")], source)
+    return {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
