@@ -99,7 +99,8 @@ def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: 
     registry = _registry()
     if name not in registry:
         raise DataError(f"There is no data set '{name}'. {suggest(name, registry, 'data sets')}")
-    entry, root = registry[name], Path(data_dir or os.environ.get("IPMSTATS_DATA") or pooch.os_cache("ipmstats"))
+    entry = registry[name]
+    root = Path(os.path.expanduser(data_dir or os.environ.get("IPMSTATS_DATA") or pooch.os_cache("ipmstats")))
     for file in entry["files"]:
         target = root / name / Path(file["path"]).name
         url = f"{(mirror or _HOST).rstrip('/')}/{entry['repository']}/{entry['commit']}/{quote(file['path'])}"
@@ -112,7 +113,11 @@ def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: 
         try:
             pooch.retrieve(url, f"sha256:{file['sha256']}", target.name, target.parent)
         except (OSError, ValueError) as error:
-            reason = "its checksum is wrong" if "hash" in str(error) else type(error).__name__
+            reason = type(error).__name__
+            if str(error).startswith("SHA256 hash of downloaded file"):  # pooch has no exception of its own for it.
+                reason = "its checksum is wrong"
+            elif (response := getattr(error, "response", None)) is not None:
+                reason = f"the server answered {response.status_code}"
             raise DataError(
                 f"{target.name} could not be downloaded ({reason}). Get it from {url} by other means, and save it as "
                 f"{target}."

@@ -27,8 +27,8 @@ def server(tmp_path, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as host:
         threading.Thread(target=host.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
         host.file = served / "a file.csv"
-        host.fetch = lambda: ipm.datasets.fetch(
-            "herb", data_dir=tmp_path / "cache", mirror=f"http://127.0.0.1:{host.server_port}"
+        host.fetch = lambda folder=tmp_path / "cache", under="": ipm.datasets.fetch(
+            "herb", data_dir=folder, mirror=f"http://127.0.0.1:{host.server_port}{under}"
         )
         yield host
         host.shutdown()
@@ -49,6 +49,19 @@ def test_a_wrong_download_is_not_kept(server, tmp_path):
     with pytest.raises(ipm.DataError, match="checksum is wrong"):
         server.fetch()
     assert not (tmp_path / "cache/herb/a file.csv").exists()
+
+
+def test_a_failed_download_is_not_taken_for_a_wrong_checksum(server):
+    with pytest.raises(ipm.DataError, match="the server answered 404"):
+        server.fetch(under="/hash")
+
+
+def test_a_tilde_is_the_home_folder(server, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    assert server.fetch("~/data") == tmp_path / "data"
+    server.file.unlink()
+    assert (server.fetch("~/data") / "herb/a file.csv").read_bytes() == CONTENT
 
 
 def test_offline_the_error_says_where_to_put_the_file(server):

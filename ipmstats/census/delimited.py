@@ -67,9 +67,11 @@ def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: 
         samples = {page: data[:200_000].decode(page, "replace").casefold() for page in _CODE_PAGES}
         hits = {page: sum(word in sample for word in accented) for page, sample in samples.items()}
         page = max(hits, key=hits.__getitem__)
-        text, guessed = data.decode(page, "replace"), None if hits[page] else page
+        text, guessed = data.decode(page, "backslashreplace"), None if hits[page] else page
+    if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):  # Some exports are so, though named .xls.
+        raise DataError(f"{source}: this is a web page or XML. Open it in a spreadsheet, and save it as .xlsx or CSV.")
     if "\0" in text:
-        raise DataError(f"{source}: this is not a text file, an Excel workbook, Parquet or R data. Save it as CSV.")
+        raise DataError(f"{source}: this is not a text file, a workbook, Parquet or R data. Save it as CSV.")
     return text, guessed
 
 

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
+import os
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
-from itertools import islice
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
-
-from ipmstats.arrays import Array
 from ipmstats.census import sheet as sheets
 from ipmstats.census.delimited import read_delimited
-from ipmstats.census.sheet import Sheet, cell_text, check_size, fold, from_frame, from_grid, grid_of
+from ipmstats.census.sheet import Sheet, check_size, flaw, fold, from_frame
 from ipmstats.census.table import ReadingLog
+from ipmstats.census.workbooks.merged import from_page
+from ipmstats.census.workbooks.page import Workbook
 from ipmstats.errors import DataError, IpmError, LimitError, listing, suggest
 from ipmstats.model.tables import FileFormat
 
@@ -30,40 +28,40 @@ _COMPRESSED: dict[bytes, Callable[..., io.BufferedIOBase]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_R_DATA = rb"RD[XA][23]\n|X\n\0\0\0[\2\3]|A\n[23]\n\d{6}\n"
+_R_DATA = rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: ReadingLog) -> Sheet:
     """The cells of a file. ``wanted`` are names that the model uses, which help to find the header."""
-    data = _read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        return _read_zip(data, form, wanted, log)
+    data, source = _read_bytes(path), log.source
+    if data.startswith((_ZIP, _OLD_EXCEL)):
+        with _reading(source, "a workbook"):
+            book = _open_workbook(data, form, source)
+            page = book[_choose_worksheet(book, form.sheet, wanted, source)](None)
+        return from_page(page, form.header, wanted, log)
     if data.startswith(b"PAR1"):
-        return _read_parquet(data, log.source)
+        return _read_parquet(data, source)
     if re.match(_R_DATA, data):
-        return _read_r(data, form.sheet, log.source)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{path}: this is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV.")
+        with _reading(source, "R data"):
+            frames = _open_r(data, form, source)
+            return frames["" if "" in frames else _choose_sheet(source, form.sheet, frames, "data frames")]()
     return read_delimited(data, form, wanted, log)
 
 
 def sheet_names(path: Path, form: FileFormat) -> list[str]:
     """The sheets or data frames that hold data. A file that has none to choose among gives an empty list."""
     data = _read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        import openpyxl
-
-        with _reading(path.name, "an Excel workbook"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for page in book.worksheets:
-                page.reset_dimensions()
-            return [p.title for p in book.worksheets if any(cell_text(cell) for row in p.values for cell in row)]
+    if data.startswith((_ZIP, _OLD_EXCEL)):
+        with _reading(path.name, "a workbook"):
+            return _filled_titles(_open_workbook(data, form, path.name))
     if re.match(_R_DATA, data):
-        return [name for name in _r_frames(data, "", path.name) if name]
+        with _reading(path.name, "R data"):
+            return [name for name in _open_r(data, form, path.name) if name]
     return []
 
 
-@contextmanager
+@contextlib.contextmanager
 def _reading(source: object, kind: str) -> Iterator[None]:
     """Turn any exception into a ``DataError``, since libraries fail on a damaged file in too many ways to list."""
     try:
@@ -84,6 +82,7 @@ def _check_bytes(source: object, size: int) -> None:
 
 
 def _read_bytes(path: Path) -> bytes:
+    path = Path(os.path.expanduser(path))
     try:
         if not path.is_file():
             near = sorted(p.name for p in path.parent.iterdir() if p.is_file()) if path.parent.is_dir() else []
@@ -120,50 +119,50 @@ def _choose_sheet(source: str, name: str | None, names: Collection[str], kind: s
     return matches[0]
 
 
-def _read_zip(data: bytes, form: FileFormat, wanted: Collection[str], log: ReadingLog) -> Sheet:
-    with _reading(log.source, "an Excel workbook"):
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_bytes(log.source, sum(member.file_size for member in archive.infolist()))
-            if "xl/workbook.xml" not in archive.namelist():
-                raise DataError(f"{log.source}: this archive is not an .xlsx workbook. Unpack it, or save it as CSV.")
-        return from_grid(
-            grid_of(_workbook_rows(data, form.sheet, wanted, log.source), log.source), form.header, wanted, log
-        )
+def _open_workbook(data: bytes, form: FileFormat, source: str) -> Workbook:
+    if data.startswith(_OLD_EXCEL):
+        from ipmstats.census.workbooks.xls import open_xls
 
-
-def _workbook_rows(data: bytes, name: str | None, wanted: Collection[str], source: str) -> list[list[str]]:
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    for page in book.worksheets:
-        page.reset_dimensions()  # Some programs state a wrong extent, which would cut the sheet short.
-    top_words = {
-        page.title: {fold(cell_text(cell)) for row in islice(page.values, sheets.HEADER_ROWS) for cell in row} - {""}
-        for page in book.worksheets
-    }
-    filled = [title for title, words in top_words.items() if words]
-    # Two sheets with any of the model's columns may be two sites or two versions, so that is for the user to say.
-    matching = [title for title in filled if top_words[title].intersection(map(fold, wanted))]
-    title = _choose_sheet(source, name, matching if matching and name is None else filled, "sheets")
-    rows, width = [], 0
-    for row in book[title].values:
-        cells = [cell_text(cell) for cell in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(cells)
-        width = max(width, len(cells))
-        check_size(source, len(rows), width)
+        return open_xls(data, form.encoding, source)
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        # A formula that no spreadsheet program has calculated would be read as a blank.
-        xml = archive.read(book[title]._worksheet_path)  # noqa: SLF001  (openpyxl has no public form)
-    if blank := re.search(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>', xml):
-        raise DataError(
-            f"{source}, cell {blank[1].decode()}: a formula has no saved value. Open the workbook and save it again."
-        )
-    return [row + [""] * (width - len(row)) for row in rows]
+        _check_bytes(source, sum(member.file_size for member in archive.infolist()))
+        members = archive.namelist()
+        kind = archive.read("mimetype") if "mimetype" in members else b""
+    if "xl/workbook.xml" in members:
+        from ipmstats.census.workbooks.xlsx import open_xlsx
+
+        return open_xlsx(data, source)
+    if b"opendocument.spreadsheet" in kind:
+        from ipmstats.census.workbooks.ods import open_ods
+
+        return open_ods(data, source)
+    if "xl/workbook.bin" in members:
+        raise DataError(f"{source}: Excel's binary workbooks (.xlsb) are not read. Save it as .xlsx or CSV.")
+    raise DataError(f"{source}: this archive is not an .xlsx or .ods workbook. Unpack it, or save it as CSV.")
+
+
+def _filled_titles(book: Workbook) -> list[str]:
+    return [title for title, read in book.items() if read(1).cells]
+
+
+def _choose_worksheet(book: Workbook, name: str | None, wanted: Collection[str], source: str) -> str:
+    titles, folded = _filled_titles(book), set(map(fold, wanted))
+    if name is None and len(titles) > 1:
+        # Two sheets with any of the model's columns may be two sites or two versions, so that is for the user to say.
+        tops = {title: book[title](sheets.HEADER_ROWS).cells.values() for title in titles}
+        matching = [t for t in titles if any(fold(text) in folded for row in tops[t] for text in row.values())]
+        titles = matching or titles
+    return _choose_sheet(source, name, titles, "sheets")
+
+
+def _open_r(data: bytes, form: FileFormat, source: str) -> dict[str, Callable[[], Sheet]]:
+    from ipmstats.census.r_data import r_frames
+
+    return r_frames(data, form.encoding, source)
 
 
 def _read_parquet(data: bytes, source: str) -> Sheet:
+    import pyarrow as pa
     from pyarrow import parquet
 
     with _reading(source, "Parquet"):
@@ -171,28 +170,16 @@ def _read_parquet(data: bytes, source: str) -> Sheet:
         metadata = file.metadata
         check_size(source, metadata.num_rows, metadata.num_columns)
         _check_bytes(source, sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups)))
-        return from_frame(file.read(use_threads=False).to_pandas(integer_object_nulls=True), source)
-
-
-def _read_r(data: bytes, name: str | None, source: str) -> Sheet:
-    frames = _r_frames(data, name, source)
-    return from_frame(frames[_choose_sheet(source, name, frames, "data frames")], source)
-
-
-def _r_frames(data: bytes, name: str | None, source: str) -> dict[str, pd.DataFrame]:
-    import rdata
-
-    def dates(unit: str) -> Callable[[Array, Mapping[str, Any]], Array]:
-        def convert(values: Array, attributes: Mapping[str, Any]) -> Array:
-            times = pd.to_datetime(pd.Series(values).astype(float), unit=unit, utc=True)
-            zone = str(next(iter(attributes.get("tzone", ())), "")) or "UTC"
-            return times.dt.tz_convert(zone).dt.tz_localize(None).to_numpy()
-
-        return convert
-
-    with _reading(source, "R data"):
-        parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
-        content = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    objects = content if isinstance(content, dict) else {name or "": content}
-    return {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
+        table = file.read(use_threads=False)
+        while any(map(pa.types.is_struct, table.schema.types)):
+            table = table.flatten()
+        with contextlib.suppress(Exception):  # One column, or the note of pandas's own types, may be to blame.
+            return from_frame(table.to_pandas(integer_object_nulls=True), source)
+        for i, name in enumerate(table.column_names):
+            try:
+                table[i].validate(full=True)
+                list(table[i].to_pandas())
+            except Exception:
+                reason = flaw(f"its values, of type {table[i].type}, cannot be read. Save it as numbers or UTF-8 text.")
+                table = table.set_column(i, name, pa.repeat(reason, len(table)))
+        return from_frame(table.replace_schema_metadata().to_pandas(integer_object_nulls=True), source)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.needs import made_by_layout
 from ipmstats.census.table import TidyTable, show_rows
 from ipmstats.census.values import as_labels
 from ipmstats.errors import DataError
@@ -47,16 +49,21 @@ def identify(table: TidyTable, spec: TableSpec) -> TidyTable:
 
 def _composite_id_hint(table: TidyTable, spec: TableSpec, visit: Array) -> str:
     """Advice on the id, if some column of few values tells most of the repeated rows apart."""
-    excess = table.size - visit.max() - 1
+    assert table.individuals is not None
+    excess, lines = table.size - visit.max() - 1, len(np.unique(table.rows))
+    links = visit.max() + 1 - len(np.unique(table.individuals))
     options = []
     for name, values in table.columns.items():
         measured = (
             name.startswith("`") or name in spec.measures or name in spec.columns or name in (*spec.id, spec.time)
         )
         label = not is_missing(values).any() and (values.dtype == object or (values % 1 == 0).all())
-        if label and not measured and table.size - group_codes([visit, values]).max() - 1 <= excess / 10:
-            assert table.individuals is not None
-            options.append((group_codes([table.individuals, values]).max(), name))
+        if not label or measured or len(pd.unique(values)) == lines:
+            continue
+        visits, individuals = (group_codes([codes, values]).max() + 1 for codes in (visit, table.individuals))
+        # A row number tells the rows apart too, but it cuts the links between an individual's censuses.
+        if table.size - visits <= excess / 10 and visits - individuals >= links / 2:
+            options.append((individuals, name))
     # The best candidate splits the individuals least, as a plot does and a measurement does not.
     if not options:
         return "If tags repeat across plots, give 'id' a list of columns."
@@ -64,8 +71,22 @@ def _composite_id_hint(table: TidyTable, spec: TableSpec, visit: Array) -> str:
     return f"If tags repeat across plots, use a composite id, as in id = [{names}]."
 
 
+def _meets_where(table: TidyTable, spec: TableSpec) -> Array:
+    """A mask of the rows that ``where`` will keep; all of them, if that cannot be told yet."""
+    names = spec.where.names if spec.where else set()
+    made_later = spec.layout != "transitions" and any(x in made_by_layout(spec) or x.endswith("_next") for x in names)
+    if spec.where is not None and not made_later and names <= table.columns.keys():
+        values = np.broadcast_to(spec.where.evaluate(table.columns), table.size)
+        if values.dtype != object:
+            return np.nan_to_num(values) != 0
+    return np.ones(table.size, dtype=bool)
+
+
 def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]) -> None:
     """Warn of repeated ids and of deaths that did not last. The rows are used as they are."""
+    table = table.take(_meets_where(table, spec))
+    if not table.size:
+        return
     log, individual = table.log, table.individuals
     survival = next(
         (x for name, x in table.columns.items() if name.casefold() in SURVIVAL_COLUMNS and x.dtype == float), None
@@ -102,6 +123,15 @@ def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]
 SURVIVAL_COLUMNS = ("survived", "surv", "survival")
 
 
+def _is_row_number(name: str, table: TidyTable, spec: TableSpec) -> bool:
+    """Whether this is the first column, unnamed or as R or pandas names it, with another value in every row."""
+    unnamed = name == next(iter(table.columns)) and re.fullmatch(r"column 1|X|\.\.\.1|Unnamed: 0", name)
+    if not unnamed or name in (*spec.id, spec.time):
+        return False
+    values = table.columns[name]
+    return values.dtype == float and (values % 1 == 0).all() and len(pd.unique(values)) == len(np.unique(table.rows))
+
+
 def without_duplicates(table: TidyTable, spec: TableSpec) -> Array:
     """A mask of the rows to keep, so that each individual has at most one at each census."""
     assert spec.time is not None and table.individuals is not None
@@ -110,13 +140,17 @@ def without_duplicates(table: TidyTable, spec: TableSpec) -> Array:
     if not len(twice):
         return keep
 
+    # The repeats of an individual that 'where' leaves out altogether cannot matter.
+    matters = np.isin(table.individuals, table.individuals[_meets_where(table, spec)])
+
     def lines(positions: Array) -> tuple[Array, Array | None]:
         """Each row of the file once, with those of one individual together."""
+        positions = positions[matters[positions]]
         positions = positions[np.unique(table.rows[positions], return_index=True)[1]]
         positions = positions[np.argsort(visit[positions], kind="stable")]
         return table.rows[positions], table.ids(positions)
 
-    content = group_codes([values[twice] for values in table.columns.values()])
+    content = group_codes([x[twice] for name, x in table.columns.items() if not _is_row_number(name, table, spec)])
     if spec.layout == "wide":  # A row of the sheet is a copy only if all of its censuses are.
         line = pd.factorize(table.rows[twice])[0]
         whole = group_codes(list(content.reshape(line.max() + 1, -1).T))
@@ -129,7 +163,7 @@ def without_duplicates(table: TidyTable, spec: TableSpec) -> Array:
     if not len(conflict):
         return keep
     problem = "an id has different rows for one census"
-    if spec.duplicates == "refuse":
+    if spec.duplicates == "refuse" and matters[conflict].any():
         raise DataError(
             f"{table.source}, {show_rows(*lines(conflict), most=6)}: {problem}. "
             f"{_composite_id_hint(table, spec, visit)} "
@@ -140,7 +174,11 @@ def without_duplicates(table: TidyTable, spec: TableSpec) -> Array:
     if spec.duplicates == "drop":
         keep &= ~np.isin(table.individuals, table.individuals[conflict])
     else:
-        keep[conflict[pd.Series(visit[conflict]).duplicated(keep=spec.duplicates).to_numpy()]] = False
+        keep[
+            conflict[
+                pd.Series(visit[conflict]).duplicated(keep="last" if spec.duplicates == "last" else "first").to_numpy()
+            ]
+        ] = False
     log.count("rows of duplicated ids, left out", before - keep.sum())
     done = "These individuals are left out." if spec.duplicates == "drop" else f"The {spec.duplicates} is used."
     log.report("duplicate-ids", problem, done, *lines(conflict))

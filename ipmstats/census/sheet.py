@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import datetime
+import decimal
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ import pandas as pd
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.table import ReadingLog, show_rows
 from ipmstats.errors import DataError, LimitError
+from ipmstats.model.operations import TRUTH
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
@@ -27,6 +29,33 @@ HEADER_ROWS = 100
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a"))
 _NUMERIC = re.compile(r"[-+]?[\d.,]+")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+# A spreadsheet's errors, such as #REF!, #DIV/0! and #NAME?, in any language. Exports to text have them too.
+_ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z]{3,}(/0)?[!?]|#(N/[ADB]|NV|N/V|GETTING_DATA)|Err:\d{3}|#{3,}")
+_FLAW = "\ufdd0"  # Unicode keeps this character for a program's own use.
+
+
+def flaw(reason: str) -> str:
+    """The text of a cell whose value cannot be known. ``reason`` ends with the remedy.
+
+    As the reason is in the cell, it stays with it through renaming, reshaping and stacking.
+    """
+    return _FLAW + reason
+
+
+NESTED = flaw("a cell holds several values. Give each a column of its own.")
+
+
+def is_error(text: str) -> bool:
+    return text.startswith(("#", "Err:")) and bool(_ERROR.fullmatch(text))
+
+
+class Caution(NamedTuple):
+    """A warning about some rows of a column, to be given if the model uses it."""
+
+    code: str
+    problem: str
+    remedy: str
+    rows: Array
 
 
 class Cells(NamedTuple):
@@ -48,6 +77,13 @@ class Cells(NamedTuple):
     def filled(self) -> Array:
         return (self.values != "" if self.values.dtype == object else ~np.isnan(self.values))[self.codes]
 
+    def first_flaw(self) -> tuple[str, Array] | None:
+        """The reason why some cells cannot be read, and a mask of those cells."""
+        for code, word in enumerate(self.values if self.values.dtype == object else ()):
+            if word.startswith(_FLAW) and (which := self.codes == code).any():
+                return word[1:], which
+        return None
+
 
 class Grid(NamedTuple):
     """All the cells of a file as ``words[codes]``, padded with blanks, and the length of each row."""
@@ -68,6 +104,12 @@ class Sheet:
     separator: str | None = None
     guessed_encoding: str | None = None
     factors: Collection[str] = ()  # The columns that pandas or R had as categories.
+    cautions: Mapping[str, Caution] = field(default_factory=dict)
+
+    @property
+    def unusable(self) -> dict[str, str]:
+        """The columns that a model cannot use, each with the reason and the remedy."""
+        return {name: found[0] for name, cells in self.columns.items() if (found := cells.first_flaw())}
 
     def take(self, rows: Array) -> Sheet:
         return replace(self, columns={name: c.take(rows) for name, c in self.columns.items()}, rows=self.rows[rows])
@@ -89,11 +131,20 @@ def cell_text(value: object) -> str:
     if isinstance(value, str):
         return trim(value)
     if isinstance(value, bytes):
-        return trim(value.decode(errors="replace"))
+        return trim(value.decode(errors="backslashreplace"))
+    if isinstance(value, (list, tuple, set, np.ndarray)):
+        items = np.ravel(value) if isinstance(value, np.ndarray) else value
+        return NESTED if len(items) > 1 else cell_text(next(iter(items), None))
     if value is None or pd.isna(value) is True:
         return ""
-    if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
+    if isinstance(value, (datetime.date, np.datetime64)):
+        return str(value)[:10]
+    if isinstance(value, (dict, complex, np.complexfloating)):
+        return NESTED
+    if isinstance(value, (datetime.timedelta, np.timedelta64)):
+        value = pd.Timedelta(value) / pd.Timedelta(days=1)
+    elif isinstance(value, decimal.Decimal):
+        value = int(value) if value.is_finite() and value == int(value) else float(value)
     if isinstance(value, (float, np.floating)) and re.fullmatch(r"-?\d+\.\d{3}", text := str(value)):
         return text + "0"  # A true number must not look as if its point might separate thousands.
     return trim(level_label(value))
@@ -122,13 +173,26 @@ def from_frame(frame: pd.DataFrame, source: str) -> Sheet:
 
 
 def _series_cells(series: pd.Series) -> Cells:
-    if series.dtype.kind in "fb" or (series.dtype.kind in "iu" and not (series.abs() > 2**53).any()):
-        return Cells(*pd.factorize(series.to_numpy(dtype=float, na_value=np.nan), use_na_sentinel=False))
+    if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.categories.dtype.kind == "f":
+        series = series.astype(series.cat.categories.dtype)
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.astype(series.dtype.subtype)
+    kind = series.dtype.kind
+    if kind in "fbiu":
+        codes, numbers = pd.factorize(series.to_numpy(dtype=float, na_value=np.nan), use_na_sentinel=False)
+        if kind == "f" and (width := getattr(series.dtype, "itemsize", 8)) < 8:
+            # 0.1 in single precision widens to 0.10000000149, which no longer equals a code or a limit of 0.1.
+            numbers = np.where(
+                numbers == np.round(numbers), numbers, numbers.astype(f"f{width}").astype(str).astype(float)
+            )
+        if kind == "f" or not (np.abs(numbers) >= 2**53).any():
+            return Cells(codes, numbers)
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):  # Cells that hold lists or the like.
-        codes, values = pd.factorize(series.astype(object).map(str))
-    return Cells(codes, cell_texts([*values, None])).take(np.arange(len(codes)))
+        codes, values = np.arange(len(series)), series
+    merged, words = pd.factorize(cell_texts([*values, None]))
+    return Cells(merged[codes], words).take(np.arange(len(codes)))
 
 
 def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
@@ -147,9 +211,18 @@ def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
 
 
 def from_grid(
-    cells: Grid, header: int | None, wanted: Collection[str], log: ReadingLog, *, row_names: bool = False
+    cells: Grid,
+    header: int | None,
+    wanted: Collection[str],
+    log: ReadingLog,
+    *,
+    row_names: bool = False,
+    copied: Array | None = None,
 ) -> Sheet:
-    """A sheet from rows of text, without its title, empty rows and columns, comments and repeated headers."""
+    """A sheet from rows of text, without its title, empty rows and columns, comments and repeated headers.
+
+    ``copied`` is a mask of the cells that have their value from a merged cell.
+    """
     merged, words = pd.factorize(np.array([trim(word) for word in cells.words], dtype=object))
     grid, lengths = merged.astype(np.int32)[cells.codes], cells.lengths
     filled = (words != "")[grid]
@@ -161,14 +234,16 @@ def from_grid(
     header_row = (
         header - 1 if header else start + find_header(words[grid[start : start + HEADER_ROWS]].tolist(), wanted)
     )
-    names = list(words[grid[header_row]])
+    names = ["" if name.startswith(_FLAW) else name for name in words[grid[header_row]]]
     if header is None and all(_NUMERIC.fullmatch(x) and not re.fullmatch(r"\d{4}", x) for x in names if x):
         raise DataError(f"{log.source}: row {header_row + 1} holds numbers, not column names. Add a header row.")
     log.count("lines above the header", filled[:header_row].any(axis=1).sum())
 
     first = grid[np.arange(len(grid)), filled.argmax(axis=1)]
     body = filled.any(axis=1) & (np.arange(len(grid)) > header_row)
-    comment = np.array([word.startswith("#") and not word[1:2].isalnum() for word in words])[first]
+    comment = np.array([word.startswith("#") and not word[1:2].isalnum() and not is_error(word) for word in words])[
+        first
+    ]
     comment &= body & (filled.sum(axis=1) < filled[header_row].sum())
     repeated_header = body & (grid == grid[header_row]).all(axis=1)
     log.count("comments and repeated headers, left out", (comment | repeated_header).sum())
@@ -194,7 +269,19 @@ def from_grid(
     _check_lengths(kept + 1, lengths[kept], int(lengths[header_row]), filled[kept], log)
     used = [i for i, name in enumerate(names) if name or filled[kept, i].any()]
     columns = [Cells(grid[:, i], words).take(kept) for i in used]
-    return _build_sheet(log.source, [names[i] or f"column {i + 1}" for i in used], columns, kept + 1)
+    sheet = _build_sheet(log.source, [names[i] or f"column {i + 1}" for i in used], columns, kept + 1)
+    if copied is None:
+        return sheet
+    # A word such as 'dead' cannot be a total, though 'yes' may be counted.
+    copied = copied & np.array([word[:1] in "+-." or word[:1].isdigit() or fold(word) in TRUTH for word in words])[grid]
+    problem = "the number in a merged cell is repeated in every cell that it covers"
+    remedy = "If it is a total, that multiplies it. Unmerge the cells, and give each its own value."
+    cautions = {
+        name: Caution("merged-cells", problem, remedy, sheet.rows[copied[kept, i]])
+        for name, i in zip(sheet.columns, used, strict=True)
+        if copied[kept, i].any()
+    }
+    return replace(sheet, cautions=cautions)
 
 
 def grid_of(rows: Iterable[Sequence[str]], source: str) -> Grid:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array, level_label
-from ipmstats.census.sheet import Cells, Sheet, fold
+from ipmstats.census.sheet import Caution, Cells, Sheet, fold, is_error
 from ipmstats.census.table import ReadingLog, show_rows
 from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.operations import TRUTH
@@ -106,6 +106,7 @@ class ColumnParser:
 
     def __init__(self, sheet: Sheet, spec: TableSpec, decimal: str | None, needs: ColumnNeeds, log: ReadingLog) -> None:
         self.sheet, self.spec, self.decimal, self.needs, self.log = sheet, spec, decimal, needs, log
+        self._reported: set[tuple[str, str]] = set()
 
     @functools.cached_property
     def file_decimal_marks(self) -> set[str]:
@@ -119,8 +120,17 @@ class ColumnParser:
         return marks
 
     def cells(self, name: str) -> Cells:
-        """The column after ``recode``, with declared codes blank."""
+        """The column after ``recode``, with declared codes and a spreadsheet's errors blank.
+
+        A column that cannot be used is an error if it is required, and otherwise all blank.
+        """
         cells, spec = self.sheet.columns[name], self.spec
+        if flawed := cells.first_flaw():
+            if name not in self.needs.required:
+                return Cells(np.zeros_like(cells.codes), np.array([np.nan]))
+            reason, which = flawed
+            rows = show_rows(pd.unique(self.sheet.rows[which]))
+            raise DataError(f"{self.sheet.source}, column '{name}', {rows}: {reason}", code="unusable-column")
         if name in spec.recode:
             cells = cells.as_text()
             values = cells.values.copy()
@@ -133,7 +143,29 @@ class ColumnParser:
         if name not in spec.id and name != spec.time:  # A plant may well have the tag 999.
             declared += spec.missing.get(EVERY_COLUMN, ())
         blank = "" if cells.values.dtype == object else np.nan
-        return Cells(cells.codes, np.where(is_coded(cells, declared), blank, cells.values))
+        values = np.where(is_coded(cells, declared), blank, cells.values)
+        if values.dtype == object:
+            compared = self.needs.words.get(name, ())
+            errors = np.array([is_error(word) and word not in compared for word in values], dtype=bool)
+            problem = f"the spreadsheet's error {listing(map(repr, values[errors]), 3)} is read as missing"
+            remedy = "Mend the formulas, or list it under 'missing'."
+            self._caution(name, Caution("error-cells", problem, remedy, self._rows(cells, errors)))
+            values[errors] = ""
+        self._reader_cautions(name, "time-zone")
+        return Cells(cells.codes, values)
+
+    def _caution(self, name: str, caution: Caution) -> None:
+        if name in self.needs.required and (name, caution.code) not in self._reported:
+            self._reported.add((name, caution.code))
+            self.log.report(caution.code, f"in column '{name}', {caution.problem}", caution.remedy, caution.rows)
+
+    def _reader_cautions(self, name: str, code: str) -> None:
+        for column, caution in self.sheet.cautions.items():
+            # The column may have taken the model's spelling since it was read.
+            if caution.code == code and (
+                column == name or (column not in self.sheet.columns and fold(column) == fold(name))
+            ):
+                self._caution(name, caution)
 
     def column(self, name: str) -> Array:
         cells = self.cells(name)
@@ -148,6 +180,8 @@ class ColumnParser:
                 note_not_finite(name, self._rows(cells, infinite), self.log)
                 if name not in self.needs.labels and name not in self.spec.recode:
                     self._check_sentinels(name, Cells(cells.codes, values))
+                if name not in self.needs.labels and name != self.spec.time:
+                    self._reader_cautions(name, "merged-cells")
         return values[cells.codes]
 
     def _rows(self, cells: Cells, which: Array) -> Array:
@@ -169,6 +203,8 @@ class ColumnParser:
         numeric = ~(np.isnan(point) & np.isnan(comma))
         if any(word not in TRUTH and np.isnan(parse_number(word)) for word in compared):
             return self._words(name, cells)
+        if (label or not required) and any(cells.values[i].isdigit() for i in np.flatnonzero(point >= 2**53)):
+            return self._words(name, cells)  # As floats, tags this long would run together.
         if (numeric == present).all():
             values = self._numbers(name, cells, point, comma)
         elif name not in self.spec.id and _are_truth_values(set(folded[present])):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,7 +57,10 @@ def wide_to_long(sheet: Sheet, spec: TableSpec) -> Sheet:
 
     columns = {name: Cells(np.repeat(cells.codes, len(censuses)), cells.values) for name, cells in fixed.items()}
     columns[spec.time] = Cells(np.tile(np.arange(len(censuses)), size), np.array(censuses, dtype=float))
+    cautions = dict(sheet.cautions)
     for name, sources in found.items():
+        if noted := [sheet.cautions[column] for column in sources if column in sheet.cautions]:
+            cautions[name] = noted[0]._replace(rows=np.unique(np.concatenate([caution.rows for caution in noted])))
         by_census: dict[int, str] = {}
         for column, digits in sources.items():
             if (other := by_census.setdefault(numbers[digits], column)) != column:
@@ -70,7 +74,7 @@ def wide_to_long(sheet: Sheet, spec: TableSpec) -> Sheet:
         blank = Cells(np.zeros(size, dtype=int), np.array([np.nan]))
         columns[name] = _interleave([sheet.columns[by_census[c]] if c in by_census else blank for c in censuses])
     rows = np.repeat(sheet.rows, len(censuses))
-    return Sheet(sheet.source, columns, rows, sheet.repeated, sheet.separator, sheet.guessed_encoding)
+    return replace(sheet, columns=columns, rows=rows, factors=(), cautions=cautions)
 
 
 def _interleave(parts: list[Cells]) -> Cells:

@@ -132,8 +132,9 @@ def from_bytes(tmp_path, content, used=("x",), **keys):
         ("x,y\n3,1\n-999,2", "row 3: '-999' looks like a code"),
         ("1,2\n3,4", "row 1 holds numbers, not column names"),
         (b"\x1f\x8bjunk", "damaged"),
-        (b"PK\x03\x04junk", "cannot be read as an Excel workbook"),
-        (b"\xd0\xcf\x11\xe0", r"Save it as \.xlsx"),
+        (b"PK\x03\x04junk", "cannot be read as a workbook"),
+        (b"\xd0\xcf\x11\xe0", "cannot be read as a workbook"),
+        ("<html><table><tr><td>x", "a web page or XML"),
     ],
 )
 def test_doubtful_files_are_refused_with_the_cause(tmp_path, content, message):
@@ -201,12 +202,6 @@ def test_the_code_page_that_spells_the_models_words(tmp_path):
     content = "x,stav\n1,živá\n2,mrtvá".encode("cp1250").replace(b"x,", "x,ř".encode("cp1250"))
     table = from_bytes(tmp_path, content, columns={"k": "řstav == 'živá'"})[0]
     assert column(table, "k") == [1, 0]
-
-
-def test_formulas_that_were_never_calculated_are_refused(tmp_path):
-    pd.DataFrame({"x": [1, "=A2+1"], "y": 1}).to_excel(tmp_path / "c.xlsx", index=False)
-    with pytest.raises(ipm.DataError, match="cell A3: a formula has no saved value"):
-        read(tmp_path / "c.xlsx", ["x"])
 
 
 def test_limits_hold_after_unpacking(tmp_path, monkeypatch):

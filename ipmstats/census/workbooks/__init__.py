@@ -1,0 +1,1 @@
+"""Spreadsheets: a reader for each format, and what their merged cells mean."""
