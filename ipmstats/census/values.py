@@ -122,11 +122,11 @@ class ColumnParser:
     def cells(self, name: str) -> Cells:
         """The column after ``recode``, with declared codes and a spreadsheet's errors blank.
 
-        A column that cannot be used is an error if it is required, and otherwise all blank.
+        A column that cannot be used is an error if the model uses it, and otherwise all blank.
         """
         cells, spec = self.sheet.columns[name], self.spec
         if flawed := cells.first_flaw():
-            if name not in self.needs.required:
+            if not self._is_used(name):
                 return Cells(np.zeros_like(cells.codes), np.array([np.nan]))
             reason, which = flawed
             rows = show_rows(pd.unique(self.sheet.rows[which]))
@@ -154,8 +154,12 @@ class ColumnParser:
         self._reader_cautions(name, "time-zone")
         return Cells(cells.codes, values)
 
+    def _is_used(self, name: str) -> bool:
+        """A model uses each measure of a wide sheet, if only to tell in which years an individual was seen."""
+        return name in self.needs.required or (name in self.spec.measures and bool(self.needs.required))
+
     def _caution(self, name: str, caution: Caution) -> None:
-        if name in self.needs.required and (name, caution.code) not in self._reported:
+        if self._is_used(name) and (name, caution.code) not in self._reported:
             self._reported.add((name, caution.code))
             self.log.report(caution.code, f"in column '{name}', {caution.problem}", caution.remedy, caution.rows)
 

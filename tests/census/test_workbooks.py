@@ -95,7 +95,8 @@ def test_a_year_merged_above_its_measures(book, form):
 @pytest.mark.parametrize(
     ("header", "merged", "names"),
     [
-        ([["plot", "tag", "ht", _, "fl", _], [_, _, 2001, 2002, 2001, 2002]], "C1:D1 E1:F1", "ht 2001,ht 2002,fl 2001,fl 2002"),
+        ([["plot", "tag", "ht", _, "fl", _], [_, _, 2001, 2002, 2001, 2002]], "C1:D1 E1:F1",
+         "ht 2001,ht 2002,fl 2001,fl 2002"),
         ([[_, _, "Size", _, "Output", _], ["plot", "tag", "a", "b", "c", "d"]], "C1:D1 E1:F1", "a,b,c,d"),
         ([["plot", "tag", "ht", "fl", "c", "d"], [_, _, "(cm)", _, _, _]], "A1:A2 B1:B2", "ht (cm),fl,c,d"),
         ([["plot", "tag", "ht", _, "fl", _], [_, _, 1, 2, 1, 2]], "A1:A2 B1:B2 C1:D1 E1:F1", "ht 1,ht 2,fl 1,fl 2"),
@@ -140,7 +141,7 @@ def test_uncalculated_formulas_stop_only_a_model_that_uses_them(book):
     path = book([["tag", "x1", "x2"], [1, 1, 2], [2, 2, "=B3+1"]])
     assert column(read(path, ["x1"])[0], "x1") == [1, 2]
     with pytest.raises(ipm.DataError, match=r"column 'x', row 3: a formula has no saved value.*recalculate"):
-        read(path, ["x"], layout="wide", measures={"x": "x{year}"})
+        read(path, layout="wide", id="tag", measures={"x": "x{year}"})
 
 
 def test_zeros_that_stand_in_for_results_and_rich_text(tmp_path):

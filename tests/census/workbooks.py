@@ -1,4 +1,4 @@
-"""Writing one small sheet in each format of workbook. A cell that starts with = is a formula that was not calculated."""
+"""Writing one small sheet in each format of workbook. A cell that starts with = is an uncalculated formula."""
 
 import datetime
 import zipfile
