@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,12 +35,14 @@ def load_census(
     categorical: Collection[str] = (),
     expressions: Mapping[str, Iterable[Expression]] | None = None,
     traits: Collection[str] = (),
+    tidier: Callable[..., TidyTable] | None = None,
 ) -> TidyCensus:
     """Read every table. ``frames`` has a DataFrame or a path to stand in for a table's file.
 
     ``used[table][column]`` is the place in the model that uses a column: these must exist and are typed strictly.
     ``categorical`` names those used as factors or groups. ``expressions[table]`` are the rates' expressions, with
     whose words the table's are matched regardless of case. ``traits`` are the columns of a state on arrival.
+    ``tidier`` stands in for ``tidy``.
     """
     tables = {}
     for name, spec in specs.items():
@@ -48,13 +50,18 @@ def load_census(
         needs = find_needs(spec, columns, categorical, (expressions or {}).get(name, ()))
         needs.traits.update(traits)
         sheet, log = _open_sheet(spec, (frames or {}).get(name), folder or Path(), needs)
-        tables[name] = tidy(sheet, spec, needs, columns, folder or Path(), log)
+        tables[name] = (tidier or tidy)(sheet, spec, needs, columns, folder or Path(), log)
     return TidyCensus(tables)
 
 
 def tidy(
     sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, used: Mapping[str, str], folder: Path, log: ReadingLog
 ) -> TidyTable:
+    return select_rows(link_rows(parse_sheet(sheet, spec, needs, folder, log), spec, needs, used), spec, used)
+
+
+def parse_sheet(sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, folder: Path, log: ReadingLog) -> TidyTable:
+    """Every row of the file, with its columns typed, joined and derived."""
     log.counts, log.factors = {"rows read": len(sheet.rows)} | log.counts, tuple(sheet.factors)
     if spec.layout == "wide":
         sheet = wide_to_long(sheet, spec)
@@ -64,18 +71,28 @@ def tidy(
         table = _with_joined(table, join, spec, needs, folder)
     _require_columns(table, spec, needs.required)
     late = late_columns(spec)
-    table = identify(_with_derived(table, {k: x for k, x in spec.columns.items() if k not in late}), spec)
+    return _with_derived(table, {k: x for k, x in spec.columns.items() if k not in late})
+
+
+def link_rows(table: TidyTable, spec: TableSpec, needs: ColumnNeeds, used: Mapping[str, str]) -> TidyTable:
+    """The transitions of a parsed table, with their individuals."""
+    table, late = identify(table, spec), late_columns(spec)
     if spec.layout == "transitions":
         if spec.dead_codes:
             table = table.with_columns({"survived": _coded_survival(table, spec)})
         check_transitions(table, spec, needs.traits)
     else:
         table = _with_derived(histories.to_transitions(table, spec, used, needs.traits), late)
+    return table
+
+
+def select_rows(table: TidyTable, spec: TableSpec, used: Mapping[str, str]) -> TidyTable:
+    """The transitions that meet the table's ``where``."""
     if spec.where is not None:
         keep = histories.evaluate_condition(spec.where, table) == 1
         if not keep.any():
             raise DataError(f'{spec.where.place}: no row of {table.source} meets "{spec.where}". Correct it.')
-        log.count("rows left out by 'where'", (~keep).sum())
+        table.log.count("rows left out by 'where'", (~keep).sum())
         table = replace(table.take(keep), unfiltered=None if keep.all() else table)
     if spec.layout != "transitions":
         histories.report_losses(table, spec)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -107,7 +107,9 @@ def given_tables(model: Description, data: object) -> dict[str, object]:
     return {name: x.copy() if isinstance(x, pd.DataFrame) else x for name, x in data.items()}
 
 
-def read_tables(dependencies: Dependencies, source: Source, *others: RegressionSpec) -> TidyCensus:
+def read_tables(
+    dependencies: Dependencies, source: Source, *others: RegressionSpec, tidier: Callable[..., TidyTable] | None = None
+) -> TidyCensus:
     """The census, with every column that the rates and ``others`` use typed strictly."""
     description = dependencies.description
     used: dict[str, dict[str, str]] = {name: {} for name in description.tables}
@@ -136,6 +138,7 @@ def read_tables(dependencies: Dependencies, source: Source, *others: RegressionS
         categorical=categorical,
         expressions={name: list(filter(None, each)) for name, each in expressions.items()},
         traits=dependencies.next_states.keys(),
+        tidier=tidier,
     )
 
 
