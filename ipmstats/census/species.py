@@ -33,7 +33,7 @@ _FILLERS = _words(
 _OTHER_THINGS = _words(
     "plot subplot quad quadrat transect site block location locality region area patch stand population pop habitat "
     "treatment trt sex gender observer obs recorder crew team collector initials stage state status class fate age "
-    "cohort year month season note notes comment comments remarks origin soil aspect "
+    "cohort year month season note notes comment comments remarks origin soil aspect surveyor measurer who lifestage "
     "parcela parcelle placette sitio sito local localidad bloque bloco bloc flache parzelle standort ort plaats "
     "tratamiento tratamento traitement behandlung sexo sexe sesso geschlecht geslacht observador observateur "
     "beobachter waarnemer estado estadio estagio etapa stade stadium stadio ano annee jahr "
@@ -88,7 +88,8 @@ def species_columns(
     individuals = None if individuals is None else pd.factorize(individuals)[0]
     for name, values in columns.items():
         parts = _name_parts(name)
-        if not _OTHER_THINGS.isdisjoint(parts) or (values.dtype.kind == "f" and (values % 1 > 0).any()):
+        other = any(_is_among(x, _OTHER_THINGS) or x.removesuffix("s") in _OTHER_THINGS for x in parts)
+        if other or (values.dtype.kind == "f" and (values % 1 > 0).any()):
             continue
         codes, levels = pd.factorize(values)
         counts = np.bincount(codes[codes >= 0])
@@ -129,17 +130,15 @@ def _changes(codes: Array, individuals: Array | None) -> tuple[int, int]:
     return int((np.bincount(who) > 1).sum()), len(np.unique(who[level != any_level[who]]))
 
 
+def _is_among(word: str, known: frozenset[str]) -> bool:
+    """Also where it is run together with a filler, as in 'spcode' and 'plotid'."""
+    stems = (stem for x in _FILLERS if len(x) > 1 for stem in (word.removeprefix(x), word.removesuffix(x)))
+    return word in known or not known.isdisjoint(stems)
+
+
 def _by_name(parts: Sequence[str]) -> str:
-    def means_species(word: str) -> bool:
-        run_together = (stem for filler in _FILLERS if len(filler) > 1 for stem in _without(word, filler))
-        return word in _SPECIES or not _SPECIES.isdisjoint(run_together)
-
     telling = [part for part in parts if part not in _FILLERS]
-    return "its name means species" if telling and all(map(means_species, telling)) else ""
-
-
-def _without(word: str, filler: str) -> tuple[str, str]:
-    return word.removeprefix(filler), word.removesuffix(filler)
+    return "its name means species" if telling and all(_is_among(part, _SPECIES) for part in telling) else ""
 
 
 def _is_ordinary(label: str) -> bool:

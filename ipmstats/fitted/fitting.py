@@ -12,7 +12,7 @@ from ipmstats.census.load import load_census
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import ModelError, collect, suggest
 from ipmstats.fitted.model import READING, WHOLE_MODEL, FittedModel, Source
-from ipmstats.fitted.model_warnings import check_meaning
+from ipmstats.fitted.model_warnings import check_meaning, check_species
 from ipmstats.fitted.rate_fitter import RateFitter, kept_effects
 from ipmstats.fitted.series import with_census_series
 from ipmstats.fitted.years import measured_on_arrival, rate_years
@@ -28,6 +28,7 @@ from ipmstats.rates.fitted_regression import FittedRegression
 def fit_model(dependencies: Dependencies, source: Source | None, earlier: FittedModel | None = None) -> FittedModel:
     """Fit each rate that ``earlier`` has not fitted in just the same way."""
     description = dependencies.description
+    description.refuse_each()
     before = earlier or FittedModel(dependencies, None, None, {}, {}, {}, {})
     reused = {
         name
@@ -68,6 +69,7 @@ def fit_rates(fitted: FittedModel, fresh: Collection[str]) -> FittedModel:
     with collect() as found:
         for name, rate in regressions.items():
             check_meaning(dependencies, rate, tables[name])
+        check_species(description, census, regressions)
     return FittedModel(
         with_census_series(dependencies, [*census.tables.values(), *(x.table for x in fitter.totals.values())]),
         fitted.source,

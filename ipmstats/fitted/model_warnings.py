@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ipmstats.census.table import TidyTable
-from ipmstats.errors import ModelError, warn
+from ipmstats.census.individuals import SURVIVAL_COLUMNS, group_codes, is_repeated
+from ipmstats.census.species import species_columns
+from ipmstats.census.table import TidyCensus, TidyTable
+from ipmstats.errors import ModelError, listing, warn
 from ipmstats.kernels.density import factors_of
 from ipmstats.model.dependencies import Dependencies
+from ipmstats.model.description import Description
+from ipmstats.model.document import toml_value
 from ipmstats.model.operations import is_missing
 from ipmstats.model.outcomes import find_transform
-from ipmstats.model.states import Age, next_names
+from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.states import Age, Trait, next_names
 from ipmstats.rates.fitted_regression import FittedRegression
 
 _TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
 _OVERDISPERSED, _EXPECTED_ZEROS = 2.0, 15
 _TOO_OLD = 0.05
+_MISTYPED_IDS = 0.02
 _YEARS = ("year", "yr", "yeart", "census")
 
 
@@ -72,6 +80,76 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
                         "recruits "
                         f'have none. To leave them out, add where = "notna({state})".',
                     )
+
+
+def check_species(model: Description, census: TidyCensus, regressions: Mapping[str, FittedRegression]) -> None:
+    """Warn of the surest column of each table whose levels look like species, and are pooled by its rates."""
+    for name, table in census.tables.items():
+        rates = [rate for rate in regressions.values() if model.table_of(rate.regression.spec) == name]
+        used = _modelled_columns(model, name)
+        plain = {key: x for key, x in table.columns.items() if key != table.time and not key.endswith("_next")}
+        found = species_columns(plain, _followed_individuals(model, table), *_sizes_and_fates(model, table, rates))
+        for column, reason, counts in found if used else ():
+            values = table.columns[column]
+            # The model may know the species by another column, such as a code beside the full name.
+            known = [table.columns[x] for x in used & plain.keys()]
+            finer = [table.columns[x.column] for x in found if x.column in used]
+            if any(_decides(x, values) for x in finer) or any(
+                _decides(x, values) and _decides(values, x) for x in known
+            ):
+                continue
+            fitted_to = [values[rate.rows] for rate in rates]
+            if rates and all(len(set(x[~is_missing(x)])) < 2 for x in fitted_to):
+                continue
+            warn(
+                "mixed-species",
+                f"{table.source}: column '{column}' seems to hold {len(counts):,} species, as {reason}: "
+                f"{listing((f'{level} ({n:,} rows)' for level, n in counts.items()), 8)}. The model pools them, so "
+                f"its results may be true of none. For a result for each, add each = {toml_value(column)} at the top "
+                f"of the model file, or pass --each {shlex.quote(column)}. To keep one, add 'where' to [data.{name}].",
+            )
+            break
+
+
+def _modelled_columns(model: Description, name: str) -> set[str]:
+    """The columns that a table's rates use, and those that they are derived from. A regression's filter is no use."""
+    used = {column for totals in model.census_totals.values() if totals.source == name for column in totals.by}
+    for spec in model.estimated.values():
+        if model.sampled_table(spec) == name:
+            used |= (replace(spec, where=None) if isinstance(spec, RegressionSpec) else spec).columns.keys()
+    for column, expression in reversed(list(model.tables[name].columns.items())):
+        used |= expression.names if column in used else set()
+    return used
+
+
+def _decides(one: np.ndarray, other: np.ndarray) -> bool:
+    return bool(group_codes([one, other]).max() == group_codes([one]).max())
+
+
+def _followed_individuals(model: Description, table: TidyTable) -> np.ndarray | None:
+    """None where an id may stand for an individual of each species."""
+    if table.individuals is None or model.tables[table.name].layout != "transitions":
+        return table.individuals
+    times = [
+        x
+        for name, x in table.columns.items()
+        if name in (table.time, model.environment.by) or name.casefold() in _YEARS
+    ]
+    reused = not times or is_repeated(group_codes([table.individuals, *times])).mean() > _MISTYPED_IDS
+    return None if reused else table.individuals
+
+
+def _sizes_and_fates(
+    model: Description, table: TidyTable, rates: Sequence[FittedRegression]
+) -> list[np.ndarray | None]:
+    """Each row's first trait, its survival, and that trait's next value, as far as the table has them."""
+    numbers = {name: x for name, x in table.columns.items() if x.dtype == float}
+    trait = next((name for name, state in model.states.items() if isinstance(state, Trait) and name in numbers), "")
+    fates = [name for name in numbers if name.casefold() in SURVIVAL_COLUMNS]
+    surviving = {name for path in model.paths.values() if not path.birth for name in path.rate.names}
+    specs = [rate.regression.spec for rate in rates if rate.name in surviving]
+    fates += [spec.response.text for spec in specs if spec.family == "bernoulli"]
+    return [next((numbers[x] for x in names if x in numbers), None) for names in ([trait], fates, next_names(trait))]
 
 
 def _check_counts(rate: FittedRegression) -> None:

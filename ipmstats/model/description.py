@@ -44,6 +44,15 @@ class Description:
     totals: Mapping[str, Expression]
     metrics: Mapping[str, Expression]
     evolution: EvolutionSpec | None
+    each: tuple[str, ...] = ()  # The columns for whose levels the model is fitted apart.
+
+    def refuse_each(self) -> None:
+        """One fit of a model with ``each`` would pool its levels."""
+        if self.each:
+            raise ModelError(
+                f"each: this model is for each level of {', '.join(self.each)} apart, so it has no single fit. "
+                "Use model.fit_each(), or model.replace(each=None).fit() to pool the levels."
+            )
 
     @property
     def estimated(self) -> dict[str, RegressionSpec | Aggregate]:
@@ -78,7 +87,7 @@ def describe(document: Mapping[str, Any]) -> Description:
     version = Section("", document).integer("format", FORMAT)
     if version != FORMAT:
         raise ModelError(f"format: this version of ipmstats reads format {FORMAT}, not {version}. Upgrade it.")
-    keys = Section("", document, ("format", "name", *SECTIONS))
+    keys = Section("", document, ("format", "name", "each", *SECTIONS))
 
     def entries(section: str) -> ItemsView[str, object]:
         return keys.section(section).content.items()
@@ -109,7 +118,10 @@ def describe(document: Mapping[str, Any]) -> Description:
         totals=expressions("totals"),
         metrics=expressions("metrics"),
         evolution=parse_evolution(document["evolution"]) if "evolution" in keys else None,
+        each=keys.names("each", ()),
     )
+    if description.each and not description.estimated:
+        keys.fail("each", "no rate of this model comes from data, so there are no levels. Remove this key.")
     _check_census_totals(description)
     for rate in description.estimated.values():
         table = description.table_of(rate)

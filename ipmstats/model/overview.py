@@ -25,4 +25,5 @@ def overview(model: Description) -> list[Block]:
         orient="index",
     )
     tables = [rates.rename_axis(columns="rate")] if model.rates else []
-    return [f"Model: {model.name}", f"Stages: {stages}", *tables, paths.rename_axis(columns="path")]
+    each = [f"Fitted for each level of: {', '.join(model.each)}"] if model.each else []
+    return [f"Model: {model.name}", *each, f"Stages: {stages}", *tables, paths.rename_axis(columns="path")]

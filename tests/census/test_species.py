@@ -41,7 +41,7 @@ def test_a_name_that_does_not(name):
 )
 def test_values_that_look_like_species(levels, form):
     assert form in found("V3", levels)[0]
-    assert found("site", levels) == found("neighbour", levels) == []
+    assert found("plotid", levels) == found("Sites", levels) == found("neighbour", levels) == []
 
 
 @pytest.mark.parametrize(
