@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from ipmstats.api.comparison import RateComparison
     from ipmstats.api.draws import Draws, Posterior
     from ipmstats.api.fit import Fit
+    from ipmstats.api.levels import Levels
     from ipmstats.api.metrics import Metrics
     from ipmstats.api.model import Model
     from ipmstats.api.saving import load
@@ -67,6 +68,7 @@ _HOMES = {
     "api.comparison": ("RateComparison",),
     "api.draws": ("Draws", "Posterior"),
     "api.fit": ("Fit",),
+    "api.levels": ("Levels",),
     "api.metrics": ("Metrics",),
     "api.model": ("Model",),
     "api.saving": ("load",),
@@ -106,6 +108,7 @@ __all__ = [
     "Kernel",
     "KernelPart",
     "Landscape",
+    "Levels",
     "LifeHistory",
     "LimitError",
     "LongRun",

@@ -18,6 +18,7 @@ from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
     from ipmstats.api.fit import Fit
+    from ipmstats.api.levels import Levels
 
 TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
@@ -28,9 +29,9 @@ class Model(Plottable):
     Parameters
     ----------
     **sections
-        The sections of a model file, as dicts with the same keys: ``name``, ``data``, ``states``, ``stages``,
-        ``environment``, ``parameters``, ``covariates``, ``rates``, ``paths``, ``totals``, ``metrics`` and
-        ``evolution``.
+        The sections of a model file, as dicts with the same keys: ``name``, ``each``, ``data``, ``states``,
+        ``stages``, ``environment``, ``parameters``, ``covariates``, ``rates``, ``paths``, ``totals``, ``metrics``
+        and ``evolution``.
 
     Examples
     --------
@@ -153,7 +154,7 @@ class Model(Plottable):
         Returns
         -------
         Fit
-            The fitted model, from which every analysis starts.
+            The fitted model, from which every analysis starts. A model with ``each`` is refused: use ``fit_each``.
         """
         from ipmstats.api.fit import Fit
         from ipmstats.fitted.fitting import fit_model, given_tables
@@ -164,6 +165,41 @@ class Model(Plottable):
         fitted = fit_model(self._dependencies, Source(folder, given_tables(self._unwrap(), data), self._folder))
         repeat(fitted.warnings)
         return Fit(Scenario(fitted))
+
+    def fit_each(
+        self,
+        data: TableLike | Mapping[str, TableLike] | None = None,
+        *,
+        data_dir: str | os.PathLike[str] | None = None,
+        jobs: int = 1,
+    ) -> Levels:
+        """Read the census once, and fit the model apart for each level of the columns under its key ``each``.
+
+        Parameters
+        ----------
+        data : DataFrame, path or dict, optional
+            As in ``fit``.
+        data_dir : str or path, optional
+            As in ``fit``.
+        jobs : int, default 1
+            The number of processes, or -1 for one on each core.
+
+        Returns
+        -------
+        Levels
+            The fit of each level, and the reason for each that has none.
+
+        Examples
+        --------
+        >>> halves = model.replace(each="half", data={"plants": {"columns": {"half": "plant % 2"}}})
+        >>> halves.fit_each().evaluate("lambda")
+        """
+        from ipmstats.api.levels import fit_levels
+        from ipmstats.fitted.fitting import given_tables
+        from ipmstats.fitted.model import Source
+
+        folder = self._folder if data_dir is None else Path(data_dir).absolute()
+        return fit_levels(self._dependencies, Source(folder, given_tables(self._unwrap(), data), self._folder), jobs)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.to_dict() == other.to_dict()

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 from ipmstats.api.draws import Draws
 from ipmstats.api.fit import Fit
+from ipmstats.errors import StorageError, listing
+from ipmstats.report.folder import LEVELS
 from ipmstats.uncertainty import saving
 from ipmstats.uncertainty.draw_set import DrawSet
 
@@ -19,7 +22,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., 
     Parameters
     ----------
     path : str or path
-        A file that ``Fit.save`` or ``Draws.save`` wrote, or the folder of a report.
+        A file that ``Fit.save`` or ``Draws.save`` wrote, or the folder of a report, or of one level in it.
     functions : dict, optional
         Any Python functions of the model again, by their place, such as "rates.seeds.value".
 
@@ -33,5 +36,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., 
     >>> fit.save("fit.ipm")
     >>> ipm.load("fit.ipm").evaluate("R0")
     """
+    if levels := sorted(Path(path, LEVELS).glob("*/fit.ipm")):
+        raise StorageError(f"{path}: this holds a run for each level. Load one of {listing(x.parent for x in levels)}.")
     saved = saving.load(path, functions or {})
     return Draws(Fit(saved.scenario), saved) if isinstance(saved, DrawSet) else Fit(saved)

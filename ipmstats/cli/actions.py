@@ -7,8 +7,8 @@ import json
 import shlex
 import sys
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,18 @@ from ipmstats import datasets
 from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.api.draws import Draws
 from ipmstats.api.fit import Fit
+from ipmstats.api.level_workers import process_count
+from ipmstats.api.levels import for_each_fit, run_levels
 from ipmstats.api.model import Model
 from ipmstats.api.outcome import outcome_of
 from ipmstats.api.whole_models import compare_models
 from ipmstats.census.draft import Draft
 from ipmstats.cli.printing import say
 from ipmstats.errors import DataError, IpmError, ModelError, StorageError, collect, collected, warn
-from ipmstats.fitted.audit import audit_tables
+from ipmstats.fitted.audit import Audit, audit_tables
 from ipmstats.model.keys import Section, as_integer
-from ipmstats.report.folder import CHECKPOINTS, claim_folder, write_report
+from ipmstats.report.folder import CHECKPOINTS, claim_folder, claim_for, write_report
+from ipmstats.report.levels import LevelsOutcome, levels_json, write_levels_report
 from ipmstats.report.outcome import Outcome, as_json
 from ipmstats.results import Block, blocks_of, show_block, unwrap
 from ipmstats.uncertainty.intervals import KINDS, check_level
@@ -95,14 +98,15 @@ def _print_json(content: object) -> None:
     print(json.dumps(as_json(content), indent=1, allow_nan=False))
 
 
-def _fit(
-    path: Path, data_dir: Path | None, metrics: Sequence[str] = (), seed: int | None = None, years: int | None = None
-) -> Fit:
+def _model(path: Path, data_dir: Path | None, metrics: Sequence[str] = (), each: Sequence[str] = ()) -> Model:
     model = Model.from_file(path, data_dir=data_dir)
     for metric in metrics:
         NamedMetric.parse(metric, unwrap(model))
-    fit = model.fit()
-    return fit if seed is None else Fit(unwrap(fit).with_run(as_integer(seed, "--seed", least=0), years))
+    return model.replace(each=list(each)) if each else model
+
+
+def _seeded(fit: Fit, seed: int, years: int | None = None) -> Fit:
+    return Fit(unwrap(fit).with_run(as_integer(seed, "--seed", least=0), years))
 
 
 def _outcome(fit: Fit, metrics: Sequence[str], drawing: DrawOptions, out: Path | None, overwrite: bool) -> Outcome:
@@ -130,8 +134,9 @@ def _show_metrics(outcome: Outcome) -> None:
 
 
 def run(
-    model: Path,
+    path: Path,
     data_dir: Path | None,
+    each: Sequence[str],
     metrics: Sequence[str],
     drawing: DrawOptions,
     seed: int,
@@ -140,24 +145,56 @@ def run(
     overwrite: bool,
     as_object: bool,
 ) -> None:
-    outcome = _outcome(_fit(model, data_dir, metrics, seed, years), metrics, drawing, out, overwrite)
-    page = out and write_report(out, outcome, shlex.join(["ipmstats", *sys.argv[1:]]))
-    if as_object:
-        _print_json(outcome.to_json())
+    model, command = _model(path, data_dir, metrics, each), shlex.join(["ipmstats", *sys.argv[1:]])
+    if unwrap(model).each:
+        levels = _run_levels(model, metrics, drawing, seed, years, out, overwrite, command)
+        page = out and write_levels_report(out, levels, command)
+        _print_json(levels.to_json()) if as_object else _show(levels.blocks())
     else:
-        _show_rates(outcome)
-        _show_metrics(outcome)
-        _show([outcome.headline()] if outcome.intervals else [])
+        outcome = _outcome(_seeded(model.fit(), seed, years), metrics, drawing, out, overwrite)
+        page = out and write_report(out, outcome, command)
+        if as_object:
+            _print_json(outcome.to_json())
+        else:
+            _show_rates(outcome)
+            _show_metrics(outcome)
+            _show([outcome.headline()] if outcome.intervals else [])
     if page:
         say(f"The report is {page}", to=sys.stderr if as_object else sys.stdout)
+
+
+def _run_levels(
+    model: Model,
+    metrics: Sequence[str],
+    drawing: DrawOptions,
+    seed: int,
+    years: int | None,
+    out: Path | None,
+    overwrite: bool,
+    command: str,
+) -> LevelsOutcome:
+    seed, jobs = as_integer(seed, "--seed", least=0), drawing.options["jobs"]
+    levels = unwrap(model.fit_each(jobs=jobs))
+    if out is not None:
+        claim_for(out, levels.identity(seed) | {"source of draws": drawing.method}, overwrite=overwrite)
+    # The processes go to the levels, unless the draws of one level would keep more of them busy.
+    by_draws = drawing.method and (drawing.options["cluster"] or len(levels.fitted) < process_count(jobs))
+    own = drawing if by_draws else replace(drawing, options={**drawing.options, "jobs": 1})
+
+    def outcome(fit: Fit, folder: Path | None) -> Outcome:
+        return _outcome(_seeded(fit, seed, years), metrics, own, folder, overwrite=False)
+
+    return run_levels(levels, outcome, 1 if by_draws else jobs, out, command)
 
 
 def demo(out: Path, seed: int, jobs: int) -> None:
     say("These data are simulated: a perennial herb, censused for nine years.")
     drawing = DrawOptions.of({"bootstrap": _DEMO_DRAWS}, {}, "percentile", 0.95, jobs, None)
-    outcome = _outcome(_fit(datasets.example("perennial"), None, seed=seed), [], drawing, out, overwrite=False)
+    outcome = _outcome(
+        _seeded(_model(datasets.example("perennial"), None).fit(), seed), [], drawing, out, overwrite=False
+    )
     with collect():
-        truth = float(_fit(datasets.example("perennial_truth"), None, seed=seed).evaluate("lambda_s"))
+        truth = float(_seeded(_model(datasets.example("perennial_truth"), None).fit(), seed).evaluate("lambda_s"))
     _show_rates(outcome)
     _show_metrics(outcome)
     true_value = (
@@ -171,13 +208,21 @@ def demo(out: Path, seed: int, jobs: int) -> None:
 def compare(
     models: Sequence[Path],
     data_dir: Path | None,
+    each: Sequence[str],
     rates: Sequence[str],
     submodels: bool,
     metrics: Sequence[str],
     seed: int,
     as_object: bool,
 ) -> None:
-    fits = {str(path): _fit(path, data_dir, metrics, seed) for path in models}
+    read = {str(path): _model(path, data_dir, metrics, each) for path in models}
+    for path, model in read.items():
+        if unwrap(model).each:
+            raise ModelError(
+                f"{path}: 'compare' takes one population, and not 'each'. In its place choose one level with the "
+                "table's 'where', or use model.fit_each()[LEVEL].compare(RATE) in Python."
+            )
+    fits = {path: _seeded(model.fit(), seed) for path, model in read.items()}
     if len(fits) > 1:
         if rates or submodels:
             raise ModelError("--rate and --submodels are for one model. Several models are compared whole.")
@@ -193,23 +238,34 @@ def compare(
         warn("no-candidates", 'No rate has candidates. Add some, as in candidates = ["~ size"], or pass --submodels.')
     comparisons = {name: fit.compare(name, submodels=submodels, metrics=metrics) for name in names}
     if as_object:
-        tables = {name: each.table.astype({"k": "Int64"}) for name, each in comparisons.items()}
+        tables = {name: one.table.astype({"k": "Int64"}) for name, one in comparisons.items()}
         _print_json({"comparisons": tables, "warnings": collected()})
     else:
-        _show(block for each in comparisons.values() for block in blocks_of(each))
+        _show(block for one in comparisons.values() for block in blocks_of(one))
 
 
-def check(model: Path, data_dir: Path | None, as_object: bool) -> None:
-    audit = _fit(model, data_dir).check()
+def _audit_json(audit: Audit) -> dict[str, object]:
+    return {name: table for name, _, table in audit_tables(audit)} | {"warnings": audit.warnings}
+
+
+def _count_of(warnings: Sized) -> str:
+    return f"There are {len(warnings)} warnings." if len(warnings) != 1 else "There is 1 warning."
+
+
+def check(path: Path, data_dir: Path | None, each: Sequence[str], jobs: int, as_object: bool) -> None:
+    model = _model(path, data_dir, each=each)
+    if not unwrap(model).each:
+        audit = model.fit().check()
+        _print_json(_audit_json(audit)) if as_object else _show([*blocks_of(audit), _count_of(audit.warnings)])
+        return
+    levels = unwrap(model.fit_each(jobs=jobs))
+    audits, account = for_each_fit(levels, lambda _, fit: fit.check(), jobs)
     if as_object:
-        _print_json({name: table for name, _, table in audit_tables(audit)} | {"warnings": audit.warnings})
-    else:
-        _show(
-            [
-                *blocks_of(audit),
-                f"There are {len(audit.warnings)} warnings." if len(audit.warnings) != 1 else "There is 1 warning.",
-            ]
-        )
+        _print_json(levels_json(account, {name: _audit_json(audit) for name, audit in audits.items()}))
+        return
+    for name, audit in audits.items():
+        _show([f"Audit of {name}", *blocks_of(audit)[1:]])
+    _show([*account.left_out(), _count_of(account.warnings)])
 
 
 def _key_and_value(text: str) -> tuple[str, object]:

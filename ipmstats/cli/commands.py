@@ -27,6 +27,10 @@ Metrics = Annotated[
 ]
 Seed = Annotated[int, typer.Option(metavar="S", help="Drives every random choice, the sequence of years included.")]
 Jobs = Annotated[int, typer.Option(metavar="J", help="Worker processes; -1 for every core.")]
+Each = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="Fit each level apart, such as each species. May be repeated."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -76,6 +80,7 @@ def run(
     model: ModelFile,
     data_dir: DataDir = None,
     metric: Metrics = None,
+    each: Each = None,
     bootstrap: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N resamples.")] = None,
     posterior: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N posterior draws.")] = None,
     normal: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N normal draws.")] = None,
@@ -104,7 +109,7 @@ def run(
         counts = {"bootstrap": bootstrap, "posterior": posterior, "normal": normal}
         resampling = {"by": by, "strata": strata or None, "reselect": reselect}
         drawing = actions.DrawOptions.of(counts, resampling, interval, level, jobs, cluster)
-        actions.run(model, data_dir, metric or [], drawing, seed, years, out, overwrite, json)
+        actions.run(model, data_dir, each or [], metric or [], drawing, seed, years, out, overwrite, json)
 
 
 @app.command()
@@ -114,19 +119,20 @@ def compare(
     rate: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this rate. May be repeated.")] = None,
     submodels: Annotated[bool, typer.Option("--submodels", help="Compare each formula with its submodels.")] = False,
     metric: Metrics = None,
+    each: Each = None,
     seed: Seed = DEFAULT_SEED,
     json: Json = False,
 ) -> None:
     """Compare each rate's candidates, or whole models, by AIC."""
     with _working() as actions:
-        actions.compare(models, data_dir, rate or [], submodels, metric or [], seed, json)
+        actions.compare(models, data_dir, each or [], rate or [], submodels, metric or [], seed, json)
 
 
 @app.command()
-def check(model: ModelFile, data_dir: DataDir = None, json: Json = False) -> None:
+def check(model: ModelFile, data_dir: DataDir = None, each: Each = None, jobs: Jobs = 1, json: Json = False) -> None:
     """Audit the data and the model, without a long run."""
     with _working() as actions:
-        actions.check(model, data_dir, json)
+        actions.check(model, data_dir, each or [], jobs, json)
 
 
 @app.command()

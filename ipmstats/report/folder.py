@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from ipmstats.errors import StorageError, collect, listing
@@ -15,11 +15,17 @@ from ipmstats.storage import written_whole
 from ipmstats.uncertainty.checkpoints import ChangedRunError, Checkpoint
 from ipmstats.uncertainty.saving import save
 
-CHECKPOINTS = "checkpoints"
-_OURS = ("report.html", "results.json", "fit.ipm", "draws.ipm", "tables", "figures", CHECKPOINTS)
+CHECKPOINTS, LEVELS = "checkpoints", "by-level"
+_OURS = ("report.html", "results.json", "fit.ipm", "draws.ipm", "tables", "figures", CHECKPOINTS, LEVELS)
 
 
 def claim_folder(folder: Path, scenario: Scenario, method: str | None, *, overwrite: bool) -> None:
+    what_if = [scenario.what_if.saved_changes(), scenario.what_if.rate_factors]
+    identity = scenario.fitted.identity(scenario.seed) | {"what-ifs": what_if, "source of draws": method}
+    claim_for(folder, identity, overwrite=overwrite)
+
+
+def claim_for(folder: Path, identity: Mapping[str, object], *, overwrite: bool) -> None:
     """Make sure that the folder is free, or holds an earlier part of this same run."""
     present = [folder / name for name in _OURS if os.path.lexists(folder / name)]
     ours = (folder / CHECKPOINTS / "results").is_dir()
@@ -34,8 +40,6 @@ def claim_folder(folder: Path, scenario: Scenario, method: str | None, *, overwr
         raise StorageError(
             f"{folder}: the old results cannot be removed ({error.strerror}). Use another folder."
         ) from None
-    what_if = [scenario.what_if.saved_changes(), scenario.what_if.rate_factors]
-    identity = scenario.fitted.identity(scenario.seed) | {"what-ifs": what_if, "source of draws": method}
     try:
         Checkpoint(folder / CHECKPOINTS, "results", identity)
     except ChangedRunError as error:
@@ -58,7 +62,11 @@ def write_report(folder: Path, outcome: Outcome, command: str | None = None, not
     with written_whole(folder / "results.json") as file:
         file.write(json.dumps(outcome.to_json(), indent=1).encode())
     title = outcome.scenario.fitted.description.name
-    for name, content in render(title, outcome.headline(), sections(outcome, command, notes)):
+    return write_page(folder, render(title, outcome.headline(), sections(outcome, command, notes)))
+
+
+def write_page(folder: Path, files: Iterable[tuple[str, bytes]]) -> Path:
+    for name, content in files:
         with written_whole(folder / name) as file:
             file.write(content)
     return folder / "report.html"

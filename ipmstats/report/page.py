@@ -44,10 +44,18 @@ class Verbatim:
     text: str
 
 
+@dataclass(frozen=True)
+class Link:
+    """``path`` is that of another page, within the report's folder."""
+
+    text: str
+    path: str
+
+
 @dataclass
 class Section:
     title: str
-    items: list[str | Table | Figure | Verbatim | Notice] = field(default_factory=list)
+    items: list[str | Table | Figure | Verbatim | Link | Notice] = field(default_factory=list)
     minor: bool = False
 
 
@@ -77,6 +85,8 @@ def render(title: str, headline: str, sections: Sequence[Section]) -> Iterator[t
                 return {"kind": "text", "text": f"A figure is left out ({item.caption}) {error}"}
             add_file("figures", item.name, "png", png)
             return {"kind": "figure", "data": base64.b64encode(png).decode(), "text": item.caption}
+        if isinstance(item, Link):
+            return {"kind": "link", "path": item.path, "text": item.text}
         if isinstance(item, Notice):
             return {"kind": "warning", "code": item.code, "text": item.message}
         return {"kind": "verbatim", "text": item.text} if isinstance(item, Verbatim) else {"kind": "text", "text": item}
