@@ -15,6 +15,8 @@ from ipmstats.drafting.draft import Draft, Drafter
 from ipmstats.drafting.model_text import candidate_lines
 from ipmstats.errors import DataError, IpmError, ModelError, StorageError, listing
 
+_ROUTINE = ("mesh-chosen", "years-left-out", "zero-variance")
+
 
 def init(census: Path, out: Path | None, settings: Sequence[str]) -> None:
     out = out or Path(f"{Path(census.name.removesuffix('.gz')).stem or 'model'}.toml")
@@ -34,8 +36,8 @@ def init(census: Path, out: Path | None, settings: Sequence[str]) -> None:
     if draft.summary:
         heading = "The life cycle, with the first candidate for each question" if draft.questions else "The life cycle"
         say("\n".join([f"{heading}:", *(f"  {line}" for line in draft.summary)]))
-    if draft.warnings:
-        say(f"A run will warn of: {listing(dict.fromkeys(x.code for x in draft.warnings))}.")
+    if codes := dict.fromkeys(x.code for x in draft.warnings if x.code not in _ROUTINE):
+        say(f"Read these warnings when it runs: {listing(codes)}.")
     if draft.questions:
         say("The model will not run until these are answered. Each is marked SUPPLY in the file.")
         for question in draft.questions:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from ipmstats.errors import ModelError
 
+NONE = "none"  # The answer that a census has no such thing.
+
 
 class Candidate(NamedTuple):
     """An answer, with the evidence for it. ``value`` is what the user would type."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ipmstats.census.files import read_sheet
 from ipmstats.census.table import ReadingLog
-from ipmstats.drafting.choices import Candidate, Choices, Question
+from ipmstats.drafting.choices import Candidate, Choice, Choices, Question
+from ipmstats.drafting.columns import Mark
 from ipmstats.drafting.findings import Findings, find_roles
 from ipmstats.drafting.layout import Layout, find_layout
 from ipmstats.drafting.life_cycle import LifeCycleWriter
@@ -20,7 +21,7 @@ from ipmstats.drafting.trial import Trial, try_draft
 from ipmstats.errors import Notice, collect, listing
 from ipmstats.model.tables import parse_table
 
-_ROLES = ("size", "size_next", "survived", "flowering", "output", "recruit", "trial")
+_ROLES = ("size", "size_next", "survived", "flowering", "output", "recruit", "each", "trial")
 _READING_KEYS = (
     "file",
     "sheet",
@@ -102,6 +103,11 @@ class Drafter:
         """The trial of the full draft, or of the plain one if only that can be fitted."""
         if any(not question.candidates for question in choices.open):
             return Trial(), False
+        if found.species.value:
+            column, level = found.layout.columns[found.species.value], found.species_counts().index[0]
+            own = str(Mark(column, (level,), column.values == level))
+            given = {**given, "where": f"({given['where']}) and {own}" if "where" in given else own}
+            found = replace(found, species=Choice(None))
         trial = try_draft(self._model(found, given, (), plain=False).document, self._folder)
         if trial.error:
             plain = try_draft(self._model(found, given, (), plain=True).document, self._folder)
@@ -121,6 +127,8 @@ class Drafter:
         self, found: Findings, given: Mapping[str, Any], questions: Sequence[Question], *, plain: bool
     ) -> ModelText:
         model = self._start(found.layout, [question for question in questions if not question.in_place])
+        if found.species.value:
+            model[""].guess(f"'{found.species.value}' tells species apart: {found.species.reason or 'see above'}", each=found.species.value)
         table = TableWriter(found, model, given)
         LifeCycleWriter(found, model, table, plain=plain).write()
         table.finish()

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ipmstats.census.species import SpeciesColumn
-from ipmstats.drafting.choices import Choices
+import pandas as pd
+
+from ipmstats.drafting.choices import Choice, Choices
 from ipmstats.drafting.columns import Column
 from ipmstats.drafting.groups import find_species, plot_candidates
 from ipmstats.drafting.layout import Layout
@@ -24,7 +25,11 @@ class Findings:
     recruits: Recruits
     reproduction: Reproduction
     plots: Sequence[Column]
-    species: SpeciesColumn | None
+    species: Choice
+
+    def species_counts(self) -> pd.Series:
+        """The records of each species, most first."""
+        return pd.Series(self.layout.columns[self.species.value].values[self.size.known]).value_counts()
 
 
 def find_roles(layout: Layout, choices: Choices) -> Findings | None:
@@ -36,6 +41,6 @@ def find_roles(layout: Layout, choices: Choices) -> Findings | None:
     survival = find_survival(layout, size, plots, choices)
     recruits = find_recruits(layout, size, survival, choices)
     reproduction = find_reproduction(layout, size, survival, recruits, choices)
-    species = find_species(layout, size, survival.survived)
-    plots = [plot for plot in plots if not species or plot.name != species.column]
+    species = find_species(layout, size, survival.survived, choices)
+    plots = [plot for plot in plots if plot.name != species.value]
     return Findings(layout, size, survival, recruits, reproduction, plots, species)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.census.species import SpeciesColumn, species_columns
+from ipmstats.census.species import species_columns
+from ipmstats.drafting.choices import NONE, Candidate, Choice, Choices, Question
 from ipmstats.drafting.columns import Column
 from ipmstats.drafting.evidence import explained, group_effect
 from ipmstats.drafting.layout import Layout
@@ -35,7 +36,7 @@ def plot_candidates(layout: Layout, size: Size) -> list[Column]:
             first, last = histories.span(rows)
             if all(explained(column.labels[rows], x[rows]) < 0.5 for x in (first, last, last - first)):
                 found.append(column)
-    return found
+    return [column for column in found if column.hint("plot")] or found
 
 
 def differing_plots(plots: Sequence[Column], values: Array, sizes: Array) -> Column | None:
@@ -45,9 +46,16 @@ def differing_plots(plots: Sequence[Column], values: Array, sizes: Array) -> Col
     return best if best and effects[best] > _LEAST_EFFECT else None
 
 
-def find_species(layout: Layout, size: Size, survived: Array) -> SpeciesColumn | None:
+def find_species(layout: Layout, size: Size, survived: Array, choices: Choices) -> Choice:
+    """The column for whose levels the model is run apart, or None."""
     rows, time = size.known, layout.time.column if layout.time else None
     columns = {x.name: x.values[rows] for x in layout.columns.values() if x is not time}
     individuals = layout.histories.individual[rows] if layout.histories else None
     arrays = (np.asarray(x)[rows] for x in (size.values, survived, size.next_values))
-    return next(iter(species_columns(columns, individuals, *arrays)), None) if rows.any() else None
+    found = species_columns(columns, individuals, *arrays) if rows.any() else []
+    options = [Candidate(x.column, f"{x.reason}, so each level gets its own result") for x in found[:3]]
+    options.append(Candidate(NONE, "they are one population, as in its plots, and are pooled"))
+    # Sites can differ in their rates as much as species do.
+    sure = not found or bool(species_columns({found[0].column: columns[found[0].column]}, individuals))
+    chosen = choices.choose(Question("each", "Does a column tell species or populations apart?", options, in_place=False), sure=sure)
+    return chosen._replace(value=None if chosen.value == NONE else chosen.value)

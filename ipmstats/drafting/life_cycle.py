@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ipmstats.arrays import Array
+from ipmstats.drafting.choices import NONE
 from ipmstats.drafting.evidence import correlation, group_effect, ranks, share
 from ipmstats.drafting.findings import Findings
 from ipmstats.drafting.groups import FEWEST_LEVELS, differing_plots
 from ipmstats.drafting.model_text import ModelText, Section
-from ipmstats.drafting.recruits import NONE
 from ipmstats.drafting.table_keys import TABLE, TableWriter
 
 _MANY_UNMEASURED = 0.02

@@ -23,12 +23,14 @@ def linked_pairs(columns: Mapping[str, Column], histories: Histories) -> dict[st
     varying = [x for x in columns.values() if len(x.levels) > 1 and not histories.is_constant(x)][:_MOST_COLUMNS]
     rows = np.flatnonzero(histories.following >= 0)[:: max(1, histories.links // 2_000)]
     later, pairs = histories.following[rows], {}
+    commonest = {x.name: x.values[x.labels == np.bincount(x.labels[x.labels >= 0]).argmax()][0] for x in varying}
     for now, after in permutations(varying, 2):
         both = now.known[later] & after.known[rows]
         if now.numeric == after.numeric and both.sum() >= 5:
             same = now.values[later] == after.values[rows]
             changed = both & now.known[rows] & (now.values[later] != now.values[rows])
-            if share(same, both) > 0.9 and share(same, changed) > 0.9:
+            unusual = both & (now.values[later] != commonest[now.name])
+            if min(share(same, both), share(same, changed), share(same, unusual)) > 0.9:
                 pairs[now.name] = after.name
     return pairs
 

@@ -10,14 +10,14 @@ import numpy as np
 from scipy.special import expit
 
 from ipmstats.arrays import Array
-from ipmstats.drafting.choices import Candidate, Choice, Choices, Question
+from ipmstats.drafting.choices import NONE, Candidate, Choice, Choices, Question
 from ipmstats.drafting.columns import Column, Mark, evaluate, united
 from ipmstats.drafting.evidence import correlation, ranks, share
 from ipmstats.drafting.layout import Layout
 from ipmstats.drafting.size import Size
 from ipmstats.drafting.survival import Survival
 
-NONE, FIRST_SEEN = "none", "recruit"
+FIRST_SEEN = "recruit"
 _FEWEST = 3
 _NEARLY_ALL = 0.9
 

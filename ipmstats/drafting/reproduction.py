@@ -9,12 +9,12 @@ from itertools import combinations
 import numpy as np
 
 from ipmstats.arrays import Array, level_label
-from ipmstats.drafting.choices import Candidate, Choice, Choices, Question
+from ipmstats.drafting.choices import NONE, Candidate, Choice, Choices, Question
 from ipmstats.drafting.columns import Column, Mark, evaluate
-from ipmstats.drafting.evidence import correlation, ranks, share
+from ipmstats.drafting.evidence import correlation, ranks, share, within
 from ipmstats.drafting.histories import steps_vary
 from ipmstats.drafting.layout import Layout
-from ipmstats.drafting.recruits import NONE, Recruits
+from ipmstats.drafting.recruits import Recruits
 from ipmstats.drafting.size import Size
 from ipmstats.drafting.survival import Survival
 
@@ -59,9 +59,10 @@ def find_reproduction(
     if output.value and not flowering.value:
         trusted = np.isin(layout.census, layout.census[recorded]) & (lived if of_survivors else rows)
         # Blanks beside zeros were not counted, unless only those that flowered were given a number.
-        blanks = share(~recorded, trusted) > _MANY_BLANK and (
-            share(amounts == 0, trusted & recorded) < _MANY_ZEROS
-            or correlation(np.where(trusted, order, np.nan), recorded).r > 0.1
+        patchy = trusted & (~recorded - within(layout.census, np.where(trusted, ~recorded, np.nan)) > _MANY_BLANK)
+        blanks = bool(patchy.any()) and (
+            share(amounts == 0, patchy & recorded) < _MANY_ZEROS
+            or correlation(np.where(patchy, order, np.nan), recorded).r > 0.1
         )
         if blanks:
             output, counted = (

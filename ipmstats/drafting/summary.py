@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ipmstats.arrays import level_label
+from ipmstats.drafting.choices import NONE
 from ipmstats.drafting.findings import Findings
 from ipmstats.drafting.life_cycle import adult_size
-from ipmstats.drafting.recruits import NONE
 from ipmstats.drafting.trial import Trial
 from ipmstats.errors import listing
 
@@ -23,9 +23,9 @@ def life_cycle_in_words(found: Findings, trial: Trial) -> Iterator[str]:
         times = layout.time.times
         records += f", from {level_label(times[0])} to {level_label(times[-1])}"
     yield f"{records}."
-    if found.species:
-        counts = listing((f"{name} ({count:,})" for name, count in found.species.counts.items()), 6)
-        yield f"Each level of '{found.species.column}' is a population of its own: {counts}."
+    if found.species.value:
+        counts = listing((f"{level_label(name)} ({count:,})" for name, count in found.species_counts().items()), 6)
+        yield f"Each level of '{found.species.value}' is a population of its own: {counts}."
     sizes = size.values[survival.active & size.known]
     yield f"Size is {size.now.value}" + (f", from {sizes.min():.3g} to {sizes.max():.3g}." if len(sizes) else ".")
     fates = survival.survived[survival.active]
@@ -37,7 +37,8 @@ def life_cycle_in_words(found: Findings, trial: Trial) -> Iterator[str]:
     )
     yield from _reproduction(found)
     if trial.fitted and not trial.gaps:
-        yield "The draft was fitted, and the hindcast finds that its kernel agrees with the census over all years."
+        fitted = "fitted to the commonest level" if found.species.value else "fitted"
+        yield f"The draft was {fitted}, and over all years its kernel predicts the census."
 
 
 def _reproduction(found: Findings) -> Iterator[str]:
