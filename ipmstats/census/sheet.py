@@ -204,6 +204,11 @@ def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     lengths = sorted(len(row) for row in cells if row) or [0]
     usual = lengths[len(lengths) // 2]
     full = [i for i, row in enumerate(cells) if row and len(row) >= usual - 1] or [0]
+    # Below a row of words, one with measurements is data, even if a cell of it happens to be a wanted word.
+    numbers = [any(_NUMERIC.fullmatch(cell) and not cell.isdigit() for cell in row) for row in cells]
+    start = next((i for i in full if not numbers[i] and len(cells[i]) > 1), len(top))
+    end = next((i for i in range(start, len(top)) if numbers[i] and i in full), len(top))
+    hits[end:] = [0] * (len(top) - end)
     if any(hits):
         return max(range(len(top)), key=lambda i: (hits[i] * (i in full), hits[i], -i))
     first_data = next((i for i in full if i > full[0] and any(map(_NUMERIC.fullmatch, cells[i]))), full[0] + 2)
