@@ -22,18 +22,21 @@ from ipmstats.census.fates import (
     TableWithFates,
 )
 from ipmstats.census.individuals import group_codes, without_duplicates
+from ipmstats.census.intervals import as_years, with_history_intervals
 from ipmstats.census.losses import count_and_warn
 from ipmstats.census.sheet import check_size
-from ipmstats.census.table import TidyTable
+from ipmstats.census.table import ReadingLog, TidyTable
 from ipmstats.census.times import check_intervals, one_step_apart
 from ipmstats.census.values import as_labels
-from ipmstats.errors import DataError, listing, warn
+from ipmstats.census.visits import with_censuses
+from ipmstats.errors import DataError, collect, listing, warn
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
 from ipmstats.model.tables import TableSpec
 
 # Working columns. No expression can name them, and they never leave the reader.
 DAY, BLANK, CODED_DEAD, CODED_DORMANT, STATE = "`day", "`blank", "`dead", "`dormant", "`state"
+WHEN = "`when"
 _KNOWN = (ALIVE, DORMANT, DEAD)
 _MEANINGS = {NOT_FOUND: "unknown", ALIVE: "alive", DORMANT: "dormant", DEAD: "dead", UNVISITED: "not visited"}
 DEATH_WORDS = frozenset({"dead", "died", "death", "morta", "morto", "muerta", "muerto", "mort", "tot"})
@@ -54,7 +57,10 @@ def evaluate_condition(condition: Expression | None, table: TidyTable) -> Array:
 def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], traits: Collection[str]) -> TidyTable:
     """The rows of living individuals, each with ``survived`` and the values of the next census."""
     assert spec.time is not None
-    table = _with_id_and_time(table, spec)
+    if spec.intervals_from:
+        table = table.with_columns({WHEN: as_years(table, spec.intervals_from[0], spec)})
+        table = _with_undated_placed(table, spec) if spec.time in spec.intervals_from else table
+    table = with_censuses(_with_id_and_time(table, spec), spec)
     censuses, sizes = np.unique(table.columns[spec.time], return_counts=True)
     stray = np.isin(table.columns[spec.time], censuses[sizes < STRAY_CENSUS_SHARE * np.median(sizes)])
     remedy = "If that time is a slip, correct it: it counts as a census, and may part two that belong together."
@@ -107,7 +113,9 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
     growing = [name for name, values in shown.items() if f"{name}_next" in traits and values.dtype == float]
     for name in growing:  # Growth is that of survivors, whatever was written beside a death.
         added[f"{name}_next"][values_at(state, following) != ALIVE] = np.nan
-    if DAY in table.columns:
+    if spec.intervals_from:
+        table = with_history_intervals(table, spec, table.columns[WHEN], following, living)
+    elif DAY in table.columns:
         added["interval_days"] = values_at(table.columns[DAY], following) - table.columns[DAY]
         check_intervals(added["interval_days"][living], table.columns[spec.time][living], table.source, spec)
 
@@ -154,6 +162,24 @@ def _extreme_by_individual(pick: np.ufunc, individual: Array, values: Array, amo
     found = np.full(individual.max(initial=0) + 1, start, dtype=float)
     pick.at(found, individual[among], values[among])
     return found[individual]
+
+
+def _with_undated_placed(table: TidyTable, spec: TableSpec) -> TidyTable:
+    """Where the dates are the time, a death with none belongs to the census after the individual's last date."""
+    when, individual = table.columns[WHEN], _individuals(table)
+    table, dated = table.with_columns({str(spec.time): when}), ~np.isnan(when)
+    with collect():  # The states are worked out again, and reported, once the rows are final.
+        undated = ~dated & (_states(replace(table, log=ReadingLog("")), spec) == DEAD)
+    if not undated.any() or not dated.any():
+        return table
+    visits = with_censuses(table.take(dated), spec)
+    census = np.full(table.size, -1)
+    census[dated] = np.unique(visits.columns[str(spec.time)], return_inverse=True)[1]
+    last = _extreme_by_individual(np.maximum, individual, census, dated, -1).astype(int)
+    middles = np.append(pd.Series(when[dated]).groupby(census[dated]).quantile(0.5, "lower"), np.nan)
+    # The dead are often listed again at every later census.
+    undated &= (last >= 0) & ~pd.Series(np.where(undated, individual, -1)).duplicated().to_numpy()
+    return table.with_columns({str(spec.time): np.where(undated, middles[last + 1], when)})
 
 
 def _with_id_and_time(table: TidyTable, spec: TableSpec) -> TidyTable:
@@ -280,7 +306,7 @@ def _with_unseen_dormant(table: TidyTable, spec: TableSpec, censuses: Array) -> 
     columns[spec.time][table.size :] = censuses[census[before] + steps]
     columns[STATE] = np.append(np.where(between, DORMANT, state), np.full(len(before), DORMANT))
     table.log.count("unseen between two sightings, taken as dormant", between.sum() + len(before))
-    rows = np.append(table.rows, table.rows[before])
+    rows = table.rows[np.append(np.arange(table.size), before)]
     return replace(table, columns=columns, rows=rows, individuals=np.append(individual, individual[before]))
 
 

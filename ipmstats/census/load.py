@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +14,11 @@ from ipmstats.census import histories
 from ipmstats.census.files import read_sheet
 from ipmstats.census.individuals import check_transitions, group_codes, identify, is_repeated
 from ipmstats.census.needs import find_needs, late_columns, match_column_names
-from ipmstats.census.sheet import Sheet, from_frame
+from ipmstats.census.intervals import check_evenness, with_transition_intervals
+from ipmstats.census.sheet import Sheet
+from ipmstats.census.stack import open_table
 from ipmstats.census.table import ReadingLog, TidyCensus, TidyTable, show_rows
-from ipmstats.census.times import census_of, read_days
+from ipmstats.census.times import census_of, decimal_years, read_days
 from ipmstats.census.values import ColumnNeeds, ColumnParser, as_labels, is_coded, note_not_finite
 from ipmstats.census.wide import wide_to_long
 from ipmstats.errors import DataError, listing, suggest
@@ -36,7 +37,7 @@ def load_census(
     expressions: Mapping[str, Iterable[Expression]] | None = None,
     traits: Collection[str] = (),
 ) -> TidyCensus:
-    """Read every table. ``frames`` has a DataFrame or a path to stand in for a table's file.
+    """Read every table. ``frames`` has a DataFrame, a path or a list of them to stand in for a table's file.
 
     ``used[table][column]`` is the place in the model that uses a column: these must exist and are typed strictly.
     ``categorical`` names those used as factors or groups. ``expressions[table]`` are the rates' expressions, with
@@ -45,9 +46,12 @@ def load_census(
     tables = {}
     for name, spec in specs.items():
         columns = (used or {}).get(name, {})
-        needs = find_needs(spec, columns, categorical, (expressions or {}).get(name, ()))
+        compared = list((expressions or {}).get(name, ()))
+        needs = find_needs(spec, columns, categorical, compared)
+        wanted = {*needs.required, *(word for words in needs.words.values() for word in words if not word.isascii())}
+        sheet, log = open_table(spec, folder or Path(), wanted, (frames or {}).get(name))
+        needs = find_needs(spec, columns, categorical, compared, [*sheet.columns, *spec.measures])
         needs.traits.update(traits)
-        sheet, log = _open_sheet(spec, (frames or {}).get(name), folder or Path(), needs)
         tables[name] = tidy(sheet, spec, needs, columns, folder or Path(), log)
     return TidyCensus(tables)
 
@@ -65,7 +69,10 @@ def tidy(
     _require_columns(table, spec, needs.required)
     late = late_columns(spec)
     table = identify(_with_derived(table, {k: x for k, x in spec.columns.items() if k not in late}), spec)
+    table = replace(table, own_intervals=bool(spec.intervals_from))
     if spec.layout == "transitions":
+        if spec.intervals_from:
+            table = _with_derived(with_transition_intervals(table, spec), late)
         if spec.dead_codes:
             table = table.with_columns({"survived": _coded_survival(table, spec)})
         check_transitions(table, spec, needs.traits)
@@ -80,24 +87,12 @@ def tidy(
     if spec.layout != "transitions":
         histories.report_losses(table, spec)
     _require_columns(table, spec, used)
+    if not spec.intervals_from:
+        check_evenness(table, spec)
     if table.individuals is not None and table.individual_labels is not None:
         codes, kept = pd.factorize(table.individuals)
         table = replace(table, individuals=codes, individual_labels=table.individual_labels[kept])
     return replace(table, columns={name: x for name, x in table.columns.items() if not name.startswith("`")})
-
-
-def _open_sheet(spec: TableSpec, given: object, folder: Path, needs: ColumnNeeds) -> tuple[Sheet, ReadingLog]:
-    if isinstance(given, pd.DataFrame):
-        log = ReadingLog(f"table '{spec.name}'")
-        return from_frame(given, log.source), log
-    if given is not None and not isinstance(given, (str, os.PathLike)):
-        raise DataError(f"{spec.place}: expected a pandas DataFrame or a path, not {type(given).__name__}.")
-    if given is None and spec.file is None:
-        raise DataError(f"{spec.place}: there are no data. Add a 'file' key, or pass a DataFrame to fit().")
-    path = folder / str(spec.file) if given is None else Path(given)
-    log = ReadingLog(path.name)
-    wanted = {*needs.required, *(word for words in needs.words.values() for word in words if not word.isascii())}
-    return read_sheet(path, spec.format, wanted, log), log
 
 
 def _require_columns(table: TidyTable, spec: TableSpec, columns: Mapping[str, str]) -> None:
@@ -115,11 +110,16 @@ def _require_columns(table: TidyTable, spec: TableSpec, columns: Mapping[str, st
 def _parse_columns(sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, log: ReadingLog) -> TidyTable:
     parser, columns = ColumnParser(sheet, spec, spec.format.decimal, needs, log), {}
     for name in sheet.columns:
-        days = read_days(parser.cells(name), sheet.rows, sheet.source, spec) if name == spec.time else None
+        dated = name in (spec.time, *spec.intervals_from)
+        days = read_days(parser.cells(name), sheet.rows, sheet.source, spec, name) if dated else None
         if days is None:
             columns[name.replace("`", "'")] = parser.column(name)
+        elif name in spec.intervals_from:
+            columns[name] = decimal_years(days)
         else:
             columns |= {name: census_of(days, sheet.source, spec), histories.DAY: days}
+    if spec.layout == "transitions" and len(spec.intervals_from) == 2 and spec.time in spec.intervals_from:
+        raise DataError(f"{spec.place}.time: the dates are in 'intervals_from'. Name a column of censuses, or none.")
     for key, declared in ((histories.CODED_DEAD, spec.dead_codes), (histories.CODED_DORMANT, spec.dormant_codes)):
         coded = [is_coded(c, declared[name])[c.codes] for name, c in sheet.columns.items() if name in declared]
         if coded:

@@ -9,22 +9,27 @@ from ipmstats.census.sheet import Sheet, fold
 from ipmstats.census.values import ColumnNeeds
 from ipmstats.errors import DataError, listing
 from ipmstats.model.expression import Expression
-from ipmstats.model.tables import EVERY_COLUMN, TableSpec
+from ipmstats.model.tables import EVERY_COLUMN, INTERVAL, INTERVAL_BEFORE, TableSpec
 
 
 def made_by_layout(spec: TableSpec) -> set[str]:
     """The columns that the reader adds, other than COLUMN_next."""
+    lengths = [INTERVAL] if spec.intervals_from else []
     if spec.layout == "transitions":
-        return {"survived"} if spec.dead_codes else set()
-    return {"survived", "interval_days", *["dormant"] * spec.has_dormancy, *["recruit"] * bool(spec.recruits)}
+        return {*lengths, *["survived"] * bool(spec.dead_codes)}
+    lengths += [INTERVAL_BEFORE] if lengths else []
+    return {"survived", "interval_days", *lengths, *["dormant"] * spec.has_dormancy, *["recruit"] * bool(spec.recruits)}
 
 
 def late_columns(spec: TableSpec) -> dict[str, Expression]:
-    """The derived columns that must wait for what a long or wide layout adds, such as size_next - size."""
+    """The derived columns that must wait for what the reader adds, such as size_next - size."""
     late: dict[str, Expression] = {}
     added = made_by_layout(spec)
-    for name, expression in spec.columns.items() if spec.layout != "transitions" else ():
-        if any(x in late or x in added or x.endswith("_next") for x in expression.names):
+    histories = spec.layout != "transitions"
+    added &= added if histories else {INTERVAL} - set(spec.intervals_from)
+    for name, expression in spec.columns.items():
+        ahead = (x for x in expression.names if histories and x.endswith("_next"))
+        if any(x in late or x in added for x in expression.names) or any(ahead):
             late[name] = expression
         else:
             added.discard(name)
@@ -32,20 +37,30 @@ def late_columns(spec: TableSpec) -> dict[str, Expression]:
 
 
 def find_needs(
-    spec: TableSpec, used: Mapping[str, str], categorical: Collection[str], expressions: Iterable[Expression]
+    spec: TableSpec,
+    used: Mapping[str, str],
+    categorical: Collection[str],
+    expressions: Iterable[Expression],
+    headings: Collection[str] = (),
 ) -> ColumnNeeds:
-    """The columns that must come from the files, given those that the rates use."""
+    """The columns that must come from the files, given those that the rates use.
+
+    NAME_next is made from NAME, unless the file's ``headings`` have the first, and nothing has the second.
+    """
+    present = {fold(name) for name in headings}
+    sources = present | {fold(name) for name in (*spec.columns, *spec.measures, *made_by_layout(spec))}
 
     def without_next(name: str) -> str:
-        return name if spec.layout == "transitions" else name.removesuffix("_next")
+        own = fold(name) in present and fold(name.removesuffix("_next")) not in sources
+        return name if spec.layout == "transitions" or own else name.removesuffix("_next")
 
     needs, derived = ColumnNeeds(), set[str]()
     for name, expression in spec.columns.items():
-        added = made_by_layout(spec) if spec.layout != "transitions" else set()
+        added = made_by_layout(spec) if spec.layout != "transitions" else made_by_layout(spec) & {INTERVAL}
         read = {without_next(x) for x in expression.names - derived} - derived - added
         needs.required = dict.fromkeys(sorted(read), expression.place) | needs.required
         derived.add(name)
-    keyed = {"id": spec.id, "time": [spec.time], "plot": [spec.plot]}
+    keyed = {"id": spec.id, "time": [spec.time], "plot": [spec.plot], "intervals_from": spec.intervals_from}
     later = {name: f"{spec.place}.{key}" for key, names in keyed.items() for name in names if name}
     later |= {name: condition.place for condition in spec.conditions for name in sorted(condition.names)}
     filtered = dict.fromkeys(sorted(spec.where.names), spec.where.place) if spec.where else {}

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.parts import own_rows
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.results import Block, Result, blocks_of
 
@@ -38,9 +39,9 @@ class Table(Result):
         """Each row's number in the file, as a spreadsheet shows it.
 
         For a DataFrame, Parquet or R data the first row is 1. A row of a wide sheet gives its number to each of its
-        censuses.
+        censuses. In a stacked table it is the number in the row's own file, which the column ``part_name`` names.
         """
-        return self._table.rows
+        return own_rows(self._table.rows)
 
     @property
     def individuals(self) -> Array | None:
@@ -74,7 +75,7 @@ class Table(Result):
 
     @property
     def findings(self) -> pd.DataFrame:
-        """Each row of the file that a warning concerns, with the problem and the id."""
+        """Each row of the file that a warning concerns, with the problem and the id, and its part if stacked."""
         return self._table.findings
 
     @property

@@ -13,6 +13,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.parts import own_rows, parts_of
 from ipmstats.errors import listing, warn
 
 
@@ -49,8 +50,10 @@ class ReadingLog:
 
 def show_rows(rows: Array, ids: Array | None = None, most: int = 5) -> str:
     """Rows of a file for a message, such as 'rows 4 (id 17), 9 (id 21) and 30 more'."""
+    numbers, parts = own_rows(rows[:most]), parts_of(rows[:most])
     shown = [
-        f"{row}" if ids is None or ids[i] == f"row {row}" else f"{row} (id {ids[i]})"
+        f"{numbers[i]}{'' if parts is None else f' of {parts[i]}'}"
+        + ("" if ids is None or ids[i] == f"row {row}" else f" (id {ids[i]})")
         for i, row in enumerate(rows[:most])
     ]
     rest = f" and {len(rows) - most:,} more" if len(rows) > most else ""
@@ -69,7 +72,8 @@ def _read_only_column(values: npt.ArrayLike) -> Array:
 class TidyTable:
     """One row per transition.
 
-    ``rows`` are row numbers in the file, as a spreadsheet shows them; a DataFrame's first row is 1.
+    ``rows`` are row numbers in the file, as a spreadsheet shows them; a DataFrame's first row is 1. Those of a
+    stacked table tell the part too: see ``parts.py``.
     ``individuals`` has a code for each row, and ``individual_labels`` the id of each code.
     """
 
@@ -82,6 +86,7 @@ class TidyTable:
     time: str | None = None
     log: ReadingLog = field(default_factory=lambda: ReadingLog(""))
     unfiltered: TidyTable | None = None  # The table before its own 'where', if that left rows out.
+    own_intervals: bool = False  # Whether each row has its own interval, so that no census counts as skipped.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", {name: _read_only_column(values) for name, values in self.columns.items()})
@@ -93,7 +98,7 @@ class TidyTable:
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the table, indexed by row number in the file."""
-        return pd.DataFrame(dict(self.columns), index=pd.Index(self.rows, name="file_row"), copy=True)
+        return pd.DataFrame(dict(self.columns), index=pd.Index(own_rows(self.rows), name="file_row"), copy=True)
 
     def take(self, rows: Array) -> TidyTable:
         """The table of these positions, or of a mask."""
@@ -122,9 +127,11 @@ class TidyTable:
         lines = [
             (found.problem, "" if found.ids is None else found.ids[i], int(row))
             for found in self.log.findings
-            for i, row in enumerate(found.rows)
+            for i, row in enumerate(own_rows(found.rows))
         ]
-        return pd.DataFrame(lines, columns=["problem", "id", "row"])
+        frame = pd.DataFrame(lines, columns=["problem", "id", "row"])
+        parts = [name for found in self.log.findings if (x := parts_of(found.rows)) is not None for name in x]
+        return frame if parts_of(self.rows[:1]) is None else frame.assign(part=parts)
 
     @property
     def statuses(self) -> pd.DataFrame:
@@ -133,6 +140,11 @@ class TidyTable:
 
     def locate(self, positions: Array) -> str:
         return show_rows(self.rows[positions], self.ids(positions))
+
+    def place_of(self, position: int) -> str:
+        """One row for a message, such as 'row 4 of census.csv'."""
+        row = self.rows[[position]]
+        return show_rows(row) + (f" of {self.source}" if parts_of(row) is None else "")
 
     def label(self, position: int) -> str:
         return self.ids(position) or ""  # type: ignore[return-value]

@@ -17,7 +17,7 @@ from ipmstats.census.values import BLANKS, MISSING_WORDS
 from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.tables import STEP_TOLERANCE, TableSpec
 
-_YEAR = 365.25
+DAYS_IN_A_YEAR = 365.25
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME_OF_DAY = re.compile(r"[ T]\d{1,2}:\d\d.*$")
 _EXCEL_ZERO = datetime.date(1899, 12, 30).toordinal()
@@ -55,11 +55,20 @@ def _parse_date(text: str, order: str) -> float:
         return np.nan
 
 
-def read_days(cells: Cells, rows: Array, source: str, spec: TableSpec) -> Array | None:
+def is_date(text: str) -> bool:
+    return any(not np.isnan(_parse_date(text, order)) for order in ("day-first", "month-first"))
+
+
+def decimal_years(days: Array) -> Array:
+    """From ordinals. Every year has the mean length, so that differences are in proportion to days."""
+    return 2000 + (days - datetime.date(2000, 1, 1).toordinal()) / DAYS_IN_A_YEAR
+
+
+def read_days(cells: Cells, rows: Array, source: str, spec: TableSpec, name: str | None = None) -> Array | None:
     """The day of each row, as an ordinal, or None where the column does not hold dates."""
     words = cells.as_text().values
     present = np.array([word.casefold() not in BLANKS | MISSING_WORDS for word in words])
-    where = f"{source}, column '{spec.time}'"
+    where = f"{source}, column '{name or spec.time}'"
     if spec.dates is None and present.any() and all(re.fullmatch(r"[2-5]\d{4}", word) for word in words[present]):
         raise DataError(
             f'{where}: {words[present][0]} looks like a spreadsheet\'s count of days. If it is, add dates = "excel" '
@@ -106,7 +115,8 @@ def census_of(days: Array, source: str, spec: TableSpec) -> Array:
             raise DataError(
                 f"{source}, column '{spec.time}': {dates[split[0]]} and {dates[split[0] + 1]} are close, but in "
                 f"different years. Give the month in which a census year starts, as in year_starts = {quiet} for "
-                f'{calendar.month_name[quiet]}; or add period = "month" if each month is a census.'
+                f'{calendar.month_name[quiet]}; or add period = "month" if each month is a census; or '
+                f'intervals_from = "{spec.time}" if a census takes years and the intervals are uneven.'
             )
     return np.append(census, np.nan)[np.searchsorted(distinct, days)]
 
@@ -122,6 +132,9 @@ def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
             f"{where}: years of two digits pass from 99 to 00, so their order is lost. Under 'columns', add "
             f'{spec.time} = "{spec.time} + where({spec.time} < 50, 2000, 1900)".'
         )
+    if spec.intervals_from:
+        return np.arange(len(censuses)) < len(gaps)
+    own = f'For yearly rates from intervals of any length, add intervals_from = "{spec.time}".'
     step = spec.interval or float(gaps.min() if whole else np.sort(gaps)[(len(gaps) - 1) // 2])
     linked = np.abs(gaps - step) <= STEP_TOLERANCE * step
     pairs = np.array([f"{level_label(a)} to {level_label(b)}" for a, b in pairwise(censuses)])
@@ -131,16 +144,16 @@ def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
         warn(
             "census-interval",
             f"{where}: censuses are {step:g} apart, so every rate, and lambda, is for a step of {step:g}. "
-            f"Add interval = {step:g} to [{spec.place}] to confirm that.",
+            f"Add interval = {step:g} to [{spec.place}] to confirm that. {own}",
         )
     if not linked.all():
         warn(
             "skipped-census",
             f"{where}: a step is {step:g}, so survival and growth are left unknown from {listing(pairs[~linked])}. "
-            "If the step is another, set 'interval'.",
+            f"If the step is another, set 'interval'. {own}",
         )
     if (uneven := linked & (np.abs(gaps - step) > 0.1 * step)).any():
-        warn("irregular-intervals", f"{where}: {listing(pairs[uneven])} counts as one step of {step:g}, but is not.")
+        warn("irregular-intervals", f"{where}: {listing(pairs[uneven])} counts as one step of {step:g}, but is not. {own}")
     return np.append(linked, False)
 
 
@@ -151,7 +164,7 @@ def check_intervals(elapsed: Array, times: Array, source: str, spec: TableSpec) 
         return
     usual = float(np.median(elapsed[known]))
     if spec.period == "year":
-        usual = _YEAR * max(1, round(usual / _YEAR))
+        usual = DAYS_IN_A_YEAR * max(1, round(usual / DAYS_IN_A_YEAR))
     odd = known & (np.abs(elapsed - usual) > max(0.1 * usual, 7))
     if odd.any():
         spans = pd.Series(elapsed[odd]).groupby(times[odd]).median()
@@ -159,5 +172,6 @@ def check_intervals(elapsed: Array, times: Array, source: str, spec: TableSpec) 
             "irregular-intervals",
             f"{source}: {odd.sum():,} of {known.sum():,} intervals are far from {usual:.0f} days: "
             f"{listing(f'{days:.0f} days from {level_label(time)}' for time, days in spans.items())}. Each counts as "
-            "one step. The column interval_days can filter them in 'where', or enter a formula.",
+            "one step. The column interval_days can filter them in 'where', or enter a formula. To give each row its own "
+            f'interval, add intervals_from = "{spec.time}".',
         )

@@ -16,16 +16,17 @@ from ipmstats.errors import DataError
 from ipmstats.model.census_totals import NEXT, PREVIOUS, CensusTotalsSpec
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
+from ipmstats.model.tables import INTERVAL, INTERVAL_BEFORE
 
 _SKIPPED_CENSUS = 1.5  # A gap this many times the shortest has a census missing from it.
 _EMPTIED = -2  # In place of the next cell, where the group was surveyed and nobody was left.
 
 
-def following_censuses(times: Array) -> dict[float, float]:
+def following_censuses(times: Array, *, own_intervals: bool = False) -> dict[float, float]:
     """The time of each census that has one a step later, with the time of that one."""
     censuses = np.unique(times[~np.isnan(times)])
     gaps = np.diff(censuses)
-    linked = gaps < _SKIPPED_CENSUS * gaps.min(initial=np.inf)
+    linked = gaps < _SKIPPED_CENSUS * (np.inf if own_intervals else gaps.min(initial=np.inf))
     return dict(zip(censuses[:-1][linked].tolist(), censuses[1:][linked].tolist(), strict=True))
 
 
@@ -71,7 +72,8 @@ class CensusTotals:
         cells, first_rows = np.full(source.size, -1), placed[first]
         cells[placed] = codes.ravel()
 
-        later = pd.Series(keys[:, 0]).map(following_censuses(times)).to_numpy(dtype=float)
+        steps = following_censuses(times, own_intervals=source.own_intervals)
+        later = pd.Series(keys[:, 0]).map(steps).to_numpy(dtype=float)
         index = pd.MultiIndex.from_arrays(keys.T)
         following = index.get_indexer(pd.MultiIndex.from_arrays([later, keys[:, 1]]))
         preceding = np.full(len(keys), -1)
@@ -82,7 +84,11 @@ class CensusTotals:
             following[(following < 0) & died & ~lived & ~np.isnan(later)] = _EMPTIED
 
         constants = {name: source.columns[name][first_rows] for name in (*filter(None, [time]), *spec.by)}
+        lengths = [x for x in (INTERVAL, INTERVAL_BEFORE) if source.own_intervals and x in source.columns]
+        constants |= {x: pd.Series(source.columns[x][placed]).groupby(cells[placed]).mean().to_numpy() for x in lengths}
         for name, place in wanted.items():
+            if name in lengths:
+                continue
             constants[name] = values = source.columns[name][first_rows]
             own, shared = source.columns[name][placed], values[cells[placed]]
             if (differs := (own != shared) & ~(is_missing(own) & is_missing(shared))).any():
@@ -104,9 +110,8 @@ class CensusTotals:
         source = f"the totals '{self.spec.name}'"
         log = ReadingLog(source)
         log.count(f"rows of '{self.source.name}' with no time or group, in no total", (self.cells < 0).sum())
-        return TidyTable(
-            self.spec.name, source, totals, np.arange(1, len(self.first_rows) + 1), time=self.time, log=log
-        )
+        rows, own = np.arange(1, len(self.first_rows) + 1), self.source.own_intervals
+        return TidyTable(self.spec.name, source, totals, rows, time=self.time, log=log, own_intervals=own)
 
     def _total(self, expression: Expression, columns: Mapping[str, Array], weights: Array) -> Array:
         """One total in each cell, and then in an empty one."""

@@ -12,6 +12,7 @@ from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eviction import report_eviction
 from ipmstats.arrays import level_label
 from ipmstats.census.table import TidyTable
+from ipmstats.census.parts import own_rows
 from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
 from ipmstats.fitted.convergence import convergence, mesh_table
 from ipmstats.fitted.hindcast.run import hindcast, in_brief
@@ -219,7 +220,7 @@ def _outliers(fitted: FittedModel) -> pd.DataFrame:
             values = residuals[["observed", "fitted", "residual"]].to_numpy()
             for k, row in zip(far, rate.rows[far], strict=True):
                 year = level_label(table.columns[table.time][row]) if table.time else ""
-                rows.append((name, table.label(row), int(table.rows[row]), year, *values[k]))
+                rows.append((name, table.label(row), int(own_rows(table.rows[[row]])[0]), year, *values[k]))
             if len(far):
                 warn(
                     "outlying-growth",

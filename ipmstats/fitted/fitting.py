@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -104,7 +104,13 @@ def given_tables(model: Description, data: object) -> dict[str, object]:
     for name in data:
         if name not in tables:
             raise ModelError(f"data: the model has no table '{name}'. {suggest(name, tables, 'tables')}")
-    return {name: x.copy() if isinstance(x, pd.DataFrame) else x for name, x in data.items()}
+    return {name: _copied(x) for name, x in data.items()}
+
+
+def _copied(given: object) -> object:
+    if isinstance(given, (list, tuple, Iterator)):  # Path.glob gives an iterator.
+        return list(map(_copied, given))
+    return given.copy() if isinstance(given, pd.DataFrame) else given
 
 
 def read_tables(dependencies: Dependencies, source: Source, *others: RegressionSpec) -> TidyCensus:

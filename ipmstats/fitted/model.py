@@ -240,9 +240,12 @@ class FittedModel:
             table = self.require_census().tables[self.description.sampled_table(self.description.estimated[rate])]
             spec = self.description.tables[table.name]
             given = self.source.frames.get(table.name) if self.source else None
-            if not isinstance(given, pd.DataFrame):
-                sheet = f", sheet {spec.format.sheet}" if spec.format.sheet else ""
-                table = replace(table, source=f"{given or spec.file}{sheet}")
+            files = given if isinstance(given, (list, tuple)) else [given] if given is not None else [spec.file]
+            if any(isinstance(x, pd.DataFrame) for x in files):
+                table = replace(table, source=f"table '{table.name}'")
+            else:
+                sheet = f", sheet {page}" if (page := spec.sheets or spec.format.sheet) else ""
+                table = replace(table, source=f"{', '.join(map(str, files))}{sheet}")
             tables[table.name] = table
         return tables
 

@@ -167,7 +167,7 @@ def _units(table: TidyTable, way: str, year: str | None) -> tuple[str, Array]:
 def complete_labels(table: TidyTable, column: str) -> Array:
     if (missing := pd.isna(table.columns[column])).any():
         raise DataError(
-            f"by: {table.source}, row {table.rows[missing][0]} has no {column} ({missing.sum():,} rows in all), so "
+            f"by: {table.place_of(int(missing.argmax()))} has no {column} ({missing.sum():,} rows in all), so "
             "it cannot be resampled by that. Fill the column in."
         )
     return labels_of([table.columns[column]])

@@ -69,7 +69,8 @@ def rows_a_census_earlier(table: TidyTable, by: str) -> Array:
         return np.full(table.size, -1)
     censuses, first = np.unique(times, return_index=True)
     row_of = dict(zip(censuses.tolist(), first, strict=True))
-    earlier = {later: row_of[time] for time, later in following_censuses(times).items()}
+    steps = following_censuses(times, own_intervals=table.own_intervals)
+    earlier = {later: row_of[time] for time, later in steps.items()}
     return pd.Series(times).map(earlier).fillna(-1).to_numpy(dtype=int)
 
 

@@ -19,11 +19,13 @@ TIME_MARK = "{year}"
 WHITESPACE = "whitespace"
 # An interval within this share of the step counts as one step.
 STEP_TOLERANCE = 0.25
+# The columns that 'intervals_from' adds: the years to the next census, and those since the last.
+INTERVAL, INTERVAL_BEFORE = "interval_years", "interval_years_previous"
 
 _FILE_KEYS = ("file", "sheet", "header", "separator", "decimal", "encoding")
 _COMMON_KEYS = (
     "layout", "id", "time", "columns", "where", "join", "missing", "dead_codes", "recode", "text", "case",
-    "dates", "period", "year_starts", "interval",
+    "dates", "period", "year_starts", "interval", "intervals_from",
 )  # fmt: skip
 _HISTORY_KEYS = (
     "alive", "dead", "unvisited", "lost", "dormant", "dormant_codes", "unseen", "recruits", "plot", "duplicates",
@@ -53,10 +55,14 @@ class Join:
 
 @dataclass(frozen=True)
 class TableSpec:
-    """One ``[data.NAME]``. The fields are its keys, which docs/census.md describes."""
+    """One ``[data.NAME]``. The fields are its keys, which docs/census.md describes.
+
+    ``sheets`` is the key ``sheet`` where that is a list. One name or pattern is in ``format``.
+    """
 
     name: str
-    file: str | None = None
+    file: str | tuple[str, ...] | None = None
+    sheets: tuple[str, ...] = ()
     format: FileFormat = FileFormat()
     layout: str = "transitions"
     id: tuple[str, ...] = ()
@@ -75,6 +81,7 @@ class TableSpec:
     period: str = "year"
     year_starts: int | None = None
     interval: float | None = None
+    intervals_from: tuple[str, ...] = ()
     alive: Expression | None = None
     dead: Expression | None = None
     dormant: Expression | None = None
@@ -114,10 +121,12 @@ def parse_table(name: str, content: object) -> TableSpec:
     layout = keys.choice("layout", ("transitions", "long", "wide"), "transitions")
     _check_layout(keys, layout)
     derived, recode = keys.section("columns"), keys.section("recode")
+    sheets = _listed(keys, "sheet")
     spec = TableSpec(
         name=name,
-        file=keys.text("file", None),
-        format=_file_format(keys),
+        file=_listed(keys, "file") or keys.text("file", None),
+        sheets=sheets,
+        format=_file_format(keys, None if sheets else keys.text("sheet", None)),
         layout=layout,
         id=keys.names("id", ()),
         time=keys.text("time", "year" if layout == "wide" else None),
@@ -138,6 +147,7 @@ def parse_table(name: str, content: object) -> TableSpec:
         period=keys.choice("period", ("year", "month"), "year"),
         year_starts=keys.integer("year_starts", None, least=1),
         interval=keys.number("interval", None),
+        intervals_from=keys.names("intervals_from", ()),
         alive=keys.expression("alive", None),
         dead=keys.expression("dead", None),
         dormant=keys.expression("dormant", None),
@@ -152,6 +162,13 @@ def parse_table(name: str, content: object) -> TableSpec:
         keys.fail("year_starts", f"expected a month from 1 to 12, not {spec.year_starts}.")
     if spec.interval is not None and spec.interval <= 0:
         keys.fail("interval", f"must be above 0, not {spec.interval:g}.")
+    if spec.intervals_from and (spec.interval is not None or spec.period != "year"):
+        keys.fail("intervals_from", "with this key the step is one year. Remove 'interval' and 'period'.")
+    if "intervals_from" in keys and not 1 <= len(spec.intervals_from) <= 1 + (layout == "transitions"):
+        keys.fail(
+            "intervals_from",
+            "name the column of dates or years; or in a table of transitions, one of lengths or two of dates.",
+        )
     if spec.unseen == "unvisited" and not spec.records_fate:
         keys.fail("unseen", "if those with no record were not visited, no death is known. Add 'alive' and 'dead'.")
     if spec.time in spec.id:
@@ -171,7 +188,14 @@ def _check_layout(keys: Section, layout: str) -> None:
             keys.fail(key, f"a {layout} table needs this key, as in {key} = {example}.")
 
 
-def _file_format(keys: Section) -> FileFormat:
+def _listed(keys: Section, key: str) -> tuple[str, ...]:
+    """The names under a key, if it holds a list."""
+    if not isinstance(keys.content.get(key), (list, tuple)):
+        return ()
+    return keys.names(key) or keys.fail(key, f"the list is empty. Name at least one {key}.")
+
+
+def _file_format(keys: Section, sheet: str | None) -> FileFormat:
     separator, encoding = keys.text("separator", None), keys.text("encoding", None)
     if separator not in (None, WHITESPACE) and (len(separator) != 1 or separator in '"\r\n\0'):
         keys.fail("separator", f'expected one character, such as ";" or "\\t", or "{WHITESPACE}", not {separator!r}.')
@@ -182,7 +206,7 @@ def _file_format(keys: Section) -> FileFormat:
             keys.fail("encoding", f"'{encoding}' is not known. Try utf-8, utf-16, cp1252, cp1250 or mac-roman.")
         encoding = codecs.lookup(encoding).name
     decimal = keys.choice("decimal", (".", ","), None)
-    return FileFormat(keys.text("sheet", None), keys.integer("header", None, least=1), separator, decimal, encoding)
+    return FileFormat(sheet, keys.integer("header", None, least=1), separator, decimal, encoding)
 
 
 def _column_names(keys: Section) -> list[str]:
@@ -231,5 +255,5 @@ def _joins(keys: Section) -> tuple[Join, ...]:
             on = {name: name for name in join.names("on")}
         if not on:
             join.fail("on", "name the column that the two tables share.")
-        joins.append(Join(join.place, join.text("file"), _file_format(join), on))
+        joins.append(Join(join.place, join.text("file"), _file_format(join, join.text("sheet", None)), on))
     return tuple(joins)

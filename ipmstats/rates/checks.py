@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ipmstats.arrays import Array
+from ipmstats.census.parts import own_rows
 from ipmstats.errors import AnalysisError, ModelError, suggest
 from ipmstats.model.keys import as_integer
 from ipmstats.model.operations import is_missing, is_text
@@ -56,7 +57,7 @@ def residuals(fit: FittedRegression, seed: int) -> pd.DataFrame:
         "fitted": fit.regression.family.mean(fit.sample_fit.row_parameters()),
         "residual": quantile_residuals(fit, seed),
     }
-    index = pd.Index(table.rows[sample.rows.positions], name="row")
+    index = pd.Index(own_rows(table.rows[sample.rows.positions]), name="row")
     return pd.DataFrame(sample.rows.columns(names) | results, index=index, copy=True)
 
 

@@ -53,8 +53,7 @@ class RowSelection:
     def locate(self, marked: Array) -> str:
         """The first of the marked rows as its file has it, and how many more there are."""
         others = int(marked.sum()) - 1
-        first = self.table.rows[self.positions[np.argmax(marked)]]
-        return f"row {first} of {self.table.source}" + (f" (and {others:,} more)" if others else "")
+        return self.table.place_of(self.positions[np.argmax(marked)]) + (f" (and {others:,} more)" if others else "")
 
     def require_nonempty(self, place: str) -> RowSelection:
         if not len(self):

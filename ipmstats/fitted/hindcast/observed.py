@@ -87,9 +87,9 @@ def observe(fitted: FittedModel, name: str) -> Observed:
     )
 
 
-def next_census(times: Array) -> Array:
+def next_census(times: Array, table: TidyTable) -> Array:
     """For each census, the position of the one a step later, or -1."""
-    later = following_censuses(times)
+    later = following_censuses(times, own_intervals=table.own_intervals)
     return (
         pd.Index(times).get_indexer([later.get(time, np.inf) for time in times]) if later else np.full(len(times), -1)
     )
@@ -199,7 +199,7 @@ def _next_stages(fitted: FittedModel, table: TidyTable, census: Array, times: Ar
             return found
     if table.individuals is None:
         return np.full(table.size, -1)
-    later = np.append(next_census(times), -1)[census]
+    later = np.append(next_census(times, table), -1)[census]
     visits = pd.Series(np.arange(table.size), table.individuals * (len(times) + 1) + census + 1)
     visits = visits[~visits.index.duplicated() & (census >= 0)]
     rows = visits.reindex(table.individuals * (len(times) + 1) + later + 1, fill_value=-1).to_numpy()

@@ -70,7 +70,7 @@ def find_recruits(fitted: FittedModel, observed: Observed) -> Recruits | None:
     # In a table of transitions, a recruit has either a row with only its next size or a row at the next census.
     on_arrival = histories or np.mean(observed.stage[rows] >= 0) > 0.5
     present = observed.counts * (histories | (observed.stage >= 0) | (~rows & ~np.isnan(observed.alive)))
-    parents, later = by_cell(present), next_census(observed.times)
+    parents, later = by_cell(present), next_census(observed.times, table)
     surveyed = by_cell(1.0 * (observed.stage >= 0)) > 0
     interval, values = observed.census, observed.next_values
     earlier = np.full(shape[0] + 1, -1)
