@@ -19,6 +19,8 @@ from ipmstats.errors import DataError, warn
 from ipmstats.model.tables import INTERVAL, INTERVAL_BEFORE, STEP_TOLERANCE, TableSpec
 
 LONGEST = 100.0
+UNDATED = "intervals with no date, taken from their neighbours"
+_MOST_DOUBT = 0.03  # In the squared relative error of the lengths, averaged over all rows.
 _NEIGHBOURS = 10  # On each side.
 _ODD_SHARE, _MOST_VARIATION = 0.05, 0.15
 _LENGTH = re.compile(r"(census|time)?[ _.]?(interval|elapsed)([ _.]?(length|y|yrs?|years?))?|dt|n?[ _.]?years", re.I)
@@ -57,7 +59,9 @@ def as_years(table: TidyTable, name: str, spec: TableSpec) -> Array:
     return decimal_years(days)
 
 
-def with_history_intervals(table: TidyTable, spec: TableSpec, when: Array, following: Array, living: Array) -> TidyTable:
+def with_history_intervals(
+    table: TidyTable, spec: TableSpec, when: Array, following: Array, living: Array
+) -> TidyTable:
     """A long table with the years from each living row to the next census, and from the last census to this."""
     census = np.unique(table.columns[str(spec.time)], return_inverse=True)[1]
     wanted = living & (census < census.max())
@@ -70,8 +74,10 @@ def with_history_intervals(table: TidyTable, spec: TableSpec, when: Array, follo
 
 
 def with_transition_intervals(table: TidyTable, spec: TableSpec) -> TidyTable:
-    """A table of transitions with the years that each row spans."""
+    """A table of transitions with the years that each row spans. Dates that are also its time become their year."""
     *start, end = (as_years(table, name, spec) for name in spec.intervals_from)
+    if spec.time in spec.intervals_from:
+        table = table.with_columns({spec.time: np.floor(as_years(table, spec.time, spec))})
     when, everywhere = start[0] if start else np.zeros(table.size), np.zeros(table.size, dtype=int)
     groups = [*([group_codes([table.columns[spec.time]])] if spec.time else []), everywhere]
     return table.with_columns({INTERVAL: _completed(table, spec, end - when, everywhere == 0, when, groups)})
@@ -92,20 +98,33 @@ def _completed(
             "make them blank. Lengths must be in years: derive them under 'columns' if they are not."
         )
     known, filled = ~np.isnan(lengths), lengths.copy()
-    table.log.count("intervals with no date, taken from their neighbours", (wanted & ~known).sum())
+    table.log.count(UNDATED, (wanted & ~known).sum())
+    doubt = 0.0
     for group in groups:
         order = np.lexsort((when, group))
         own, counted = group[order], np.append(0, np.cumsum(known[order]))
-        sums = np.append(0, np.cumsum(lengths[order][known[order]]))
+        sums, squares = (np.append(0, np.cumsum(lengths[order][known[order]] ** power)) for power in (1, 2))
         first, last = (counted[np.searchsorted(own, own, side)] for side in ("left", "right"))
         reach = np.where(np.isnan(when[order]), table.size, _NEIGHBOURS)
         low, high = np.maximum(counted[:-1] - reach, first), np.minimum(counted[:-1] + reach, last)
         fill = (wanted & np.isnan(filled))[order] & (high > low)
         filled[order[fill]] = (sums[high] - sums[low])[fill] / (high - low)[fill]
+        doubt += ((squares[high] - squares[low])[fill] / (high - low)[fill] / filled[order[fill]] ** 2 - 1).sum()
     if (unknown := wanted & np.isnan(filled)).any():
         raise DataError(
             f"{place}: no individual has both dates of the interval that starts in {table.source}, "
             f"{table.locate(np.flatnonzero(unknown))}. Give those censuses a date, even a rough one."
+        )
+    if doubt > _MOST_DOUBT * wanted.sum():
+        undated = wanted & ~known
+        table.log.report(
+            "undated",
+            "these intervals have no date at one end, and their neighbours' differ widely",
+            "Each takes its neighbours' mean. That is too short for the dead, and so makes survival too low. Date them "
+            "by the visit to their plot"
+            + (", or name the column of plots in 'plot'." if spec.layout != "transitions" else "."),
+            table.rows[undated],
+            table.ids(undated),
         )
     return filled
 
@@ -145,7 +164,9 @@ def _candidates(table: TidyTable, spec: TableSpec) -> Iterator[tuple[tuple[str, 
 
 
 def _stem(name: str) -> str:
-    return re.sub(r"t?\d+|next|start|begin|end|first|last|initial|final|prev|from|to$|[ _.]t$|[ _.]", "", name.casefold())
+    return re.sub(
+        r"t?\d+|next|start|begin|end|first|last|initial|final|prev|from|to$|[ _.]t$|[ _.]", "", name.casefold()
+    )
 
 
 def check_evenness(table: TidyTable, spec: TableSpec) -> None:

@@ -13,8 +13,8 @@ from ipmstats.arrays import Array
 from ipmstats.census import histories
 from ipmstats.census.files import read_sheet
 from ipmstats.census.individuals import check_transitions, group_codes, identify, is_repeated
-from ipmstats.census.needs import find_needs, late_columns, match_column_names
 from ipmstats.census.intervals import check_evenness, with_transition_intervals
+from ipmstats.census.needs import find_needs, late_columns, match_column_names
 from ipmstats.census.sheet import Sheet
 from ipmstats.census.stack import open_table
 from ipmstats.census.table import ReadingLog, TidyCensus, TidyTable, show_rows
@@ -118,8 +118,6 @@ def _parse_columns(sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, log: Readi
             columns[name] = decimal_years(days)
         else:
             columns |= {name: census_of(days, sheet.source, spec), histories.DAY: days}
-    if spec.layout == "transitions" and len(spec.intervals_from) == 2 and spec.time in spec.intervals_from:
-        raise DataError(f"{spec.place}.time: the dates are in 'intervals_from'. Name a column of censuses, or none.")
     for key, declared in ((histories.CODED_DEAD, spec.dead_codes), (histories.CODED_DORMANT, spec.dormant_codes)):
         coded = [is_coded(c, declared[name])[c.codes] for name, c in sheet.columns.items() if name in declared]
         if coded:

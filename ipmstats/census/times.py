@@ -153,7 +153,10 @@ def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
             f"If the step is another, set 'interval'. {own}",
         )
     if (uneven := linked & (np.abs(gaps - step) > 0.1 * step)).any():
-        warn("irregular-intervals", f"{where}: {listing(pairs[uneven])} counts as one step of {step:g}, but is not. {own}")
+        warn(
+            "irregular-intervals",
+            f"{where}: {listing(pairs[uneven])} counts as one step of {step:g}, but is not. {own}",
+        )
     return np.append(linked, False)
 
 
@@ -172,6 +175,6 @@ def check_intervals(elapsed: Array, times: Array, source: str, spec: TableSpec) 
             "irregular-intervals",
             f"{source}: {odd.sum():,} of {known.sum():,} intervals are far from {usual:.0f} days: "
             f"{listing(f'{days:.0f} days from {level_label(time)}' for time, days in spans.items())}. Each counts as "
-            "one step. The column interval_days can filter them in 'where', or enter a formula. To give each row its own "
-            f'interval, add intervals_from = "{spec.time}".',
+            "one step. The column interval_days can filter them in 'where', or enter a formula. To give each row "
+            f'its own interval, add intervals_from = "{spec.time}".',
         )

@@ -64,7 +64,7 @@ def with_censuses(table: TidyTable, spec: TableSpec) -> TidyTable:
         whole = np.floor(middle)
         return table.with_columns({spec.time: (whole if np.diff(whole).all() else middle.round(3))[census]})
     moved = times != middle[census]
-    if not moved.any() or (ordered[last] - ordered[last - counts + 1]).max() >= np.diff(middle).min(initial=0) / 2:
+    if not moved.any() or (ordered[last] - ordered[last - counts + 1]).max() >= np.diff(middle).min(initial=np.inf) / 2:
         return table
     pairs = np.unique(np.column_stack([times, middle[census]])[moved], axis=0)
     table.log.report(

@@ -11,8 +11,8 @@ import pandas as pd
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eviction import report_eviction
 from ipmstats.arrays import level_label
-from ipmstats.census.table import TidyTable
 from ipmstats.census.parts import own_rows
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
 from ipmstats.fitted.convergence import convergence, mesh_table
 from ipmstats.fitted.hindcast.run import hindcast, in_brief

@@ -13,6 +13,7 @@ from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import ModelError, collect, suggest
 from ipmstats.fitted.model import READING, WHOLE_MODEL, FittedModel, Source
 from ipmstats.fitted.model_warnings import check_meaning
+from ipmstats.fitted.not_yearly import warn_of_rates_not_yearly
 from ipmstats.fitted.rate_fitter import RateFitter, kept_effects
 from ipmstats.fitted.series import with_census_series
 from ipmstats.fitted.years import measured_on_arrival, rate_years
@@ -68,6 +69,7 @@ def fit_rates(fitted: FittedModel, fresh: Collection[str]) -> FittedModel:
     with collect() as found:
         for name, rate in regressions.items():
             check_meaning(dependencies, rate, tables[name])
+        warn_of_rates_not_yearly(dependencies, tables)
     return FittedModel(
         with_census_series(dependencies, [*census.tables.values(), *(x.table for x in fitter.totals.values())]),
         fitted.source,

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from ipmstats.census.table import TidyTable
 from ipmstats.census.totals import CensusTotals
 from ipmstats.errors import ModelError, Notice, collect, suggest
+from ipmstats.fitted.intervals import Spans
 from ipmstats.fitted.model import FittedModel, FittedRate
 from ipmstats.fitted.totals import FittedTotals, predicted_means
 from ipmstats.fitted.units import year_column
@@ -19,6 +20,7 @@ from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.estimates import fit_estimate
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.fitting import fit_regression
+from ipmstats.rates.intervals.spans import Span, SpannedTable, span_of
 
 
 class RateFitter:
@@ -33,15 +35,19 @@ class RateFitter:
         self._earlier, self._fresh, self._model = earlier, fresh, earlier.description
         self._specs = [*self._model.estimated.values(), *others]
         self._rates: dict[str, FittedRate] = {}
+        self._spans: dict[str, Span | None] = {}
         self._waiting: list[str] = []
         self.totals: dict[str, FittedTotals] = {}
         self.notices: dict[str, tuple[Notice, ...]] = {}
+        self._finder = Spans(earlier.dependencies, dict(earlier.require_census().tables), self._plain_table)
 
     def rate(self, name: str) -> FittedRate:
         if name not in self._rates:
             spec = self._model.estimated[name]
             predictors = {rate for totals in self._totals_used(spec) for rate in self._totals(totals).predictors}
-            if name in self._fresh or not predictors.isdisjoint(self.notices):
+            # Over uneven intervals, survival, growth and recruitment are each fitted with the others.
+            linked = bool(self._fresh) and self._model.tables[self._model.sampled_table(spec)].intervals_from
+            if name in self._fresh or linked or not predictors.isdisjoint(self.notices):
                 table = self.table(spec)
                 with collect() as found:
                     self._rates[name] = self._fit(spec, table)
@@ -51,7 +57,15 @@ class RateFitter:
         return self._rates[name]
 
     def table(self, spec: RegressionSpec | Aggregate) -> TidyTable:
-        """A rate's table. One of individuals gains the totals that any of its rates uses."""
+        """A rate's table, which knows whether the rate spans each row's own interval."""
+        if spec.name in self._model.estimated and spec.name not in self._spans:
+            kept = None if self._fresh else self._earlier.tables.get(spec.name)
+            self._spans[spec.name] = span_of(kept) if kept else self._finder.of(self._model.estimated[spec.name])
+        table, span = self._plain_table(spec), self._spans.get(spec.name)
+        return table if span is None else SpannedTable.of(table, span)
+
+    def _plain_table(self, spec: RegressionSpec | Aggregate) -> TidyTable:
+        """One of individuals gains the totals that any of its rates uses."""
         name = self._model.table_of(spec)
         if name in self._model.census_totals:
             table = self._totals(self._model.census_totals[name]).table

@@ -40,7 +40,7 @@ class Dependencies:
         self.kinds = self._declared_names()
         self.latents = self._match_latents()
         self.inputs = {
-            rate.name: {variable: self._formula_input(rate, variable) for variable in rate.variables}
+            rate.name: {variable: self.formula_input(rate, variable) for variable in rate.variables}
             for rate in description.rates.values()
             if isinstance(rate, RegressionSpec)
         }
@@ -134,7 +134,8 @@ class Dependencies:
                     raise LimitError(f"{columns[name].place}: too many derived columns rest on each other.")
         return expression
 
-    def _formula_input(self, rate: RegressionSpec, variable: str) -> Expression:
+    def formula_input(self, rate: RegressionSpec, variable: str) -> Expression:
+        """A variable of a regression as an expression of the model's names, if it is derived from those alone."""
         itself = Expression(Node("name", value=variable), variable, f"rates.{rate.name}.formula")
         if variable in self.description.rates and not isinstance(self.description.rates[variable], Value):
             raise ModelError(

@@ -14,6 +14,7 @@ from ipmstats.errors import DataError, FitError, ModelError, listing
 from ipmstats.model.expression import Expression
 from ipmstats.model.rates import Aggregate
 from ipmstats.rates.bases import label_levels
+from ipmstats.rates.intervals.spans import RecruitCountSpan, Span, SpannedTable, span_of
 from ipmstats.rates.rows import filtered_rows, no_census_error
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class FittedEstimate:
 
     parts: each aggregate's value and the number of rows that it had.
     by_year: the value in each year that has one, for an estimate by year. ``value`` is then that over all years.
+    span: where rows have their own intervals, what turns its sums of recruits into those for one year.
     source: None for a fit that was loaded without its census.
     """
 
@@ -54,6 +56,7 @@ class FittedEstimate:
     parts: Mapping[str, Sequence[float]]
     source: AggregateTerms | None
     by_year: Mapping[str, float] = field(default_factory=dict)
+    span: Span | None = None
 
     @property
     def name(self) -> str:
@@ -90,6 +93,7 @@ class FittedEstimate:
 
     def refit_totals(self, table: TidyTable, weights: Array) -> Array:
         """The values from other totals of the same cells. A year whose rows all have a weight of 0 keeps its own."""
+        table = SpannedTable.of(table, self.span) if self.span else table
         sums = fit_estimate(replace(self.spec, by=None), table, complete=True).sums
         if self.spec.by is None:
             return self._finite([sums.value(weights)])
@@ -134,8 +138,11 @@ def fit_estimate(spec: Aggregate, table: TidyTable, *, complete: bool = False) -
         rows = rows.without(np.isnan(rows.numbers(argument)), f"{listing(sorted(argument.names))} is missing")
     rows.require_nonempty(place)
     terms, parts = np.zeros((2, len(aggregates), table.size)), {}
+    span = span_of(table)
     for j, (kind, argument) in enumerate(aggregates.values()):
         x = rows.numbers(argument)
+        if isinstance(span, RecruitCountSpan) and argument.tree in span.counts:
+            x = x / span.years_worth(argument.tree, table.columns)[rows.positions]
         label = f"{j + 1}. {kind} over {listing(sorted(argument.names)) if argument.names else 'rows'}"
         if np.isinf(x).any():
             raise DataError(
@@ -161,4 +168,4 @@ def fit_estimate(spec: Aggregate, table: TidyTable, *, complete: bool = False) -
         labels, codes = label_levels(table.columns[spec.by])
         by_year = {labels[code]: sums.value(1.0 * (codes == code)) for code in np.unique(codes[rows.positions])}
     by_year = {year: x for year, x in by_year.items() if math.isfinite(x)}
-    return FittedEstimate(spec, len(rows), value, rows.dropped, parts, sums, by_year)
+    return FittedEstimate(spec, len(rows), value, rows.dropped, parts, sums, by_year, span)

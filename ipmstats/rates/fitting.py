@@ -14,9 +14,10 @@ from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_levels
 from ipmstats.rates.engine.problem import Solution
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.intervals.spans import span_of
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import RowSelection, complete_rows
-from ipmstats.rates.sample import Sample
+from ipmstats.rates.sample import Sample, Tangent
 from ipmstats.rates.sample_fit import SampleFit
 
 if TYPE_CHECKING:
@@ -33,10 +34,11 @@ def fit_regression(spec: RegressionSpec, table: TidyTable, *, keep_effects: Coll
 def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collection[str] = ()) -> FittedRegression:
     """Fit by maximum likelihood to rows that are known to be complete."""
     regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects)
-    sample = Sample.build(regression, rows)
+    span = span_of(rows.table)
+    sample = Sample.build(regression, rows, None, span and Tangent(span))
     _check_groups(regression, sample)
-    solved = SampleFit.fit(regression, sample)
-    solution = solved.engine.solution
+    solved = SampleFit.fit(regression, sample).settled()
+    sample, solution = solved.sample, solved.engine.solution
     with collect(forward=True) as notices:
         _warn_of_faults(regression, sample, solution)
     return FittedRegression(

@@ -144,6 +144,8 @@ def to_statsmodels(fit: FittedRegression) -> Any:
     spec, problem = fit.regression.spec, fit.sample_fit.sample.problem
     least_squares = spec.family == "normal" and _is_least_squares(fit)
     glm = spec.family in ("bernoulli", "binomial", "poisson") and not (spec.groups or spec.truncate)
+    if fit.sample_fit.sample.tangent is not None:
+        raise AnalysisError(f"rates.{fit.name}: statsmodels has no model for uneven intervals. Use summary() instead.")
     if not (least_squares or glm):
         raise AnalysisError(
             f"rates.{fit.name}: statsmodels fits the same model only for bernoulli, binomial, poisson and "

@@ -14,6 +14,7 @@ from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing, is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import aggregates_of, evaluate
+from ipmstats.rates.intervals.spans import span_of
 
 if TYPE_CHECKING:
     from ipmstats.census.table import TidyTable
@@ -113,6 +114,12 @@ def complete_rows(spec: RegressionSpec, table: TidyTable) -> RowSelection:
                 "there. Such rows are left out. If a size of 0 is a real size, use another transform.",
             )
             rows = rows.without(absent, f"{label} is not finite")
+    if (span := span_of(table)) is not None:
+        span.check(spec)
+        for name in span.columns:
+            if name not in table.columns:
+                raise ModelError(f"{spec.place}: with intervals_from, {table.source} needs a column '{name}'. Add it.")
+            rows = rows.without(is_missing(rows.columns([name])[name]), f"{name} is missing")
     for names in spec.group_columns.values():
         for name in names:
             rows = rows.without(is_missing(rows.columns([name])[name]), f"{name} is missing")

@@ -4,30 +4,64 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.errors import DataError, LimitError, ModelError, suggest
+from ipmstats.errors import DataError, FitError, LimitError, ModelError, suggest
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
+from ipmstats.rates.families.binary import Binomial
+from ipmstats.rates.intervals.chances import CompoundChance
+from ipmstats.rates.intervals.spans import Span
 from ipmstats.rates.regression import DesignMatrices, Regression
 from ipmstats.rates.rows import RowSelection
 
 MAX_CELLS = 100_000_000
 
 
+class Tangent(NamedTuple):
+    """A span, and the coefficients at which it is made linear; None before there are any."""
+
+    span: Span
+    values: Array | None = None
+
+    def design(self, regression: Regression, rows: RowSelection) -> DesignMatrices:
+        with np.errstate(all="ignore"):
+            design = self.span.design(regression, rows.columns(rows.table.columns), len(rows), self.values)
+        if not all(np.isfinite(x).all() for x in (*design.fixed.values(), *design.offsets.values())):
+            raise FitError(
+                f"{regression.spec.place}: between two censuses, some individuals may reach sizes at which this rate "
+                "or growth has no finite value. Use the log of size as the state, or a simpler formula.",
+                code="uneven-intervals",
+            )
+        return design
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows of a regression as a ``Problem``. ``levels`` has each group's labels, in the order of its codes."""
+    """The rows of a regression as a ``Problem``. ``levels`` has each group's labels, in the order of its codes.
+
+    design: that of the rows as they were seen, with their exposure and over their intervals.
+    tangent: where rows have their own intervals, the span and the values at which it gave that design.
+    """
 
     rows: RowSelection
     problem: Problem
     levels: Mapping[str, tuple[str, ...]]
+    design: DesignMatrices
+    tangent: Tangent | None = None
 
     @classmethod
-    def build(cls, regression: Regression, rows: RowSelection, copies: Mapping[str, Array] | None = None) -> Sample:
+    def build(
+        cls,
+        regression: Regression,
+        rows: RowSelection,
+        copies: Mapping[str, Array] | None = None,
+        tangent: Tangent | None = None,
+    ) -> Sample:
         """Rows of one level that differ in ``copies[group]``, an entry for each table row, are two levels."""
         spec, n = regression.spec, len(rows)
         if n * regression.estimate_count > MAX_CELLS:
@@ -40,8 +74,9 @@ class Sample:
             return np.ascontiguousarray(np.broadcast_to(matrix, (n, *matrix.shape[1:])))
 
         columns = rows.columns(spec.columns)
-        matrices, fixed = regression.design(columns), fixed_positions(regression)
-        offsets, predictors = with_exposure(spec, matrices, columns).offsets, []
+        matrices = regression.design(columns) if tangent is None else tangent.design(regression, rows)
+        matrices, fixed = with_exposure(spec, matrices, columns), fixed_positions(regression)
+        offsets, predictors = matrices.offsets, []
         for name, part in regression.linear.items():
             first, width = part.coefficients.start, len(part.design.names)
             predictors.append(
@@ -59,22 +94,25 @@ class Sample:
                 pairs = np.column_stack([codes[group], copies[group][rows.positions]])
                 distinct, inverse = np.unique(pairs, axis=0, return_inverse=True)
                 levels[group], codes[group] = tuple(levels[group][i] for i in distinct[:, 0]), inverse.ravel()
-        random = tuple(
-            RandomTerm(codes[part.group], len(levels[part.group]), for_each_row(part.design.matrix(columns, (1,))))
-            for part in regression.random
-        )
+        random, taken = [], dict.fromkeys(levels, 0)
+        for effects in regression.random:
+            group, first = effects.group, taken[effects.group]
+            taken[group] += len(effects.design.names)
+            design = for_each_row(matrices.random[group][..., first : taken[group]])
+            random.append(RandomTerm(codes[group], len(levels[group]), design))
+        family, years = regression.family, {name: x for name, x in matrices.known.items() if name not in spec.known}
         problem = Problem(
-            regression.family,
+            CompoundChance(family) if years and isinstance(family, Binomial) else family,
             np.array(rows.numbers(spec.response)),
             tuple(predictors),
-            {name: np.array(rows.numbers(expression)) for name, expression in spec.known.items()},
+            {name: np.array(rows.numbers(expression)) for name, expression in spec.known.items()} | years,
             None if spec.weights is None else np.array(rows.numbers(spec.weights)),
-            random,
+            tuple(random),
             spec.method or "auto",  # type: ignore[arg-type]
             spec.points,
         )
         _check_response(spec, problem, rows)
-        return cls(rows, problem, levels)
+        return cls(rows, problem, levels, matrices, tangent)
 
     @property
     def weights(self) -> Array:

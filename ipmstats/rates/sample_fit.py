@@ -11,16 +11,19 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import FitError, collect
 from ipmstats.rates.engine import mle
-from ipmstats.rates.engine.problem import Problem, Solution
+from ipmstats.rates.engine.problem import Predictor, Problem, Solution
+from ipmstats.rates.families.binary import Binomial
+from ipmstats.rates.intervals.chances import over_the_interval
 from ipmstats.rates.regression import DesignMatrices, Regression
 from ipmstats.rates.rows import complete_rows
-from ipmstats.rates.sample import Sample, with_exposure
+from ipmstats.rates.sample import Sample, Tangent
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
     from ipmstats.census.table import TidyTable
 
+_MOST_TANGENTS = 200
 _FAILURES = {
     "not-converged": ("no-convergence", "the search for the maximum likelihood did not converge."),
     "no-rows": ("no-rows", "no row has a weight above 0."),
@@ -79,11 +82,51 @@ class SampleFit:
         self._covariance: Array | None = None
 
     @classmethod
-    def fit(cls, regression: Regression, sample: Sample) -> SampleFit:
-        engine = mle.fit(sample.problem)
+    def fit(cls, regression: Regression, sample: Sample, start: Array | None = None) -> SampleFit:
+        engine = mle.fit(sample.problem, start)
         if engine.solution.status != "not-converged" or not np.isfinite(engine.solution.loglik):
             _require_converged(regression, engine.solution)
         return cls(regression, sample, engine)
+
+    def settled(self) -> SampleFit:
+        """Where rows have their own intervals, the fit repeated until its tangent is the one at its own estimate."""
+        fit, tangent = self, self.sample.tangent
+        if tangent is None:
+            return self
+        for _ in range(_MOST_TANGENTS):
+            before, problem = fit.engine.solution, fit.sample.problem
+            tangent = Tangent(tangent.span, np.nan_to_num(before.values))
+            sample = Sample.build(self.regression, fit.sample.rows, None, tangent)
+            if all(map(_same_predictor, problem.predictors, sample.problem.predictors)):
+                return fit
+            fit = SampleFit.fit(self.regression, sample, before.values)
+            after = fit.engine.solution
+            free = np.flatnonzero(~(before.separated | after.separated)[: self.regression.coefficient_count])
+            if np.allclose(before.values[free], after.values[free], rtol=1e-5, atol=1e-7, equal_nan=True):
+                return fit
+        raise FitError(
+            f"{self.regression.spec.place}: no yearly rate was found that gives these intervals. If little of an "
+            "individual's size at one census shows at the next, the data cannot tell one. Try a simpler formula.",
+            code="no-convergence",
+        )
+
+    def yearly(self) -> dict[str, Array]:
+        """The family's parameters for each fitted row, had its interval been one step."""
+        sample = Sample.build(self.regression, self.sample.rows) if self.sample.tangent else self.sample
+        return SampleFit(self.regression, sample, self.engine).row_parameters()
+
+    def as_if_yearly(self) -> Array:
+        """What each row's response would have been after one year, to be drawn beside the yearly rate."""
+        family, sample = self.regression.family, self.sample
+        y, seen, yearly = sample.problem.response, self.row_parameters(), self.yearly()
+        if family.support == "continuous":
+            return family.quantile(np.clip(family.cdf(y, seen), 1e-12, 1 - 1e-12), yearly)
+        if not isinstance(family, Binomial):
+            return y * yearly["mu"] / seen["mu"]
+        # The residual, by the slope of a yearly chance against that over the interval.
+        up = over_the_interval({**sample.design.known, "mu": yearly["mu"] * (1 - 1e-6)})["mu"]
+        slope = (over_the_interval({**sample.design.known, "mu": yearly["mu"]})["mu"] - up) / (1e-6 * yearly["mu"])
+        return family.mean(yearly) + (y - family.mean(seen)) / np.maximum(slope, 0.05)
 
     @property
     def record(self) -> FitRecord:
@@ -126,7 +169,7 @@ class SampleFit:
     def row_parameters(self, modes: Mapping[str, Array] | None = None) -> dict[str, Array]:
         """The family's parameters for each fitted row, with the conditional modes or with other effects."""
         design, linear = self._row_predictors(self.modes if modes is None else modes)
-        parameters = self.regression.parameters(design, linear)
+        parameters = over_the_interval(self.regression.parameters(design, linear))
         return {name: np.broadcast_to(x, len(self.sample.rows)) for name, x in parameters.items()}
 
     def scores(self) -> RowScores:
@@ -134,7 +177,7 @@ class SampleFit:
 
         regression, problem, count = self.regression, self.sample.problem, len(self.sample.rows)
         linear = [np.broadcast_to(x, count) for x in self._row_predictors(self.modes)[1].values()]
-        derivatives = regression.family.derivatives(problem.response, linear, problem.known)
+        derivatives = problem.family.derivatives(problem.response, linear, problem.known)
         places = np.arange(len(regression.parameter_names))
         positions, designs = (
             [places[regression.linear["mu"].coefficients]],
@@ -152,11 +195,9 @@ class SampleFit:
         return RowScores(np.concatenate(positions), sparse.csr_array(sparse.hstack(designs)), first, second)
 
     def _row_predictors(self, modes: Mapping[str, Array]) -> tuple[DesignMatrices, dict[str, Array]]:
-        regression, rows = self.regression, self.sample.rows
+        regression, design = self.regression, self.sample.design
         terms = zip(regression.random, self.sample.problem.random, strict=True)
         effects = {part.group: modes[part.group][term.codes] for part, term in terms}
-        columns = rows.columns(regression.spec.columns)
-        design = with_exposure(regression.spec, regression.design(columns), columns)
         return design, regression.linear_predictors(design, self.engine.solution.values, effects)
 
     def refit(self, weights: Array, unit: Array | None) -> Solution:
@@ -168,7 +209,8 @@ class SampleFit:
 
     def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None) -> Array:
         with collect():  # The first fit has said which rows are left out.
-            sample = Sample.build(self.regression, complete_rows(self.regression.spec, table), copies)
+            rows = complete_rows(self.regression.spec, table)
+            sample = Sample.build(self.regression, rows, copies, self.sample.tangent)
         return self.vector(self._solve(sample.problem), sample)
 
     def refit_response(self, response: Array) -> Array:
@@ -183,6 +225,10 @@ class SampleFit:
         if not keep_aliased and solution.redundant.sum() > self.engine.solution.redundant.sum():
             values[np.flatnonzero(solution.aliased)] = np.nan
         return values
+
+
+def _same_predictor(a: Predictor, b: Predictor) -> bool:
+    return np.array_equal(a.design, b.design) and np.array_equal(a.offset, b.offset)  # type: ignore[arg-type]
 
 
 def _require_converged(regression: Regression, solution: Solution) -> Solution:

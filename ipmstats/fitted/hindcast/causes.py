@@ -56,6 +56,21 @@ def gap_among_years(fitted: FittedModel, gap: Gap, change: float) -> str:
     )
 
 
+def gap_between_lengths(short: Gap, long: Gap, changes: Sequence[float]) -> str:
+    form = ",.0f" if short.kind == "number" else ".4g"
+    found = "; ".join(
+        f"{gap.whole.observed:{form}} against {gap.whole.predicted:{form}} over about {gap.years:.2g} years"
+        for gap in (short, long)
+    )
+    return (
+        f"Short and long intervals give different yearly rates for the {short.part} (observed against predicted: "
+        f"{found}). By the short ones lambda would change by {changes[0]:+.3f}, and by the long ones by "
+        f"{changes[1]:+.3f}. intervals_from assumes the same rates in every year. Check whether the long intervals are "
+        "those of other plots or periods, and add an effect of those; whether individuals differ for life; and whether "
+        "the dead are dated by their death, and not by the visit that found them."
+    )
+
+
 def _recruitment_rates(fitted: FittedModel, gap: Gap) -> list[str]:
     """The rates behind a number of recruits that are ratios or fitted to totals, and so may rest on that number."""
     used = (
@@ -93,7 +108,8 @@ def _cause(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
             f"counted and their output was not, recruits for each unit of output are too high. If "
             f"so, multiply the rate of {paths} by {gap.ratio:.2f}, for those that were seen later."
         )
-    lead = _missing_factor(fitted, gap, stages) if gap.kind == "number" else ""
+    stepped = any(table.intervals_from for table in fitted.description.tables.values())
+    lead = _missing_factor(fitted, gap, stages) if gap.kind == "number" and not stepped else ""
     if gap.part == "recruits":
         return (
             f"{lead}Check {paths} for a factor that is missing or in twice. Check {rates} for a blank that means "

@@ -94,7 +94,7 @@ class Effects:
         else:
             factor = ratio(observed, predicted)
         rest = np.where(self._mask(gap.others), ratio(n - observed, n - predicted), 1.0)
-        return np.where(self._mask(gap.paths), factor, rest)
+        return np.where(self._mask(gap.paths), factor, rest) ** (1 / gap.years)
 
     def _change_in_value(self, gap: Gap, shift: float, stretch: float) -> float:
         """The factor on the value of those that arrive, if their trait is shifted, and stretched about its mean."""

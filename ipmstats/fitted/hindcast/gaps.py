@@ -38,6 +38,7 @@ class Gap:
     paths: those that make the prediction. others: for a share, the paths that have the rest.
     intervals: the labels of the entries of ``by_interval``. year_types: the position of each among the model's.
     at_least: whether the prediction is only a lower bound, as some arrive from a stage that cannot be seen.
+    years: over how many steps of the kernel it built up.
     unmeasured: for recruits, the share of the parents that were alive and not measured.
     """
 
@@ -52,6 +53,7 @@ class Gap:
     others: tuple[str, ...] = ()
     at_least: bool = False
     unmeasured: float = 0.0
+    years: float = 1.0
 
     def among_intervals(self) -> tuple[float, float]:
         """How many times its sampling variance the gap varies among intervals, and the chance of so much."""
@@ -60,6 +62,13 @@ class Gap:
             return np.nan, np.nan
         statistic = float((self.departures() ** 2 / self.departure_variances()).sum())
         return statistic / (len(observed) - 1), float(chdtrc(len(observed) - 1, statistic))
+
+    def yearly(self) -> tuple[float, float]:
+        """The gap for one year, as a difference of means or of log numbers, and its standard error."""
+        _, observed, predicted, se = map(float, self.whole)
+        if self.kind == "mean":
+            return (observed - predicted) / self.years, se / self.years
+        return float(np.log(self.ratio)) / self.years, se / max(predicted, 1.0) / self.years
 
     def departures(self) -> Array:
         """Each interval's gap, less its part of the gap over all of them."""

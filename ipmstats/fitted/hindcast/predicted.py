@@ -120,6 +120,10 @@ class Individuals:
                 found[name] = self.mean(self.scope(path)[name])
         return found
 
+    def place_on(self, state: str, classes: Array) -> Array:
+        """Where each individual lies among a state's classes, as a position that need not be whole."""
+        return np.interp(np.nan_to_num(self.mean(self._points[state])), classes, np.arange(len(classes)))
+
     def _column(self, name: str) -> Array:
         values = self._observed.table.columns.get(name)
         return np.full(len(self.rows), np.nan) if values is None else values[self.rows]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from ipmstats.fitted.hindcast.gaps import Gap, recruit_gap, recruit_trait_gaps, 
 from ipmstats.fitted.hindcast.observed import Observed, observe
 from ipmstats.fitted.hindcast.predicted import Expected, Individuals, individuals_by_stage
 from ipmstats.fitted.hindcast.recruits import find_recruits, recruit_regressions
+from ipmstats.fitted.hindcast.stepped import mean_length, over_intervals, short_and_long
 from ipmstats.fitted.model import FittedModel
 from ipmstats.model.paths import Path
 from ipmstats.results import Block
@@ -27,6 +28,7 @@ COLUMNS = ["part", "year", "n", "observed", "predicted", "se", "lambda_change", 
 # A gap is reported if it is beyond chance, by these, and also large enough to matter, by those after them.
 STANDARD_ERRORS, _CHANCE_AMONG_YEARS, _TIMES_AMONG_YEARS = 3.0, 0.001, 3.0
 _LEAST_LAMBDA_CHANGE, _LEAST_SIGMA2_CHANGE = 0.01, 0.005
+_LEAST_BETWEEN_LENGTHS = 0.005  # In lambda.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,7 @@ class Hindcast:
 @dataclass(eq=False)
 class _Findings:
     gaps: dict[str, tuple[Gap, Sequence[Individuals]]] = field(default_factory=dict)
+    by_length: dict[str, dict[str, Gap]] = field(default_factory=dict)
     unchecked: dict[str, str] = field(default_factory=dict)
 
 
@@ -79,6 +82,8 @@ def _hindcast(fitted: FittedModel) -> Hindcast:
     for part in dict.fromkeys([*_parts(fitted), *findings.gaps]):
         if part in findings.gaps:
             rows += _judge(fitted, *findings.gaps[part], effects, warnings)
+            if len(halves := findings.by_length.get(part, {})) == 2:
+                rows += _judge_lengths(halves, effects, warnings)
         else:
             reason = findings.unchecked.get(part, "no table has enough of these")
             rows.append({"part": part, "year": ALL_YEARS, "note": f"Not checked: {reason}."})
@@ -114,24 +119,43 @@ def _compare_table(fitted: FittedModel, observed: Observed, reference: ConstantK
         pairs = [(each, path) for each in stages for path in paths if path.source == each.stage.name]
         if reason is None:
             found = [each.expected(path) for each, path in pairs]
+            if table.own_intervals:
+                found = [
+                    over_intervals(x, each, observed, reference, paths)
+                    for x, (each, _) in zip(found, pairs, strict=True)
+                ]
             if any(np.isfinite(x.numbers).any() for x in found):
                 return found, False
             reason = f"table '{table.name}' lacks the states or years that the rates need"
         findings.unchecked.setdefault(who, reason)
-        alone = len({path.source for path in paths}) == len(paths)
+        alone = len({path.source for path in paths}) == len(paths) and not table.own_intervals
         return [each.expected(path, given_arrival=True) for each, path in pairs if alone], True
 
-    def keep(gaps: Iterator[Gap]) -> None:
+    def keep(gaps: Iterator[Gap], years: float = 1.0) -> None:
         for gap in gaps:
-            findings.gaps.setdefault(gap.part, (gap, stages))
+            findings.gaps.setdefault(gap.part, (replace(gap, years=years), stages))
 
     with contextlib.suppress(IpmError):
         fateless = f"table '{table.name}' does not say who survived" if np.isnan(observed.alive).all() else None
         expected, given_arrival = predict(survival, "survivors", problem or fateless)
         if expected and not given_arrival:
-            keep(survivor_gaps(_as_seen(observed, fitted), expected, names))
+            keep(survivor_gaps(_as_seen(observed, fitted), expected, names), mean_length(observed))
         for trait in observed.next_values if expected else ():
-            keep(survivor_trait_gaps(observed, expected, names, trait, given_arrival=given_arrival))
+            keep(
+                survivor_trait_gaps(observed, expected, names, trait, given_arrival=given_arrival),
+                mean_length(observed),
+            )
+        for length, half in short_and_long(observed) if expected and table.own_intervals else ():
+            traits = (
+                x
+                for trait in half.next_values
+                for x in survivor_trait_gaps(half, expected, names, trait, given_arrival=False)
+            )
+            for gap in (*survivor_gaps(half, expected, names), *traits):
+                if gap.kind in ("number", "mean"):
+                    findings.by_length.setdefault(gap.part, {}).setdefault(
+                        length, replace(gap, years=mean_length(half))
+                    )
 
     elsewhere = {model.table_of(spec) for spec in recruit_regressions(fitted)} - {table.name}
     if not births:
@@ -179,6 +203,23 @@ def _incomplete(fitted: FittedModel, observed: Observed, survival: Sequence[Path
                 "ids, so neither is known to hold every individual"
             )
     return None
+
+
+def _judge_lengths(halves: Mapping[str, Gap], effects: Effects, warnings: list[str]) -> list[dict[str, object]]:
+    """A row for the short intervals and one for the long. A warning is added if they give different yearly rates."""
+    changes, note = [np.nan, np.nan], ""
+    with contextlib.suppress(AnalysisError):
+        changes = [effects.on_lambda(gap) for gap in halves.values()]
+    (short, short_se), (long, long_se) = (gap.yearly() for gap in halves.values())
+    apart = abs(short - long) / np.hypot(short_se, long_se)
+    if apart > STANDARD_ERRORS and abs(changes[0] - changes[1]) > _LEAST_BETWEEN_LENGTHS:
+        note = "Short and long intervals give different yearly rates."
+        warnings.append(causes.gap_between_lengths(halves["short"], halves["long"], changes))
+    rows = (
+        [f"{gap.part}, {length} intervals", ALL_YEARS, *map(float, gap.whole), change, np.nan, note]
+        for (length, gap), change in zip(halves.items(), changes, strict=True)
+    )
+    return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
 
 
 def _judge(

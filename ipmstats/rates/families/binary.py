@@ -99,10 +99,12 @@ class Binomial(Discrete):
         return wrong, "whole numbers from 0 to a whole number of trials"
 
     def start(self, y: Array, weights: Array, known: Parameters) -> list[Array]:
-        chance = (y + 0.5) / (self._trials(known) + 1)
+        return [self.link((y + 0.5) / (self._trials(known) + 1))]
+
+    def link(self, chance: Array) -> Array:
         if self.links["mu"] == "cloglog":
-            return [np.log(-np.log1p(-chance))]
-        return [special.logit(chance) if self.links["mu"] == "logit" else special.ndtri(chance)]
+            return np.log(-np.log1p(-chance))
+        return special.logit(chance) if self.links["mu"] == "logit" else special.ndtri(chance)
 
 
 class Bernoulli(Binomial):

@@ -10,6 +10,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.rates.engine.merged_rows import RowMerger
 from ipmstats.rates.engine.problem import Problem
+from ipmstats.rates.intervals.chances import over_the_interval
 
 
 def linear_predictors(problem: Problem, coefficients: Array, effects: Sequence[Array]) -> list[Array]:
@@ -32,9 +33,8 @@ def by_predictor(problem: Problem, coefficients: Array) -> list[Array]:
 
 def row_parameters(problem: Problem, coefficients: Array, effects: Sequence[Array]) -> dict[str, Array]:
     family, eta = problem.family, linear_predictors(problem, coefficients, effects)
-    return {name: family.inverse_link(name, x) for name, x in zip(family.parameters, eta, strict=True)} | dict(
-        problem.known
-    )
+    natural = {name: family.inverse_link(name, x) for name, x in zip(family.parameters, eta, strict=True)}
+    return over_the_interval(natural | dict(problem.known))
 
 
 class Likelihood:

@@ -12,6 +12,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.keys import Section
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.sample import Sample
 from ipmstats.uncertainty.posterior.likelihood import by_predictor
 
 _WIDTH = 2.5
@@ -73,6 +74,7 @@ def correlation_root(partials: Any, size: int) -> list[list[Any]]:
 def priors_for(rate: FittedRegression, given: Mapping[str, Any]) -> Priors:
     """``given`` overrides the priors in the model, which override the defaults. Both are by the rate's own names."""
     regression, sample = rate.regression, rate.sample_fit.sample
+    sample = Sample.build(regression, sample.rows) if sample.tangent else sample  # Priors are for the yearly design.
     problem, names, count = sample.problem, regression.parameter_names, regression.coefficient_count
     starts = problem.family.start(problem.response, sample.weights, problem.known)
     # A link other than the identity is already on a scale at which 1 is a large effect.

@@ -1,0 +1,1 @@
+"""Yearly rates from rows that each span their own number of years."""
