@@ -19,7 +19,8 @@ from ipmstats.results import Block, Plottable
 if TYPE_CHECKING:
     from ipmstats.api.fit import Fit
 
-TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+PartLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+TableLike: TypeAlias = PartLike | Sequence[PartLike]
 
 
 class Model(Plottable):
@@ -145,8 +146,8 @@ class Model(Plottable):
 
         Parameters
         ----------
-        data : DataFrame, path or dict, optional
-            What stands in for the model's files. With several tables, a dict by the table's name.
+        data : DataFrame, path, list or dict, optional
+            What stands in for the model's files. A list is stacked. With several tables, a dict by the table's name.
         data_dir : str or path, optional
             Where the model's files are.
 

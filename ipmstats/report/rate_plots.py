@@ -27,7 +27,8 @@ def _title(rate: RateFit, rows: pd.DataFrame) -> str:
 
 def _response_label(rate: RateFit) -> str:
     spec = unwrap(rate).regression.spec
-    return f"{spec.response}{f' per {spec.per}' if spec.per else ''}".replace("`", "")
+    yearly = ", as for one year" if unwrap(rate).sample_fit.sample.tangent else ""
+    return f"{spec.response}{f' per {spec.per}' if spec.per else ''}{yearly}".replace("`", "")
 
 
 def _x_variable(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
@@ -42,7 +43,9 @@ def _x_variable(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
 def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) -> None:
     """The mean over the data: with its band, or with a line for each level of ``by``. Others are at typical values."""
     spec, rows = unwrap(rate).regression.spec, rate.residuals()
-    x = _x_variable(rate, rows, x)
+    x, solved = _x_variable(rate, rows, x), unwrap(rate).sample_fit
+    if solved.sample.tangent is not None:  # The rate is for one year, and the rows are for several.
+        rows = rows.assign(observed=solved.as_if_yearly(), fitted=unwrap(rate).regression.family.mean(solved.yearly()))
     if spec.per is not None:  # As the rate is, and its predictions.
         exposure = unwrap(rate).sample_fit.sample.rows.numbers(spec.per)
         rows = rows.assign(observed=rows["observed"] / exposure, fitted=rows["fitted"] / exposure)
@@ -119,9 +122,9 @@ def _draw_by_row(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
 
 def _draw_distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
     family, observed = unwrap(rate).regression.family, rows["observed"]
-    parameters = {
-        name: values[:: len(rows) // 200 + 1] for name, values in unwrap(rate).sample_fit.row_parameters().items()
-    }
+    parameters = {name: values[:: len(rows) // 200 + 1] for name, values in unwrap(rate).sample_fit.yearly().items()}
+    if family.support == "binary" and unwrap(rate).sample_fit.sample.tangent:
+        observed = pd.Series(np.arange(1_000) < 1_000 * observed.mean(), dtype=float)
     continuous = family.support == "continuous"
     y = (
         np.linspace(observed.min(), observed.max(), 200)
