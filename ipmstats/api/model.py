@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from ipmstats.api.fit import Fit
     from ipmstats.api.levels import Levels
 
-TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+PartLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+TableLike: TypeAlias = PartLike | Sequence[PartLike]
 
 
 class Model(Plottable):
@@ -146,8 +147,8 @@ class Model(Plottable):
 
         Parameters
         ----------
-        data : DataFrame, path or dict, optional
-            What stands in for the model's files. With several tables, a dict by the table's name.
+        data : DataFrame, path, list or dict, optional
+            What stands in for the model's files. A list is stacked. With several tables, a dict by the table's name.
         data_dir : str or path, optional
             Where the model's files are.
 

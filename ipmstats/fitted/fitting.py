@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import ModelError, collect, suggest
 from ipmstats.fitted.model import READING, WHOLE_MODEL, FittedModel, Source
 from ipmstats.fitted.model_warnings import check_meaning, check_species
+from ipmstats.fitted.not_yearly import warn_of_rates_not_yearly
 from ipmstats.fitted.rate_fitter import RateFitter, kept_effects
 from ipmstats.fitted.series import with_census_series
 from ipmstats.fitted.years import measured_on_arrival, rate_years
@@ -70,6 +71,7 @@ def fit_rates(fitted: FittedModel, fresh: Collection[str]) -> FittedModel:
         for name, rate in regressions.items():
             check_meaning(dependencies, rate, tables[name])
         check_species(description, census, regressions)
+        warn_of_rates_not_yearly(dependencies, tables)
     return FittedModel(
         with_census_series(dependencies, [*census.tables.values(), *(x.table for x in fitter.totals.values())]),
         fitted.source,
@@ -106,7 +108,13 @@ def given_tables(model: Description, data: object) -> dict[str, object]:
     for name in data:
         if name not in tables:
             raise ModelError(f"data: the model has no table '{name}'. {suggest(name, tables, 'tables')}")
-    return {name: x.copy() if isinstance(x, pd.DataFrame) else x for name, x in data.items()}
+    return {name: _copied(x) for name, x in data.items()}
+
+
+def _copied(given: object) -> object:
+    if isinstance(given, (list, tuple, Iterator)):  # Path.glob gives an iterator.
+        return list(map(_copied, given))
+    return given.copy() if isinstance(given, pd.DataFrame) else given
 
 
 def read_tables(
