@@ -102,7 +102,9 @@ class Form:
 
     def _times(self, years: pd.Series) -> pd.Series:
         if self["time"] == "date":
-            return years.astype(str) + "-06-" + pd.Series(self.rng.integers(13, 28, len(years)), years.index).astype(str)
+            return (
+                years.astype(str) + "-06-" + pd.Series(self.rng.integers(13, 28, len(years)), years.index).astype(str)
+            )
         seasons = years.astype(str) + "-" + (years + 1).astype(str).str[2:]
         return {"number": years - 2000, "season": seasons}.get(self["time"], years)
 
@@ -158,7 +160,9 @@ class Form:
         if death == "absent":
             return rows
         code = {"zero": 0, "-999": -999}.get(death, words["dead"])
-        return rows.assign(**{size: rows[size].astype(object if death == "word for size" else float).mask(dead == 1, code)})
+        return rows.assign(
+            **{size: rows[size].astype(object if death == "word for size" else float).mask(dead == 1, code)}
+        )
 
     def _long(self, rows: pd.DataFrame) -> pd.DataFrame:
         if self["death"] == "absent":
@@ -185,4 +189,6 @@ class Form:
         how = "outer" if self["layout"] == "arrivals" else "left"
         table = rows.merge(later, on=[*fixed, "year"], how=how, suffixes=("@now", "@next"))
         table = table[table["year"].between(rows["year"].min(), rows["year"].max() - 1)].reset_index(drop=True)
-        return self._with_deaths(table, table["size@next"].isna().astype(int).where(table["size@now"].notna()), "size@next")
+        return self._with_deaths(
+            table, table["size@next"].isna().astype(int).where(table["size@now"].notna()), "size@next"
+        )

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
+from benchmarks.further_forms import WAYS
 from joblib import Parallel, delayed
 
 import ipmstats as ipm
@@ -57,13 +58,16 @@ def main() -> None:
     right = right_growth_rate(plants)
     seeds = range(options.first, options.first + options.ways)
     groups: dict[str, dict[str, Way]] = {"generated": {str(seed): Form.random(seed).write for seed in seeds}}
+    groups["further"] = WAYS
     for group, ways in groups.items():
         found = Parallel(options.jobs)(delayed(outcome)(way, plants, right) for way in ways.values())
         for name, (verdict, details) in zip(ways, found, strict=True):
             if verdict != "right":
                 print(f"{name}: {verdict}: {details}")
         gaps = [abs(float(details.split()[0])) for verdict, details in found if verdict in ("right", "wrong")]
-        print(f"{group}: {dict(Counter(x for x, _ in found))}; largest gap from λ = {right:.4f}: {max(gaps, default=0):.4f}")
+        print(
+            f"{group}: {dict(Counter(x for x, _ in found))}; largest gap from λ = {right:.4f}: {max(gaps, default=0):.4f}"
+        )
 
 
 if __name__ == "__main__":

@@ -68,7 +68,10 @@ class Model(Plottable):
         Model
             The model. Its data are not read until it is fitted.
         """
-        document, folder = read_document(Path(path)), Path(path).parent if data_dir is None else Path(data_dir).expanduser()
+        document, folder = (
+            read_document(Path(path)),
+            Path(path).parent if data_dir is None else Path(data_dir).expanduser(),
+        )
         try:
             return model_of(Dependencies(describe(document)), folder, cls)
         except IpmError as error:

@@ -82,6 +82,17 @@ def _meets_where(table: TidyTable, spec: TableSpec) -> Array:
     return np.ones(table.size, dtype=bool)
 
 
+def first_appearances(table: TidyTable, spec: TableSpec) -> Array:
+    """In a table of transitions, 1 in each individual's first row. At the first census that says nothing."""
+    time = table.columns[str(spec.time)]
+    if time.dtype == object:
+        raise DataError(
+            f"{spec.place}.recruits: the order of '{spec.time}' is unknown. Give it numbers under 'recode'."
+        )
+    first = pd.Series(time).groupby(table.individuals).transform("min").to_numpy()
+    return np.where(np.isnan(time) | (time == np.nanmin(time)), np.nan, time == first)
+
+
 def check_transitions(table: TidyTable, spec: TableSpec, traits: Collection[str]) -> None:
     """Warn of repeated ids and of deaths that did not last. The rows are used as they are."""
     table = table.take(_meets_where(table, spec))

@@ -12,7 +12,7 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.census import histories
 from ipmstats.census.files import read_sheet
-from ipmstats.census.individuals import check_transitions, group_codes, identify, is_repeated
+from ipmstats.census.individuals import check_transitions, first_appearances, group_codes, identify, is_repeated
 from ipmstats.census.intervals import check_evenness, with_transition_intervals
 from ipmstats.census.needs import find_needs, late_columns, match_column_names
 from ipmstats.census.sheet import Sheet
@@ -83,7 +83,10 @@ def link_rows(table: TidyTable, spec: TableSpec, needs: ColumnNeeds, used: Mappi
     table, late = replace(identify(table, spec), own_intervals=bool(spec.intervals_from)), late_columns(spec)
     if spec.layout == "transitions":
         if spec.intervals_from:
-            table = _with_derived(with_transition_intervals(table, spec), late)
+            table = with_transition_intervals(table, spec)
+        if spec.recruits:
+            table = table.with_columns({"recruit": first_appearances(table, spec)})
+        table = _with_derived(table, late)
         if spec.dead_codes:
             table = table.with_columns({"survived": _coded_survival(table, spec)})
         check_transitions(table, spec, needs.traits)

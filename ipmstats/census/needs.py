@@ -14,11 +14,11 @@ from ipmstats.model.tables import EVERY_COLUMN, INTERVAL, INTERVAL_BEFORE, Table
 
 def made_by_layout(spec: TableSpec) -> set[str]:
     """The columns that the reader adds, other than COLUMN_next."""
-    lengths = [INTERVAL] if spec.intervals_from else []
+    made = {*[INTERVAL] * bool(spec.intervals_from), *["recruit"] * bool(spec.recruits)}
     if spec.layout == "transitions":
-        return {*lengths, *["survived"] * bool(spec.dead_codes)}
-    lengths += [INTERVAL_BEFORE] if lengths else []
-    return {"survived", "interval_days", *lengths, *["dormant"] * spec.has_dormancy, *["recruit"] * bool(spec.recruits)}
+        return {*made, *["survived"] * bool(spec.dead_codes)}
+    made |= {*[INTERVAL_BEFORE] * bool(spec.intervals_from), *["dormant"] * spec.has_dormancy}
+    return {"survived", "interval_days", *made}
 
 
 def late_columns(spec: TableSpec) -> dict[str, Expression]:
@@ -26,7 +26,7 @@ def late_columns(spec: TableSpec) -> dict[str, Expression]:
     late: dict[str, Expression] = {}
     added = made_by_layout(spec)
     histories = spec.layout != "transitions"
-    added &= added if histories else {INTERVAL} - set(spec.intervals_from)
+    added &= added if histories else {INTERVAL, "recruit"} - set(spec.intervals_from)
     for name, expression in spec.columns.items():
         ahead = (x for x in expression.names if histories and x.endswith("_next"))
         if any(x in late or x in added for x in expression.names) or any(ahead):
@@ -56,7 +56,7 @@ def find_needs(
 
     needs, derived = ColumnNeeds(), set[str]()
     for name, expression in spec.columns.items():
-        added = made_by_layout(spec) if spec.layout != "transitions" else made_by_layout(spec) & {INTERVAL}
+        added = made_by_layout(spec) if spec.layout != "transitions" else made_by_layout(spec) - {"survived"}
         read = {without_next(x) for x in expression.names - derived} - derived - added
         needs.required = dict.fromkeys(sorted(read), expression.place) | needs.required
         derived.add(name)

@@ -18,7 +18,7 @@ import pandas as pd
 from ipmstats.census import sheet as sheets
 from ipmstats.census.files import read_sheet, sheet_names
 from ipmstats.census.parts import stacked_rows
-from ipmstats.census.sheet import Cells, Sheet, check_size, fold, from_frame
+from ipmstats.census.sheet import Caution, Cells, Sheet, check_size, fold, from_frame
 from ipmstats.census.table import ReadingLog
 from ipmstats.errors import DataError, LimitError, listing, suggest, warn
 from ipmstats.model.tables import TableSpec
@@ -188,11 +188,19 @@ def _stack(parts: Sequence[_Part], read: Sequence[Sheet], wanted: Collection[str
             columns[name] = Cells(codes[part], kept)
         elif name in used:
             warn("column-kept", f"{source}: '{name}' is the files' own column, and does not say which file it is.")
+    cautions: dict[str, Caution] = {}
+    for position, sheet in enumerate(read):
+        for name, caution in sheet.cautions.items():
+            heading = name if fold(name) in distinct else spellings.get(fold(name), name)
+            rows = stacked_rows(caution.rows, position, names)
+            rows = np.append(cautions[heading].rows, rows) if heading in cautions else rows
+            cautions[heading] = caution._replace(rows=stacked_rows(rows, 0, names))
     separators = {sheet.separator for sheet in read}
     return replace(
         read[0],
         source=source,
         columns=columns,
+        cautions=cautions,
         rows=stacked_rows(np.concatenate([sheet.rows for sheet in read]), part, names),
         repeated={name for sheet in read for name in sheet.repeated},
         separator=";" if ";" in separators else read[0].separator,

@@ -10,7 +10,7 @@ from ipmstats.errors import DataError, listing
 from ipmstats.model.tables import TableSpec
 
 # Where intervals are uneven, so few pairs of visits are repeats within a census, and do not make two of it.
-_REPEATS = 0.01
+REPEATS = 0.01
 
 
 def group_visits(times: Array, individuals: Array, usual: float | None = None, repeats: float = 0.0) -> Array:
@@ -50,7 +50,7 @@ def with_censuses(table: TidyTable, spec: TableSpec) -> TidyTable:
     if spec.intervals_from and not own:
         census = np.unique(times, return_inverse=True)[1]
     else:
-        census = group_visits(times, table.individuals, spec.interval, _REPEATS * own)
+        census = group_visits(times, table.individuals, spec.interval, REPEATS * own)
     first, second = _revisits(census, table.individuals)
     if spec.intervals_from and len(first) and np.mean(second - first > 1) > 0.5:
         raise DataError(

@@ -137,7 +137,14 @@ def check(model: ModelFile, data_dir: DataDir = None, each: Each = None, jobs: J
 
 @app.command()
 def init(
-    census: Annotated[Path, typer.Argument(metavar="CENSUS", help="A census file.", show_default=False)],
+    census: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="CENSUS...",
+            help="A census file; or one for each census, as a list or a pattern.",
+            show_default=False,
+        ),
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The model file; by default named after the census.")
     ] = None,
@@ -148,7 +155,7 @@ def init(
         ),
     ] = None,
 ) -> None:
-    """Look at a census and write a commented model file for it."""
+    """Draft a model file for a census, try it, and ask what the values leave open."""
     with _working():
         from ipmstats.cli import drafting
 

@@ -11,21 +11,21 @@ from typing import Any
 
 from ipmstats.cli.printing import say
 from ipmstats.drafting.choices import Question
-from ipmstats.drafting.draft import Draft, Drafter
+from ipmstats.drafting.draft import Draft, Drafter, model_name
 from ipmstats.drafting.model_text import candidate_lines
 from ipmstats.errors import DataError, IpmError, ModelError, StorageError, listing
 
 _ROUTINE = ("mesh-chosen", "years-left-out", "zero-variance")
 
 
-def init(census: Path, out: Path | None, settings: Sequence[str]) -> None:
-    out = out or Path(f"{Path(census.name.removesuffix('.gz')).stem or 'model'}.toml")
+def init(files: Sequence[Path], out: Path | None, settings: Sequence[str]) -> None:
+    out = out or Path(f"{model_name([file.name for file in files])}.toml")
     if out.exists():
         raise _taken(out)
-    folder, found = out.resolve().parent, census.resolve()
-    written = found.relative_to(folder) if found.is_relative_to(folder) else found
+    folder, found = out.resolve().parent, [file.expanduser().resolve() for file in files]
+    written = [(x.relative_to(folder) if x.is_relative_to(folder) else x).as_posix() for x in found]
     try:
-        drafter = Drafter(written.as_posix(), folder, dict(map(_key_and_value, settings)))
+        drafter = Drafter(written if len(written) > 1 else written[0], folder, dict(map(_key_and_value, settings)))
         draft = drafter.draft()
     except DataError as error:
         raise DataError(f"{error} Here a key is given as --set KEY=VALUE.") from None

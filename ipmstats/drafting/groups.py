@@ -57,5 +57,7 @@ def find_species(layout: Layout, size: Size, survived: Array, choices: Choices) 
     options.append(Candidate(NONE, "they are one population, as in its plots, and are pooled"))
     # Sites can differ in their rates as much as species do.
     sure = not found or bool(species_columns({found[0].column: columns[found[0].column]}, individuals))
-    chosen = choices.choose(Question("each", "Does a column tell species or populations apart?", options, in_place=False), sure=sure)
+    chosen = choices.choose(
+        Question("each", "Does a column tell species or populations apart?", options, in_place=False), sure=sure
+    )
     return chosen._replace(value=None if chosen.value == NONE else chosen.value)

@@ -19,7 +19,7 @@ from ipmstats.drafting.times import Time
 LEAST_PERSISTENCE = 0.25  # Of a size, from one census to the next.
 _MOST_TIMES, _MOST_IDS, _MOST_PARTS, _MOST_MEASUREMENTS = 6, 8, 4, 25
 _MOST_REPEATED, _FEW_REPEATED = 0.2, 0.002
-_NEARLY_ALL = 0.9
+_NEARLY_ALL, _POORLY_LINKED = 0.9, 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,18 @@ class Histories:
 
     @classmethod
     def of(cls, time: Time, parts: Sequence[Column]) -> Histories:
-        return cls(time, tuple(parts), group_codes([part.labels for part in parts]), time.census)
+        """Where the calendar joins few of an individual's rows up, censuses are told from its visits."""
+        individual = group_codes([part.labels for part in parts])
+        found = cls(time, tuple(parts), individual, time.census)
+        revisits = len(individual) - individual.max() - 1
+        if time.when is None or found.links >= _POORLY_LINKED * revisits:
+            return found
+        visits = group_codes([individual, time.when])
+        if is_repeated(visits)[~np.isnan(time.when)].mean() > _FEW_REPEATED * 10:
+            return found
+        uneven = time.by_visits(individual)
+        other = cls(uneven, tuple(parts), individual, uneven.census)
+        return other if other.links > max(1.1 * found.links, _POORLY_LINKED * revisits) else found
 
     @functools.cached_property
     def _visit(self) -> Array:

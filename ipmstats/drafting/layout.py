@@ -190,7 +190,7 @@ def _wide(sheet: Sheet, spec: TableSpec, columns: Mapping[str, Column], measures
         name = f"census_{name}"
     long = wide_to_long(sheet, replace(spec, layout="wide", time=name, measures=measures))
     own = parse_columns(long, spec)
-    time = Time(own[name], own[name].values, True)
+    time = as_time(own[name], spec) or Time(own[name], own[name].values, False)
     histories = Histories(time, (), np.repeat(np.arange(len(sheet.rows)), len(time.times)), time.census)
     tags = spec.id or [column.name for column in _unique_tag({x: columns[x] for x in columns if x in own})]
     reason = f"the columns {listing(measures.values(), 3)} repeat for {len(time.times)} censuses"

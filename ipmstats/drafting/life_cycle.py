@@ -39,6 +39,8 @@ class LifeCycleWriter:
         layout, survival = found.layout, found.survival
         self._time = str(layout.time.column) if layout.time else None
         self._intervals = len(np.unique(layout.census[~np.isnan(survival.survived) & (layout.census >= 0)]))
+        if found.intervals:  # They span different years, so none stands for a year.
+            self._intervals = 1
         self._dormancy = survival.dormancy is not None
         self._awake = self._dormancy and "not dormant"
         self._sizes = np.where(survival.active, found.size.values, np.nan)
@@ -220,7 +222,9 @@ class LifeCycleWriter:
         count, intervals = f"{recruits}_next" if lagged else recruits, min(censuses - lagged, self._intervals)
         section = self._model["rates.establishment"]
         section.guess(f"recruits for each {unit}{', which differ among years' * (intervals > 1)}", data="totals")
-        if intervals >= FEWEST_LEVELS and not self._plain:
+        if found.intervals:
+            section.put(formula=f"{count} ~ 1", family="poisson", per=output)
+        elif intervals >= FEWEST_LEVELS and not self._plain:
             section.put(formula=f"{count} ~ 1 + (1 | {self._time})", family="poisson", per=output)
         else:
             by_year = layout.time.column.name if intervals > 1 and layout.time else None

@@ -23,6 +23,9 @@ def life_cycle_in_words(found: Findings, trial: Trial) -> Iterator[str]:
         times = layout.time.times
         records += f", from {level_label(times[0])} to {level_label(times[-1])}"
     yield f"{records}."
+    if found.intervals:
+        years = found.intervals.intervals.years
+        yield f"Intervals run from {years.min():.2g} to {years.max():.2g} years. Rates and λ are for one year."
     if found.species.value:
         counts = listing((f"{level_label(name)} ({count:,})" for name, count in found.species_counts().items()), 6)
         yield f"Each level of '{found.species.value}' is a population of its own: {counts}."

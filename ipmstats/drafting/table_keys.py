@@ -82,8 +82,13 @@ class TableWriter:
             layout=not layout.transitions and kind.value,
             id=tag[0] if len(tag) == 1 else tag,
             time=time and not (layout.measures and time.column.name == "year") and time.column.name,
-            **({key: x for key, x in time.keys.items() if key not in ("columns", "recode")} if time else {}),
+            **({key: x for key, x in time.keys.items() if key in ("dates", "year_starts")} if time else {}),
         )
+        if own := self._found.intervals:
+            years = own.intervals.years
+            self._used |= set(own.intervals.columns)
+            reason = f"intervals run from {years.min():.2g} to {years.max():.2g} years, and the same yearly rates hold throughout each. The kernel is for one year"
+            self._guess(reason, **own.keys)
         self._table.put(recode={**(time.keys.get("recode", {}) if time else {}), **self._given.get("recode", {})})
         if layout.measures:
             used = {name: x for name, x in layout.measures.items() if name in self._used}

@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ipmstats.arrays import Array
-from ipmstats.census.times import census_of, read_days
+from ipmstats.census.stack import PART
+from ipmstats.census.times import census_of, decimal_years, read_days
+from ipmstats.census.visits import REPEATS, group_visits
 from ipmstats.drafting.columns import Column
 from ipmstats.errors import DataError
 from ipmstats.model.tables import TableSpec
 
 _MOST_CENSUSES, _MOST_BLANK = 150, 0.1
+_FEWEST_DATED = 0.4  # The dead often have no date.
 _YEARS, _SPREADSHEET_DAYS = (1800, 2100), (20_000, 60_000)
 
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """values: each row's time. keys: what the table needs to read it so. dated: whether they are years or dates."""
+    """values: each row's time. keys: what the table needs to read it so. dated: whether they are years or dates.
+    when: for those, the time of each row's own visit, in years.
+    """
 
     column: Column
     values: Array
     dated: bool
     keys: Mapping[str, Any] = field(default_factory=dict)
+    when: Array | None = None
 
     @property
     def times(self) -> Array:
@@ -40,33 +48,59 @@ class Time:
     @property
     def evident(self) -> bool:
         """Whether it looks like time by itself, without the evidence of an id."""
-        return self.dated or self.column.hint("time") > 0
+        return self.dated or self.column.hint("time") > 0 or self.column.name == PART
+
+    def by_visits(self, individual: Array) -> Time:
+        """With censuses that may take years, told from the visits to these individuals, as under 'intervals_from'."""
+        assert self.when is not None
+        dated, census = ~np.isnan(self.when), np.full(len(self.when), np.nan)
+        census[dated] = group_visits(self.when[dated], individual[dated], repeats=REPEATS)
+        middles = np.floor(pd.Series(self.when).groupby(census).median().to_numpy())
+        after = pd.Series(census).groupby(individual).transform("max").to_numpy() + 1
+        census = np.nan_to_num(np.where(dated, census, after), nan=len(middles)).astype(int)
+        values = np.append(middles if np.diff(middles).all() else np.arange(len(middles)), np.nan)[census]
+        keys = {key: x for key, x in self.keys.items() if key != "year_starts"} | {"intervals_from": self.column.name}
+        return replace(self, values=values, keys=keys)
 
 
 def time_candidates(columns: Mapping[str, Column], spec: TableSpec) -> list[Time]:
     """The likeliest first. Of two that are a step apart, such as the start and the end of an interval, the earlier."""
     found = [time for column in columns.values() if (time := as_time(column, spec)) and len(time.times) > 1]
-    return sorted(found, key=lambda x: (not x.dated, not x.column.hint("time"), bool(x.keys), np.nanmean(x.values)))
+    return sorted(
+        found,
+        key=lambda x: (
+            not (x.dated and x.column.whole),
+            x.column.name != PART,
+            not x.dated,
+            not x.column.hint("time"),
+            bool(x.keys),
+            np.nanmean(x.values),
+        ),
+    )
 
 
 def as_time(column: Column, spec: TableSpec) -> Time | None:
-    if column.known.mean() < 1 - _MOST_BLANK and column.name != spec.time:
-        return None
-    if dates := _as_dates(column, spec):
+    if column.known.mean() > _FEWEST_DATED and (dates := _as_dates(column, spec)):
         return dates
-    if len(column.levels) > _MOST_CENSUSES or not len(column.levels):
+    if not column.known.any() or (column.known.mean() < 1 - _MOST_BLANK and column.name != spec.time):
+        return None
+    dated = column.numeric and bool(_YEARS[0] < column.levels[0] and column.levels[-1] < _YEARS[1])
+    if len(column.levels) > _MOST_CENSUSES and not dated:
         return None
     if not column.numeric:
         return _as_numbered_words(column)
     levels, gaps = column.levels, np.diff(column.levels)
-    dated = bool(_YEARS[0] < levels[0] and levels[-1] < _YEARS[1])
     if column.whole and levels[0] >= 0 and 90 <= levels[-1] <= 99 and len(gaps) and gaps.max() > 50:
         full = f"{column} + where({column} < 50, 2000, 1900)"
         return Time(
             column, column.values + np.where(column.values < 50, 2000, 1900), False, {"columns": {column.name: full}}
         )
     regular = column.whole and len(gaps) and np.mean(gaps == gaps.min()) >= 0.5
-    return Time(column, column.values, dated) if dated or regular or column.hint("time") else None
+    return (
+        Time(column, column.values, dated, {}, column.values if dated else None)
+        if dated or regular or column.hint("time")
+        else None
+    )
 
 
 def _as_dates(column: Column, spec: TableSpec) -> Time | None:
@@ -91,12 +125,21 @@ def _as_dates(column: Column, spec: TableSpec) -> Time | None:
             days = read_days(column.cells, np.arange(len(column.values)), "", replace(spec, dates=order))
         except DataError:
             continue
-        for start in (spec.year_starts, 7, 6, 8, 5, 9, 4, 10) if days is not None else ():
-            try:
-                values = census_of(days, "", replace(spec, year_starts=start))  # type: ignore[arg-type]
-            except DataError:
-                continue
-            return Time(column, values, True, {key: x for key, x in (("dates", order), ("year_starts", start)) if x})
+        if days is not None:
+            start = spec.year_starts or _quiet_month(days, spec)
+            keys = {key: x for key, x in (("dates", order), ("year_starts", start)) if x}
+            return Time(column, census_of(days, "", replace(spec, year_starts=start)), True, keys, decimal_years(days))
+    return None
+
+
+def _quiet_month(days: Array, spec: TableSpec) -> int | None:
+    """Where a field season spans New Year, the month in which a census year should start."""
+    try:
+        census_of(days, "", spec)
+    except DataError:
+        distinct = np.unique(days[~np.isnan(days)])
+        months = np.bincount([datetime.date.fromordinal(int(day)).month for day in distinct], minlength=13)
+        return min((7, 6, 8, 5, 9, 4, 10), key=lambda month: months[month - 1 : month + 1].sum())
     return None
 
 

@@ -12,7 +12,7 @@ from ipmstats.census.load import load_census
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import ModelError, collect, suggest
 from ipmstats.fitted.model import READING, WHOLE_MODEL, FittedModel, Source
-from ipmstats.fitted.model_warnings import check_meaning, check_species
+from ipmstats.fitted.model_warnings import check_births, check_meaning, check_species
 from ipmstats.fitted.not_yearly import warn_of_rates_not_yearly
 from ipmstats.fitted.rate_fitter import RateFitter, kept_effects
 from ipmstats.fitted.series import with_census_series
@@ -70,6 +70,7 @@ def fit_rates(fitted: FittedModel, fresh: Collection[str]) -> FittedModel:
     with collect() as found:
         for name, rate in regressions.items():
             check_meaning(dependencies, rate, tables[name])
+        check_births(description)
         check_species(description, census, regressions)
         warn_of_rates_not_yearly(dependencies, tables)
     return FittedModel(

@@ -29,6 +29,15 @@ _MISTYPED_IDS = 0.02
 _YEARS = ("year", "yr", "yeart", "census")
 
 
+def check_births(model: Description) -> None:
+    if model.paths and not any(path.birth or path.unsplit for path in model.paths.values()):
+        warn(
+            "no-births",
+            "No path is of the kind 'birth', so lambda is the rate at which those present die off, and not the growth "
+            "rate of a population. To get that, add recruitment.",
+        )
+
+
 def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: TidyTable) -> None:
     model, spec = dependencies.description, rate.regression.spec
     for factor in spec.factors:

@@ -180,7 +180,9 @@ def _check_layout(keys: Section, layout: str) -> None:
     if layout != "wide" and "measures" in keys:
         keys.fail("measures", 'this key is for a sheet with columns for each census. Add layout = "wide".')
     for key in _HISTORY_KEYS if layout == "transitions" else ():
-        if key in keys:
+        if key == "recruits" and key in keys and not (keys.content.get("id") and keys.content.get("time")):
+            keys.fail(key, "first appearances cannot be told without 'id' and 'time'. Add both.")
+        if key in keys and key != "recruits":
             keys.fail(key, 'a table of transitions is used as it is. Remove this key, or add layout = "long".')
     for key in {"long": ("id", "time"), "wide": ("measures",)}.get(layout, ()):
         if not keys.content.get(key):

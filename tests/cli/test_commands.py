@@ -172,16 +172,14 @@ def test_init_finds_the_sheet_or_takes_it_as_a_key(copy, tmp_path):
         pd.DataFrame({"Notes": ["Simulated"]}).to_excel(book, sheet_name="About", index=False)
         census.to_excel(book, sheet_name="North", index=False)
     assert invoke("init", "book.xlsx").exit_code == 0
-    assert (
-        'formula = "fillna(seed_count, 0) ~ size"\nfamily = "poisson"\nwhere = "year < 2019"'
-        in (tmp_path / "book.toml").read_text()
-    )
-    with pd.ExcelWriter("book.xlsx", mode="a") as book:
+    text = (tmp_path / "book.toml").read_text()
+    assert 'offspring = "fillna(seed_count, 0)"' in text and 'where = "year not in [2019]"' in text
+    with pd.ExcelWriter("book.xlsx", mode="a", engine="openpyxl") as book:
         census.tail(2500).iloc[::-1].to_excel(book, sheet_name="South", index=False)
     assert "--set" in invoke("init", "book.xlsx", "--out", "south.toml").stderr
     assert invoke("init", "book.xlsx", "--out", "south.toml", "--set", "sheet=South").exit_code == 0
     south = census.tail(2500)
     assert (
-        parsed("run", "south.toml")["rates"]["fecundity"]["n"]
+        parsed("run", "south.toml")["rates"]["flowering"]["n"]
         == (south["leaf_area"].notna() & (south["year"] < 2019)).sum()
     )

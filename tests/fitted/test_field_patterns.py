@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 import pytest
-from ipmstats.census.draft import Draft
 
 import ipmstats as ipm
 from tests import censuses
+from tests.drafts import drafted_fit
 
 BURSTS = (0.01, 0.15, 0.01, 0.02, 0.15, 0.01, 0.02, 0.03)
 TOTALS = {"from": "plants", "columns": {"recruits": "sum(seedling)", "output": "sum(seed_count)"}}
@@ -26,12 +26,7 @@ def with_totals(formula="recruits_next ~ 1 + (1 | year)", per="output", **change
 
 @pytest.fixture
 def drafted(tmp_path):
-    def fit(table):
-        table.to_csv(tmp_path / "census.csv", index=False)
-        (tmp_path / "model.toml").write_text(Draft(tmp_path / "census.csv", "census.csv").text)
-        return ipm.Model.from_file(tmp_path / "model.toml").fit()
-
-    return fit
+    return functools.partial(drafted_fit, folder=tmp_path)
 
 
 def growth_rate(fit):

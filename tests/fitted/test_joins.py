@@ -1,17 +1,15 @@
 """Ratios whose sides are over different rows, and the average over plots."""
 
 import re
-import tomllib
 
 import numpy as np
 import pytest
-from ipmstats.census.draft import Draft
 from scipy import integrate, stats
 
-import ipmstats as ipm
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.group_average import GROUP_SD, GroupAverage
 from tests.censuses import as_transitions, census, growth_rate, kernel, model, warned
+from tests.drafts import drafted_fit
 
 PLANTS = census(1, 2000)
 FLOWERED = PLANTS["flowered"] == 1
@@ -76,10 +74,10 @@ def test_an_effect_of_zero_is_not_the_average_plot():
 
 
 def test_a_draft_averages_over_plots_only_where_they_differ(tmp_path):
-    PLOTS.to_csv(tmp_path / "c.csv", index=False)
-    document = tomllib.loads(Draft(tmp_path / "c.csv", str(tmp_path / "c.csv")).text)
+    fit = drafted_fit(PLOTS, tmp_path)
+    document = fit.model.to_dict()
     assert [name for name, rate in document["rates"].items() if rate.get("groups") == "average"] == ["fecundity"]
-    assert float(ipm.Model(**document).fit().evaluate("lambda")) == pytest.approx(TRUE, abs=0.012)
+    assert float(fit.evaluate("lambda")) == pytest.approx(TRUE, abs=0.012)
 
 
 @pytest.mark.parametrize("family", ["normal", "student_t"])

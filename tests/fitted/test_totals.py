@@ -1,17 +1,15 @@
 """Totals by census: the table itself, recruitment fitted to it, and its part in every source of draws."""
 
-import tomllib
-
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ipmstats.census.draft import Draft
 
 import ipmstats as ipm
 from tests.censuses import BY_YEAR, as_transitions, census, growth_rate, kernel, long_run, model, warned
+from tests.drafts import drafted_fit
 
 BURSTS = np.array([0.01, 0.005, 0.2, 0.005, 0.02, 0.005, 0.15, 0.005])
 PLANTS = census(1, establishment=BURSTS, plot_seeds=np.zeros(6))
@@ -188,8 +186,7 @@ def test_recruits_with_no_output_are_reported():
 def test_a_draft_has_recruitment_by_year_though_seeds_were_counted_on_only_some(layout, intervals, tmp_path):
     plants = census(5, 3000, intervals, establishment=BURSTS[:intervals]).drop(columns="plot")
     plants["seed_count"] = plants["seed_count"].mask((plants["flowered"] == 1) & (plants["plant"] % 5 > 1))
-    (plants if layout == "long" else as_transitions(plants)).to_csv(tmp_path / "c.csv", index=False)
-    fit = ipm.Model(**tomllib.loads(Draft(tmp_path / "c.csv", str(tmp_path / "c.csv")).text)).fit()
+    fit = drafted_fit(plants if layout == "long" else as_transitions(plants), tmp_path)
     found, true = fit.evaluate("lambda", "sigma2"), true_long_run(BURSTS[:intervals])
     assert found["lambda"].estimate == pytest.approx(
         growth_rate(kernel(establishment=BURSTS[:intervals].mean())), abs=0.02
