@@ -178,8 +178,8 @@ def _with_undated_placed(table: TidyTable, spec: TableSpec) -> TidyTable:
     last = _extreme_by_individual(np.maximum, individual, census, dated, -1).astype(int)
     middles = np.append(pd.Series(when[dated]).groupby(census[dated]).quantile(0.5, "lower"), np.nan)
     # The dead are often listed again at every later census.
-    undated &= (last >= 0) & ~pd.Series(np.where(undated, individual, -1)).duplicated().to_numpy()
-    return table.with_columns({str(spec.time): np.where(undated, middles[last + 1], when)})
+    later = last + pd.Series(undated).groupby(individual).cumsum().to_numpy()
+    return table.with_columns({str(spec.time): np.where(undated & (last >= 0), middles.take(later, mode="clip"), when)})
 
 
 def _with_id_and_time(table: TidyTable, spec: TableSpec) -> TidyTable:

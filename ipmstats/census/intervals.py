@@ -120,7 +120,7 @@ def _completed(
         table.log.report(
             "undated",
             "these intervals have no date at one end, and their neighbours' differ widely",
-            "Each takes its neighbours' mean. That is too short for the dead, and so makes survival too low. Date them "
+            "Each takes its neighbours' mean. That can bias the yearly rates, above all if many die. Date them "
             "by the visit to their plot"
             + (", or name the column of plots in 'plot'." if spec.layout != "transitions" else "."),
             table.rows[undated],

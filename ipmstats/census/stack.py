@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ def open_table(
         raise DataError(f"{spec.place}: there are no data. Add a 'file' key, or pass a DataFrame to fit().")
     named = spec.file if given is None else given
     listed = isinstance(named, (list, tuple))
-    entries = list(named) if isinstance(named, (list, tuple)) else [named]
+    entries: list[Any] = list(named) if isinstance(named, (list, tuple)) else [named]
     if not entries or not all(isinstance(x, (str, os.PathLike, pd.DataFrame)) for x in entries):
         found = listing(dict.fromkeys(type(x).__name__ for x in entries)) if entries else "an empty list"
         raise DataError(f"{spec.place}: expected a pandas DataFrame or a path, or a list of them, not {found}.")

@@ -16,6 +16,7 @@ from ipmstats.fitted.years import is_current_value
 from ipmstats.model.census_totals import NEXT
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.expression import Expression, Node
+from ipmstats.model.operations import is_missing
 from ipmstats.model.paths import Path
 from ipmstats.model.rates import Aggregate, Value
 from ipmstats.model.regression import RegressionSpec
@@ -194,7 +195,7 @@ class Spans:
         if self._has_histories(spec):
             return _first_rows(source) & ~np.isnan(source.columns[INTERVAL_BEFORE])
         traits = [x for x, state in self._model.states.items() if isinstance(state, Trait) and x in source.columns]
-        return np.all([np.full(source.size, bool(traits)), *(x != x for x in map(source.columns.get, traits))], axis=0)
+        return np.all([np.full(source.size, bool(traits)), *(is_missing(source.columns[x]) for x in traits)], axis=0)
 
     def _counts(self, spec: Estimated) -> dict[Node, str]:
         """The response or the sums of a rate that count recruits, each with the column of their interval's length."""

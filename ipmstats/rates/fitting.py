@@ -35,7 +35,7 @@ def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collecti
     """Fit by maximum likelihood to rows that are known to be complete."""
     regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects)
     span = span_of(rows.table)
-    sample = Sample.build(regression, rows, None, span and Tangent(span))
+    sample = Sample.build(regression, rows, None, None if span is None else Tangent(span))
     _check_groups(regression, sample)
     solved = SampleFit.fit(regression, sample).settled()
     sample, solution = solved.sample, solved.engine.solution
