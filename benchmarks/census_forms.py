@@ -14,12 +14,23 @@ from tests.censuses import census
 ROLES = ("id", "plot", "year", "size", "flowered", "seeds", "seedling", "status", "age", "stage")
 # The names of those columns, and then the words for alive, dead, yes, no, seedling, vegetative and flowering.
 LANGUAGES = {
-    "English": "plant plot year leaf_area flowered seeds seedling status age stage alive dead yes no seedling veg flowering",
+    "English": (
+        "plant plot year leaf_area flowered seeds seedling status age stage alive dead yes no seedling veg flowering"
+    ),
     "terse": "tag q yr la fl sd sl st ag stg A D Y N S V F",
-    "German": "Pflanze Fläche Jahr Größe Blüte Samen Keimling Zustand Alter Stadium lebt tot ja nein Keimling vegetativ blühend",
-    "Spanish": "planta parcela año tamaño flor semillas plántula estado edad etapa viva muerta sí no plántula juvenil adulta",
-    "French": "individu placette année taille floraison graines semis état âge stade vivant mort oui non semis rosette fleuri",
-    "Finnish": "yksilö ruutu vuosi koko kukinta siemenet taimi tila ikä vaihe elossa poissa kyllä ei taimi steriili kukkiva",
+    "German": (
+        "Pflanze Fläche Jahr Größe Blüte Samen Keimling Zustand Alter Stadium lebt tot ja nein Keimling "
+        "vegetativ blühend"
+    ),
+    "Spanish": (
+        "planta parcela año tamaño flor semillas plántula estado edad etapa viva muerta sí no plántula juvenil adulta"
+    ),
+    "French": (
+        "individu placette année taille floraison graines semis état âge stade vivant mort oui non semis rosette fleuri"
+    ),
+    "Finnish": (
+        "yksilö ruutu vuosi koko kukinta siemenet taimi tila ikä vaihe elossa poissa kyllä ei taimi steriili kukkiva"
+    ),
     "Russian": "особь площадка год размер цветение семена всход статус возраст стадия жив погиб да нет всход вег ген",
     "Chinese": "编号 样方 年份 大小 开花 种子 幼苗 状态 年龄 阶段 存活 死亡 是 否 幼苗 营养 生殖",
 }

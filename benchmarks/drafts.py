@@ -13,11 +13,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
-from benchmarks.further_forms import WAYS
 from joblib import Parallel, delayed
 
 import ipmstats as ipm
 from benchmarks.census_forms import Form, population
+from benchmarks.further_forms import WAYS
 from ipmstats.drafting.draft import Drafter
 from ipmstats.errors import collect
 from tests.censuses import model
@@ -66,7 +66,8 @@ def main() -> None:
                 print(f"{name}: {verdict}: {details}")
         gaps = [abs(float(details.split()[0])) for verdict, details in found if verdict in ("right", "wrong")]
         print(
-            f"{group}: {dict(Counter(x for x, _ in found))}; largest gap from λ = {right:.4f}: {max(gaps, default=0):.4f}"
+            f"{group}: {dict(Counter(x for x, _ in found))}; largest gap from λ = {right:.4f}: "
+            f"{max(gaps, default=0):.4f}"
         )
 
 

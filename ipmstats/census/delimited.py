@@ -51,12 +51,15 @@ def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: 
     """The text, and the code page where that had to be guessed."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), encoding)
     start = data[:2_000]
-    if encoding is None and start.count(0) > len(start) / 4:
+    unmarked = encoding is None and start.count(0) > len(start) / 4
+    if unmarked:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     guessed = None
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError as error:
+        if unmarked:
+            raise _not_text(source) from None
         if encoding is not None:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise DataError(
@@ -71,8 +74,14 @@ def _decode(data: bytes, encoding: str | None, wanted: Collection[str], source: 
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):  # Some exports are so, though named .xls.
         raise DataError(f"{source}: this is a web page or XML. Open it in a spreadsheet, and save it as .xlsx or CSV.")
     if "\0" in text:
-        raise DataError(f"{source}: this is not a text file, a workbook, Parquet or R data. Save it as CSV.")
+        raise _not_text(source)
+    if re.match(r'\s*(\[\s*\{|\{)\s*"[^"\n]*"\s*:', text):
+        raise DataError(f"{source}: this is JSON, and not a table. Flatten it, and save it as CSV.")
     return text, guessed
+
+
+def _not_text(source: str) -> DataError:
+    return DataError(f"{source}: this is not a text file, a workbook, Parquet or R data. Save it as CSV.")
 
 
 def _split_with_arrow(text: str, separator: str, source: str) -> Grid | None:

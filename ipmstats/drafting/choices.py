@@ -43,11 +43,13 @@ class Choices:
 
     answers: Mapping[str, Any]
     open: list[Question] = field(default_factory=list)
+    answered: set[str] = field(default_factory=set)
 
     def choose(self, question: Question, *, sure: bool = False) -> Choice:
         """The user's answer; or else the first candidate, as a guess if the evidence is ``sure`` and if not as open."""
         candidates = question.candidates
         if question.key in self.answers:
+            self.answered.add(question.key)
             return Choice(self._answer(question), "as you chose")
         if sure:
             return Choice(*candidates[0])

@@ -23,6 +23,7 @@ from ipmstats.model.tables import Code, TableSpec
 _MOST_LEVELS = 30  # Of a column of codes.
 _FEWEST_VALUES = 4  # Of a measurement.
 _MANY_VALUES = 8
+_STRAY_WORDS = 0.002  # The share of a column's cells, as where a row gives units.
 
 
 def quoted(name: str) -> str:
@@ -170,7 +171,9 @@ def parse_columns(sheet: Sheet, spec: TableSpec) -> dict[str, Column]:
     for name in (name for name in sheet.columns if "`" not in name):
         cells, values = parser.cells(name), parser.column(name)
         words = [x for x in cells.values if _is_word(x)] if cells.values.dtype == object else []
-        if values.dtype == object and len(cells.values) - len(words) > max(1.5 * len(words), _MANY_VALUES):
+        numerals = len(cells.values) - len(words)
+        stray = words and np.mean(pd.Index(cells.values, dtype=object).isin(words)[cells.codes]) < _STRAY_WORDS
+        if values.dtype == object and (numerals > max(1.5 * len(words), _MANY_VALUES) or (stray and numerals > 2)):
             blanked = Cells(cells.codes, np.where(pd.Index(cells.values, dtype=object).isin(words), "", cells.values))
             other = ColumnParser(
                 replace(sheet, columns={**sheet.columns, name: blanked}), spec, spec.format.decimal, ColumnNeeds(), log

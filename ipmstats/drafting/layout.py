@@ -91,17 +91,24 @@ def find_layout(sheet: Sheet, spec: TableSpec, given: Mapping[str, object], choi
     if found:
         return _with_histories(columns, _choose_time(found, columns, choices), wanted)
     time, pairs = next(iter(evident), None), _named_sizes(columns)
-    if pairs or wanted == "transitions":
+    if pairs or "size_next" in choices.answers:
         reason = f"the names pair {listing((f'{a} with {b}' for a, b in pairs.items()), 3)}"
-        return _transitions(columns, time, spec, paired.named_pairs(columns), reason if pairs else "as you chose")
-    if len(series) < 3 and (by_values := paired.pairs_by_values(columns)):
+        return _transitions(columns, time, spec, paired.named_pairs(columns), reason if pairs else "you chose")
+    if (len(series) < 3 or wanted) and (by_values := paired.pairs_by_values(columns)):
         now, after = by_values[0]
         for first, second in by_values:
             if not {first.name, second.name} & {*pairs, *pairs.values()}:
                 pairs[first.name] = second.name
         reason = f"'{after.name}' is much like '{now.name}', and is lacking in just the rows that another column marks"
+        # Seeds are much like size too, and lacking in those that did not flower. But nobody has seeds and no size.
+        arrivals = (after.zero_as_code.known & ~now.zero_as_code.known).mean() > 0.01
+        question = Question("layout", "Is each row an interval?", [Candidate("transitions", reason)], in_place=False)
+        choices.choose(question, sure=bool(arrivals))
         return _transitions(columns, time, spec, pairs, reason)
-    return Layout(choices.choose(_layout_question(series)), columns)
+    if wanted == "transitions":
+        return _transitions(columns, time, spec, {}, "you chose")
+    choices.open.append(question := _layout_question(series))
+    return Layout(Choice(None, question=question), columns)
 
 
 def _layout_question(series: Sequence[Column]) -> Question:
@@ -117,7 +124,8 @@ def _layout_question(series: Sequence[Column]) -> Question:
         "layout",
         "How do the rows follow individuals through time? No id recurs from census to census with like sizes, and no "
         "column looks like the next value of another. With a row for each individual and census, draft again with "
-        "--set id=COLUMN --set time=COLUMN. With a row for each interval, use --set size=COLUMN --set size_next=COLUMN. "
+        "--set id=COLUMN --set time=COLUMN. With a row for each interval, use --set size=COLUMN --set "
+        "size_next=COLUMN. "
         "If growth and survival are in different files, see 'The model file' in the manual.",
         in_place=False,
     )

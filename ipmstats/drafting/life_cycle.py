@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.drafting.choices import NONE
+from ipmstats.drafting.choices import NONE, Choice
 from ipmstats.drafting.evidence import correlation, group_effect, ranks, share
 from ipmstats.drafting.findings import Findings
 from ipmstats.drafting.groups import FEWEST_LEVELS, differing_plots
 from ipmstats.drafting.model_text import ModelText, Section
 from ipmstats.drafting.table_keys import TABLE, TableWriter
+from ipmstats.drafting.trial import CURVE, LINE
 
 _MANY_UNMEASURED = 0.02
 _OVERDISPERSED = 1.5
@@ -31,11 +32,17 @@ def adult_size(found: Findings) -> float | None:
     return limit if share(found.size.values > limit, found.size.known) > 0.1 else None
 
 
-class LifeCycleWriter:
-    """``plain`` leaves out the effects and families that a small census may not bear."""
+class Forms(NamedTuple):
+    """What the trial settles. plain: without the effects and families that a small census may not bear."""
 
-    def __init__(self, found: Findings, model: ModelText, table: TableWriter, *, plain: bool) -> None:
-        self._found, self._model, self._table, self._plain = found, model, table, plain
+    plain: bool = False
+    survival: Choice = Choice(LINE)
+
+
+class LifeCycleWriter:
+    def __init__(self, found: Findings, model: ModelText, table: TableWriter, forms: Forms) -> None:
+        self._found, self._model, self._table = found, model, table
+        self._plain, self._survival_form = forms
         layout, survival = found.layout, found.survival
         self._time = str(layout.time.column) if layout.time else None
         self._intervals = len(np.unique(layout.census[~np.isnan(survival.survived) & (layout.census >= 0)]))
@@ -85,7 +92,9 @@ class LifeCycleWriter:
                 )
                 environment.put(covariance="joint")
 
-    def _regression(self, name: str, response: str, values: Array, *, yearly: bool = False, **keys: Any) -> str:
+    def _regression(
+        self, name: str, response: str, values: Array, *, size: str = "size", yearly: bool = False, **keys: Any
+    ) -> str:
         """Write a regression on size, with the effects of years and plots that ``values`` show. Gives those terms."""
         section, terms = self._model[f"rates.{name}"], self._yearly * yearly
         if not yearly and self._intervals >= FEWEST_LEVELS and self._differs_by_year(values, self._sizes):
@@ -97,7 +106,7 @@ class LifeCycleWriter:
                 f"this differs among the levels of '{plot.name}' by more than chance. The kernel is their average"
             )
             terms += f" + (1 | {self._table.use(str(plot))})"
-        section.put(formula=f"{response} ~ size{terms}", **keys, groups=plot and "average")
+        section.put(formula=f"{response} ~ {size}{terms}", **keys, groups=plot and "average")
         return terms
 
     def _differs_by_year(self, values: Array, sizes: Array | None = None) -> bool:
@@ -116,10 +125,20 @@ class LifeCycleWriter:
             times = found.layout.time.times[unknown[unknown >= 0]] if found.layout.time else ()
             followed = f"{self._time} not in [{', '.join(f'{x:g}' for x in times)}]" if len(times) else None
         where = _all(self._awake, spared, followed)
+        shapes = ["size", "size + I(size**2)"]
+        if self._survival_form.value == CURVE:
+            shapes.reverse()
+            model["rates.survival"].guess(self._survival_form.reason or "a curve")
         terms = self._regression(
-            "survival", self._survived, found.survival.survived, yearly=True, family="bernoulli", where=where
+            "survival",
+            self._survived,
+            found.survival.survived,
+            size=shapes[0],
+            yearly=True,
+            family="bernoulli",
+            where=where,
         )
-        model["rates.survival"].put(candidates=[{"formula": f"~ size + I(size**2){terms}"}])
+        model["rates.survival"].put(candidates=[{"formula": f"~ {shapes[1]}{terms}"}])
         after = np.where(found.survival.survived == 0, np.nan, found.size.next_values)
         stale = found.layout.transitions and (~np.isnan(found.size.next_values) & (found.survival.survived == 0)).any()
         uneven = not self._plain and _spread_depends_on_size(self._sizes, after)
@@ -138,7 +157,8 @@ class LifeCycleWriter:
         model["rates.sleeping"].put(formula="dormant_next ~ size", family="bernoulli", where=f"not dormant and {lived}")
         survival = model["rates.sleeper_survival"]
         survival.comment(
-            "If dormancy is known only of those that came back, this is 1, and deaths below ground count against the last year above it."
+            "If dormancy is known only of those that came back, this is 1, and deaths below ground count against "
+            "the last year above it."
         )
         survival.put(estimate=f"mean({self._survived})", where="dormant")
         model["rates.waking"].put(estimate="mean(not dormant_next)", where=f"dormant and {lived}")
@@ -167,7 +187,10 @@ class LifeCycleWriter:
         if factors:
             self._establishment(recruit, " * ".join(f"predicted({x})" for x in factors), "unit of that output")
         elif (limit := adult_size(found)) is not None:
-            reason = "no column records reproduction, so each adult has an equal share of the recruits. An adult is larger than 95% of recruits"
+            reason = (
+                "no column records reproduction, so each adult has an equal share of the recruits. An adult is "
+                "larger than 95% of recruits"
+            )
             model["rates.adult"].guess(reason, value=f"size > {limit:g}")
             self._establishment(recruit, f"size > {limit:g}", "adult")
             factors = ["adult"]
@@ -207,7 +230,8 @@ class LifeCycleWriter:
         )
         if survival.visited:
             totals.guess(
-                f"a census reaches {survival.visited:.0%} of those already tagged, and finds all recruits. The output allows for the parents that it missed"
+                f"a census reaches {survival.visited:.0%} of those already tagged, and finds all recruits. The "
+                "output allows for the parents that it missed"
             )
             first = f"{self._time} == {layout.time.times[0]:g}" if layout.time else "0"
             expected = f"({expected}) / where({first} or {recruit}, 1, {survival.visited:.3f})"

@@ -59,10 +59,13 @@ class Section:
         """Add a line that keeps the model from running, for a question whose answer would change the rest of it."""
         self.ask(question)
         if question.candidates:
-            accept = f"This draft takes candidate 1: to accept that, delete the next line. For another, delete this file and draft again with --set {shlex.quote(question.key + '=NUMBER')}."
+            accept = (
+                "This draft takes candidate 1: to accept that, delete the next line. For another, delete this file "
+                f"and draft again with --set {shlex.quote(question.key + '=NUMBER')}."
+            )
             self.comment(accept)
-        self.pending.add(question.key)
-        self.lines.append((question.key, None))
+        self.pending.add(key := f"question_{question.key}")
+        self.lines.append((key, None))
 
 
 def candidate_lines(question: Question) -> Iterator[str]:

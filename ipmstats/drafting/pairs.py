@@ -29,7 +29,7 @@ def linked_pairs(columns: Mapping[str, Column], histories: Histories) -> dict[st
         if now.numeric == after.numeric and both.sum() >= 5:
             same = now.values[later] == after.values[rows]
             changed = both & now.known[rows] & (now.values[later] != now.values[rows])
-            unusual = both & (now.values[later] != commonest[now.name])
+            unusual = both & ((now.values[later] != commonest[now.name]) | (after.values[rows] != commonest[now.name]))
             if min(share(same, both), share(same, changed), share(same, unusual)) > 0.9:
                 pairs[now.name] = after.name
     return pairs
@@ -73,7 +73,8 @@ def are_alike(a: Column, b: Column) -> bool:
         low <= other_middle <= high + (high - low) and other_low - (other_high - other_low) <= middle <= other_high
     )
     spread = 0.25 * (high - low) <= other_high - other_low <= 4 * (high - low)
-    return bool(overlap and spread and correlation(a.ranks, b.ranks).r > LEAST_PERSISTENCE)
+    as_precise = abs(np.mean(a.values[both] % 1 == 0) - np.mean(b.values[both] % 1 == 0)) < 0.7
+    return bool(overlap and spread and as_precise and correlation(a.ranks, b.ranks).r > LEAST_PERSISTENCE)
 
 
 def pairs_by_values(columns: Mapping[str, Column]) -> list[tuple[Column, Column]]:

@@ -124,20 +124,24 @@ def _among(
     marks = [
         mark
         for mark in _marks(columns)
-        if share(mark.rows, new.rows) > 0.1 and (mark.rows & new.rows & ~np.isnan(order)).sum() >= _FEWEST
+        if share(mark.rows, new.rows) > 0.02 and (mark.rows & new.rows & ~np.isnan(order)).sum() >= _FEWEST
         if share(new.rows, mark.rows & new.among) > _NEARLY_ALL or mark.says("recruit")
     ]
     typical = {mark: float(np.nanmean(order[mark.rows & new.rows])) for mark in marks}
+    least = min((x for mark, x in typical.items() if share(mark.rows, new.rows) > 0.1), default=0.0)
     # A mark of all that are new, whatever their size, is no mark of recruits.
-    small = [mark for mark in marks if typical[mark] < min(0.5, min(typical.values()) + 0.03)]
-    small = [mark for mark in marks if mark.says("recruit") and typical[mark] < 0.5] or small
+    small = [mark for mark in marks if typical[mark] < min(0.5, least + 0.03)]
+    small += [mark for mark in marks if mark.says("recruit") and typical[mark] < 0.5 and mark not in small]
+    small = [*united(mark for mark in small if mark.levels), *(mark for mark in small if not mark.levels)]
     if small:
         mark = max(small, key=lambda x: ((x.rows & new.rows).sum(), x.says("recruit")))
         unmarked = new.rows & ~mark.rows
         larger = correlation(np.where(new.rows, order, np.nan), unmarked).r > 0.15
-        if share(unmarked, new.rows) < 0.05 or larger or mark.says("recruit"):
+        if share(unmarked, new.rows) < 0.05 or larger:
             test = _as_test(mark, survival.active | new.among, layout.census)
-            if share(new.rows, mark.rows & new.among) <= _NEARLY_ALL:  # A stage that may last.
+            # It may be a stage that lasts, or be on all that the first census tagged.
+            founders = survival.active & ~new.among & (new.name == "size")
+            if share(new.rows, mark.rows & new.among) <= _NEARLY_ALL or share(mark.rows, founders) > _NEARLY_ALL:
                 test += f" and {new.test}"
             evidence = f"{new.evidence}, of which {(mark.rows & new.rows).sum():,} are marked so, and those are small"
             return [Candidate(test, evidence)], True
@@ -171,7 +175,8 @@ def _largest_recruit(sizes: Array, residents: Array) -> float | None:
     gain = np.logaddexp(small, large).sum() - log_density(sizes, sizes.mean(), sizes.std()).sum()
     # The tail of a skewed distribution stops short of the residents' own large sizes.
     as_large = len(beyond) and np.median(beyond) > np.quantile(residents, 0.4)
-    return float(beyond.min()) if gain > 10 and len(beyond) > 0.02 * len(sizes) and as_large else None
+    mixed = gain > 10 and len(beyond) > 0.02 * len(sizes) and as_large
+    return float(max(beyond.min(), mean + 2.5 * sd)) if mixed else None
 
 
 def _marked_by_name_or_size(columns: Sequence[Column], size: Size, survival: Survival) -> tuple[list[Candidate], bool]:

@@ -67,6 +67,11 @@ def find_size(layout: Layout, choices: Choices) -> Size | None:
     candidates = [_candidate(layout, option) for option in options]
     text = "Which measurement is size?"
     text += " Several say something of their own about next year's." if leading else " None persists from year to year."
+    for column in layout.changing if not leading else ():
+        if not column.numeric and len(column.levels) > 10 and all(x[0].isdigit() for x in column.levels):
+            text += (
+                f" '{column.name}' has text beside its numbers, as in '{column.levels[0]}': if it is size, remove that."
+            )
     sure = len(leading) == 1 and (leading[0].persistence > LEAST_PERSISTENCE or leading[0].parts[0].hint("size") > 0)
     now = choices.choose(Question("size", text, candidates), sure=sure)
     if now.value is None:
@@ -111,7 +116,11 @@ def _measurements(layout: Layout) -> list[_Measurement]:
     """Those that change by different steps, and that nearly all individuals have: output is 0 or blank in many."""
     found = []
     for column in layout.changing:
-        if not column.measures or (layout.transitions and column.name not in layout.pairs):
+        if (
+            not column.measures
+            or column.hint("output") > column.hint("size")
+            or (layout.transitions and column.name not in layout.pairs)
+        ):
             continue
         now = column.zero_as_code
         if layout.transitions:
@@ -125,6 +134,7 @@ def _measurements(layout: Layout) -> list[_Measurement]:
             each.persistence > LEAST_PERSISTENCE / 2 or column.hint("size")
         ):
             found.append(each)
+    found = [each for each in found if each.persistence > LEAST_PERSISTENCE / 2] or found
     most = max((each.parts[0].known.sum() for each in found), default=0)
     return [each for each in found if each.parts[0].known.sum() > 0.7 * most]
 

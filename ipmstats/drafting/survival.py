@@ -76,6 +76,7 @@ def _of_histories(
     vanish = measured & (last == census) & (census < census.max())
     # Where the dead simply have no more rows, a row with no size is of an individual that was seen and not measured.
     rows_live = layout.kind.value == "long" and not statuses.marks and share(histories.following < 0, vanish, 1) > 0.7
+    rows_live = rows_live and (census < first).mean() < MATTERS
     if rows_live:
         active = census >= 0
     last = histories.span(active | dormant)[1]
@@ -146,6 +147,8 @@ def _check_deaths(found: Survival, statuses: Statuses, choices: Choices) -> None
             '--set "dead_codes={ COLUMN = [CODE] }".'
         )
         choices.choose(Question("dead", text, in_place=False))
+    if "survived" in choices.answers:
+        found.response = choices.choose(Question("survived", "", [Candidate("survived", "")]))
     for mark in statuses.foretelling[:1] if not statuses.meanings[DEAD] else ():
         said = mark.column.known & ~mark.rows & ~np.isnan(found.survived)
         if (lost := share(found.survived == 0, said)) > MATTERS:
@@ -170,7 +173,7 @@ def _of_transitions(layout: Layout, size: Size, choices: Choices) -> Survival:
     found.sort(key=lambda each: -each.worth)
     options = [each.candidate for each in found]
     dead_codes = [x for x in codes if (named_meaning(x) or _by_return(x, size, layout.histories)) == DEAD]
-    back = layout.histories and share(layout.histories.span(size.known)[1] > layout.census, followed & ~grown)
+    back = share(layout.histories.span(size.known)[1] > layout.census, followed & ~grown) if layout.histories else None
     if not options and len(dead_codes) == 1:
         reason = f"{in_words(dead_codes[0])} means dead, as no column gives fates"
         survived = np.select([dead_codes[0].rows, grown & size.known], [0.0, 1.0], np.nan)
@@ -232,7 +235,10 @@ def _fate_in(column: Column, size: Size, grown: Array, followed: Array, historie
         text = str(next(united(x for x in marks if x not in dead)))
     # Those that die by flowering have no next size either, but they are the large ones.
     large = correlation(np.where(followed & column.known, ranks(size.values), np.nan), rows_of(dead)).positive
-    evidence = f"the {(rows_of(dead) & followed).sum():,} with {in_words(next(united(dead)))} are {covered:.0%} of those with no next size"
+    evidence = (
+        f"the {(rows_of(dead) & followed).sum():,} with {in_words(next(united(dead)))} are {covered:.0%} of those "
+        "with no next size"
+    )
     doubtful = [
         x for x in dead if not named_meaning(x) and (x.rows & followed).sum() > 0.1 * (rows_of(dead) & followed).sum()
     ]

@@ -31,6 +31,7 @@ class TableWriter:
         self._used: set[str] = set()
         self._written = set(given)
         time, size = self._layout.time, found.size
+        self._used |= {time.column.name} if time else set()
         self._derived.put(**(time.keys.get("columns", {}) if time else {}))
         self._derived.put(**given.get("columns", {}))
         if self._layout.transitions:  # It comes first, as it may use the file's own column 'size'.
@@ -87,7 +88,10 @@ class TableWriter:
         if own := self._found.intervals:
             years = own.intervals.years
             self._used |= set(own.intervals.columns)
-            reason = f"intervals run from {years.min():.2g} to {years.max():.2g} years, and the same yearly rates hold throughout each. The kernel is for one year"
+            reason = (
+                f"intervals run from {years.min():.2g} to {years.max():.2g} years, and the same yearly rates hold "
+                "throughout each. The kernel is for one year"
+            )
             self._guess(reason, **own.keys)
         self._table.put(recode={**(time.keys.get("recode", {}) if time else {}), **self._given.get("recode", {})})
         if layout.measures:

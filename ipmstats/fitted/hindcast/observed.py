@@ -68,7 +68,7 @@ def observe(fitted: FittedModel, name: str) -> Observed:
         year_type = np.array([*(fitted.vital.years.index(x) if x in fitted.vital.years else -1 for x in years), -1])[
             codes
         ]
-    stage, seen = stage_of_rows(fitted, table, regressions)
+    stage, seen = stage_of_rows(fitted, table)
     next_values = _next_values(fitted, table, regressions)
     weights = [spec.weights for spec in regressions if spec.weights is not None and spec.family == "bernoulli"]
     return Observed(

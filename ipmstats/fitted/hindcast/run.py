@@ -23,6 +23,7 @@ from ipmstats.model.paths import Path
 from ipmstats.results import Block
 
 ALL_YEARS = "all"
+_OFF_OVERALL = "Off over all years."
 _FATES = ("bernoulli", "binomial")
 COLUMNS = ["part", "year", "n", "observed", "predicted", "se", "lambda_change", "sigma2_change", "note"]
 # A gap is reported if it is beyond chance, by these, and also large enough to matter, by those after them.
@@ -37,6 +38,11 @@ class Hindcast:
 
     table: pd.DataFrame
     warnings: tuple[str, ...] = ()
+
+    @property
+    def off_overall(self) -> bool:
+        """Whether some part is off over all years together, and not only from year to year."""
+        return any(_OFF_OVERALL in note for note in self.table["note"])
 
 
 @dataclass(eq=False)
@@ -235,7 +241,7 @@ def _judge(
     notes = ["Some come from a stage that cannot be seen, so only too many predicted is a fault."] * gap.at_least
     certain = causes.is_due_to_unmeasured_parents(fitted, gap)  # That is arithmetic, so chance does not come into it.
     if (abs(z) > STANDARD_ERRORS or certain) and abs(on_lambda) > _LEAST_LAMBDA_CHANGE:
-        notes.append("Off over all years.")
+        notes.append(_OFF_OVERALL)
         warnings.append(causes.overall_gap(fitted, gap, on_lambda, stages))
     matters = max(abs(on_variance), mismatch) > _LEAST_SIGMA2_CHANGE
     if chance < _CHANCE_AMONG_YEARS and times > _TIMES_AMONG_YEARS and matters:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from ipmstats.census.table import TidyTable
 from ipmstats.fitted.model import FittedModel
 from ipmstats.model.dependencies import STAGE
 from ipmstats.model.expression import Expression
-from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Stage, Trait
 from ipmstats.model.tables import TableSpec
 
@@ -30,7 +29,7 @@ def is_about_outcome(table: TableSpec, condition: Expression) -> bool:
     return any(name.casefold().startswith("surv") or name.endswith(("_next", "Next")) for name in names)
 
 
-def stage_of_rows(fitted: FittedModel, table: TidyTable, regressions: Sequence[RegressionSpec]) -> tuple[Array, Array]:
+def stage_of_rows(fitted: FittedModel, table: TidyTable) -> tuple[Array, Array]:
     """Each row's stage, or -1; and for each stage, whether any row can be told to be in it.
 
     A column called ``stage`` says so outright. Otherwise a row is in the stage whose traits it has and whose own
@@ -50,7 +49,7 @@ def stage_of_rows(fitted: FittedModel, table: TidyTable, regressions: Sequence[R
     scores = np.zeros((len(stages), table.size))
     for position, stage in enumerate(stages):
         traits = sum(isinstance(model.states[name], Trait) for name in stage.states)
-        marks = [named == position] if (named >= 0).any() else _marks(fitted, stage, table, regressions)
+        marks = [named == position] if (named >= 0).any() else _marks(fitted, stage, table)
         # A stage that the row is marked for goes before one whose traits it merely has.
         scores[position] = np.all([has_traits(stage), *marks], axis=0) * (
             traits + len(model.states) * len(marks) + bool(marks)
@@ -60,7 +59,7 @@ def stage_of_rows(fitted: FittedModel, table: TidyTable, regressions: Sequence[R
     return found, np.bincount(found[found >= 0], minlength=len(stages)) > 0
 
 
-def _marks(fitted: FittedModel, stage: Stage, table: TidyTable, regressions: Sequence[RegressionSpec]) -> list[Array]:
+def _marks(fitted: FittedModel, stage: Stage, table: TidyTable) -> list[Array]:
     """Masks of the rows that have the stage's covariates, and that the rates of its survival alone are fitted to."""
     marks = [
         np.array([level_label(x) for x in table.columns[name]]) == level_label(value)
@@ -75,8 +74,8 @@ def _marks(fitted: FittedModel, stage: Stage, table: TidyTable, regressions: Seq
     spec = fitted.description.tables[table.name]
     filters = [
         [part for part in rate.where.conjuncts() if not is_about_outcome(spec, part)] if rate.where else []
-        for rate in regressions
-        if rate.name in own
+        for name, rate in fitted.description.estimated.items()
+        if name in own and fitted.table_name(name) == table.name
     ]
     if filters and all(filters):
         marks.append(np.any([holds(tests, table) for tests in filters], axis=0))
