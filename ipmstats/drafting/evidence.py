@@ -66,7 +66,7 @@ def explained(groups: Array, values: Array) -> float:
 
 
 def group_effect(groups: Array, values: Array, sizes: Array | None = None) -> float:
-    """The share of the variance that groups explain beyond size, by analysis of variance. It is 0 if it may be chance."""
+    """The share of the variance that groups explain beyond size, by analysis of variance; 0 if it may be chance."""
     known = (groups >= 0) & ~np.isnan(values) & (True if sizes is None else ~np.isnan(sizes))
     codes, rows = pd.factorize(groups[known])[0], int(known.sum())
     levels = codes.max(initial=0) + 1

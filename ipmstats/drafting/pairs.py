@@ -78,7 +78,7 @@ def are_alike(a: Column, b: Column) -> bool:
 
 
 def pairs_by_values(columns: Mapping[str, Column]) -> list[tuple[Column, Column]]:
-    """Like measurements of which the second is lacking in just the rows that some third column marks, as a fate does."""
+    """Like measurements of which the second is lacking in just the rows that a third column marks, as a fate does."""
     measurements = [x for x in columns.values() if x.measures][:_MOST_COLUMNS]
     most = max((x.zero_as_code.known.sum() for x in measurements), default=0)
     marks = [mark for column in columns.values() if 1 < len(column.levels) < 8 for mark in column.marks]

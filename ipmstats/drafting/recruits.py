@@ -176,7 +176,7 @@ def _largest_recruit(sizes: Array, residents: Array) -> float | None:
     # The tail of a skewed distribution stops short of the residents' own large sizes.
     as_large = len(beyond) and np.median(beyond) > np.quantile(residents, 0.4)
     mixed = gain > 10 and len(beyond) > 0.02 * len(sizes) and as_large
-    return float(max(beyond.min(), mean + 2.5 * sd)) if mixed else None
+    return float(max(beyond.min(), mean + 3 * sd)) if mixed else None
 
 
 def _marked_by_name_or_size(columns: Sequence[Column], size: Size, survival: Survival) -> tuple[list[Candidate], bool]:

@@ -134,7 +134,7 @@ def _add_deaths_with_sizes(found: Statuses, marks: Sequence[Mark], histories: Hi
 
 
 def alive_test(found: Statuses, living: Array, tagged: Array) -> tuple[str, Array]:
-    """The words for being alive where the column of deaths has them, or else having a size; and the rows that meet it."""
+    """The words for being alive where the column of deaths has them, or else having a size; and the rows so found."""
     for dead in (mark for mark in found.meanings[DEAD] if not mark.coded):
         marks = [
             mark

@@ -121,7 +121,7 @@ class TableWriter:
         return (sizes.get(name, column) for name, column in self._layout.columns.items() if name in self._used)
 
     def _write_codes(self) -> None:
-        """Declare each code that has no other meaning as missing, and each column of mixed words and numbers as text."""
+        """Declare each code that has no other meaning as missing, and each column of words and numbers as text."""
         taken = [keys.get(key, {}) for _, keys in self._found.survival.keys for key in ("dead_codes", "dormant_codes")]
         missing, counts, text = dict[str, list[Code]](), [], []
         for column in self._columns_in_use():
