@@ -11,6 +11,7 @@ import numpy as np
 from ipmstats.arrays import Array, level_label
 from ipmstats.errors import IpmError, ModelError, suggest
 from ipmstats.kernels.conditions import Conditions
+from ipmstats.kernels.group_mixture import over_groups
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.kernels.year_average import average_year, weighted_mean
 from ipmstats.model.dependencies import STAGE
@@ -18,7 +19,6 @@ from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
 from ipmstats.model.states import Covariates, Latent
 from ipmstats.rates.families.base import OutcomeDistribution
-from ipmstats.rates.families.group_average import averaged_over_groups
 from ipmstats.rates.regression import DesignMatrices
 
 SCALE_PREFIX = "`factor "  # With a rate's name after it, the factor by which the conditions scale that rate.
@@ -198,11 +198,7 @@ class Scope(Mapping[str, Any]):
         parameters = natural | design.known
         if not regression.spec.average_groups or not (groups := self._free_groups(name)):
             return Distribution(regression.family, parameters)
-        variance = sum(
-            ((design.random[group] @ regression.effect_covariance(values, group)) * design.random[group]).sum(axis=-1)
-            for group in groups
-        )
-        return Distribution(*averaged_over_groups(regression.family, parameters, np.sqrt(variance)))
+        return Distribution(*over_groups(regression, design, values, parameters, groups))
 
     def _free_groups(self, name: str) -> list[str]:
         groups = self.vital.dependencies.free_groups(name, self.grid.covariates)

@@ -178,8 +178,9 @@ class VitalRates:
             for group, state in latents.items():
                 if self.regressions[rate].effect_terms(group) != ("Intercept",):
                     raise ModelError(
-                        f"states.{state}: only a random intercept can be a latent state, and '{rate}' has a "
-                        f"random slope by {group}. Use (1 | {group})."
+                        f"states.{state}: only a random intercept of the mean can be a latent state, and "
+                        f"'{rate}' has a "
+                        f"random slope or other effects by {group}. Use (1 | {group}), in 'formula' alone."
                     )
                 tied.setdefault(state, []).append((rate, group))
         for state, rates in tied.items():

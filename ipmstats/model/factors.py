@@ -18,7 +18,7 @@ MAX_DEGREE = 10
 QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 _PIECE = re.compile(QUOTED.pattern + "|.", re.DOTALL)
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
-_NAMED = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
+NAMED = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
 
 # The arguments of each function after the first, in order.
 _OPTIONS = {
@@ -34,7 +34,8 @@ _REPLACEMENTS = {
     "factor": "C(year)",
     "scale": "standardize(size)",
     "Q": "the name in backticks, as in `fec.seed`",
-    **dict.fromkeys(("cr", "s"), "ns(size, df=3), a natural cubic spline"),
+    "cr": "ns(size, df=3), a natural cubic spline, or s(size), whose smoothness the data choose",
+    **dict.fromkeys(("ti", "t2"), "te(size, age), which holds the main effects too"),
 }
 
 
@@ -43,12 +44,14 @@ class Factor:
     """One factor of a term.
 
     ``kind`` is "value", or the function that is applied to ``expression``. ``text`` is as the user wrote it.
+    ``smooth`` is the text of the whole ``s()`` or ``te()``, for one of its variables.
     """
 
     kind: str
     expression: Expression
     options: tuple[tuple[str, Any], ...]
     text: str = field(compare=False)
+    smooth: str = field(default="", compare=False)
 
     @property
     def column(self) -> str | None:
@@ -106,7 +109,7 @@ def parse_factor(text: str, place: str) -> Factor:
 def _options(kind: str, arguments: list[str], place: str) -> dict[str, Any]:
     allowed, given = _OPTIONS[kind], {}
     for position, argument in enumerate(arguments):
-        named = _NAMED.fullmatch(argument)
+        named = NAMED.fullmatch(argument)
         name = named[1] if named else allowed[position] if position < len(allowed) else None
         if name not in allowed or name in given:
             raise ValueError(f"{kind}() takes a value{''.join(f', {option}=' for option in allowed)} and no more")
@@ -117,17 +120,17 @@ def _options(kind: str, arguments: list[str], place: str) -> dict[str, Any]:
     for name, text in given.items():
         if name == "knots":
             listed = re.fullmatch(r"[\[(](.*?),?\s*[\])]", text, re.DOTALL)
-            knots = sorted({_number(knot) for knot in listed[1].split(",")}) if listed else []
+            knots = sorted({plain_number(knot) for knot in listed[1].split(",")}) if listed else []
             if not 0 < len(knots) <= MAX_COLUMNS:
                 raise ValueError(f"knots must be a list of 1 to {MAX_COLUMNS} numbers, as in knots=[2, 3.5]")
             options[name] = tuple(knots)
         elif name in ("df", "degree"):
             most = MAX_COLUMNS if name == "df" else MAX_DEGREE
-            if _number(text) not in range(1, most + 1):
+            if plain_number(text) not in range(1, most + 1):
                 raise ValueError(f"{name} must be a whole number from 1 to {most}")
-            options[name] = int(_number(text))
+            options[name] = int(plain_number(text))
         else:
-            options[name] = _number(text)
+            options[name] = plain_number(text)
     if kind == "poly" and not options:
         raise ValueError("give the degree, as in poly(size, 2)")
     if kind in ("bs", "ns") and ("df" in options) == ("knots" in options):
@@ -137,7 +140,7 @@ def _options(kind: str, arguments: list[str], place: str) -> dict[str, Any]:
     return options
 
 
-def _number(text: str) -> float:
+def plain_number(text: str) -> float:
     if not re.fullmatch(r"\s*[-+]?(\d{1,30}\.?\d*|\.\d+)([eE][-+]?\d{1,2})?\s*", text):
         raise ValueError(f"'{text.strip()}' must be a plain number")
     return float(text)

@@ -1,4 +1,6 @@
-"""Regression formulas: patsy's syntax with lme4's random terms, parsed to plain records and never run."""
+"""Regression formulas: patsy's syntax with lme4's random terms and mgcv's smooths, parsed to plain records and never
+run.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +13,7 @@ from typing import NoReturn, TypeAlias
 from ipmstats.errors import LimitError, ModelError
 from ipmstats.model.expression import MAX_LENGTH, Expression
 from ipmstats.model.factors import QUOTED, Factor, closing_bracket, parse_factor, split_outside_brackets
+from ipmstats.model.smooths import SMOOTH_CALL, GroupEffect, is_smooth, parse_smooth
 
 MAX_TERMS = 500
 MAX_BRACKETS = 30
@@ -20,11 +23,11 @@ Term: TypeAlias = tuple[Factor, ...]
 
 
 def term_label(term: Term) -> str:
-    return ":".join(factor.label for factor in term) or "Intercept"
+    return _term_text(term).replace("`", "") or "Intercept"
 
 
 def _term_text(term: Term) -> str:
-    return ":".join(factor.text for factor in term)
+    return term[0].smooth if is_smooth(term) else ":".join(factor.text for factor in term)
 
 
 @dataclass(frozen=True)
@@ -210,12 +213,16 @@ class _Parser:
         token = self.tokens.pop()
         if token in ("0", "1"):
             return _TermSet(intercept=token == "1")
+        if SMOOTH_CALL.fullmatch(token):
+            if not isinstance(smooth := parse_smooth(token, self.place), GroupEffect):
+                return _TermSet((smooth,))
+            return _TermSet(extras=(RandomTerm(((smooth.by,) if smooth.by else (),), (smooth.column,)),))
         factor = parse_factor(token, self.place)
         return _TermSet(extras=(factor,)) if factor.kind == "offset" else _TermSet(((factor,),))
 
     def _random(self, effects: _TermSet, groups: _TermSet, *, correlated: bool) -> _TermSet:
         terms = effects.with_intercept()
-        if effects.extras or not terms:
+        if effects.extras or not terms or any(map(is_smooth, terms)):
             self.fail("the left of | must be 1 or slopes, as in (1 | year) or (size | year)")
         factors = [factor for term in groups.terms for factor in term]
         if groups != _TermSet(groups.terms) or not factors or any(f.kind != "value" or not f.column for f in factors):
@@ -227,6 +234,10 @@ class _Parser:
     def _fixed_terms(self, part: _TermSet) -> tuple[Term, ...]:
         if part != _TermSet(part.terms) or not part.terms:
             self.fail("0, 1, offsets and random terms can only be added. Put arithmetic in I(...)")
+        if any(map(is_smooth, part.terms)):
+            self.fail(
+                "a smooth can only be added. Write site + s(size, by=site) for a curve at each site, or te(size, age)"
+            )
         return part.terms
 
     def _interactions(self, left: tuple[Term, ...], right: tuple[Term, ...]) -> tuple[Term, ...]:

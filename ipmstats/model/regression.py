@@ -77,11 +77,11 @@ class RegressionSpec:
 
     @property
     def groups(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(random.group for random in self.formulas["mu"].random))
+        return tuple(self.group_columns)
 
     @property
     def group_columns(self) -> dict[str, tuple[str, ...]]:
-        return {random.group: random.columns for random in self.formulas["mu"].random}
+        return {random.group: random.columns for formula in self.formulas.values() for random in formula.random}
 
     @property
     def categorical(self) -> frozenset[str]:
@@ -185,8 +185,8 @@ def _parameter_formula(keys: Section, parameter: str) -> Formula:
     left, formula = parse_formula(text, keys.at(parameter))
     if left is not None:
         keys.fail(parameter, f'this formula has no left side. Write "~ {formula}".')
-    if formula.random:
-        keys.fail(parameter, "random terms belong in 'formula' alone. Use fixed effects here, as in C(year).")
+    if any("mu" in factor.expression.names for random in formula.random for term in random.terms for factor in term):
+        keys.fail(parameter, "the fitted mean cannot have a random slope. Use a column, as in (size | year).")
     for term in (*formula.terms, *((offset,) for offset in formula.offsets)):
         uses_mu = any("mu" in factor.expression.names for factor in term)
         if uses_mu and (len(term) > 1 or term[0].kind != "value" or term[0].column != "mu"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ from ipmstats.errors import DataError, ModelError, listing, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.factors import Factor
 from ipmstats.model.operations import Operand, is_missing, is_text
+from ipmstats.rates.smooths import Spline, learn_spline
 
 
 def label_levels(values: Array) -> tuple[tuple[str, ...], Array]:
@@ -82,6 +84,11 @@ class Basis:
     def levels(self) -> tuple[str, ...] | None:
         return tuple(self.constants["levels"]) if "levels" in self.constants else None
 
+    @functools.cached_property
+    def spline(self) -> Spline:
+        """For a variable of a smooth."""
+        return Spline(self.factor, self.constants)
+
     def suffixes(self, full: bool) -> list[str]:
         """What follows the factor's label in each column's name. ``full`` coding has one for each level."""
         if (levels := self.levels) is not None:
@@ -105,6 +112,8 @@ class Basis:
         match self.factor.kind:
             case "center" | "standardize":
                 return ((x - constants["centre"]) / constants["scale"])[..., None]
+            case "s" | "te":
+                return self.spline.columns(x)
             case "poly":
                 return _polynomials(x, constants["centres"], constants["norms"])
             case "bs" | "ns":
@@ -164,6 +173,8 @@ def _constants(factor: Factor, x: Array) -> dict[str, Any]:
         return {"levels": list(levels)}
     if factor.kind in ("value", "offset"):
         return {}
+    if factor.smooth:
+        return learn_spline(factor, x)
     distinct = len(np.unique(x))
     if factor.kind != "center" and distinct <= (options["degree"] if factor.kind == "poly" else 1):
         fail(f"has only {distinct} distinct value(s) in the fitted rows. Use a simpler term.")
@@ -178,7 +189,12 @@ def _constants(factor: Factor, x: Array) -> dict[str, Any]:
         within = x[(x >= lower) & (x <= upper)]
         if not within.size:
             fail("has no rows between its bounds. Widen them.")
-        inner = np.quantile(within, np.linspace(0, 1, count + 2)[1:-1]).tolist()
+        shares = np.linspace(0, 1, count + 2)[1:-1]
+        inner = np.quantile(within, shares).tolist()
+        if (np.diff([lower, *inner, upper]) <= 0).any():  # Many rows share a value.
+            if (needed := options["df"] + 1) > distinct:
+                fail(f"has only {distinct} distinct values, and needs {needed}. Lower df, or use C().")
+            inner = np.quantile(np.unique(within), shares).tolist()
     knots = [lower, *inner, upper]
     if (np.diff(knots) <= 0).any():
         fail(

@@ -30,7 +30,7 @@ class FittedRegression:
 
     name: str
     n: int
-    k: int
+    k: float
     loglik: float
     warnings: tuple[Notice, ...]
     regression: Regression
@@ -88,7 +88,7 @@ class FittedRegression:
 
     def refit_with_loglik(
         self, weights: Array, unit: Array | None = None, *, keep_aliased: bool = False
-    ) -> tuple[Array, float, int]:
+    ) -> tuple[Array, float, float]:
         """Refit as ``refit`` does, and also give the resample's log-likelihood and number of parameters."""
         solution = self.sample_fit.refit(weights, unit)
         return self.sample_fit.vector(solution, keep_aliased=keep_aliased), solution.loglik, solution.k

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import DataError, ModelError, collect, listing, warn
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_levels
+from ipmstats.rates.engine.maximisation import uses_quadrature
 from ipmstats.rates.engine.problem import Solution
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.intervals.spans import span_of
@@ -22,6 +24,9 @@ from ipmstats.rates.sample_fit import SampleFit
 
 if TYPE_CHECKING:
     from ipmstats.census.table import TidyTable
+
+# A smaller basis than the default is the user's own limit, or has a knot at every value.
+_FEWEST_TO_CHECK, _NEARLY_ALL = 8, 0.95
 
 
 def fit_regression(spec: RegressionSpec, table: TidyTable, *, keep_effects: Collection[str] = ()) -> FittedRegression:
@@ -44,7 +49,7 @@ def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collecti
     return FittedRegression(
         name=spec.name,
         n=len(rows),
-        k=int(solution.k),
+        k=solution.k,
         loglik=float(solution.loglik),
         warnings=tuple(notices),
         regression=regression,
@@ -55,9 +60,9 @@ def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collecti
 
 def _check_groups(regression: Regression, sample: Sample) -> None:
     spec = regression.spec
-    if spec.method == "quadrature" and sum(len(part.design.names) for part in regression.random) > 1:
+    if spec.method == "quadrature" and regression.random and not uses_quadrature(sample.problem):
         raise ModelError(
-            f"{spec.place}.method: quadrature needs one scalar random effect, such as (1 | year). "
+            f"{spec.place}.method: quadrature needs one scalar random effect, such as (1 | year), in 'formula'. "
             'Use method = "laplace", without points, for several terms or for slopes.'
         )
     for group, levels in sample.levels.items():
@@ -99,8 +104,15 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
             f"{place}: {listing(redundant)} {cause}, so it is left out and not counted in k. Predictions hold "
             "only for combinations like those that were fitted. Remove a term, or merge levels.",
         )
+    for curve, edf in zip(regression.curves, solution.edf, strict=True):
+        if (most := curve.penalties.shape[1]) >= _FEWEST_TO_CHECK and edf > _NEARLY_ALL * most:
+            warn(
+                "basis-limit",
+                f"{place}: {curve.name} uses {edf:.1f} of the {most} degrees of freedom that its basis allows, so the "
+                "true curve may bend more than it can. Double its k, and see whether the results change.",
+            )
     for name in named(solution.boundary):
-        if name.startswith("sd("):
+        if re.match(r"(\w+\.)?sd\(", name):
             problem = "is estimated as 0: the levels differ no more than chance would have them, and all get"
             problem += " the same value. Remove the term, or accept it as the fit without it"
         else:

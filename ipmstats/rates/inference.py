@@ -46,6 +46,8 @@ def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Se
     from scipy.special import chdtrc
 
     place = f"rates.{first.name}"
+    for fit in (first, second):
+        _require_no_smooths(fit, "the likelihood ratio has no known distribution. Compare the fits by AIC")
     small, large = sorted((first, second), key=lambda fit: fit.k)
     a, b = small.sample_fit.sample, large.sample_fit.sample
     if not (same_observations(a, b) and np.array_equal(a.problem.response, b.problem.response)):
@@ -62,6 +64,11 @@ def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Se
     return pd.Series({"chi_square": statistic, "df": df, "p": chdtrc(df, statistic)}, name=first.name)
 
 
+def _require_no_smooths(fit: FittedRegression, problem: str) -> None:
+    if curves := fit.regression.curves:
+        raise AnalysisError(f"rates.{fit.name}: the data chose the smoothness of {curves[0].name}, so {problem}.")
+
+
 def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
     """Whether the small model is a special case of the large one."""
     inner, outer = small.regression.spec, large.regression.spec
@@ -73,8 +80,8 @@ def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
         set(small.regression.effect_terms(group)) <= set(large.regression.effect_terms(group)) for group in inner.groups
     ):
         return False
-    correlations = [{n for n in fit.regression.parameter_names if n.startswith("cor(")} for fit in (small, large)]
-    if len(correlations[0]) > len(correlations[1]):
+    correlations = [sum(math.comb(len(x.terms), 2) for x in fit.regression.random) for fit in (small, large)]
+    if correlations[0] > correlations[1]:
         return False
     wide = dict(zip(outer.formulas, large.sample_fit.sample.problem.predictors, strict=True))
     for name, narrow in zip(inner.formulas, small.sample_fit.sample.problem.predictors, strict=True):
@@ -109,6 +116,7 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
     import pandas as pd
     from scipy.special import chdtrc, fdtrc
 
+    _require_no_smooths(fit, "these tests do not hold. Compare its submodels by AIC, with submodels=True")
     problem, full = fit.sample_fit.sample.problem, fit.sample_fit.engine.solution
     mean, column_terms = problem.predictors[0], fit.regression.linear["mu"].design.terms
     terms = [term for term in dict.fromkeys(column_terms) if term]
@@ -142,6 +150,7 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
 
 def to_statsmodels(fit: FittedRegression) -> Any:
     spec, problem = fit.regression.spec, fit.sample_fit.sample.problem
+    _require_no_smooths(fit, "statsmodels has no such fit. Use summary() instead")
     least_squares = spec.family == "normal" and _is_least_squares(fit)
     glm = spec.family in ("bernoulli", "binomial", "poisson") and not (spec.groups or spec.truncate)
     if fit.sample_fit.sample.tangent is not None:

@@ -17,7 +17,7 @@ from ipmstats.model.factors import Factor
 from ipmstats.model.operations import Operand, is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
-from ipmstats.rates.design import Design
+from ipmstats.rates.design import Curve, Design
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
 from ipmstats.rates.families.truncated import Truncated
@@ -33,13 +33,21 @@ class LinearPart(NamedTuple):
 
 
 class RandomPart(NamedTuple):
-    """One set of correlated effects, and where its parameters lie. Only a kept group has ``modes``."""
+    """One set of correlated effects, and where its parameters lie. Only a kept group has ``modes``.
+
+    parameter: that of the family, to whose predictor the effects are added.
+    """
 
     group: str
     design: Design
     sds: slice
     correlations: slice
     modes: slice | None
+    parameter: str
+
+    @property
+    def terms(self) -> list[str]:
+        return [_of_parameter(self.parameter, name) for name in self.design.names]
 
 
 class DesignMatrices(NamedTuple):
@@ -109,6 +117,29 @@ class Regression:
         """How many parameters come before the kept modes."""
         return self.random[-1].correlations.stop if self.random else self.coefficient_count
 
+    @functools.cached_property
+    def curves(self) -> tuple[Curve, ...]:
+        """Those of all the smooths, with their names and positions among the parameters."""
+        return tuple(
+            curve._replace(
+                name=_of_parameter(parameter, curve.name),
+                columns=slice(
+                    part.coefficients.start + curve.columns.start, part.coefficients.start + curve.columns.stop
+                ),
+            )
+            for parameter, part in self.linear.items()
+            for curve in part.design.curves
+        )
+
+    @functools.cached_property
+    def effect_columns(self) -> dict[tuple[str, str], slice]:
+        """By parameter and group, which of the group's q effects are added to the parameter's predictor."""
+        found = {}
+        for group in self.spec.groups:
+            owners = [part.parameter for part in self.parts_of(group) for _ in part.design.names]
+            found |= {(x, group): slice(owners.index(x), owners.index(x) + owners.count(x)) for x in owners}
+        return found
+
     def levels(self, column: str) -> tuple[str, ...] | None:
         """The fitted levels of a categorical column or of a kept group; None for any other."""
         coded = (basis.levels for factor, basis in self.bases.items() if factor.column == column)
@@ -142,10 +173,10 @@ class Regression:
             eta = _linear_combination(design.fixed[name], coefficients)
             if name in design.offsets:
                 eta = eta + design.offsets[name]
-            if name == "mu":
-                for group, effect in effects.items():
-                    eta = eta + (design.random[group] * effect).sum(axis=-1)
-            elif part.mu_column is not None:
+            for group, effect in effects.items():
+                if own := self.effect_columns.get((name, group)):
+                    eta = eta + (design.random[group][..., own] * effect[..., own]).sum(axis=-1)
+            if part.mu_column is not None:
                 eta = eta + coefficients[part.mu_column] * self.family.inverse_link("mu", predictors["mu"])
             predictors[name] = eta
         return predictors
@@ -158,7 +189,7 @@ class Regression:
         return [part for part in self.random if part.group == group]
 
     def effect_terms(self, group: str) -> tuple[str, ...]:
-        return tuple(name for part in self.parts_of(group) for name in part.design.names)
+        return tuple(name for part in self.parts_of(group) for name in part.terms)
 
     def effects(self, values: Array, group: str) -> Array:
         """(levels, q): the conditional modes of a kept group."""
@@ -220,19 +251,20 @@ def _assemble(
             design,
             tuple(bases[offset] for offset in formula.offsets),
             next((j for j, term in enumerate(design.terms) if term and term[0] in mean), None),
-            add([name if parameter == "mu" else f"{parameter}.{name}" for name in design.names]),
+            add([_of_parameter(parameter, name) for name in design.names]),
         )
     random = []
-    for term in spec.formulas["mu"].random:
+    for parameter, term in ((name, term) for name, formula in spec.formulas.items() for term in formula.random):
         design = Design.build(term.terms, bases, spec.place)
         if not design.names:
             raise ModelError(f"{spec.place}: {term} has no effects, as its column has one level. Remove it.")
-        sds = add([f"sd({_effect_name(name, term.group)})" for name in design.names])
+        sds = add([_of_parameter(parameter, f"sd({_effect_name(name, term.group)})") for name in design.names])
         pairs = itertools.combinations(design.names, 2)
-        random.append(RandomPart(term.group, design, sds, add([f"cor({a},{b}|{term.group})" for a, b in pairs]), None))
+        correlations = add([_of_parameter(parameter, f"cor({a},{b}|{term.group})") for a, b in pairs])
+        random.append(RandomPart(term.group, design, sds, correlations, None, parameter))
     for position, part in enumerate(random):
         if part.group in kept:
-            effects = [_effect_name(name, part.group) for name in part.design.names]
+            effects = [_of_parameter(part.parameter, _effect_name(name, part.group)) for name in part.design.names]
             modes = add([f"{effect}[{level}]" for level in kept[part.group] for effect in effects])
             random[position] = part._replace(modes=modes)
     if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -241,6 +273,10 @@ def _assemble(
             "or derive the column under another name."
         )
     return Regression(spec, family_of(spec), bases, ranges, kept, linear, tuple(random), tuple(names))
+
+
+def _of_parameter(parameter: str, name: str) -> str:
+    return name if parameter == "mu" else f"{parameter}.{name}"
 
 
 def _effect_name(column: str, group: str) -> str:

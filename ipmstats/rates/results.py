@@ -15,7 +15,7 @@ from ipmstats.errors import ModelError, Notice, suggest
 from ipmstats.rates import checks, inference, prediction
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
-from ipmstats.rates.summary import RateSummary, summarise, summarise_estimate
+from ipmstats.rates.summary import RateSummary, smooth_table, summarise, summarise_estimate
 from ipmstats.results import Block, Plottable, Result, blocks_of, unwrap
 
 
@@ -46,13 +46,22 @@ class RateFit(Plottable):
         return self._fit.n
 
     @property
-    def k(self) -> int:
-        """The number of estimated parameters. Coefficients that are fixed, or left out as collinear, do not count."""
+    def k(self) -> float:
+        """The number of estimated parameters. Coefficients that are fixed, or left out as collinear, do not count.
+
+        It is a whole number unless there are smooths. They count their effective degrees of freedom, and an allowance
+        for choosing their smoothness.
+        """
         return self._fit.k
 
     @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth: 1 for a straight line, and more the more it bends."""
+        return smooth_table(self._fit)["edf"]
+
+    @property
     def loglik(self) -> float:
-        """The maximised log-likelihood, with its constants, as R counts it."""
+        """The maximised log-likelihood, with its constants, as R counts it. Smooths are at their estimates."""
         return self._fit.loglik
 
     @property

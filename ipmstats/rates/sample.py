@@ -12,7 +12,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import DataError, FitError, LimitError, ModelError, suggest
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
-from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
+from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Smooth, Solution
 from ipmstats.rates.families.binary import Binomial
 from ipmstats.rates.intervals.chances import CompoundChance
 from ipmstats.rates.intervals.spans import Span
@@ -99,7 +99,9 @@ class Sample:
             group, first = effects.group, taken[effects.group]
             taken[group] += len(effects.design.names)
             design = for_each_row(matrices.random[group][..., first : taken[group]])
-            random.append(RandomTerm(codes[group], len(levels[group]), design))
+            random.append(
+                RandomTerm(codes[group], len(levels[group]), design, list(regression.linear).index(effects.parameter))
+            )
         family, years = regression.family, {name: x for name, x in matrices.known.items() if name not in spec.known}
         problem = Problem(
             CompoundChance(family) if years and isinstance(family, Binomial) else family,
@@ -110,6 +112,7 @@ class Sample:
             tuple(random),
             spec.method or "auto",  # type: ignore[arg-type]
             spec.points,
+            tuple(Smooth(curve.columns, curve.penalties, curve.constraints) for curve in regression.curves),
         )
         _check_response(spec, problem, rows)
         return cls(rows, problem, levels, matrices, tangent)

@@ -41,6 +41,7 @@ class FitRecord:
 
     size: the sum of the weights, which is the sample size in AICc and BIC.
     notes: for each estimate, why it has no ordinary standard error, or "".
+    edf: the effective degrees of freedom of each curve of the smooths.
     """
 
     size: float
@@ -48,6 +49,7 @@ class FitRecord:
     dropped: Mapping[str, int]
     levels: Mapping[str, tuple[str, ...]]
     notes: tuple[str, ...]
+    edf: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,10 @@ class SampleFit:
             fit = SampleFit.fit(self.regression, sample, before.values)
             after = fit.engine.solution
             free = np.flatnonzero(~(before.separated | after.separated)[: self.regression.coefficient_count])
-            if np.allclose(before.values[free], after.values[free], rtol=1e-5, atol=1e-7, equal_nan=True):
+            least = 1e-7
+            if problem.smooths:  # Their smoothness is found only to within a hundredth of its standard error.
+                least = 0.01 * np.sqrt(fit.engine.covariance().diagonal()[free])
+            if np.allclose(before.values[free], after.values[free], rtol=1e-5, atol=least, equal_nan=True):
                 return fit
         raise FitError(
             f"{self.regression.spec.place}: no yearly rate was found that gives these intervals. If little of an "
@@ -145,7 +150,9 @@ class SampleFit:
             for position in positions:
                 notes[position] = note
         size = float(self.sample.weights.sum())
-        return FitRecord(size, int(solution.points), self.sample.rows.dropped, self.sample.levels, tuple(notes))
+        return FitRecord(
+            size, int(solution.points), self.sample.rows.dropped, self.sample.levels, tuple(notes), solution.edf
+        )
 
     @property
     def covariance(self) -> Array:
@@ -184,7 +191,7 @@ class SampleFit:
             [sparse.csr_array(problem.predictors[0].design)],
         )
         for part, term in zip(regression.random, problem.random, strict=True):
-            if part.modes is not None:
+            if part.modes is not None and part.parameter == "mu":
                 width = term.design.shape[1]
                 cells = np.repeat(np.arange(count), width), (term.codes[:, None] * width + np.arange(width)).ravel()
                 positions.append(places[part.modes])

@@ -41,6 +41,7 @@ class RateSummary(Result):
     _heading: tuple[str, ...]
     _table: pd.DataFrame
     _remarks: tuple[str, ...]
+    _shown: tuple[pd.DataFrame, ...] = ()  # What is printed in place of the table, if anything.
 
     @property
     def table(self) -> pd.DataFrame:
@@ -49,11 +50,12 @@ class RateSummary(Result):
         For a regression it has a row for each coefficient, SD and correlation, with ``estimate``, ``se``, ``z``,
         ``p``, ``lower`` and ``upper``. A column ``note`` is added if some have no ordinary standard error. For an
         ``estimate`` it has a row for each sum or mean, with its ``value`` and its number of ``rows``.
+        The coefficients of smooths are here, though only their effective degrees of freedom are printed.
         """
         return self._table.copy()
 
     def _blocks(self) -> Sequence[Block]:
-        return [*self._heading, self._table, *self._remarks]
+        return [*self._heading, *(self._shown or [self._table]), *self._remarks]
 
 
 def critical_value(level: float) -> float:
@@ -86,6 +88,15 @@ def wald_table(fit: FittedRegression, level: float) -> pd.DataFrame:
     )
 
 
+def smooth_table(fit: FittedRegression) -> pd.DataFrame:
+    """Each curve's effective degrees of freedom, and the most that its basis allows."""
+    import pandas as pd
+
+    curves = fit.regression.curves
+    columns = {"edf": np.array(fit.source.record.edf), "at most": [curve.penalties.shape[1] for curve in curves]}
+    return pd.DataFrame(columns, index=pd.Index([curve.name for curve in curves], name="smooth"))
+
+
 def summarise(fit: FittedRegression, level: float) -> RateSummary:
     regression, record = fit.regression, fit.source.record
     spec = regression.spec
@@ -96,16 +107,17 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
         model.append(f"truncated to [{spec.truncate[0]:g}, {spec.truncate[1]:g}]")
     heading = (
         f"{fit.name}: {fit.formula} ({', '.join(model)})",
-        f"n {fit.n:,}   k {fit.k}   log-likelihood {fit.loglik:,.2f}   AIC {fit.aic:,.2f}   BIC {fit.bic:,.2f}",
+        f"n {fit.n:,}   k {round(fit.k, 2):g}   log-likelihood {fit.loglik:,.2f}   AIC {fit.aic:,.2f}   BIC "
+        f"{fit.bic:,.2f}",
     )
     remarks = [f"Maximum likelihood; lower and upper bound a {100 * level:g}% Wald interval."]
     for name, part in list(regression.linear.items())[1:]:
         remarks[0] += f" The {name} coefficients are on the scale of its link"
-        if part.design.names == ("Intercept",) and not part.offsets:
+        if part.design.names == ("Intercept",) and not part.offsets and not spec.formulas[name].random:
             remarks[0] += f": {name} is {regression.family.inverse_link(name, fit.values[part.coefficients])[0]:.6g}"
         remarks[0] += "."
     if spec.groups:
-        scalar = sum(len(part.design.names) for part in regression.random) == 1
+        scalar = [part.parameter for part in regression.random for _ in part.design.names] == ["mu"]
         method = "adaptive quadrature" if scalar and spec.method != "laplace" else "Laplace's method"
         method += f" with {record.points} points" if record.points > 1 else ""
         sentences = [f"Random effects are integrated out by {method}."]
@@ -116,9 +128,17 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
             )
             sentences.append(f"{group} has {len(record.levels[group]):,} levels; kernels {use}.")
         remarks.append(" ".join(sentences))
+    table, shown = wald_table(fit, level), []
+    if regression.curves:
+        remarks.append(
+            "Smooths are penalised, and their smoothness is chosen by marginal likelihood. The log-likelihood and AIC "
+            "are conditional on the fitted curves, and k counts their effective degrees of freedom (edf)."
+        )
+        own = [name for curve in regression.curves for name in regression.parameter_names[curve.columns]]
+        shown = [each for each in (table.drop(index=own), smooth_table(fit).round(2)) if len(each)]
     if record.dropped:
         remarks.append(f"Rows left out: {in_words(record.dropped)}.")
-    return RateSummary(heading, wald_table(fit, level), (*remarks, *map(str, fit.warnings)))
+    return RateSummary(heading, table, (*remarks, *map(str, fit.warnings)), tuple(shown))
 
 
 def summarise_estimate(fit: FittedEstimate) -> RateSummary:

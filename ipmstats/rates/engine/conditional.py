@@ -28,16 +28,20 @@ class ConditionalLikelihood:
 
     There is a linear form for each predictor. A predictor that depends on the fitted mean is a + mu * s, and has a
     further form for s, at the end of ``forms``. The chain rule is applied here, so other code sees only the forms.
+
+    ridge: with smooths, the prior precision of each coordinate, whose penalty ``evaluate`` includes.
     """
 
     def __init__(self, rows: MergedRows, coordinates: WorkingCoordinates) -> None:
         self.rows, self.coordinates = rows, coordinates
         self.tolerance = TOLERANCE * min(1.0, float(rows.weights.mean()))
+        self.ridge: Array | None = None
         predictors = rows.problem.predictors
         self._uses_mu = [k for k, predictor in enumerate(predictors) if predictor.by_mu is not None]
         # Whether the log-density is quadratic in the first predictor, which makes Laplace exact.
         identity = rows.problem.family.inverse_link("mu", np.array([2.0]))[0] == 2.0
         self.is_quadratic = rows.spread is not None and identity and not self._uses_mu
+        self.is_quadratic &= not any(term.predictor for term in rows.problem.random)
         self.forms = [self._linear_form(k, p.design, p.offset) for k, p in enumerate(predictors)]
         self.forms += [self._linear_form(k, p.by_mu, None) for k, p in enumerate(predictors) if p.by_mu is not None]
 
@@ -114,6 +118,21 @@ class ConditionalLikelihood:
         above, below = (self.derivatives([eta[0] + d, *eta[1:]]).second[0] for d in (h, -h))
         return (above - below) / (2 * h)
 
+    def log_det_slopes(self, eta: Sequence[Array], variances: Array) -> Array:
+        """The derivative of -log det H / 2 by each linear form in each row, for any H that is a sum over the rows.
+
+        ``variances`` (d, d, n) is each row's covariance of its first d forms, under the inverse of H.
+        """
+        weighted = 0.5 * self.rows.weights * variances
+        slopes = self.third_derivatives(eta) * weighted[0, 0] if len(variances) == 1 else np.zeros(np.shape(eta))
+        for c in range(len(variances)) if len(variances) > 1 else ():
+            h = 1e-4 * (1.0 if c else self.coordinates.mu_scale)
+            if c >= len(self.coordinates.parts):  # It multiplies mu.
+                h /= np.abs(self.rows.problem.family.inverse_link("mu", eta[0])).max() or 1.0
+            above, below = (self.derivatives([*eta[:c], eta[c] + d, *eta[c + 1 :]]).second for d in (h, -h))
+            slopes += np.einsum("dn,dkn->kn", weighted[c], (above - below)[: len(variances)]) / (2 * h)
+        return slopes
+
     def gradient(self, by_form: Array) -> Array:
         """The gradient by x, from each row's weighted derivatives by the linear forms."""
         total = np.zeros(self.coordinates.initial_x.size)
@@ -135,7 +154,18 @@ class ConditionalLikelihood:
     def evaluate(self, x: Array) -> Point:
         value, first, second = self.derivatives(self.predict(x))
         weights = self.rows.weights
-        return Point(x, float(weights @ value), self.gradient(weights * first), self.curvature(second))
+        return self.penalised(Point(x, float(weights @ value), self.gradient(weights * first), self.curvature(second)))
+
+    def penalised(self, point: Point) -> Point:
+        """The point less any penalty. Its x may go on past the coefficients."""
+        if self.ridge is None:
+            return point
+        pull = np.zeros(point.x.size)
+        pull[: self.ridge.size] = self.ridge * point.x[: self.ridge.size]
+        information = None if point.information is None else point.information + np.diag(self.ridge)
+        return point._replace(
+            value=point.value - 0.5 * float(pull @ point.x), gradient=point.gradient - pull, information=information
+        )
 
     def information(self, point: Point) -> Array:
         assert point.information is not None
@@ -144,6 +174,8 @@ class ConditionalLikelihood:
     def flat_directions(self, x: Array, information: Array) -> Array:
         """(p, d): the directions in which some row's predictor has a standard error above 100."""
         scale = self.tolerance / TOLERANCE
+        if self.ridge is not None:  # A huge penalty would hide small eigenvalues in its rounding error.
+            information = information - np.diag(np.maximum(self.ridge - 1e6 * self.rows.weights.sum(), 0.0))
         # Most fits have no curvature as low as 0.1, which a factorisation shows quickest.
         if not dpotrf(information - 0.1 * scale * np.eye(len(information)))[1] or not np.isfinite(information).all():
             return np.zeros((len(information), 0))

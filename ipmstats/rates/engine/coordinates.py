@@ -2,6 +2,9 @@
 
 A step of 1 in any working coordinate moves a linear predictor by about 1 (for a continuous response's
 mu, by one residual SD), whatever the units of the data. Step limits and tolerances rely on that.
+
+The penalised columns of smooths are only scaled, and made orthogonal to the others. Their penalties thus stay
+diagonal, and they are never redundant, since the penalty determines what the rows do not.
 """
 
 from __future__ import annotations
@@ -33,6 +36,7 @@ class WorkingCoordinates:
     column_rms: Array  # (C,): each column's root mean square
     redundant: Array  # (C,) bool
     null_space: Array  # (C, redundant)
+    penalties: Array  # (smoothing parameters, p): the diagonal of each penalty on x
 
 
 class _PredictorBlock(NamedTuple):
@@ -56,7 +60,11 @@ def find_coordinates(rows: MergedRows, start: Array | None = None) -> WorkingCoo
     start = np.zeros(columns[-1].stop) if start is None else start
     targets = family.start(rows.response, rows.weights, problem.known)
     first = problem.predictors[0]
-    location = _predictor_block(first, first.design, targets[0], share, start[columns[0]])
+    penalties = np.zeros((sum(len(smooth.penalties) for smooth in problem.smooths), start.size))
+    for smooth, own in zip(problem.smooths, slices([len(x.penalties) for x in problem.smooths]), strict=True):
+        penalties[own, smooth.columns] = smooth.penalties
+    penalised = penalties.any(axis=0)
+    location = _predictor_block(first, first.design, targets[0], share, start[columns[0]], penalised[columns[0]])
 
     mu_scale = 1.0
     if family.support == "continuous":
@@ -77,10 +85,11 @@ def find_coordinates(rows: MergedRows, start: Array | None = None) -> WorkingCoo
         design = predictor.design
         if predictor.by_mu is not None:
             design = design + family.inverse_link("mu", location.fitted)[:, None] * predictor.by_mu
-        blocks.append(_predictor_block(predictor, design, target, share, start[part]))
+        blocks.append(_predictor_block(predictor, design, target, share, start[part], penalised[part]))
+    axes = block_diagonal([block.axes for block in blocks])
     return WorkingCoordinates(
         held=np.concatenate([block.held for block in blocks]),
-        axes=block_diagonal([block.axes for block in blocks]),
+        axes=axes,
         inverse=block_diagonal([block.inverse for block in blocks]),
         columns=columns,
         parts=slices([block.initial_x.size for block in blocks]),
@@ -89,14 +98,17 @@ def find_coordinates(rows: MergedRows, start: Array | None = None) -> WorkingCoo
         column_rms=np.concatenate([block.column_rms for block in blocks]),
         redundant=np.concatenate([block.redundant for block in blocks]),
         null_space=block_diagonal([block.null_space for block in blocks]),
+        penalties=penalties @ axes**2,
     )
 
 
-def _predictor_block(predictor: Predictor, design: Array, target: Array, share: Array, start: Array) -> _PredictorBlock:
+def _predictor_block(
+    predictor: Predictor, design: Array, target: Array, share: Array, start: Array, penalised: Array
+) -> _PredictorBlock:
     """Orthonormalise one design by QR, and regress ``target`` on it. ``share`` is each row's share of the weight."""
     count = design.shape[1]
     column_rms = np.sqrt(share @ design**2)
-    free = np.array([j for j in range(count) if j not in predictor.fixed], dtype=np.intp)
+    free = np.array([j for j in range(count) if j not in predictor.fixed and not penalised[j]], dtype=np.intp)
     triangle = np.zeros((free.size, free.size))
     if free.size:
         upper = np.linalg.qr(design[:, free] * np.sqrt(share)[:, None], mode="r")
@@ -126,9 +138,13 @@ def _predictor_block(predictor: Predictor, design: Array, target: Array, share: 
         held[column] = value
     offset = design @ held + (0.0 if predictor.offset is None else predictor.offset)
     initial_x = (share * (target - offset)) @ design @ axes
-    return _PredictorBlock(
-        held, axes, inverse, initial_x, column_rms, redundant, null_space, offset + design @ (axes @ initial_x)
-    )
+    fitted = offset + design @ (axes @ initial_x)
+    if wiggly := [j for j in np.flatnonzero(penalised) if j not in predictor.fixed]:
+        units, size = np.eye(count)[:, wiggly], np.where(column_rms[wiggly] > 0, column_rms[wiggly], 1.0)
+        overlap = ((design @ axes).T * share) @ design[:, wiggly]
+        inverse = np.vstack([inverse + overlap @ units.T, (units * size).T])
+        axes, initial_x = np.hstack([axes, (units - axes @ overlap) / size]), np.pad(initial_x, (0, len(wiggly)))
+    return _PredictorBlock(held, axes, inverse, initial_x, column_rms, redundant, null_space, fitted)
 
 
 def slices(lengths: list[int]) -> tuple[slice, ...]:

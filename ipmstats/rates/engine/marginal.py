@@ -24,7 +24,7 @@ class Mode(NamedTuple):
     """The conditional mode û of the standardised random effects, with what was computed there."""
 
     u: Array
-    a: Array  # (Q, n): the first predictor's derivatives by each row's own entries of u
+    a: Array  # (Q, n): the predictors' derivatives by each row's own entries of u
     eta: list[Array]  # The values of the linear forms, random effects included.
     derivatives: Derivatives
     value: float  # f(û)
@@ -38,7 +38,7 @@ class _Integral(NamedTuple):
     by_form: Array  # (C, n)
     by_a: Array  # (Q, n)
     by_mode: Array | float
-    solved_rows: Array  # (Q, n): -2 times the derivative by H, applied to each row of A
+    solved_rows: Array  # (depth, Q, n): -2 times the derivative by H, applied to each row of A
 
 
 class MarginalLikelihood:
@@ -70,7 +70,7 @@ class MarginalLikelihood:
         fixed = self.conditional.predict(x)
 
         def evaluate_at(u: Array) -> tuple[list[Array], Derivatives, float]:
-            eta = [fixed[0] + layout.to_rows(a, u), *fixed[1:]]
+            eta = layout.added(fixed, a, u)
             derivatives = self.conditional.derivatives(eta)
             return eta, derivatives, float(weights @ derivatives.value - 0.5 * (prior * u) @ u)
 
@@ -82,18 +82,18 @@ class MarginalLikelihood:
                 return None
             concave = True
             if precision is None or not self.conditional.is_quadratic:
-                curvature = -weights * derivatives.second[0, 0]
+                curvature = self._curvature(derivatives)
                 try:
                     precision = Precision(layout, a, curvature, prior)
                 except np.linalg.LinAlgError:
                     concave = False
                     try:
-                        precision = Precision(layout, a, np.abs(curvature), prior)
+                        precision = Precision(layout, a, np.abs(curvature) * np.eye(layout.depth)[..., None], prior)
                     except np.linalg.LinAlgError:
                         return None
             if step_size < 1e-6:
                 return Mode(u, a, eta, derivatives, value, precision) if concave else None
-            step = precision.solve(layout.to_effects(a, weights * derivatives.first[0]) - prior * u)
+            step = precision.solve(layout.to_effects(a, weights * derivatives.first[: layout.depth]) - prior * u)
             step_size = np.abs(step).max()
             if step_size < 1e-12 and concave:
                 return Mode(u, a, eta, derivatives, value, precision)
@@ -108,28 +108,35 @@ class MarginalLikelihood:
             u = u + step
         return None
 
+    def _curvature(self, derivatives: Derivatives) -> Array:
+        return -self.conditional.rows.weights * derivatives.second[: self.layout.depth, : self.layout.depth]
+
     def evaluate(self, x: Array) -> Point:
         mode = self.mode(x)
         return Point(x, -np.inf, np.full(x.size, np.nan)) if mode is None else self.integrate(x, mode)
 
     def integrate(self, x: Array, mode: Mode, points: int | None = None) -> Point:
         """The log-likelihood and its gradient, from the mode at x. One point is Laplace's approximation."""
+        return self.conditional.penalised(self.unpenalised(x, mode, points))
+
+    def unpenalised(self, x: Array, mode: Mode, points: int | None = None) -> Point:
         points = points or self.points
         integral = self._laplace(mode) if points == 1 else self._quadrature(mode, points)
         if integral.value > self._best - 1:
             self.u, self._best = mode.u, max(self._best, integral.value)
         layout, weights, a = self.layout, self.conditional.rows.weights, mode.a
-        second = weights * mode.derivatives.second[0]
+        second = weights * mode.derivatives.second[: layout.depth]
         # H moves with each row's curvature, and û moves with everything: one solve covers all of x.
-        third = self.conditional.third_derivatives(mode.eta)
-        indirect = third * (0.5 * weights * (a * integral.solved_rows).sum(axis=0))
-        adjoint = mode.precision.solve(layout.to_effects(a, indirect[0]) + integral.by_mode)
-        indirect += second * layout.to_rows(a, adjoint)
+        variances = layout.by_predictor((a * integral.solved_rows).swapaxes(0, 1))
+        indirect = self.conditional.log_det_slopes(mode.eta, variances)
+        adjoint = mode.precision.solve(layout.to_effects(a, indirect) + integral.by_mode)
+        for by_form, moved in zip(second, layout.to_rows(a, adjoint), strict=True):
+            indirect += by_form * moved
         by_a = (
             integral.by_a
-            + indirect[0] * mode.u[layout.columns]
-            + weights * mode.derivatives.first[0] * adjoint[layout.columns]
-            + second[0] * integral.solved_rows
+            + layout.by_column(indirect) * mode.u[layout.columns]
+            + weights * layout.by_column(mode.derivatives.first) * adjoint[layout.columns]
+            + sum(layout.by_column(by_form) * x for by_form, x in zip(second, integral.solved_rows, strict=True))
         )
         by_coefficient = self.conditional.gradient(integral.by_form + indirect)
         gradient = np.concatenate([by_coefficient, np.dot(self.z, by_a.T)[self.components.cells]])
@@ -147,15 +154,15 @@ class MarginalLikelihood:
             # H holds one copy of each unit's own block of effects. The other m - 1 add their determinants.
             own, extra = mode.precision, solved_rows
             if layout.dense_columns:
-                curvature = -weights * mode.derivatives.second[0, 0]
-                own = Precision(layout, mode.a * repeated[layout.columns], curvature, copies)
+                own = Precision(layout, mode.a * repeated[layout.columns], self._curvature(mode.derivatives), copies)
                 extra = own.solve_rows()
             log_det += (copies - 1) @ np.log(own.pivots / copies)
             solved_rows = solved_rows + (copies - 1)[layout.columns] * extra
         first = weights * mode.derivatives.first
         # f'(û) is 0 but for rounding, which huge groups would magnify if it were left out.
-        slope = layout.to_effects(mode.a, first[0]) - copies * mode.u
-        return _Integral(mode.value - 0.5 * log_det, first, first[0] * mode.u[layout.columns], slope, solved_rows)
+        slope = layout.to_effects(mode.a, first) - copies * mode.u
+        by_a = layout.by_column(first) * mode.u[layout.columns]
+        return _Integral(mode.value - 0.5 * log_det, first, by_a, slope, solved_rows)
 
     def _quadrature(self, mode: Mode, points: int) -> _Integral:
         codes, levels, copies = self.layout.codes, self.layout.levels, self._copies
@@ -193,14 +200,28 @@ class MarginalLikelihood:
             by_form=weights * first,
             by_a=(weights * (first[0] * mode.u[codes] + first_times_z * width[codes]))[None],
             by_mode=slope,
-            solved_rows=(((1 + width * mean_z_slope) * width**2)[codes] * a)[None],
+            solved_rows=(((1 + width * mean_z_slope) * width**2)[codes] * a)[None, None],
         )
 
     def conditional_information(self, x: Array, u: Array) -> Array:
         """The information on the coefficients if the effects were known to be u."""
-        eta = self.conditional.predict(x)
-        eta[0] = eta[0] + self.layout.to_rows(self.components.factor(x[self.n_coefficients :]).T @ self.z, u)
+        a = self.components.factor(x[self.n_coefficients :]).T @ self.z
+        eta = self.layout.added(self.conditional.predict(x), a, u)
         return self.conditional.curvature(self.conditional.derivatives(eta).second)
+
+    def profiled_information(self, mode: Mode) -> tuple[Array, Array]:
+        """The information on the coefficients when the effects follow them, and du/dx as (coefficients, effects).
+
+        It lacks only the second derivatives of log det H.
+        """
+        conditional, depth = self.conditional, self.layout.depth
+        cross = np.zeros((self.n_coefficients, self.layout.size))
+        for (design, _, part), second in zip(conditional.forms, mode.derivatives.second, strict=True):
+            weighted = conditional.rows.weights * second[:depth]
+            for total, column in zip(cross[part], design, strict=True):
+                total += self.layout.to_effects(mode.a, weighted * column)
+        follow = np.array([mode.precision.solve(row) for row in cross]).reshape(cross.shape)
+        return conditional.curvature(mode.derivatives.second) - cross @ follow.T, follow
 
     def axes(self, x: Array) -> Array:
         """Directions for differences, chosen so that a flat one is not swamped by the error in a steep one."""
@@ -211,9 +232,15 @@ class MarginalLikelihood:
 
     def information(self, point: Point) -> Array:
         """The information by forward differences of the gradient, which is accurate enough to steer a search."""
-        h, axes = 1e-5, self.axes(point.x)
+        h, ridge, count = 1e-5, self.conditional.ridge, self.n_coefficients
+        # Smooths have too many coefficients for a difference along each.
+        mode = None if ridge is None else self.mode(point.x)
+        axes = self.axes(point.x) if mode is None else np.eye(point.x.size)[:, count:]
         fall = np.array([point.gradient - self.evaluate(point.x + h * axis).gradient for axis in axes.T])
         information = axes @ fall / h
+        if mode is not None and ridge is not None:
+            information[:count, :count] = self.profiled_information(mode)[0] + np.diag(ridge)
+            information[:count, count:] = information[count:, :count].T
         information = (information + information.T) / 2
         if self.held_entry is not None:
             information[self.held_entry] = information[:, self.held_entry] = 0.0

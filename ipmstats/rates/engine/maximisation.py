@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ipmstats.rates.engine.marginal import MarginalLikelihood
 from ipmstats.rates.engine.merged_rows import MergedRows
 from ipmstats.rates.engine.newton import Maximum, maximise
 from ipmstats.rates.engine.problem import Problem, Solution
+from ipmstats.rates.engine.smoothness import Smoothness, choose_smoothness, rough_smoothness
 from ipmstats.rates.engine.variance_components import VarianceComponents
 
 _POINT_COUNTS = (1, 3, 5, 7, 9, 13, 17, 25, 35, 51, 71)
@@ -31,14 +33,15 @@ class WorkingSolution(NamedTuple):
     u: Array  # The conditional modes of the standardised random effects.
     flat_directions: Array  # (p, d): directions of separation
     quadrature_correction: float = 0.0  # What a finer rule of quadrature adds to the log-likelihood.
+    smoothness: Smoothness | None = None  # With smooths, the value of ``maximum`` is less their penalty.
 
 
 def maximise_likelihood(
-    rows: MergedRows, start: Array | None = None, held_sd: tuple[int, float] | None = None
+    rows: MergedRows, start: Array | None = None, held_sd: tuple[int, float] | None = None, ridge: Array | None = None
 ) -> WorkingSolution:
     """Fit rows that all have weight, from least-squares estimates or from the values ``start``.
 
-    ``held_sd`` names a random term, and the value at which its first SD is held.
+    ``held_sd`` names a random term, and the value at which its first SD is held. ``ridge`` holds the smoothness.
     """
     coordinates = find_coordinates(rows, start)
     conditional, count = ConditionalLikelihood(rows, coordinates), coordinates.held.size
@@ -46,8 +49,14 @@ def maximise_likelihood(
     if start is not None:
         # A fixed coefficient is the same in both, and a redundant one is held at its start.
         x = coordinates.inverse @ start[:count]
+    conditional.ridge, smoothness = ridge, None
+    chooses = ridge is None and bool(rows.problem.smooths)
+    if chooses:
+        x, log_lambdas = rough_smoothness(conditional, x)
     if not rows.problem.random:
-        return maximise_without_effects(conditional, x)
+        if chooses:
+            x, smoothness = choose_smoothness(conditional, x, log_lambdas)
+        return maximise_without_effects(conditional, x)._replace(smoothness=smoothness)
     components = VarianceComponents(rows, coordinates.mu_scale)
     marginal = MarginalLikelihood(conditional, components)
     if start is None:
@@ -62,8 +71,14 @@ def maximise_likelihood(
         column = components.columns[term].start
         marginal.held_entry = marginal.n_coefficients + components.parts[term].start
         x[marginal.held_entry] = sd / components.scale[column, column]
+    if chooses:
+        x, smoothness = choose_smoothness(marginal, *rough_smoothness(marginal, x, log_lambdas))
+    return _maximise_with_effects(marginal, x)._replace(smoothness=smoothness)
 
-    if _chooses_points(conditional):
+
+def _maximise_with_effects(marginal: MarginalLikelihood, x: Array) -> WorkingSolution:
+    rows = marginal.conditional.rows
+    if _chooses_points(marginal.conditional):
         maximum, quadrature_correction = _with_enough_points(marginal, maximise(marginal, x, None, _skip_saddle_check))
         working = finish_mixed_fit(marginal, maximum)
         has_variance = working.maximum.x[marginal.n_coefficients :].any()
@@ -84,7 +99,7 @@ def maximise_without_effects(
 
 
 def uses_quadrature(problem: Problem) -> bool:
-    return problem.method != "laplace" and sum(term.design.shape[1] for term in problem.random) == 1
+    return problem.method != "laplace" and [(t.design.shape[1], t.predictor) for t in problem.random] == [(1, 0)]
 
 
 def _chooses_points(conditional: ConditionalLikelihood) -> bool:
@@ -102,9 +117,9 @@ def _starting_sds(marginal: MarginalLikelihood, x: Array) -> tuple[Array, Array]
     conditional = marginal.conditional
     derivatives, weights = conditional.derivatives(conditional.predict(x)), conditional.rows.weights
     moments, least = [], []
-    for z, column in zip(marginal.z, marginal.layout.columns, strict=True):
-        score = np.bincount(column, weights * z * derivatives.first[0])
-        information = np.abs(np.bincount(column, weights * z * z * derivatives.second[0, 0]))
+    for z, column, k in zip(marginal.z, marginal.layout.columns, marginal.layout.predictors, strict=True):
+        score = np.bincount(column, weights * z * derivatives.first[k])
+        information = np.abs(np.bincount(column, weights * z * z * derivatives.second[k, k]))
         total = information @ information + 1e-300
         moments.append((score @ score - information.sum()) / total)
         least.append(0.25 * np.sqrt(2 / total))
@@ -165,13 +180,16 @@ def finish_mixed_fit(marginal: MarginalLikelihood, maximum: Maximum) -> WorkingS
     if mode is None:
         maximum = maximum._replace(converged=False)
         return WorkingSolution(conditional, marginal, maximum, marginal.u, np.zeros((n_coefficients, 0)))
-    flat_directions = conditional.flat_directions(x, conditional.curvature(mode.derivatives.second))
+    information = conditional.curvature(mode.derivatives.second)
+    if conditional.ridge is not None:
+        information += np.diag(conditional.ridge)
+    flat_directions = conditional.flat_directions(x, information)
     return WorkingSolution(conditional, marginal, maximum._replace(x=x), mode.u, flat_directions)
 
 
 def to_solution(working: WorkingSolution) -> Solution:
     """Convert to coefficients, SDs and correlations, and flag separation, collinearity and boundary estimates."""
-    conditional, marginal, maximum, u, flat_directions, quadrature_correction = working
+    conditional, marginal, maximum, u, flat_directions, quadrature_correction, smoothness = working
     coordinates = conditional.coordinates
     count, n_coefficients = coordinates.axes.shape
     values = coordinates.held + coordinates.axes @ maximum.x[:n_coefficients]
@@ -194,7 +212,7 @@ def to_solution(working: WorkingSolution) -> Solution:
     status = "converged" if maximum.converged else "not-converged"
     if _has_no_spread(conditional, maximum.x):
         status = "no-spread"
-    return Solution(
+    solution = Solution(
         values=values,
         modes=modes,
         loglik=float(maximum.value + quadrature_correction),
@@ -207,6 +225,10 @@ def to_solution(working: WorkingSolution) -> Solution:
         aliased=aliased,
         null_space=null_space,
     )
+    if smoothness is None:
+        return solution
+    penalty = 0.5 * float(smoothness.ridge @ maximum.x[:n_coefficients] ** 2)
+    return replace(solution, loglik=solution.loglik + penalty, k=smoothness.k, edf=smoothness.edf)
 
 
 def _has_no_spread(conditional: ConditionalLikelihood, x: Array) -> bool:

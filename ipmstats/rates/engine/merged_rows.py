@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ipmstats.arrays import Array
-from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm
+from ipmstats.rates.engine.problem import Predictor, Problem
 from ipmstats.rates.families import get_family
 
 
@@ -140,5 +140,5 @@ def _take(problem: Problem, rows: Array) -> Problem:
         predictors=tuple(
             Predictor(cut(p.design), optional(p.offset), dict(p.fixed), optional(p.by_mu)) for p in problem.predictors
         ),
-        random=tuple(RandomTerm(t.codes[rows].astype(np.intp), t.levels, cut(t.design)) for t in problem.random),
+        random=tuple(replace(t, codes=t.codes[rows].astype(np.intp), design=cut(t.design)) for t in problem.random),
     )

@@ -26,6 +26,7 @@ from ipmstats.rates.engine.maximisation import (
     variances_far_from_zero,
 )
 from ipmstats.rates.engine.merged_rows import MergedRows, RowMerger
+from ipmstats.rates.engine.monotone import constraints_of, nearest_allowed, with_constraints
 from ipmstats.rates.engine.newton import maximise
 from ipmstats.rates.engine.normal_approximation import NormalApproximation
 from ipmstats.rates.engine.problem import Problem, Solution
@@ -54,8 +55,8 @@ def _maximise_with_fallback(rows: MergedRows, start: Array | None) -> WorkingSol
     if start is not None:
         working = maximise_likelihood(rows, np.nan_to_num(start))
         if working.maximum.converged and not working.flat_directions.size:
-            return working
-    return maximise_likelihood(rows)
+            return with_constraints(working)
+    return with_constraints(maximise_likelihood(rows))
 
 
 class LikelihoodFit:
@@ -75,7 +76,7 @@ class LikelihoodFit:
             nothing = np.full_like(self.solution.values, np.nan)
             return replace(self.solution, values=nothing, loglik=np.nan, status="no-rows")
         with np.errstate(all="ignore"):
-            working = self._warm_start(rows)
+            working = None if self._problem.smooths else self._warm_start(rows)
             if working is None or not working.maximum.converged:
                 # Coefficients that ran away in the first fit would be a poor start.
                 start = None if self._working.flat_directions.size else self.solution.values
@@ -114,7 +115,7 @@ class LikelihoodFit:
         """The fast refit for one scalar random effect, or None if it does not apply to this problem."""
         marginal = self._working.marginal
         uses_mu = any(predictor.by_mu is not None for predictor in self._problem.predictors)
-        if marginal is None or marginal.points > 1 or len(marginal.z) > 1 or uses_mu:
+        if marginal is None or marginal.points > 1 or len(marginal.z) > 1 or marginal.layout.depth > 1 or uses_mu:
             return None
         from ipmstats.rates.engine.joint import JointNewton  # Only a refit should wait for numba.
 
@@ -145,8 +146,19 @@ class LikelihoodFit:
 
     def draws(self, rng: np.random.Generator, n: int, terms: Sequence[int] = ()) -> Array:
         """Draws of the values, then of the effects of those terms."""
-        draws = self._normal_approximation.draws(rng, n, terms)
+        draws = self.constrained(self._normal_approximation.draws(rng, n, terms))
         draws[:, np.flatnonzero(np.isnan(self.solution.values))] = np.nan
+        return draws
+
+    def constrained(self, draws: Array) -> Array:
+        """Draws that begin with the coefficients, each moved to the nearest at which all monotone smooths are so."""
+        constraints = constraints_of(self._problem)
+        if not len(constraints):
+            return draws
+        count, draws = constraints.shape[1], draws.copy()
+        root = self._normal_approximation.coefficient_root
+        for draw in draws[:, :count]:
+            draw += root @ nearest_allowed(constraints @ root, constraints @ np.nan_to_num(draw))
         return draws
 
     def mode_covariance(self, term: int) -> Array:

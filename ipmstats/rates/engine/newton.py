@@ -70,7 +70,7 @@ def maximise(
             or not math.isfinite(np.vdot(information, information))
         ):
             break
-        step, positive, saddle_direction = _newton_step(information, point.gradient)
+        step, positive, saddle_direction = newton_step(information, point.gradient)
         decrement = float(step @ point.gradient)
         rate = decrement / previous
         if extrapolate and saddle_direction is None and 0 < rate < 0.01 and rate * decrement < objective.tolerance:
@@ -108,7 +108,7 @@ def _is_finite(point: Point) -> bool:
     return math.isfinite(point.value + point.gradient @ point.gradient)
 
 
-def _newton_step(information: Array, gradient: Array) -> tuple[Array, Array, Array | None]:
+def newton_step(information: Array, gradient: Array) -> tuple[Array, Array, Array | None]:
     """The step, the positive definite matrix that gave it, and a direction of wrong curvature if any."""
     _, step, failed = dposv(information, gradient)
     if not failed:

@@ -2,6 +2,7 @@
 
 The working parameters x have covariance V, the inverse of the information. Given x the effects are normal
 about their modes b(x), so jointly cov(b) = cov(b | x) + J V J' with J = db/dx (Kass and Steffey 1989).
+With smooths the information includes their penalty, and V gains the same kind of term for the smoothing parameters.
 """
 
 from __future__ import annotations
@@ -38,15 +39,26 @@ class NormalApproximation:
             free[marginal.n_coefficients :] = ~empty[marginal.components.cells[1]]
         if not np.isfinite(information).all():
             raise _no_maximum()
-        curvature, axes = np.linalg.eigh(information[np.ix_(free, free)])
+        scale, ridge = np.ones(free.size), working.conditional.ridge
+        if ridge is not None:  # A huge penalty would hide small eigenvalues in its rounding error.
+            scale[: ridge.size] = (1 + ridge / working.conditional.rows.weights.sum()) ** -0.5
+        curvature, axes = np.linalg.eigh((information * np.outer(scale, scale))[np.ix_(free, free)])
         flat = np.argsort(np.abs(curvature))[: working.flat_directions.shape[1]]
         curvature[flat] = np.maximum(np.abs(curvature[flat]), 1e-30)
         if (curvature <= 0).any():
             raise _no_maximum()
         self._root = np.zeros((free.size, curvature.size))  # V = root @ root.T
-        self._root[free] = axes / np.sqrt(curvature)
+        self._root[free] = scale[free, None] * axes / np.sqrt(curvature)
+        if (smoothness := working.smoothness) is not None:
+            extra = np.pad(smoothness.root, ((0, free.size - len(smoothness.root)), (0, 0)))
+            self._root = np.hstack([self._root, extra])
         # A draw along a direction of separation would turn a probability of 1 into one of 0.
         self._draw_root = np.delete(self._root, flat, axis=1)
+
+    @property
+    def coefficient_root(self) -> Array:
+        """A root of the coefficients' covariance, without the directions of separation."""
+        return self._coordinates.axes @ self._draw_root[: self._coordinates.initial_x.size]
 
     def _differentiate(self, marginal: MarginalLikelihood) -> Array:
         """The information and the slopes of the modes, by central differences."""
@@ -58,12 +70,14 @@ class NormalApproximation:
             for x in (self._x + _STEP * axis, self._x - _STEP * axis):
                 mode = self._mode(marginal, x)
                 effects = [b.ravel() for b in marginal.effects(x, mode.u)]
-                ends.append([marginal.integrate(x, mode).gradient, *effects])
+                ends.append([marginal.unpenalised(x, mode).gradient, *effects])
             change, *moved = ((above - below) / (2 * _STEP) for above, below in zip(*ends, strict=True))
             gradient_changes.append(change)
             slopes.append(moved)
         self._slopes = [(axes @ np.array(term)).T for term in zip(*slopes, strict=True)]
         hessian = axes @ np.array(gradient_changes)
+        if (ridge := marginal.conditional.ridge) is not None:
+            hessian[: ridge.size, : ridge.size] -= np.diag(ridge)
         return -(hessian + hessian.T) / 2
 
     def _mode(self, marginal: MarginalLikelihood, x: Array) -> Mode:

@@ -25,10 +25,13 @@ class EffectLayout:
 
     The terms have Q design columns in all. ``block_columns`` are those of the largest grouping factor, whose
     ``n_block`` effects come first in u. ``dense_columns`` are the others, which have ``n_dense`` effects.
+    ``predictors`` has the predictor that each column adds to. All are among the first ``depth``.
     """
 
     def __init__(self, terms: tuple[RandomTerm, ...]) -> None:
         column_terms = [term for term in terms for _ in range(term.design.shape[1])]
+        self.predictors = np.array([term.predictor for term in column_terms])
+        self.depth = int(self.predictors.max()) + 1
         same_groups = [
             [j for j, b in enumerate(column_terms) if a.levels == b.levels and np.array_equal(a.codes, b.codes)]
             for a in column_terms
@@ -58,12 +61,26 @@ class EffectLayout:
             self.starts = np.searchsorted(self.cell_level, np.arange(self.levels + 1))
 
     def to_rows(self, a: Array, u: Array) -> Array:
-        """A u, where ``a`` (Q, n) holds the entries of A."""
-        return a[0] * u[self.columns[0]] if len(a) == 1 else np.einsum("jn,jn->n", a, u[self.columns])
+        """A u as (depth, n), where ``a`` (Q, n) holds the entries of A."""
+        if self.depth > 1:
+            return self.by_predictor(a * u[self.columns])
+        return (a[0] * u[self.columns[0]] if len(a) == 1 else np.einsum("jn,jn->n", a, u[self.columns]))[None]
+
+    def by_predictor(self, by_column: Array) -> Array:
+        """From (Q, ...) to (depth, ...), by summing each predictor's columns."""
+        return np.array([by_column[self.predictors == k].sum(axis=0) for k in range(self.depth)])
+
+    def by_column(self, by_predictor: Array) -> Array:
+        """For each of the Q columns its predictor's entry, or one entry that serves them all."""
+        return by_predictor[self.predictors] if self.depth > 1 else by_predictor[:1]
+
+    def added(self, eta: list[Array], a: Array, u: Array) -> list[Array]:
+        """The predictors with the effects added."""
+        return [*map(np.add, eta, self.to_rows(a, u)), *eta[self.depth :]]
 
     def to_effects(self, a: Array, by_row: Array) -> Array:
-        """A' times a vector."""
-        return np.bincount(self.columns.ravel(), (a * by_row).ravel(), self.size)
+        """A' times a vector for each predictor."""
+        return np.bincount(self.columns.ravel(), (a * self.by_column(by_row)).ravel(), self.size)
 
     def sparse(self, cells: Array) -> csr_array:
         """The sparse matrix that has the pattern of B and these values in its filled cells."""
@@ -71,16 +88,17 @@ class EffectLayout:
 
 
 class Precision:
-    """H, factored. Raises ``LinAlgError`` unless it is positive definite."""
+    """H, factored. ``curvature`` is W, as (depth, depth, n). Raises ``LinAlgError`` unless H is positive definite."""
 
     def __init__(self, layout: EffectLayout, a: Array, curvature: Array, prior: Array) -> None:
         self._layout, self._a = layout, a
         q, n_block, n_dense = len(layout.block_columns), layout.n_block, layout.n_dense
         blocks = np.empty((layout.levels, q, q))
-        weighted = a * curvature
+        weighted = a[:, None] * layout.by_column(curvature)
         for s, j in enumerate(layout.block_columns):
             for t, k in enumerate(layout.block_columns[: s + 1]):
-                blocks[:, s, t] = blocks[:, t, s] = np.bincount(layout.codes, weighted[j] * a[k], layout.levels)
+                products = weighted[j, layout.predictors[k]] * a[k]
+                blocks[:, s, t] = blocks[:, t, s] = np.bincount(layout.codes, products, layout.levels)
             blocks[:, s, s] += prior[s:n_block:q]
         if q == 1:
             self.pivots, self._block_inverse = blocks.ravel(), 1 / blocks
@@ -94,6 +112,7 @@ class Precision:
 
         dense_slots, dense_entries = layout.dense_slots, a[layout.dense_columns]
         schur = np.diag(prior[n_block:])
+        weighted = weighted[:, layout.predictors[layout.dense_columns]] if layout.depth > 1 else weighted
         for j, column in zip(layout.dense_columns, dense_slots, strict=True):
             cells = np.bincount(
                 (column * n_dense + dense_slots).ravel(), (weighted[j] * dense_entries).ravel(), n_dense**2
@@ -145,18 +164,18 @@ class Precision:
         return blocks, off_diagonal, dense
 
     def solve_rows(self) -> Array:
-        """(Q, n): for each row a of A, the entries of H^-1 a at that row's own effects."""
+        """(depth, Q, n): for each predictor's row a of A, the entries of H^-1 a at that row's own effects."""
         layout, a = self._layout, self._a
         blocks, off_diagonal, dense = self.selected_inverse()
-        solved = np.zeros_like(a)
+        solved, own = np.zeros((layout.depth, *a.shape)), layout.predictors
         for s, j in enumerate(layout.block_columns):
             for t, k in enumerate(layout.block_columns):
-                solved[j] += blocks[:, s, t][layout.codes] * a[k]
+                solved[own[k], j] += blocks[:, s, t][layout.codes] * a[k]
             for t, k in enumerate(layout.dense_columns):
                 shared = off_diagonal[s][layout.cell_of[t]]
-                solved[j] += shared * a[k]
-                solved[k] += shared * a[j]
+                solved[own[k], j] += shared * a[k]
+                solved[own[j], k] += shared * a[j]
         for s, j in enumerate(layout.dense_columns):
             for t, k in enumerate(layout.dense_columns):
-                solved[j] += dense[layout.dense_slots[s], layout.dense_slots[t]] * a[k]
+                solved[own[k], j] += dense[layout.dense_slots[s], layout.dense_slots[t]] * a[k]
         return solved

@@ -7,6 +7,7 @@ a like problem. A ``LikelihoodFit`` can be pickled, and has::
     .refit(weights, unit=None)      the Solution for a resample; one weight and unit code for each row
     .covariance(terms=())           of ``values`` followed by the raveled modes of those random terms
     .draws(rng, n, terms=())        (n, the same length), with SDs >= 0 and valid correlations
+    .constrained(draws)             draws of ``values``, each moved to the nearest that keeps its smooths monotone
     .mode_covariance(term)          (levels, q, q), given the data and ``values``
     .profile(index, sd)             the log-likelihood with the SD ``values[index]`` held
     .profile_interval(index, level) (lower, upper) for that SD
@@ -41,11 +42,24 @@ class Predictor:
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """Adds ``design[i] @ b[codes[i]]`` to the first predictor. Each level's b is normal, with mean 0."""
+    """Adds ``design[i] @ b[codes[i]]`` to one predictor. Each level's b is normal, with mean 0."""
 
     codes: Array  # (n,) whole numbers below ``levels``
     levels: int
     design: Array  # (n, q); a column of ones for a random intercept
+    predictor: int = 0
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Coefficients that are normal with mean 0 and the precisions ``lambdas @ penalties``, for unknown lambdas.
+
+    A coefficient with no penalty, such as a curve's straight part, is an ordinary one.
+    """
+
+    columns: slice  # Of ``values``.
+    penalties: Array  # (smoothing parameters, columns)
+    constraints: Array | None = None  # (any, columns): its product with the coefficients must not be negative
 
 
 @dataclass(frozen=True)
@@ -58,9 +72,10 @@ class Problem:
     known: Mapping[str, Array] = field(default_factory=dict)  # Each (n,), such as ``trials``.
     weights: Array | None = None  # (n,) >= 0; each multiplies its row's log-density.
     random: tuple[RandomTerm, ...] = ()
-    # "auto" is quadrature where there is one scalar effect, and Laplace elsewhere.
+    # "auto" is quadrature where there is one scalar effect, in the first predictor, and Laplace elsewhere.
     method: Literal["auto", "laplace", "quadrature"] = "auto"
     points: int | None = None  # Of quadrature; None takes as many as are needed.
+    smooths: tuple[Smooth, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -75,7 +90,7 @@ class Solution:
     values: Array  # (P,); NaN only for a column that is 0 in every row with weight
     modes: tuple[Array, ...]  # (levels, q) for each random term; 0 for a level without rows
     loglik: float
-    k: int  # Estimated parameters: neither fixed nor redundant.
+    k: float  # Estimated parameters: neither fixed nor redundant. A whole number unless there are smooths.
     # "no-spread": some responses are fitted exactly, so the likelihood has no maximum.
     status: Literal["converged", "not-converged", "no-spread", "no-rows"]
     points: int  # 0 without random effects, 1 for Laplace
@@ -84,6 +99,7 @@ class Solution:
     redundant: Array  # (P,) bool: a combination of earlier columns, held at its start (0 in a first fit)
     aliased: Array  # (P,) bool: redundant, or one of the columns that make another so
     null_space: Array  # (P, number of redundant columns): changes of ``values`` that alter no fitted row
+    edf: tuple[float, ...] = ()  # The effective degrees of freedom of each smooth.
 
     @property
     def converged(self) -> bool:

@@ -21,6 +21,11 @@ class Profile:
         if components is None or index < count or not components.is_sd[index - count]:
             raise ValueError(f"values[{index}] is not the SD of a random effect.")
         self._estimate, self._maximum_loglik = float(solution.values[index]), solution.loglik
+        self._ridge = working.conditional.ridge
+        if self._ridge is not None:  # The profile is of the penalised likelihood, with the smoothness held.
+            with np.errstate(all="ignore"):
+                best = maximise_likelihood(rows, np.nan_to_num(solution.values), None, self._ridge)
+            self._maximum_loglik = best.maximum.value + best.quadrature_correction
         self._term = next(t for t, part in enumerate(components.parts) if index - count < part.stop)
         part, terms = components.parts[self._term], list(rows.problem.random)
         column, design = index - count - part.start, terms[self._term].design
@@ -35,11 +40,12 @@ class Profile:
         values[:q] = values[order]
         values[q:] = (correlation + correlation.T)[np.ix_(order, order)][np.triu_indices(q, 1)]
         # An SD that moves the predictor by about 1.
-        self._scale = working.conditional.coordinates.mu_scale / (np.sqrt(np.mean(design[:, column] ** 2)) or 1.0)
+        unit = 1.0 if terms[self._term].predictor else working.conditional.coordinates.mu_scale
+        self._scale = unit / (np.sqrt(np.mean(design[:, column] ** 2)) or 1.0)
 
     def __call__(self, sd: float) -> float:
         with np.errstate(all="ignore"):
-            working = maximise_likelihood(self._rows, self._start, (self._term, sd))
+            working = maximise_likelihood(self._rows, self._start, (self._term, sd), self._ridge)
         if not working.maximum.converged:
             raise FitError(f"The fit with the SD held at {sd:.4g} did not converge.", code="not-converged")
         return float(working.maximum.value + working.quadrature_correction)

@@ -24,7 +24,7 @@ class VarianceComponents:
         terms = rows.problem.random
         sizes = [term.design.shape[1] for term in terms]
         share = rows.weights / rows.weights.sum()
-        self.scale = mu_scale * block_diagonal([_whitener(term.design, share) for term in terms])
+        self.scale = block_diagonal([(1 if t.predictor else mu_scale) * _whitener(t.design, share) for t in terms])
         self.columns = slices(sizes)  # Each term's part of the Q columns,
         self.parts = slices([q * (q + 1) // 2 for q in sizes])  # and of the entries or the values.
         self.cells = np.nonzero(block_diagonal([np.tri(q) for q in sizes]))

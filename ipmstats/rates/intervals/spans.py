@@ -173,6 +173,8 @@ def trait_problem(spec: RegressionSpec) -> str | None:
         return f"several years of a {kind} rate add up to no known family. Use one of {', '.join(TRAIT_FAMILIES)}"
     if any("mu" in formula.names for formula in spec.formulas.values()):
         return "the spread cannot depend on mu, which differs from year to year. Make it depend on the trait"
+    if any(formula.random for name, formula in spec.formulas.items() if name != "mu"):
+        return "only the mean can have random effects. Use fixed effects for the spread, as in C(site)"
     return None
 
 
