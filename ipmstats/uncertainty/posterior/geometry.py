@@ -6,6 +6,7 @@ They change how fast the sampler moves, and not what it samples. With A A' their
 
 For a level about which the data say little this is the non-centred b = A z. For a well-measured one, such as a
 year of thousands of plants, it removes the ridge that the non-centred form would leave with the SD and the intercept.
+A smooth's penalised coefficients are treated likewise, along axes on which its information and penalty are diagonal.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ipmstats.arrays import Array
-from ipmstats.uncertainty.posterior.likelihood import Likelihood, linear_predictors
+from ipmstats.uncertainty.posterior.likelihood import Likelihood, by_predictor, linear_predictors
 from ipmstats.uncertainty.posterior.priors import Priors
 
 
@@ -29,23 +30,34 @@ class Levels(NamedTuple):
     coupling: Array  # (levels, q, coefficients)
 
 
+class SmoothAxes(NamedTuple):
+    """A smooth's penalised coefficients are ``axes @ w``. Each entry of w has an information, a pull and penalties."""
+
+    axes: Array  # (penalised, penalised)
+    moves: Array  # (coefficients, penalised): the same, with the other coefficients following
+    information: Array
+    pull: Array
+    penalties: Array  # (SDs, penalised)
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """coefficients = centre + root @ standard."""
+    """coefficients = centre + root @ standard, plus ``moves @ w`` for each smooth."""
 
     estimate: Array
     centre: Array
     root: Array
     levels: tuple[Levels, ...]
+    smooths: tuple[SmoothAxes, ...]
 
 
 def _levels(
-    likelihood: Likelihood, priors: Priors, x: Array, first: Array, curvature: Array
+    likelihood: Likelihood, priors: Priors, own_terms: list[int], x: Array, first: Array, curvature: Array
 ) -> tuple[list[Levels], Array]:
-    """Each random term's levels, and the information on the coefficients that all the effects take away."""
-    problem, solution = likelihood.problem, priors.rate.sample_fit.engine.solution
+    """The levels of one predictor's random terms, and the information on the coefficients that they take away."""
+    terms, solution = [likelihood.problem.random[t] for t in own_terms], priors.rate.sample_fit.engine.solution
     designs, spreads = [], []
-    for part, term in zip(priors.rate.regression.random, problem.random, strict=True):
+    for part, term in zip([priors.rate.regression.random[t] for t in own_terms], terms, strict=True):
         rows, size = term.design.shape
         places = (np.repeat(np.arange(rows), size), (term.codes[:, None] * size + np.arange(size)).ravel())
         designs.append(sparse.csc_array((term.design.ravel(), places), shape=(rows, term.levels * size)))
@@ -56,7 +68,9 @@ def _levels(
     follows = splu(system, permc_spec="MMD_AT_PLUS_A").solve(weighted @ x)
     parts = np.split(follows, np.cumsum([len(spread) for spread in spreads])[:-1])
     levels = []
-    for term, design, spread, own, modes in zip(problem.random, designs, spreads, parts, solution.modes, strict=True):
+    for term, design, spread, own, modes in zip(
+        terms, designs, spreads, parts, [solution.modes[t] for t in own_terms], strict=True
+    ):
         information = np.zeros((*modes.shape, modes.shape[1]))
         np.add.at(information, term.codes, np.einsum("n,ni,nj->nij", curvature, term.design, term.design))
         pull = np.einsum("lij,lj->li", information, modes) + (design.T @ first).reshape(modes.shape)
@@ -78,14 +92,26 @@ def geometry_of(likelihood: Likelihood, priors: Priors) -> Geometry:
         *(x.T @ (x * weights[:, None]) for x, weights in zip(designs, curvature, strict=True))
     )
     levels: list[Levels] = []
-    if problem.random:
-        padded = np.pad(designs[0], ((0, 0), (0, len(free) - designs[0].shape[1])))
-        levels, taken = _levels(likelihood, priors, padded, first[0], curvature[0])
-        information -= taken
+    for k, positions in enumerate(by_predictor(problem, np.arange(len(free)))):
+        if own_terms := [t for t, term in enumerate(problem.random) if term.predictor == k]:
+            padded = np.zeros((len(designs[k]), len(free)))
+            padded[:, positions] = designs[k]
+            found, taken = _levels(likelihood, priors, own_terms, padded, first[k], curvature[k])
+            levels, information = levels + found, information - taken
     values, vectors = scipy.linalg.eigh(information[free][:, free], priors.precision)
     root = np.zeros((len(free), free.sum()))
     root[free] = vectors / np.sqrt(np.abs(values) + 1)
     # One Newton step towards the prior brings a separated coefficient back from far out.
     whitened = (priors.centring / priors.sds[:, None])[free]
     towards_prior = whitened.T @ ((priors.means / priors.sds)[free] - whitened @ estimate)
-    return Geometry(estimate, estimate + root @ (root.T @ towards_prior), root, tuple(levels))
+    centre, smooths = estimate + root @ (root.T @ towards_prior), []
+    score = np.concatenate([slope @ design for slope, design in zip(first, designs, strict=True)])
+    for smooth in priors.smooths:
+        own = smooth.positions
+        follow = np.eye(len(free))[:, own] - root @ (root.T @ information[:, own])
+        left = information[own] @ follow
+        values, axes = scipy.linalg.eigh(left, np.diag(smooth.penalties.sum(axis=0)))
+        pull = axes.T @ (left @ estimate[own] + score[own])
+        smooths.append(SmoothAxes(axes, follow @ axes, np.abs(values), pull, smooth.penalties @ axes**2))
+        centre = centre - follow @ estimate[own]
+    return Geometry(estimate, centre, root, tuple(levels), tuple(smooths))

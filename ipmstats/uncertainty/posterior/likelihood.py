@@ -18,8 +18,9 @@ def linear_predictors(problem: Problem, coefficients: Array, effects: Sequence[A
     eta: list[Array] = []
     for predictor, own in zip(problem.predictors, by_predictor(problem, coefficients), strict=True):
         x = predictor.design @ own + (0.0 if predictor.offset is None else predictor.offset)
-        for term, effect in zip(problem.random, effects, strict=True) if not eta else ():
-            x = x + np.einsum("nq,nq->n", term.design, effect.take(term.codes, axis=0))
+        for term, effect in zip(problem.random, effects, strict=True):
+            if term.predictor == len(eta):
+                x = x + np.einsum("nq,nq->n", term.design, effect.take(term.codes, axis=0))
         if predictor.by_mu is not None:
             x = x + problem.family.inverse_link("mu", eta[0]) * (predictor.by_mu @ own)
         eta.append(x)
@@ -70,7 +71,9 @@ class Likelihood:
                     slopes[k] += (first[k] * mu) @ predictor.by_mu
                     first[0] += first[k] * (predictor.by_mu @ own) * (up - down) / 2e-5
             by_effects = [
-                np.column_stack([np.bincount(term.codes, first[0] * z, term.levels) for z in term.design.T])
+                np.column_stack(
+                    [np.bincount(term.codes, first[term.predictor] * z, term.levels) for z in term.design.T]
+                )
                 for term in problem.random
             ]
         return [np.array(value if np.isfinite(value) else -np.inf), np.concatenate(slopes), *by_effects]

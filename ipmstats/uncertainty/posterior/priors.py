@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.errors import ModelError, suggest
+from ipmstats.errors import ModelError, listing, suggest
 from ipmstats.model.keys import Section
+from ipmstats.rates.engine.problem import Problem
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.regression import Regression
 from ipmstats.rates.sample import Sample
 from ipmstats.uncertainty.posterior.likelihood import by_predictor
 
@@ -20,11 +22,24 @@ SD_TAILS = 3  # The degrees of freedom of the half-t prior on an SD.
 LKJ = 2.0
 
 
+class SmoothPrior(NamedTuple):
+    """The penalised coefficients of one curve, which are normal with the precisions ``sds**-2 @ penalties``.
+
+    The penalties are scaled so that an SD is about how far the curve strays from a straight line. Each SD has a name,
+    and the scale of its half-t prior.
+    """
+
+    positions: Array
+    penalties: Array
+    names: tuple[str, ...]
+    scales: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Priors:
     """``centring @ coefficients`` is normal with ``means`` and ``sds``, so an intercept's prior is at the mean row.
 
-    free: the coefficients that are sampled. scales: those of the SDs of each random term.
+    free: the coefficients that are sampled, but for those of ``smooths``. scales: those of the SDs of each random term.
     """
 
     rate: FittedRegression
@@ -34,6 +49,7 @@ class Priors:
     free: Array
     scales: tuple[Array, ...]
     words: Mapping[str, str]
+    smooths: tuple[SmoothPrior, ...]
 
     @property
     def precision(self) -> Array:
@@ -43,6 +59,9 @@ class Priors:
     def draw(self, rng: np.random.Generator) -> tuple[Array, list[Array]]:
         """Coefficients, and each random term's effects."""
         coefficients = self.rate.values[: len(self.means)].copy()
+        for smooth in self.smooths:
+            sds = smooth.scales * np.abs(rng.standard_t(SD_TAILS, len(smooth.scales)))
+            coefficients[smooth.positions] = rng.normal(0, (sds**-2 @ smooth.penalties) ** -0.5)
         centred = rng.normal(self.means, self.sds) - self.centring[:, ~self.free] @ coefficients[~self.free]
         coefficients[self.free] = np.linalg.solve(self.centring[self.free][:, self.free], centred[self.free])
         effects = []
@@ -96,19 +115,29 @@ def priors_for(rate: FittedRegression, given: Mapping[str, Any]) -> Priors:
             sds[positions] = np.hypot(sds[positions], _WIDTH * level / np.maximum(np.abs(design).max(axis=0), 1e-300))
     scales = np.zeros(regression.estimate_count)
     for part, term in zip(regression.random, problem.random, strict=True):
-        scales[part.sds] = unit / np.where(np.ptp(term.design, axis=0) > 0, term.design.std(axis=0), 1.0)
+        scales[part.sds] = (1.0 if term.predictor else unit) / np.where(
+            np.ptp(term.design, axis=0) > 0, term.design.std(axis=0), 1.0
+        )
     free = np.array([note not in ("fixed", "left out") for note in rate.sample_fit.record.notes[:count]])
+    smooths = tuple(_smooth_priors(regression, problem, free, unit))
+    for smooth in smooths:
+        free[smooth.positions] = False
+    of_smooths = {name: smooth.scales[j : j + 1] for smooth in smooths for j, name in enumerate(smooth.names)}
     known = [name for k, name in enumerate(names[: regression.estimate_count]) if scales[k] or (k < count and free[k])]
     for name, content in {**regression.spec.priors, **given}.items():
         place = f"rates.{rate.name}.priors.{name}"
-        if name not in known:
-            raise ModelError(f"{place}: there is no such parameter with a prior. {suggest(name, known, 'parameters')}")
-        k = names.index(name)
+        if name not in (allowed := [*known, *of_smooths]):
+            raise ModelError(
+                f"{place}: there is no such parameter with a prior. {suggest(name, allowed, 'parameters')}"
+            )
+        k = len(names) if name in of_smooths else names.index(name)
         keys = Section(place, content, ("mean", "sd") if k < count else ("scale",))
         if (width := keys.number("sd" if k < count else "scale")) <= 0:
             raise ModelError(f"{place}: the width of a prior must be above 0. To hold a coefficient, use 'fixed'.")
         if k < count:
             centring[k], means[k], sds[k] = np.eye(count)[k], keys.number("mean", 0.0), width
+        elif name in of_smooths:
+            of_smooths[name][:] = width
         else:
             scales[k] = width
     words = {}
@@ -118,4 +147,26 @@ def priors_for(rate: FittedRegression, given: Mapping[str, Any]) -> Priors:
         else:
             where = ", at the mean of the covariates" if np.count_nonzero(centring[k]) > 1 else ""
             words[name] = f"normal({means[k]:.3g}, {sds[k]:.3g}){where}" if free[k] else f"held at {rate.values[k]:.3g}"
-    return Priors(rate, centring, means, sds, free, tuple(scales[part.sds] for part in regression.random), words)
+    for smooth in smooths:
+        words |= {names[k]: f"normal about 0, as {listing(smooth.names)} allows" for k in smooth.positions}
+    words |= {name: f"half-t({SD_TAILS}, scale {scale[0]:.3g})" for name, scale in of_smooths.items()}
+    return Priors(
+        rate, centring, means, sds, free, tuple(scales[part.sds] for part in regression.random), words, smooths
+    )
+
+
+def _smooth_priors(regression: Regression, problem: Problem, free: Array, unit: float) -> Iterator[SmoothPrior]:
+    if not regression.curves:
+        return
+    design = np.hstack([predictor.design for predictor in problem.predictors])
+    for curve in regression.curves:
+        own = curve.penalties.any(axis=0) & free[curve.columns]
+        positions, penalties = curve.columns.start + np.flatnonzero(own), curve.penalties[:, own]
+        penalties = penalties[penalties.any(axis=1)]
+        if not len(penalties):
+            continue
+        squares = (design[:, positions] ** 2).sum(axis=0) / design[:, positions].any(axis=1).sum()
+        variances = (squares / np.where(penalties > 0, penalties, np.inf)).sum(axis=1, keepdims=True)
+        names = tuple(f"sd({curve.name})" + f"[{j}]" * (len(penalties) > 1) for j in range(len(penalties)))
+        scale = _WIDTH * (unit if positions[0] < regression.linear["mu"].coefficients.stop else 1.0)
+        yield SmoothPrior(positions, penalties * variances, names, np.full(len(names), scale))

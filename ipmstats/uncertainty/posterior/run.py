@@ -114,7 +114,8 @@ def draws_of(data: Any, rate: FittedRegression, most: int) -> list[checks.Draw]:
     coefficients = _stacked(data, rate.name)[:, : rate.regression.coefficient_count]
     effects = [_stacked(data, effects_name(rate.name, k)) for k in range(len(rate.regression.random))]
     kept = range(0, len(coefficients), math.ceil(len(coefficients) / most))
-    return [(coefficients[k], [effect[k] for effect in effects]) for k in kept]
+    coefficients = rate.sample_fit.engine.constrained(coefficients[kept])
+    return [(own, [effect[k] for effect in effects]) for k, own in zip(kept, coefficients, strict=True)]
 
 
 def _parameters(data: Any, rate: FittedRegression, count: int) -> Array:
@@ -123,7 +124,7 @@ def _parameters(data: Any, rate: FittedRegression, count: int) -> Array:
 
     kept = [effects_name(rate.name, k) for k, part in enumerate(rate.regression.random) if part.modes]
     values = np.hstack([x.reshape(len(x), -1) for x in (_stacked(data, name) for name in (rate.name, *kept))])
-    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
+    return rate.sample_fit.engine.constrained(values[np.linspace(0, len(values) - 1, count).round().astype(int)])
 
 
 def _stacked(data: Any, name: str) -> Array:

@@ -12,9 +12,15 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import FitError, IpmError, listing, warn
-from ipmstats.uncertainty.posterior.geometry import Levels, geometry_of
+from ipmstats.uncertainty.posterior.geometry import Levels, SmoothAxes, geometry_of
 from ipmstats.uncertainty.posterior.likelihood import Likelihood
-from ipmstats.uncertainty.posterior.priors import SD_TAILS, Priors, correlation_root, partial_correlation_shapes
+from ipmstats.uncertainty.posterior.priors import (
+    SD_TAILS,
+    Priors,
+    SmoothPrior,
+    correlation_root,
+    partial_correlation_shapes,
+)
 
 try:
     with warnings.catch_warnings():
@@ -78,6 +84,14 @@ def _effects(a: list[list[Any]], levels: Levels, moved: Any, z: Any) -> tuple[An
     return pt.stack([_dot(row, u) for row in a], axis=1), density
 
 
+def _smooth(prior: SmoothPrior, axes: SmoothAxes, sds: Any, z: Any) -> tuple[Any, Any]:
+    """What a smooth adds to the coefficients, and the log prior of its own with the Jacobian."""
+    spread = (axes.information + (axes.penalties.T / sds**2).sum(axis=1)) ** -0.5
+    w = spread * (z + spread * axes.pull)
+    own, precision = (axes.axes * w).sum(axis=1), (prior.penalties.T / sds**2).sum(axis=1)
+    return (axes.moves * w).sum(axis=1), (0.5 * (pt.log(precision) - precision * own**2) + pt.log(spread)).sum()
+
+
 def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     """Add one regression to the model, and give starting values for its variables."""
     rate, free = priors.rate, priors.free
@@ -86,9 +100,16 @@ def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     geometry = geometry_of(likelihood, priors)
     # Sums of products, because PyTensor's dot falls back on Python where it finds no BLAS to link.
     coefficients = geometry.centre + (geometry.root * pm.Flat(f"{name}_standard", shape=int(free.sum()))).sum(axis=1)
+    of_smooths, starts = [], {}
+    for k, (smooth, axes) in enumerate(zip(priors.smooths, geometry.smooths, strict=True)):
+        sds = pm.HalfStudentT(f"{name}_smooth_sd_{k}", nu=SD_TAILS, sigma=smooth.scales, shape=len(smooth.scales))
+        starts[sds.name] = 0.2 * smooth.scales
+        move, own = _smooth(smooth, axes, sds, pm.Flat(f"{name}_smooth_{k}", shape=len(smooth.positions)))
+        coefficients = coefficients + move
+        of_smooths.append(own)
     centred = (priors.centring[free] * coefficients).sum(axis=1)
-    density = -0.5 * (((centred - priors.means[free]) / priors.sds[free]) ** 2).sum()
-    values, effects, starts = [coefficients], [], {}
+    density = sum(of_smooths, -0.5 * (((centred - priors.means[free]) / priors.sds[free]) ** 2).sum())
+    values, effects = [coefficients], []
     for k, (part, scales, levels) in enumerate(zip(regression.random, priors.scales, geometry.levels, strict=True)):
         size, count = len(scales), len(sample.levels[part.group])
         sds = pm.HalfStudentT(f"{name}_sd_{k}", nu=SD_TAILS, sigma=scales, shape=size)
