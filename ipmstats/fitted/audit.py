@@ -19,6 +19,7 @@ from ipmstats.fitted.hindcast.run import hindcast, in_brief
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.regression import Regression
 from ipmstats.rates.results import RateFit
 from ipmstats.rates.rows import filtered_rows, in_words
 from ipmstats.results import Block, Result
@@ -233,6 +234,15 @@ def _outliers(fitted: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["rate", "id", "row", "year", "observed", "fitted", "residual"])
 
 
+def _smooth_beyond(regression: Regression, state: str) -> str:
+    """What a smooth of this state does beyond the data, as a sentence and a space; or nothing."""
+    for factor, basis in regression.bases.items():
+        if factor.smooth and state in factor.expression.names and not basis.spline.cyclic:
+            offer = "" if "extrapolate" in dict(factor.options) else ', unless you add extrapolate="flat" to it'
+            return f"There {factor.smooth} {basis.spline.beyond}{offer}. "
+    return ""
+
+
 def _extrapolation(fitted: FittedModel, kernel: ConstantKernel) -> pd.DataFrame:
     cells, rows = kernel.kernels.structure.cells(kernel.kernels.parameters), []
     for name, regression in fitted.vital.regressions.items():
@@ -250,6 +260,7 @@ def _extrapolation(fitted: FittedModel, kernel: ConstantKernel) -> pd.DataFrame:
                 warn(
                     "extrapolation",
                     f"rates.{name} was fitted for {state} from {lowest:.3g} to {highest:.3g}, and {share:.0%} of the "
-                    "stable population lies beyond that. Look at the rate there, or narrow the mesh.",
+                    f"stable population lies beyond that. {_smooth_beyond(regression, state)}Look at the rate "
+                    "there, or narrow the mesh.",
                 )
     return pd.DataFrame(rows, columns=["rate", "state", "from", "to", "below", "above"]).set_index(["rate", "state"])

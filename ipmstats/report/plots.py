@@ -15,6 +15,7 @@ from ipmstats.report import (  # noqa: F401
     kernel_plots,
     life_cycle,
     rate_plots,
+    smooth_plots,
     stochastic_plots,
 )
 from ipmstats.report.style import PICTURES, SIZE, Painter

@@ -20,12 +20,14 @@ from ipmstats.report.hindcast_plots import draw_hindcast
 from ipmstats.report.life_cycle import draw_life_cycle
 from ipmstats.report.outcome import Outcome
 from ipmstats.report.page import Figure, Section, Table, Verbatim
+from ipmstats.report.smooth_plots import draw_smooth
 from ipmstats.results import Plottable, Result, blocks_of
 from ipmstats.uncertainty.intervals import draws_title, overall_blocks
 from ipmstats.uncertainty.saving import library_versions
 from ipmstats.version import __version__
 
 _OF_KERNELS = ("mesh", "eviction", "convergence", "extrapolation")
+_MOST_SMOOTHS = 12
 
 
 def sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> list[Section]:
@@ -140,6 +142,11 @@ def _rates(fitted: FittedModel) -> list[Section]:
             caption = f"{name}: residuals, which are standard normal if the fit holds."
             regression = fitted.vital.regressions[name]
             section.items.append(_figure(f"{name} fit", f"{name}: the fit over the data.", rate, "fit"))
+            for curve in regression.curves[:_MOST_SMOOTHS]:
+                about = f"{name}: {curve.name}, on the scale of the link."
+                section.items.append(
+                    Figure(f"{name} {curve.name}", about, functools.partial(draw_smooth, rate, smooth=curve.name))
+                )
             if rate.n > len(regression.parameter_names):  # An effect for each row leaves no residual.
                 section.items.append(
                     _figure(f"{name} residuals", caption, rate, "residuals" if regression.ranges else "qq")
