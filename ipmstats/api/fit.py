@@ -262,6 +262,7 @@ class Fit(Plottable):
         *,
         candidates: Sequence[Mapping[str, Any] | str] | None = None,
         submodels: bool = False,
+        smooths: bool = False,
         metrics: Sequence[MetricLike] | MetricLike = (),
         seed: int | None = None,
     ) -> RateComparison:
@@ -275,6 +276,8 @@ class Fit(Plottable):
             Formulas, or dicts of keys that override the rate's. By default, the candidates in the model.
         submodels : bool, default False
             Compare it with every submodel of its formula that respects marginality.
+        smooths : bool, default False
+            Add candidates with a smooth in place of each line or polynomial, and a line in place of each smooth.
         metrics : str, callable or list, optional
             Metrics to show beside each candidate.
         seed : int, optional
@@ -290,7 +293,7 @@ class Fit(Plottable):
         >>> fit.compare("growth", candidates=["~ size + I(size**2)", {"sigma": "~ size"}], metrics="lambda")
         """
         asked = checked_metrics(self, metrics)
-        return RateComparison(compare(self._scenario.with_run(seed), rate, candidates, submodels, asked), self)
+        return RateComparison(compare(self._scenario.with_run(seed), rate, candidates, submodels, smooths, asked), self)
 
     # A constant environment
 

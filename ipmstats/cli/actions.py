@@ -209,6 +209,7 @@ def compare(
     each: Sequence[str],
     rates: Sequence[str],
     submodels: bool,
+    smooths: bool,
     metrics: Sequence[str],
     seed: int,
     as_object: bool,
@@ -222,8 +223,8 @@ def compare(
             )
     fits = {path: _seeded(model.fit(), seed) for path, model in read.items()}
     if len(fits) > 1:
-        if rates or submodels:
-            raise ModelError("--rate and --submodels are for one model. Several models are compared whole.")
+        if rates or submodels or smooths:
+            raise ModelError("--rate, --submodels and --smooths are for one model. Several models are compared whole.")
         table = compare_models(fits, metrics=metrics)
         _print_json({"models": table, "warnings": collected()}) if as_object else _show(
             ["Whole models by summed AIC", table]
@@ -231,12 +232,15 @@ def compare(
         return
     (fit,) = fits.values()
     fitted = unwrap(fit).fitted.regressions
-    names = rates or [name for name, rate in fitted.items() if submodels or rate.regression.spec.candidates]
+    names = rates or [name for name, rate in fitted.items() if submodels or smooths or rate.regression.spec.candidates]
     if not names:
-        warn("no-candidates", 'No rate has candidates. Add some, as in candidates = ["~ size"], or pass --submodels.')
-    comparisons = {name: fit.compare(name, submodels=submodels, metrics=metrics) for name in names}
+        warn(
+            "no-candidates",
+            'No rate has candidates. Add some, as in candidates = ["~ s(size)"], or pass --submodels or --smooths.',
+        )
+    comparisons = {name: fit.compare(name, submodels=submodels, smooths=smooths, metrics=metrics) for name in names}
     if as_object:
-        tables = {name: one.table.astype({"k": "Int64"}) for name, one in comparisons.items()}
+        tables = {name: one.table.assign(k=one.table["k"].convert_dtypes()) for name, one in comparisons.items()}
         _print_json({"comparisons": tables, "warnings": collected()})
     else:
         _show(block for one in comparisons.values() for block in blocks_of(one))

@@ -118,6 +118,7 @@ def compare(
     data_dir: DataDir = None,
     rate: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this rate. May be repeated.")] = None,
     submodels: Annotated[bool, typer.Option("--submodels", help="Compare each formula with its submodels.")] = False,
+    smooths: Annotated[bool, typer.Option("--smooths", help="Compare each formula with its smooth forms.")] = False,
     metric: Metrics = None,
     each: Each = None,
     seed: Seed = DEFAULT_SEED,
@@ -125,7 +126,7 @@ def compare(
 ) -> None:
     """Compare each rate's candidates, or whole models, by AIC."""
     with _working() as actions:
-        actions.compare(models, data_dir, each or [], rate or [], submodels, metric or [], seed, json)
+        actions.compare(models, data_dir, each or [], rate or [], submodels, smooths, metric or [], seed, json)
 
 
 @app.command()

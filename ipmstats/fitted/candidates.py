@@ -30,6 +30,7 @@ def compare(
     rate: str,
     candidates: Sequence[Mapping[str, Any] | str] | None,
     submodels: bool,
+    smooths: bool,
     metrics: Sequence[AnyMetric],
 ) -> Comparison:
     """A rate's candidates by AIC. The table has a column for each metric."""
@@ -39,7 +40,7 @@ def compare(
         known = suggest(rate, fitted.regressions, "fitted rates")
         raise ModelError(f"There is no fitted rate '{rate}' to compare. {known}")
     table, kept = _table_for(fitted, spec, candidates), kept_effects(fitted.dependencies, spec)
-    found = compare_rate(spec, table, candidates=candidates, submodels=submodels, keep_effects=kept)
+    found = compare_rate(spec, table, candidates=candidates, submodels=submodels, smooths=smooths, keep_effects=kept)
     if not metrics:
         return found
     scenario.demography()  # A fault that is not any one candidate's stops here.

@@ -16,6 +16,7 @@ from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.fitting import fit_rows
 from ipmstats.rates.jacobian import log_jacobian, same_observations
 from ipmstats.rates.rows import RowSelection, complete_rows
+from ipmstats.rates.smooth_candidates import smooth_candidates
 from ipmstats.rates.submodels import submodel_formulas
 from ipmstats.results import Block
 
@@ -69,12 +70,17 @@ class Comparison:
         for column in ("loglik", "aic", "aicc", "bic", "delta", "weight"):
             digits = 3 if column == "weight" else 2
             shown[column] = ["" if np.isnan(x) else f"{x:.{digits}f}" for x in self.table[column]]
-        shown["k"] = ["" if fit is None else fit.k for fit in self.fits]
+        shown["k"] = ["" if fit is None else f"{round(fit.k, 2):g}" for fit in self.fits]
         blocks: list[Block] = [f"{self.name}: {len(shown)} candidate(s) by AIC, on the same {self.n:,} rows", shown]
         if self.dropped:
             blocks.append(f"{self.dropped:,} rows were dropped because only some candidates could use them.")
         if any(jacobian is not None for jacobian in self.jacobians):
             blocks.append(f"Every likelihood is that of {self.response}, through the Jacobian of each transform.")
+        if any(fit and fit.regression.curves for fit in self.fits):
+            blocks.append(
+                "A smooth has its conditional AIC: k counts effective degrees of freedom, with an allowance for "
+                "choosing the smoothness."
+            )
         return [*blocks, *(f"{i} failed. {problem}" for i, problem in self.table["problem"].items() if problem)]
 
 
@@ -101,15 +107,17 @@ def compare_rate(
     *,
     candidates: Sequence[Mapping[str, object] | str] | None = None,
     submodels: bool = False,
+    smooths: bool = False,
     keep_effects: Collection[str] = (),
 ) -> Comparison:
     """Compare a rate with ``candidates`` and its ``submodels``; with neither, with those in its model file.
 
-    Likelihoods are given on the scale of the rate's own response.
+    ``smooths`` adds its smooth forms. Likelihoods are given on the scale of the rate's own response.
     """
-    entries = [_Candidate(each) for each in _candidate_specs(spec, candidates, submodels)]
     with collect():  # Each candidate's warnings go in the table.
         rate_rows = complete_rows(spec, table)
+        offered = smooth_candidates(spec, rate_rows) if smooths else []
+        entries = [_Candidate(each) for each in _candidate_specs(spec, candidates, submodels, offered)]
         for entry in entries:
             try:
                 entry.rows = _usable_rows(entry.spec, spec, rate_rows)
@@ -142,7 +150,9 @@ def compare_rate(
     )
 
 
-def _candidate_specs(spec: RegressionSpec, candidates: object, submodels: bool) -> list[RegressionSpec]:
+def _candidate_specs(
+    spec: RegressionSpec, candidates: object, submodels: bool, offered: Sequence[object]
+) -> list[RegressionSpec]:
     """The rate and then its rivals, without repeats, which would take twice their share of the Akaike weight."""
     if candidates is None:
         rivals = [] if submodels else list(spec.candidates)
@@ -153,6 +163,7 @@ def _candidate_specs(spec: RegressionSpec, candidates: object, submodels: bool) 
     else:
         raise ModelError(f'candidates: expected a list, such as ["~ size", {{"sigma": "~ size"}}], not {candidates!r}.')
     rivals += [spec.variant(formula, spec.place) for formula in (submodel_formulas(spec) if submodels else ())]
+    rivals += [spec.variant(keys, spec.place) for keys in offered]
     distinct: list[RegressionSpec] = []
     seen = []
     for each in (replace(spec, candidates=()), *rivals):
@@ -241,7 +252,7 @@ def _tabulate(entries: list[_Candidate]) -> pd.DataFrame:
 
 
 class SummedAic(NamedTuple):
-    k: int
+    k: float
     loglik: float
     aic: float
 
