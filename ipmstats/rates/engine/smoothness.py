@@ -36,7 +36,7 @@ class Smoothness(NamedTuple):
     ridge: Array
     information: Array  # H
     covariance: Array  # The inverse of H + S.
-    root: Array  # (p, lambdas): root @ root.T is what not knowing the lambdas adds to that covariance
+    root: Array  # root @ root.T is what not knowing the lambdas adds to that covariance
     edf: tuple[float, ...]
     k: float  # The degrees of freedom of the whole fit, with an allowance for choosing the lambdas.
 
@@ -45,14 +45,19 @@ def conditional_of(likelihood: Likelihood) -> ConditionalLikelihood:
     return likelihood.conditional if isinstance(likelihood, MarginalLikelihood) else likelihood
 
 
+def _semidefinite(matrix: Array) -> Array:
+    curvature, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(curvature, 1e-13 * np.abs(curvature).max())) @ axes.T
+
+
 class _Fit:
     """The maximum of the penalised likelihood at some lambdas, and H there. It sets the likelihood's ridge."""
 
     def __init__(self, likelihood: Likelihood, log_lambdas: Array, x: Array, earlier: _Fit | None = None) -> None:
         self.log_lambdas, self._likelihood = log_lambdas, likelihood
         conditional = self._conditional = conditional_of(likelihood)
-        self._ridges = np.exp(log_lambdas)[:, None] * conditional.coordinates.penalties
-        ridge = self.ridge = conditional.ridge = self._ridges.sum(axis=0)
+        self.ridges = np.exp(log_lambdas)[:, None] * conditional.coordinates.penalties
+        ridge = self.ridge = conditional.ridge = self.ridges.sum(axis=0)
         self.maximum: Maximum = maximise(likelihood, x, self._steering(earlier), self._cannot_be_saddle)
         self.coefficients, self.value = self.maximum.x[: ridge.size], -np.inf
         self._mode = likelihood.mode(self.maximum.x) if isinstance(likelihood, MarginalLikelihood) else None
@@ -61,11 +66,14 @@ class _Fit:
         else:
             information = conditional.curvature(conditional.derivatives(conditional.predict(self.maximum.x)).second)
         self.usable = bool(np.isfinite(information).all() and np.isfinite(self.maximum.value))
-        # A density that is not log-concave can leave H indefinite, and V would then have poles.
-        curvature, axes = np.linalg.eigh(information if self.usable else np.eye(ridge.size))
-        self.information = (axes * np.maximum(curvature, 1e-13 * np.abs(curvature).max())) @ axes.T
+        information = information if self.usable else np.eye(ridge.size)
         self.floor = _LEAST_INFORMATION * conditional.tolerance / TOLERANCE * (ridge == 0)
-        root = cho_factor(self.information + np.diag(ridge + self.floor))
+        # A density that is not log-concave can leave H indefinite. V has poles where it cancels S, so it is allowed
+        # to cancel only half. The scan and the degrees of freedom allow it no negative curvature at all.
+        self.information = _semidefinite(information)
+        scale = np.sqrt(np.outer(*[1 + ridge / conditional.rows.weights.sum()] * 2))
+        bounded = scale * _semidefinite((information + np.diag(ridge / 2)) / scale)
+        root = cho_factor(bounded + np.diag(ridge / 2 + self.floor))
         self.covariance = cho_solve(root, np.eye(ridge.size))
         if self.usable and self.maximum.converged:
             self.value = self.maximum.value + 0.5 * np.log(ridge[ridge > 0]).sum() - np.log(root[0].diagonal()).sum()
@@ -110,14 +118,14 @@ class _Fit:
                 best = grid[np.argmax(fit + np.log(ridges).sum(axis=1) - np.linalg.slogdet(systems)[1])]
         return best
 
-    def derivatives(self) -> tuple[Array, Array, Array]:
-        """By the log lambdas: the gradient of V, its information if l were quadratic, and the slopes of x."""
-        ridges, covariance = self._ridges, self.covariance
+    def derivatives(self) -> tuple[Array, Array]:
+        """By the log lambdas: the gradient of V, and its information if l were quadratic."""
+        ridges, covariance = self.ridges, self.covariance
         pulls, shares = ridges * self.coefficients, ridges / np.where(self.ridge > 0, self.ridge, 1.0)
         slopes = -covariance @ pulls.T
         gradient = 0.5 * (shares.sum(axis=1) - pulls @ self.coefficients - ridges @ covariance.diagonal())
         information = pulls @ slopes + 0.5 * (shares @ shares.T - ridges @ covariance**2 @ ridges.T) - np.diag(gradient)
-        return gradient + np.nan_to_num(self._log_det_gradient()) @ slopes, information, slopes
+        return gradient + np.nan_to_num(self._log_det_gradient()) @ slopes, information
 
     def _log_det_gradient(self) -> Array:
         """The derivative of -log det (H + S) / 2 by the coefficients, through each row's curvature."""
@@ -159,7 +167,7 @@ def rough_smoothness(likelihood: Likelihood, x: Array, log_lambdas: Array | None
 def choose_smoothness(likelihood: Likelihood, x: Array, log_lambdas: Array) -> tuple[Array, Smoothness]:
     """Maximise V by Newton's method, and leave the likelihood with that ridge. Also gives the x that goes with it."""
     fit = _Fit(likelihood, log_lambdas, x)
-    gradient, information, slopes = fit.derivatives()
+    gradient, information = fit.derivatives()
     reach = 1.0  # The share of Newton's step that is taken. The information is approximate, and can be too low.
     for _ in range(_MOST_STEPS):
         curvature, axes = np.linalg.eigh(information)
@@ -173,22 +181,28 @@ def choose_smoothness(likelihood: Likelihood, x: Array, log_lambdas: Array) -> t
         if trial.value < fit.value - 0.01:
             reach /= 3
             continue
-        fit, (gradient, information, slopes) = trial, trial.derivatives()
+        fit, (gradient, information) = trial, trial.derivatives()
         if (slope := step @ gradient) < -0.3 * rise:
             reach *= rise / (rise - slope)
     conditional_of(likelihood).ridge = fit.ridge
     curvature, axes = np.linalg.eigh(information)
-    root = slopes @ axes / np.sqrt(np.maximum(curvature, 1 / _MOST_VARIANCE))
-    return fit.maximum.x, _summarise(conditional_of(likelihood), fit, root)
+    spread = axes / np.sqrt(np.maximum(curvature, 1 / _MOST_VARIANCE))
+    return fit.maximum.x, _summarise(conditional_of(likelihood), fit, spread)
 
 
-def _summarise(conditional: ConditionalLikelihood, fit: _Fit, root: Array) -> Smoothness:
+def _summarise(conditional: ConditionalLikelihood, fit: _Fit, spread: Array) -> Smoothness:
+    """``spread @ spread.T`` is the covariance of the log lambdas."""
     coordinates, edf = conditional.coordinates, []
-    shrinkage = fit.covariance * fit.ridge  # I - F, where the trace of F is the effective degrees of freedom.
+    covariance = cho_solve(cho_factor(fit.information + np.diag(fit.ridge + fit.floor)), np.eye(fit.ridge.size))
+    # A change dS moves a draw, x + e, by -C dS (x + e / 2), where C is the covariance of e.
+    changes = fit.ridges.T @ spread
+    sizes, axes = np.linalg.eigh(changes @ changes.T * (np.outer(fit.coefficients, fit.coefficients) + covariance / 4))
+    root = covariance @ axes * np.sqrt(np.maximum(sizes, 0.0))
+    shrinkage = covariance * fit.ridge  # I - F, where the trace of F is the effective degrees of freedom.
     for smooth, lambdas in zip(conditional.rows.problem.smooths, _lambdas_of_smooths(conditional), strict=True):
         estimated = coordinates.axes[smooth.columns].any(axis=1).sum()
         edf.append(float(estimated - shrinkage.diagonal()[coordinates.penalties[lambdas].any(axis=0)].sum()))
     # As in mgcv, the allowance for choosing the lambdas takes the degrees of freedom no higher than tr(2F - FF).
     allowance = min((root * (fit.information @ root)).sum(), shrinkage.trace() - (shrinkage * shrinkage.T).sum())
     k = float(fit.maximum.x.size - shrinkage.trace() + allowance)
-    return Smoothness(fit.ridge, fit.information, fit.covariance, root, tuple(edf), k)
+    return Smoothness(fit.ridge, fit.information, covariance, root, tuple(edf), k)
