@@ -1,6 +1,7 @@
 """How often a draft is right, asks, or is wrong, over many ways of writing one simulated population.
 
 python -m benchmarks.drafts [--ways 240] [--jobs 2]
+python -m benchmarks.drafts --time CENSUS   The CPU time of 'ipmstats init', against a run of its draft.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from joblib import Parallel, delayed
 import ipmstats as ipm
 from benchmarks.census_forms import Form, population
 from benchmarks.further_forms import WAYS
+from benchmarks.speed import IPMSTATS, measure
 from ipmstats.drafting.draft import Drafter
 from ipmstats.errors import collect
 from tests.censuses import model
@@ -48,12 +50,26 @@ def outcome(way: Way, plants: pd.DataFrame, right: float) -> tuple[str, str]:
     return verdict, f"{found - right:+.4f} {sorted({notice.code for notice in notices})}"
 
 
+def time_a_draft(census: Path, answers: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        draft = Path(name, "draft.toml")
+        init = [*IPMSTATS, "init", census.resolve(), "--out", draft, *(f"--set={x}" for x in answers)]
+        for _ in range(2):  # The first pair fills the caches of compiled code.
+            draft.unlink(missing_ok=True)
+            drafting, running = measure(*init).seconds, measure(*IPMSTATS, "run", draft).seconds
+    print(f"init {drafting:.1f} s, run {running:.1f} s: {drafting / running:.2f} times as long")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ways", type=int, default=240)
     parser.add_argument("--first", type=int, default=0, help="The seed of the first way.")
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--time", type=Path, metavar="CENSUS")
+    parser.add_argument("--set", action="append", default=[], help="With --time, an answer to a question.")
     options = parser.parse_args()
+    if options.time:
+        return time_a_draft(options.time, options.set)
     plants = population()
     right = right_growth_rate(plants)
     seeds = range(options.first, options.first + options.ways)

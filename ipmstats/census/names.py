@@ -14,9 +14,7 @@ _ROLES = {
         r"genet|ramet|indiv\w*|ind|plant[ae]?|pflanze|stem|tree|arbol|arbre|baum|animal",
         r"tag\w*|plno|etiqueta|placa|marque",
     ),
-    "plot": (
-        r"\w*plots?\d*|\w*plot_?(id|no|number)|site\w*|quad\w*|transect\w*|patch|block|parcel\w*|placette|flache",
-    ),
+    "plot": (r"\w*plot\w*|(sub|micro)?site\w*|(sub)?quad\w*|transect\w*|patch|block|parcel\w*|placette|flache",),
     "time": (
         "year|yr|yeart|jahr|ano|anio|annee|anno|jaar|rok|vuosi",
         "census|censo|date|datum|fecha|time|season|occasion",
@@ -62,6 +60,11 @@ def hint(text: str, role: str) -> int:
         if match := re.search(rf"(?:^|_)({pattern})(?:$|_|\d)", words):
             return 2 * (len(patterns) - rank) - (match[1] != words)
     return 0
+
+
+def names_years(name: str) -> bool:
+    """Whether a column is called the year or the census, and nothing more."""
+    return bool(re.fullmatch(f"{_ROLES['time'][0]}|year_t|census", snake_case(name)))
 
 
 def moment(name: str) -> tuple[str, int]:

@@ -55,10 +55,11 @@ class Drafter:
             spec, paired = _spec(given), {"layout": "transitions"} if "size_next" in settings else {}
             layout = find_layout(self._sheet, spec, paired | given, choices)
             found = find_roles(layout, spec, choices)
+        unusable = [f"Column '{name}' was not considered: {reason}" for name, reason in self._sheet.unusable.items()]
         if found is None:
             model = self._start(layout, choices.open)
             model[f"data.{TABLE}"].put(**given)
-            return Draft(model.text, choices.open)
+            return Draft(model.text, choices.open, unusable)
         for key in (key for key in self._settings if ":" in key and key not in choices.answered):
             raise ModelError(
                 f"--set {key}: this census raises no such question. Draft without it to see those it does."
@@ -67,7 +68,7 @@ class Drafter:
         if not choices.open:
             ask_about(trial, choices)
         model = self._model(found, given, forms, choices.open)
-        return Draft(model.text, choices.open, list(life_cycle_in_words(found, trial)), trial.warnings)
+        return Draft(model.text, choices.open, [*life_cycle_in_words(found, trial), *unusable], trial.warnings)
 
     def _best_trial(self, found: Findings, given: Mapping[str, Any], choices: Choices) -> tuple[Trial, Forms]:
         """With each open question at its first candidate. Of several species, the commonest is tried."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ipmstats.census.individuals import SURVIVAL_COLUMNS, group_codes, is_repeated
+from ipmstats.census.names import names_years
 from ipmstats.census.species import species_columns
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import ModelError, listing, warn
@@ -26,7 +27,6 @@ _TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
 _OVERDISPERSED, _EXPECTED_ZEROS = 2.0, 15
 _TOO_OLD = 0.05
 _MISTYPED_IDS = 0.02
-_YEARS = ("year", "yr", "yeart", "census")
 
 
 def check_births(model: Description) -> None:
@@ -60,7 +60,7 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
                     "after 'last'.",
                 )
     for group in spec.groups if model.environment.by is None else ():
-        if (group == table.time or group.casefold() in _YEARS) and group not in dependencies.kinds:
+        if (group == table.time or names_years(group)) and group not in dependencies.kinds:
             warn(
                 "no-year-types",
                 f"rates.{rate.name} has a random effect of {group}, which the kernel holds at 0, so years do not "
@@ -139,11 +139,7 @@ def _followed_individuals(model: Description, table: TidyTable) -> np.ndarray | 
     """None where an id may stand for an individual of each species."""
     if table.individuals is None or model.tables[table.name].layout != "transitions":
         return table.individuals
-    times = [
-        x
-        for name, x in table.columns.items()
-        if name in (table.time, model.environment.by) or name.casefold() in _YEARS
-    ]
+    times = [x for name, x in table.columns.items() if name in (table.time, model.environment.by) or names_years(name)]
     reused = not times or is_repeated(group_codes([table.individuals, *times])).mean() > _MISTYPED_IDS
     return None if reused else table.individuals
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +11,7 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.census.histories import values_at
 from ipmstats.census.individuals import SURVIVAL_COLUMNS, group_codes
+from ipmstats.census.names import hint
 from ipmstats.census.table import TidyTable
 from ipmstats.census.totals import following_censuses
 from ipmstats.fitted.hindcast.stages import holds, is_about_outcome, stage_of_rows
@@ -21,7 +21,6 @@ from ipmstats.model.expression import Expression
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Trait, next_names
 
-_PLOT = re.compile(r"plot|quadrat|transect|site", re.IGNORECASE)
 _NEARLY_ALL = 0.95
 _FEWEST_EVENTS = 10
 _FEWEST_IN_A_PLOT = 20
@@ -122,7 +121,7 @@ def _rows_of_the_population(fitted: FittedModel, table: TidyTable, regressions: 
 
 
 def plot_columns(table: TidyTable) -> list[str]:
-    return [name for name in table.columns if _PLOT.search(name) and not name.endswith("_next")]
+    return [name for name in table.columns if hint(name, "plot") and not name.endswith("_next")]
 
 
 def _plots(fitted: FittedModel, table: TidyTable) -> Array:

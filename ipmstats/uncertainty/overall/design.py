@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ipmstats.census.names import names_years
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import listing
 from ipmstats.fitted.blocks import EstimateBlock, ParameterBlock, RegressionBlock
@@ -19,7 +19,6 @@ from ipmstats.fitted.years import measured_on_arrival, rows_a_census_earlier
 from ipmstats.model.environment import AVERAGE, OBSERVED, WITH_YEAR
 from ipmstats.rates.estimates import FittedEstimate
 
-_YEAR = re.compile(r"year|yr|year_?t", re.IGNORECASE)
 _FEWEST_PLOTS = 3
 _STRAY = 0.02  # Of the rows of a usual year.
 
@@ -29,7 +28,7 @@ def year_name(fitted: FittedModel) -> str | None:
     tables = fitted.sampled_tables(fitted.rates).values()
     if (by := fitted.description.environment.by) or any(table.time for table in tables):
         return by
-    return next((name for table in tables for name in table.columns if _YEAR.fullmatch(name)), None)
+    return next((name for table in tables for name in table.columns if names_years(name)), None)
 
 
 def years_by_rate(fitted: FittedModel, fixed: Collection[str]) -> dict[str, set[str]]:
@@ -130,7 +129,7 @@ def named_year(fitted: FittedModel) -> str | None:
 
 def _year_columns(fitted: FittedModel) -> set[str]:
     model = fitted.description
-    named = filter(_YEAR.fullmatch, model.covariates)
+    named = filter(names_years, model.covariates)
     return set(filter(None, [model.environment.by, *(table.time for table in model.tables.values()), *named]))
 
 
