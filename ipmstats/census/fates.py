@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,21 @@ class Reading:
         return cls(spec.unseen in ("not-found", "dormant") or spec.blanks_die, True, spec.lost == "dead")
 
 
+class Visits(NamedTuple):
+    """Every row of a long or wide table, living or not, with what it says of its individual.
+
+    surveyed: (plots, censuses). times: of the censuses. removed: whether the individual was then taken out.
+    """
+
+    individual: Array
+    census: Array
+    state: Array
+    plot: Array
+    removed: Array
+    surveyed: Array
+    times: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Fates:
     """For each row of a living individual, what came after it.
@@ -43,12 +59,14 @@ class Fates:
     last_alive: how many censuses later it is last seen alive.
     dead_later: whether any later census records its death.
     censuses_left: how many censuses follow.
+    visit: its own position among the ``Visits``.
     """
 
     at_next: Array
     last_alive: Array
     dead_later: Array
     censuses_left: Array
+    visit: Array
 
     def take(self, rows: Array) -> Fates:
         return Fates(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -84,13 +102,15 @@ class TableWithFates(TidyTable):
     """The transitions of a long or wide table, which can be read in another way without its file."""
 
     fates: Fates
+    visits: Visits
 
     @classmethod
-    def of(cls, table: TidyTable, fates: Fates) -> TableWithFates:
-        return cls(**{field.name: getattr(table, field.name) for field in fields(TidyTable)}, fates=fates)
+    def of(cls, table: TidyTable, fates: Fates, visits: Visits) -> TableWithFates:
+        shared = {field.name: getattr(table, field.name) for field in fields(TidyTable)}
+        return cls(**shared, fates=fates, visits=visits)
 
     def take(self, rows: Array) -> TableWithFates:
-        return self.of(super().take(rows), self.fates.take(rows))
+        return self.of(super().take(rows), self.fates.take(rows), self.visits)
 
     def under(self, reading: Reading, spec: TableSpec) -> TidyTable:
         """The same rows, with ``survived`` and the columns derived from it as another reading has them."""

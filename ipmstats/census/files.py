@@ -1,4 +1,4 @@
-"""Opening a census file. Its content tells its format, whatever its name."""
+"""Opening a census file. Its content tells its format, whatever its name; only MARK's files go by their ending."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from ipmstats.census import sheet as sheets
+from ipmstats.census.capture_histories import read_inp
 from ipmstats.census.delimited import read_delimited
 from ipmstats.census.sheet import Sheet, check_size, flaw, fold, from_frame
 from ipmstats.census.table import ReadingLog
@@ -46,6 +47,8 @@ def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: Readi
         with _reading(source, "R data"):
             frames = _open_r(data, form, source)
             return frames["" if "" in frames else _choose_sheet(source, form.sheet, frames, "data frames")]()
+    if path.name.casefold().removesuffix(".gz").endswith(".inp"):
+        return read_inp(data, form, source)
     return read_delimited(data, form, wanted, log)
 
 

@@ -20,6 +20,7 @@ from ipmstats.census.fates import (
     Fates,
     Reading,
     TableWithFates,
+    Visits,
 )
 from ipmstats.census.individuals import group_codes, without_duplicates
 from ipmstats.census.intervals import as_years, with_history_intervals
@@ -91,11 +92,16 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
         at_next[~surveyed[plot, census + 1]] = UNVISITED
     # Over a skipped census only survivors would be known, which would bias survival upwards.
     at_next[~linked[census]] = NO_CENSUS
+    removed = living & (evaluate_condition(spec.removed, table) == 1)
+    at_next[removed] = NO_CENSUS
+    every = np.arange(table.size)
+    visits = Visits(individual, census, _states_at(table, every), plot, removed, surveyed[:, :-1], censuses)
     fates = Fates(
         at_next,
         last_alive=_extreme_by_individual(np.maximum, individual, census, living, -1) - census,
         dead_later=_extreme_by_individual(np.maximum, individual, census, state == DEAD, -1) > census,
         censuses_left=len(censuses) - 1 - census,
+        visit=every,
     )
     survived = fates.survived(Reading.of(spec))
 
@@ -128,10 +134,11 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
                 f"{table.source}: the {spec.layout} layout works out '{name}' itself, and the file's different column "
                 "of that name is not used. To use it, copy it to another name under 'columns'.",
             )
+    log.count("removed, so of no further fate", removed.sum())
     log.count("rows of the dead", (state == DEAD).sum())
     log.count("rows neither alive nor dead", (state == NOT_FOUND).sum())
     log.count("rows of the unvisited", (state == UNVISITED).sum())
-    return TableWithFates.of(table.with_columns(added), fates).take(living)
+    return TableWithFates.of(table.with_columns(added), fates, visits).take(living)
 
 
 def report_losses(table: TidyTable, spec: TableSpec) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.capture_histories import COPY
 from ipmstats.census.needs import made_by_layout
 from ipmstats.census.table import TidyTable, show_rows
 from ipmstats.census.values import as_labels
@@ -33,11 +34,12 @@ def is_repeated(codes: Array) -> Array:
 
 def identify(table: TidyTable, spec: TableSpec) -> TidyTable:
     """The table with its individuals. A row with no id is an individual of its own."""
-    if not spec.id and spec.layout != "wide":
+    if not spec.id and spec.layout == "transitions":
         return table
     parts = [table.columns[name] for name in spec.id]
     nameless = np.any([is_missing(part) for part in parts], axis=0) if parts else np.ones(table.size, dtype=bool)
-    codes = group_codes([*parts, np.where(nameless, table.rows, 0)])
+    copies = [table.columns[COPY]] if COPY in table.columns else []
+    codes = group_codes([*parts, np.where(nameless, table.rows, 0), *copies])
     first = np.unique(codes, return_index=True)[1]
     spelled = zip(table.rows[first], nameless[first], *(as_labels(part[first]) for part in parts), strict=True)
     labels = [f"row {row}" if blank else "/".join(words) for row, blank, *words in spelled]

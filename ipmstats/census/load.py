@@ -11,6 +11,7 @@ import pandas as pd
 
 from ipmstats.arrays import Array
 from ipmstats.census import histories
+from ipmstats.census.capture_histories import COPY, strings_to_long
 from ipmstats.census.files import read_sheet
 from ipmstats.census.individuals import check_transitions, first_appearances, group_codes, identify, is_repeated
 from ipmstats.census.intervals import check_evenness, with_transition_intervals
@@ -70,6 +71,9 @@ def parse_sheet(sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, folder: Path,
     if spec.layout == "wide":
         sheet = wide_to_long(sheet, spec)
         log.count("rows, one for each individual and census", len(sheet.rows))
+    elif spec.layout == "strings":
+        sheet = strings_to_long(sheet, spec)
+        log.count("rows, one for each sighting", len(sheet.rows))
     table = _parse_columns(match_column_names(sheet, needs.required), spec, needs, log)
     for join in spec.joins:
         table = _with_joined(table, join, spec, needs, folder)
@@ -132,7 +136,7 @@ def _parse_columns(sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, log: Readi
         dated = name in (spec.time, *spec.intervals_from)
         days = read_days(parser.cells(name), sheet.rows, sheet.source, spec, name) if dated else None
         if days is None:
-            columns[name.replace("`", "'")] = parser.column(name)
+            columns[name if name == COPY else name.replace("`", "'")] = parser.column(name)
         elif name in spec.intervals_from:
             columns[name] = decimal_years(days)
         else:

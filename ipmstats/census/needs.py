@@ -62,7 +62,8 @@ def find_needs(
         derived.add(name)
     keyed = {"id": spec.id, "time": [spec.time], "plot": [spec.plot], "intervals_from": spec.intervals_from}
     later = {name: f"{spec.place}.{key}" for key, names in keyed.items() for name in names if name}
-    later |= {name: condition.place for condition in spec.conditions for name in sorted(condition.names)}
+    conditions = [*spec.conditions, *filter(None, [spec.removed])]
+    later |= {name: condition.place for condition in conditions for name in sorted(condition.names)}
     filtered = dict.fromkeys(sorted(spec.where.names), spec.where.place) if spec.where else {}
     later |= {
         without_next(name): at
@@ -78,7 +79,7 @@ def find_needs(
     if spec.layout != "transitions":
         needs.labels.discard(spec.time or "")
 
-    for expression in (*spec.columns.values(), *spec.conditions, *filter(None, [spec.where]), *expressions):
+    for expression in (*spec.columns.values(), *conditions, *filter(None, [spec.where]), *expressions):
         for node in expression.tree.walk():
             if node.operation in ("==", "!=", "in"):
                 words = {part.value for part in node.arguments if part.operation == "text"}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.correction import Correction
 from ipmstats.census.parts import own_rows, parts_of
 from ipmstats.errors import listing, warn
 
@@ -87,6 +88,9 @@ class TidyTable:
     log: ReadingLog = field(default_factory=lambda: ReadingLog(""))
     unfiltered: TidyTable | None = None  # The table before its own 'where', if that left rows out.
     own_intervals: bool = False  # Whether each row has its own interval, so that no census counts as skipped.
+    correction: Correction | None = None  # For the individuals that were missed, once detection has been fitted.
+    # For each total that is so corrected, the share of it that has the precision of a count.
+    seen_shares: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", {name: _read_only_column(values) for name, values in self.columns.items()})
@@ -107,7 +111,18 @@ class TidyTable:
             columns={name: values[rows] for name, values in self.columns.items()},
             rows=self.rows[rows],
             individuals=None if self.individuals is None else self.individuals[rows],
+            correction=None if self.correction is None else self.correction.take(rows),
+            seen_shares={name: shares[rows] for name, shares in self.seen_shares.items()},
         )
+
+    def readings(self, names: Collection[str]) -> Iterator[tuple[Mapping[str, Array], Array]]:
+        """For a sum over these columns: the columns to change, and how many individuals each row then stands for.
+
+        There are two such pairs where a first sighting may be of a recruit or of an earlier arrival.
+        """
+        if self.correction is None:
+            return iter([({}, np.ones(self.size))])
+        return self.correction.readings(names)
 
     def with_columns(self, columns: Mapping[str, Array]) -> TidyTable:
         """The table with columns added or replaced."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.correction import require_known
 from ipmstats.census.histories import values_at
 from ipmstats.census.individuals import group_codes
 from ipmstats.census.table import ReadingLog, TidyTable
@@ -101,17 +102,31 @@ class CensusTotals:
     def table(self, weights: Array | None = None, columns: Mapping[str, Array] | None = None) -> TidyTable:
         """A row for each cell. The source's rows count by ``weights``, and ``columns`` stand in for its own."""
         values = {**self.source.columns, **(columns or {})}
-        totals = dict(self.constants)
+        totals, shares = dict(self.constants), {}
         for name, expression in self.spec.columns.items():
             total = self._total(expression, values, np.ones(self.source.size) if weights is None else weights)
-            # The total of nobody comes last, and then a missing one.
-            totals[name], totals[name + NEXT] = total[:-1], np.append(total, np.nan)[self.following]
-            totals[name + PREVIOUS] = values_at(total[:-1], self.preceding)
+            totals |= self._with_neighbours(name, total)
+            if self.source.correction is not None:
+                shares |= self._with_neighbours(name, self._seen_share(expression, values))
         source = f"the totals '{self.spec.name}'"
         log = ReadingLog(source)
         log.count(f"rows of '{self.source.name}' with no time or group, in no total", (self.cells < 0).sum())
         rows, own = np.arange(1, len(self.first_rows) + 1), self.source.own_intervals
-        return TidyTable(self.spec.name, source, totals, rows, time=self.time, log=log, own_intervals=own)
+        table = TidyTable(self.spec.name, source, totals, rows, time=self.time, log=log, own_intervals=own)
+        return replace(table, seen_shares=shares)
+
+    def _with_neighbours(self, name: str, values: Array) -> dict[str, Array]:
+        """``values`` has one for each cell, and then that for a cell with nobody in it."""
+        following = np.append(values, np.nan)[self.following]
+        return {name: values[:-1], name + NEXT: following, name + PREVIOUS: values_at(values[:-1], self.preceding)}
+
+    def _seen_share(self, expression: Expression, columns: Mapping[str, Array]) -> Array:
+        """A count of n seen with chance p has the mean n / p and the variance n / p², and p is their ratio."""
+        assert self.source.correction is not None
+        mean = self._total(expression, columns, np.ones(self.source.size))
+        variance = self._total(expression, columns, np.nan_to_num(self.source.correction.counts, nan=1.0))
+        with np.errstate(all="ignore"):
+            return np.where(mean > 0, mean / variance, np.nansum(mean) / (np.nansum(variance) or 1.0) or 1.0)
 
     def _total(self, expression: Expression, columns: Mapping[str, Array], weights: Array) -> Array:
         """One total in each cell, and then in an empty one."""
@@ -119,11 +134,14 @@ class CensusTotals:
         placed, count = self.cells >= 0, len(self.first_rows)
         parts = {}
         for name, (kind, argument) in aggregates.items():
-            x = np.broadcast_to(argument.evaluate(columns), self.source.size)
+            readings = list(self.source.readings(argument.names))
+            x = np.concatenate([np.broadcast_to(argument.evaluate({**columns, **c}), len(placed)) for c, _ in readings])
             if x.dtype == object:
                 raise DataError(f"{expression.place}: this sums text. Make it a comparison, as in status == 'new'.")
-            known = placed & np.isfinite(x)
-            cells, counted = self.cells[known], weights[known]
+            known = np.tile(placed, len(readings)) & np.isfinite(x)
+            cells = np.tile(self.cells, len(readings))[known]
+            counted = np.concatenate([weights * counts for _, counts in readings])[known]
+            counted = require_known(np.where(x[known] == 0, np.nan_to_num(counted), counted), expression.place)
             total: Array = np.bincount(cells, counted * x[known], count + 1)
             if kind == "mean":
                 with np.errstate(all="ignore"):

@@ -7,17 +7,19 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ipmstats.arrays import Array
+from ipmstats.census.correction import Correction
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import FitError, IpmError, listing
 from ipmstats.fitted.totals import FittedTotals
 from ipmstats.fitted.units import SamplingUnits, labels_of
+from ipmstats.rates.corrected import correcting_weights
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.streams import stream
@@ -37,6 +39,7 @@ class TableResample(NamedTuple):
     year: the table's column of years. year_codes, year_weights: if years were drawn, each row's and how often.
     copies: if drawn by year and then by individual, the weights in each year's first copy, its second, and so on.
     totals: for a table of totals, its rows as the resampled individuals make them, if those differ.
+    correction: where individuals are missed, gives the correction for that under this replicate's own estimates.
     """
 
     weights: Array
@@ -47,6 +50,7 @@ class TableResample(NamedTuple):
     year_weights: Array | None = None
     copies: Sequence[Array] | None = None
     totals: TidyTable | None = None
+    correction: Callable[[], Correction] | None = None
 
 
 def resampled_totals(totals: FittedTotals, source: TableResample, values: Mapping[str, Array]) -> TableResample:
@@ -55,14 +59,15 @@ def resampled_totals(totals: FittedTotals, source: TableResample, values: Mappin
     Where years or plots are drawn, each row of totals is drawn whole, so that recruits stay with the seeds that made
     them. Otherwise the rows stay, and are summed again from the individuals that were drawn.
     """
+    totals = totals.corrected(source.correction()) if source.correction else totals
     cells = totals.cells
-    rows, placed = cells.first_rows, cells.cells >= 0
+    rows, placed, own = cells.first_rows, cells.cells >= 0, totals.table if source.correction else None
     if source.year_codes is not None and source.year_weights is not None:
         codes = source.year_codes[rows]
-        return TableResample(source.year_weights[rows], codes, year=source.year, year_codes=codes)
+        return TableResample(source.year_weights[rows], codes, year=source.year, year_codes=codes, totals=own)
     units = source.units
     if cells.spec.by and units is not None and np.array_equal(units[placed], units[rows][cells.cells[placed]]):
-        return TableResample(source.weights[rows], units[rows], source.simulated)
+        return TableResample(source.weights[rows], units[rows], source.simulated, totals=own)
     return TableResample(
         np.ones(len(rows)), simulated=source.simulated, totals=totals.resampled(source.weights, values)
     )
@@ -168,8 +173,6 @@ class RegressionBlock:
 def refit_regression(rate: FittedRegression, resample: TableResample, rng: np.random.Generator) -> Array:
     if resample.simulated:
         return rate.refit_response(_simulate(rate, rng))
-    if resample.totals is not None:
-        return rate.refit_table(resample.totals)
     table, weights, year = rate.sample_fit.sample.rows.table, resample.weights, resample.year
     by_year = [group for group, columns in rate.regression.spec.group_columns.items() if year in columns]
     if by_year and resample.copies is not None:
@@ -178,6 +181,11 @@ def refit_regression(rate: FittedRegression, resample: TableResample, rng: np.ra
         return rate.refit_table(table.take(np.concatenate(rows)), dict.fromkeys(by_year, copy))
     if (codes := resample.year_codes) is not None and not by_year and rate.regression.levels(str(year)):
         weights = np.where(np.bincount(codes, weights)[codes] > 0, weights, _TRACE)
+    if resample.totals is not None:
+        return rate.refit_table(resample.totals, None, weights)
+    if resample.correction and (old := correcting_weights(rate.regression.spec, table.correction)) is not None:
+        new = correcting_weights(rate.regression.spec, resample.correction())
+        return rate.refit(weights * np.nan_to_num(new / old, nan=1.0, posinf=1.0))
     return rate.refit(weights, resample.units)
 
 
@@ -228,7 +236,9 @@ class EstimateBlock:
         values = []
         for rate, table in self.rates.items():
             with refitting(rate.name):
-                values.append(rate.refit(tables[table].weights) if table in tables else rate.values)
+                resample = tables.get(table)
+                correction = resample.correction() if resample and resample.correction else None
+                values.append(rate.refit(resample.weights, correction) if resample else rate.values)
         return np.concatenate(values)
 
     def _terms_by_unit(self, rate: FittedEstimate) -> Array:

@@ -12,6 +12,7 @@ import pandas as pd
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, IpmError, ModelError, collect, suggest, warn
 from ipmstats.fitted.changes import changed
+from ipmstats.fitted.detection import compare_jointly
 from ipmstats.fitted.evaluate import AnyMetric, evaluate
 from ipmstats.fitted.fitting import table_with
 from ipmstats.fitted.model import FittedModel
@@ -40,7 +41,13 @@ def compare(
         known = suggest(rate, fitted.regressions, "fitted rates")
         raise ModelError(f"There is no fitted rate '{rate}' to compare. {known}")
     table, kept = _table_for(fitted, spec, candidates), kept_effects(fitted.dependencies, spec)
-    found = compare_rate(spec, table, candidates=candidates, submodels=submodels, smooths=smooths, keep_effects=kept)
+    detection = fitted.detections.get(table.name)
+    if detection and rate in detection.rates:
+        found = compare_jointly(fitted.dependencies, detection, spec, table, candidates, submodels)
+    else:
+        found = compare_rate(
+            spec, table, candidates=candidates, submodels=submodels, smooths=smooths, keep_effects=kept
+        )
     if not metrics:
         return found
     scenario.demography()  # A fault that is not any one candidate's stops here.

@@ -45,6 +45,9 @@ def fit_model(dependencies: Dependencies, source: Source | None, earlier: Fitted
         with collect() as found:
             census = read_tables(dependencies, source)
         notices[READING] = tuple(found)
+        if before.census and not (reused and _same_rows(census, before.census)):
+            fresh |= {name for x in before.detections.values() for name in x.rates if name in description.estimated}
+            before = replace(before, detections={})
     if census is None:
         years = {name: years for name, years in before.fitted_years.items() if name in reused}
         rates = {name: before.rates[name] for name in description.estimated}
@@ -67,6 +70,8 @@ def fit_rates(fitted: FittedModel, fresh: Collection[str]) -> FittedModel:
             key: rate for key, rate in regressions.items() if key != name and tables[key].name == tables[name].name
         }
         years[name] = rate_years(dependencies, rates[name], tables[name], others)
+        if (detection := fitter.detections.get(tables[name].name)) and name in detection.rates:
+            years[name] = detection.without_unknown_years(years[name], str(description.environment.by))
     with collect() as found:
         for name, rate in regressions.items():
             check_meaning(dependencies, rate, tables[name])
@@ -83,6 +88,7 @@ def fit_rates(fitted: FittedModel, fresh: Collection[str]) -> FittedModel:
         {**fitted.notices, **fitter.notices, WHOLE_MODEL: tuple(found)},
         tables=tables,
         totals=fitter.totals,
+        detections=fitter.detections,
     )
 
 
@@ -91,7 +97,12 @@ def table_with(fitted: FittedModel, spec: RegressionSpec, others: Sequence[Regre
     assert fitted.source is not None
     with collect():
         census = read_tables(fitted.dependencies, fitted.source, *others)
-        return RateFitter(replace(fitted, census=census), (), others).table(spec)
+        detections = fitted.detections if _same_rows(census, fitted.require_census()) else {}
+        return RateFitter(replace(fitted, census=census, detections=detections), (), others).table(spec)
+
+
+def _same_rows(new: TidyCensus, old: TidyCensus) -> bool:
+    return all(name in old.tables and np.array_equal(x.rows, old.tables[name].rows) for name, x in new.tables.items())
 
 
 def given_tables(model: Description, data: object) -> dict[str, object]:
@@ -141,6 +152,7 @@ def read_tables(
         else:
             categorical |= spec.categorical
             expressions[table] += [spec.response, spec.where, *(factor.expression for factor in spec.factors)]
+            expressions[table] += [factor.expression for factor in spec.detection.factors] if spec.detection else []
     return load_census(
         description.tables,
         folder=source.folder,

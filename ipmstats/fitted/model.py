@@ -17,6 +17,8 @@ from ipmstats.arrays import Array
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import AnalysisError, DataError, ModelError, Notice, collect, suggest
 from ipmstats.fitted.blocks import EstimateBlock, ParameterBlock, RegressionBlock, TotalsEstimateBlock
+from ipmstats.fitted.detection import Detection
+from ipmstats.fitted.joint_block import JointBlock
 from ipmstats.fitted.reference_levels import held_levels, reference_level
 from ipmstats.fitted.totals import FittedTotals
 from ipmstats.fitted.units import default_units
@@ -67,6 +69,7 @@ class FittedModel:
     fixed_meshes: if given, used in place of a fresh choice.
     variants: the changed models that what-ifs have fitted from this one.
     tables: the table that each rate was fitted to. totals: the tables of totals by census.
+    detections: for each table in which individuals are missed, the joint fit.
     what_if_of: for a model that departs from its census on purpose, the one that is checked against it.
     saved_hash, saved_warnings: for a fit that was loaded, its census's fingerprint and the warnings of those checks.
     """
@@ -85,6 +88,7 @@ class FittedModel:
     saved_warnings: tuple[Notice, ...] = ()
     tables: Mapping[str, TidyTable] = field(default_factory=dict)
     totals: Mapping[str, FittedTotals] = field(default_factory=dict)
+    detections: Mapping[str, Detection] = field(default_factory=dict)
 
     @functools.cached_property
     def memo(self) -> dict[str, Any]:
@@ -116,7 +120,10 @@ class FittedModel:
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
-        return tuple(dict.fromkeys([*(n for notices in self.notices.values() for n in notices), *self._vital[1]]))
+        found = dict.fromkeys([*(n for notices in self.notices.values() for n in notices), *self._vital[1]])
+        # With detection, those that were not found are no longer in doubt.
+        modelled = tuple(self.census.tables[name].source for name in self.detections) if self.census else ()
+        return tuple(x for x in found if not (x.code == "lost-individuals" and x.message.startswith(modelled)))
 
     @functools.cached_property
     def estimate(self) -> Array:
@@ -144,8 +151,18 @@ class FittedModel:
     def blocks(self) -> list[ParameterBlock]:
         """The sets of parameters that are estimated together. Those of totals come after those they rest on."""
         self.require_estimates()
-        blocks: list[ParameterBlock] = [*self._regression_blocks(of_totals=False), *self._estimate_blocks()]
+        blocks: list[ParameterBlock] = [*self.joint_blocks, *self._regression_blocks(of_totals=False)]
+        blocks += self._estimate_blocks()
         return [*blocks, *self._regression_blocks(of_totals=True), *self._totals_estimate_blocks()]
+
+    @functools.cached_property
+    def joint_blocks(self) -> list[JointBlock]:
+        """Those of rates that are fitted together with detection."""
+        blocks = []
+        for table, detection in self.detections.items():
+            names = [name for name, rate in detection.rates.items() if self.rates.get(name) is rate]
+            blocks.append(JointBlock(detection.missed, table, {name: self._positions(name) for name in names}))
+        return blocks
 
     def _positions(self, rate: str) -> Array:
         return np.arange(len(self.estimate))[self.vital.layout.slices[rate]]
@@ -163,7 +180,7 @@ class FittedModel:
                 {x: reference_level(rate.regression, x) for x in held_levels(self.description)},
             )
             for name, rate in self.regressions.items()
-            if self._of_totals(name) == of_totals
+            if self._of_totals(name) == of_totals and not any(name in block.rates for block in self.joint_blocks)
         ]
 
     def _interval_rows(self, rate: FittedRegression) -> Array | None:
@@ -201,6 +218,8 @@ class FittedModel:
         for name, rate in self.regressions.items():
             if np.isin(own := self._positions(name), positions).any():
                 whole[np.ix_(own, own)] = rate.covariance
+        for block in self.joint_blocks:
+            whole[np.ix_(block.positions, block.positions)] = block.covariance
         return whole[np.ix_(positions, positions)]
 
     def summary(self) -> pd.DataFrame:

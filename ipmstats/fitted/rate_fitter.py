@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from ipmstats.census.table import TidyTable
 from ipmstats.census.totals import CensusTotals
 from ipmstats.errors import ModelError, Notice, collect, suggest
+from ipmstats.fitted.detection import Detection, fit_detection, survival_with_detection
 from ipmstats.fitted.intervals import Spans
 from ipmstats.fitted.model import FittedModel, FittedRate
 from ipmstats.fitted.totals import FittedTotals, predicted_means
 from ipmstats.fitted.units import year_column
 from ipmstats.fitted.years import with_interval_covariates
 from ipmstats.model.census_totals import CensusTotalsSpec
-from ipmstats.model.dependencies import Dependencies
+from ipmstats.model.dependencies import SET_BY_THE_KERNEL, Dependencies
 from ipmstats.model.expression import PREDICTED
 from ipmstats.model.rates import Aggregate
 from ipmstats.model.regression import RegressionSpec
@@ -36,6 +38,8 @@ class RateFitter:
         self._specs = [*self._model.estimated.values(), *others]
         self._rates: dict[str, FittedRate] = {}
         self._spans: dict[str, Span | None] = {}
+        self._detections: dict[str, Detection | None] = {}
+        self._joint_notices: dict[str, tuple[Notice, ...]] = {}
         self._waiting: list[str] = []
         self.totals: dict[str, FittedTotals] = {}
         self.notices: dict[str, tuple[Notice, ...]] = {}
@@ -47,7 +51,12 @@ class RateFitter:
             predictors = {rate for totals in self._totals_used(spec) for rate in self._totals(totals).predictors}
             # Over uneven intervals, survival, growth and recruitment are each fitted with the others.
             linked = bool(self._fresh) and self._model.tables[self._model.sampled_table(spec)].intervals_from
-            if name in self._fresh or linked or not predictors.isdisjoint(self.notices):
+            detection = self._detection(source := self._model.sampled_table(spec))
+            linked = linked or detection is not self._earlier.detections.get(source)
+            if detection and name in detection.rates and (linked or name not in self._fresh):
+                self._rates[name] = detection.rates[name]
+                self.notices |= {name: self._joint_notices.get(name, ())} if linked else {}
+            elif name in self._fresh or linked or not predictors.isdisjoint(self.notices):
                 table = self.table(spec)
                 with collect() as found:
                     self._rates[name] = self._fit(spec, table)
@@ -55,6 +64,33 @@ class RateFitter:
             else:
                 self._rates[name] = self._earlier.rates[name]
         return self._rates[name]
+
+    def _detection(self, table: str) -> Detection | None:
+        """A what-if that puts a value in the place of survival or growth leaves the earlier fit as it is."""
+        if table not in self._detections:
+            model, earlier = self._model, self._earlier.detections.get(table)
+            survival, found = survival_with_detection(model, table), earlier
+            if (survival and (not earlier or survival.name in self._fresh)) or (
+                earlier and any(name in self._fresh for name in earlier.rates)
+            ):
+                found = None
+            if survival and not found:
+                with collect() as notices:
+                    found = fit_detection(self._earlier.dependencies, self._earlier.require_census().tables[table])
+                self._joint_notices[survival.name] = tuple(notices)
+            self._detections[table] = found
+        return self._detections[table]
+
+    @property
+    def detections(self) -> dict[str, Detection]:
+        return {table: found for table, found in self._detections.items() if found}
+
+    def _census_table(self, name: str, rate: str | None = None) -> TidyTable:
+        """Corrected for the individuals that were missed, unless it is for a rate that is fitted with detection."""
+        table, detection = self._earlier.require_census().tables[name], self._detection(name)
+        if detection is None or rate in detection.rates:
+            return table
+        return replace(table, correction=detection.missed.at_estimate)
 
     def table(self, spec: RegressionSpec | Aggregate) -> TidyTable:
         """A rate's table, which knows whether the rate spans each row's own interval."""
@@ -70,7 +106,7 @@ class RateFitter:
         if name in self._model.census_totals:
             table = self._totals(self._model.census_totals[name]).table
         else:
-            table = self._earlier.require_census().tables[name]
+            table = self._census_table(name, spec.name)
         for each in self._totals_used(spec):
             if each.name != name:
                 totals = self._totals(each)
@@ -106,7 +142,7 @@ class RateFitter:
                     "totals that the rate uses in a table of their own."
                 )
             self._waiting.append(spec.name)
-            source = self._earlier.require_census().tables[spec.source]
+            source = self._census_table(spec.source)
             predictors = {name: self._predictor(spec, name) for name in spec.predicted_rates}
             for name, rate in predictors.items():
                 # The rate's own rows may have totals that the source lacks.
@@ -145,4 +181,4 @@ class RateFitter:
 
 def kept_effects(dependencies: Dependencies, spec: RegressionSpec) -> tuple[str, ...]:
     """The groups whose conditional modes the kernel needs: the year, and those held at a level."""
-    return tuple(group for group in spec.groups if dependencies.kinds.get(group) in ("environment", "covariates"))
+    return tuple(group for group in spec.groups if dependencies.kinds.get(group) in SET_BY_THE_KERNEL)

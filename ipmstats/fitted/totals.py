@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ipmstats.arrays import Array
+from ipmstats.census.correction import Correction
 from ipmstats.census.table import TidyTable
 from ipmstats.census.totals import CensusTotals
 from ipmstats.model.expression import PREDICTED
@@ -25,6 +26,10 @@ class FittedTotals:
     cells: CensusTotals
     predictors: Mapping[str, FittedRegression]
     table: TidyTable
+
+    def corrected(self, correction: Correction) -> FittedTotals:
+        cells = replace(self.cells, source=replace(self.cells.source, correction=correction))
+        return FittedTotals(cells, self.predictors, cells.table())
 
     def resampled(self, weights: Array, values: Mapping[str, Array]) -> TidyTable:
         """The totals with the source's rows weighted, and with each predicted rate at these parameters."""
@@ -61,5 +66,5 @@ def row_effects(rate: FittedRegression, group: str, table: TidyTable, values: Ar
     known = ~np.any([is_missing(column) for column in columns], axis=0)
     labels, codes = label_groups([column[known] for column in columns])
     levels = np.full(table.size, -1)
-    levels[known] = level_positions(labels, source.record.levels[group])[codes]
+    levels[known] = level_positions(labels, regression.kept.get(group) or source.record.levels[group])[codes]
     return np.vstack([modes, np.zeros(modes.shape[1])])[levels], levels

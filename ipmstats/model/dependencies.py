@@ -15,6 +15,7 @@ from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Latent, Trait, next_names
 
 STAGE = "stage"
+SET_BY_THE_KERNEL = ("environment", "covariates")  # The kinds of group whose levels a kernel chooses among.
 MAX_CHAIN = 40
 MAX_TREE = 5_000
 
@@ -182,7 +183,7 @@ class Dependencies:
             for expression in self.inputs[rate.name].values():
                 yield from expression.names
             yield from self.latents[rate.name].values()
-            yield from (group for group in rate.groups if self.kinds.get(group) in ("environment", "covariates"))
+            yield from (group for group in rate.groups if self.kinds.get(group) in SET_BY_THE_KERNEL)
 
     def _rate(self, name: str, place: str) -> Rate:
         rates = self.description.rates

@@ -17,10 +17,11 @@ from ipmstats.model.keys import Section
 
 MAX_POINTS = 100
 MAX_CANDIDATES = 256
+DETECTION = "detection"
 
 _COMMON_KEYS = (
     "formula", "family", "link", "data", "where", "outcome", "weights", "offset", "truncate", "fixed",
-    "method", "points", "candidates", "priors", "per", "groups",
+    "method", "points", "candidates", "priors", "per", "groups", "detection",
 )  # fmt: skip
 _PROPORTIONAL = ("poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial")
 _FAMILY_KEYS = tuple(
@@ -37,6 +38,7 @@ class RegressionSpec:
     per: the exposure of a count, such as the seeds behind some recruits. The rate is the count for one unit of it.
     average_groups: whether kernels average over the random effects that nothing else sets; None if it is not said.
     content: the keys as they were written, without ``candidates``.
+    detection: for a survival rate, the regression of being seen at a census, among those that are alive.
     """
 
     name: str
@@ -59,6 +61,7 @@ class RegressionSpec:
     place: str = field(compare=False)
     content: Mapping[str, Any] = field(compare=False)
     candidates: tuple[RegressionSpec, ...] = ()
+    detection: RegressionSpec | None = None
 
     @property
     def formula(self) -> str:
@@ -87,7 +90,9 @@ class RegressionSpec:
     def categorical(self) -> frozenset[str]:
         """The columns that are in C() or are groups."""
         coded = (factor.column for factor in self.factors if factor.kind == "C" and factor.column)
-        return frozenset(coded).union(*self.group_columns.values())
+        return frozenset(coded).union(
+            *self.group_columns.values(), self.detection.categorical if self.detection else ()
+        )
 
     @property
     def columns(self) -> dict[str, str]:
@@ -98,7 +103,7 @@ class RegressionSpec:
                 places.setdefault(name, expression.place)  # type: ignore[union-attr]
         for columns in self.group_columns.values():
             places |= {name: self.response.place for name in columns if name not in places}
-        return places
+        return (self.detection.columns if self.detection else {}) | places
 
     def _inputs(self) -> list[Expression]:
         return [*(factor.expression for factor in self.factors), *self.known.values()]
@@ -151,7 +156,7 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
     if "per" in keys and family not in _PROPORTIONAL:
         keys.fail("per", f"this is for counts whose mean is in proportion to it. Use one of {listing(_PROPORTIONAL)}.")
     method, points = _integration_method(keys)
-    return RegressionSpec(
+    spec = RegressionSpec(
         name=name,
         family=family,
         link=keys.choice("link", info.links, info.links[0]),
@@ -172,6 +177,28 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
         place=place,
         content=copy.deepcopy({key: value for key, value in keys.content.items() if key != "candidates"}),
     )
+    return _with_detection(spec, keys) if DETECTION in keys else spec
+
+
+def _with_detection(spec: RegressionSpec, keys: Section) -> RegressionSpec:
+    if spec.family != "bernoulli":
+        keys.fail(DETECTION, 'this key is for a rate of survival, with family = "bernoulli".')
+    if spec.method == "quadrature":
+        keys.fail(DETECTION, "with this key, random effects are integrated by Laplace's method. Remove 'method'.")
+    formula = _parameter_formula(keys, DETECTION)
+    if "mu" in formula.names:
+        keys.fail(DETECTION, "this formula cannot use the fitted mean. Name the columns that it depends on.")
+    held = {name: x for name, x in spec.fixed.items() if name.startswith(f"{DETECTION}.")}
+    detection = replace(
+        spec,
+        link="logit",
+        formulas={"mu": formula},
+        where=None,
+        weights=None,
+        fixed={name.removeprefix(f"{DETECTION}."): x for name, x in held.items()},
+        place=keys.at(DETECTION),
+    )
+    return replace(spec, fixed={name: x for name, x in spec.fixed.items() if name not in held}, detection=detection)
 
 
 def _parameter_formula(keys: Section, parameter: str) -> Formula:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import TypeAlias
 
 from ipmstats.errors import ModelError
@@ -17,6 +18,8 @@ Codes: TypeAlias = Mapping[str, tuple[Code, ...]]
 EVERY_COLUMN = "*"
 TIME_MARK = "{year}"
 WHITESPACE = "whitespace"
+# The columns that capture histories gain, and the mark in one for a census at which nobody looked.
+GROUP, REMOVED, NOT_SOUGHT = "group", "removed", "."
 # An interval within this share of the step counts as one step.
 STEP_TOLERANCE = 0.25
 # The columns that 'intervals_from' adds: the years to the next census, and those since the last.
@@ -29,7 +32,9 @@ _COMMON_KEYS = (
 )  # fmt: skip
 _HISTORY_KEYS = (
     "alive", "dead", "unvisited", "lost", "dormant", "dormant_codes", "unseen", "recruits", "plot", "duplicates",
+    "removed",
 )  # fmt: skip
+_STRING_KEYS = ("history", "censuses", "frequencies", "covariates")
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,11 @@ class TableSpec:
     recruits: str | None = None
     plot: str | None = None
     duplicates: str = "refuse"
+    removed: Expression | None = None
+    history: str | None = None
+    censuses: tuple[float, ...] = ()
+    frequencies: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
 
     @property
     def place(self) -> str:
@@ -117,8 +127,8 @@ class TableSpec:
 
 
 def parse_table(name: str, content: object) -> TableSpec:
-    keys = Section(f"data.{name}", content, (*_FILE_KEYS, *_COMMON_KEYS, *_HISTORY_KEYS, "measures"))
-    layout = keys.choice("layout", ("transitions", "long", "wide"), "transitions")
+    keys = Section(f"data.{name}", content, (*_FILE_KEYS, *_COMMON_KEYS, *_HISTORY_KEYS, *_STRING_KEYS, "measures"))
+    layout = keys.choice("layout", ("transitions", "long", "wide", "strings"), "transitions")
     _check_layout(keys, layout)
     derived, recode = keys.section("columns"), keys.section("recode")
     sheets = _listed(keys, "sheet")
@@ -129,7 +139,7 @@ def parse_table(name: str, content: object) -> TableSpec:
         format=_file_format(keys, None if sheets else keys.text("sheet", None)),
         layout=layout,
         id=keys.names("id", ()),
-        time=keys.text("time", "year" if layout == "wide" else None),
+        time=keys.text("time", "year" if layout in ("wide", "strings") else None),
         columns={column: derived.expression(column) for column in _column_names(derived)},
         where=keys.expression("where", None),
         joins=_joins(keys),
@@ -157,7 +167,9 @@ def parse_table(name: str, content: object) -> TableSpec:
         recruits=keys.choice("recruits", ("first-seen",), None),
         plot=keys.text("plot", None),
         duplicates=keys.choice("duplicates", ("refuse", "first", "last", "drop"), "refuse"),
+        removed=keys.expression("removed", None),
     )
+    spec = _with_string_keys(spec, keys) if layout == "strings" else spec
     if spec.year_starts is not None and spec.year_starts > 12:
         keys.fail("year_starts", f"expected a month from 1 to 12, not {spec.year_starts}.")
     if spec.interval is not None and spec.interval <= 0:
@@ -176,7 +188,26 @@ def parse_table(name: str, content: object) -> TableSpec:
     return spec
 
 
+def _with_string_keys(spec: TableSpec, keys: Section) -> TableSpec:
+    history = keys.text("history", "ch")
+    censuses = tuple(as_number(x, keys.at("censuses")) for x in keys.items("censuses", ()))
+    if any(a >= b for a, b in pairwise(censuses)):
+        keys.fail("censuses", "give the time of each census once, in order.")
+    return replace(
+        spec,
+        history=history,
+        censuses=censuses,
+        frequencies=keys.names("frequencies", ()),
+        covariates=keys.names("covariates", ()),
+        text=(*spec.text, history),
+        unvisited=spec.unvisited or Expression.parse(f"`{history}` == '{NOT_SOUGHT}'", keys.at("history")),
+        removed=spec.removed or Expression.parse(REMOVED, keys.at("frequencies")),
+    )
+
+
 def _check_layout(keys: Section, layout: str) -> None:
+    for key in (key for key in _STRING_KEYS if key in keys and layout != "strings"):
+        keys.fail(key, 'this key is for capture histories such as 10110. Add layout = "strings".')
     if layout != "wide" and "measures" in keys:
         keys.fail("measures", 'this key is for a sheet with columns for each census. Add layout = "wide".')
     for key in _HISTORY_KEYS if layout == "transitions" else ():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, FitError, IpmError, LimitError, ModelError, collect, listing, warn
 from ipmstats.model.regression import MAX_CANDIDATES, RegressionSpec
+from ipmstats.rates.detection.shares import JointShare
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.fitting import fit_rows
 from ipmstats.rates.jacobian import log_jacobian, same_observations
@@ -117,7 +118,7 @@ def compare_rate(
     with collect():  # Each candidate's warnings go in the table.
         rate_rows = complete_rows(spec, table)
         offered = smooth_candidates(spec, rate_rows) if smooths else []
-        entries = [_Candidate(each) for each in _candidate_specs(spec, candidates, submodels, offered)]
+        entries = [_Candidate(each) for each in candidate_specs(spec, candidates, submodels, offered)]
         for entry in entries:
             try:
                 entry.rows = _usable_rows(entry.spec, spec, rate_rows)
@@ -133,6 +134,29 @@ def compare_rate(
             f"{spec.place}: the candidates are compared on the {len(rows):,} rows that all can use; {dropped:,} "
             "others were dropped. Their AICs therefore differ from those of the same regressions fitted alone.",
         )
+    return _ranked(spec, entries, len(rows), dropped)
+
+
+def compare_fits(specs: Sequence[RegressionSpec], fit: Callable[[RegressionSpec], FittedRegression]) -> Comparison:
+    """Compare a rate, which comes first, with its candidates, where ``fit`` sees that all describe the same data."""
+    with collect():
+        entries = [_Candidate(specs[0], fit=fit(specs[0]))]
+        for spec in specs[1:]:
+            try:
+                entries.append(_Candidate(spec, fit=_require_converged(fit(spec))))
+            except IpmError as error:
+                entries.append(_Candidate(spec, error=error))
+    return _ranked(specs[0], entries, entries[0].fit.n if entries[0].fit else 0, 0)
+
+
+def _require_converged(fit: FittedRegression) -> FittedRegression:
+    for notice in fit.warnings:
+        if notice.code == "no-convergence":
+            raise FitError(notice.message, code=notice.code)
+    return fit
+
+
+def _ranked(spec: RegressionSpec, entries: list[_Candidate], n: int, dropped: int) -> Comparison:
     for entry in entries:
         if entry.error is not None:
             warn("candidate-failed", f"The candidate {entry.spec.formula} gets no weight. {entry.error}")
@@ -140,7 +164,7 @@ def compare_rate(
     entries = [entries[i] for i in frame.index]
     return Comparison(
         spec.name,
-        len(rows),
+        n,
         dropped,
         frame.reset_index(drop=True),
         str(spec.response),
@@ -150,7 +174,7 @@ def compare_rate(
     )
 
 
-def _candidate_specs(
+def candidate_specs(
     spec: RegressionSpec, candidates: object, submodels: bool, offered: Sequence[object]
 ) -> list[RegressionSpec]:
     """The rate and then its rivals, without repeats, which would take twice their share of the Akaike weight."""
@@ -216,10 +240,7 @@ def _fit_on_shared_rows(
         fitted = rows
         for entry in viable:
             try:
-                entry.fit = fit_rows(entry.spec, rows, keep_effects=keep_effects)
-                for notice in entry.fit.warnings:
-                    if notice.code == "no-convergence":
-                        raise FitError(notice.message, code=notice.code)
+                entry.fit = _require_converged(fit_rows(entry.spec, rows, keep_effects=keep_effects))
                 jacobian = log_jacobian(entry.spec, reference, rows) * entry.fit.sample_fit.sample.weights
                 entry.jacobian = jacobian if jacobian.any() else None
             except IpmError as error:
@@ -289,6 +310,9 @@ def summed_aic(fits: Collection[FittedRegression], like: Collection[FittedRegres
 
 def _loglik_shift(fit: FittedRegression, other: FittedRegression) -> float | None:
     """What puts a fit's log-likelihood on the scale of another's; None if their outcomes are not the same."""
+    if fit.regression.detection or other.regression.detection:
+        histories = {x.source.histories if isinstance(x.source, JointShare) else None for x in (fit, other)}
+        return 0.0 if fit.regression.detection and other.regression.detection and len(histories) == 1 else None
     ours, theirs, reference = fit.sample_fit.sample, other.sample_fit.sample, other.regression.spec
     discrete = {sample.problem.family.support != "continuous" for sample in (ours, theirs)}
     if len(discrete) > 1 or not same_observations(ours, theirs):

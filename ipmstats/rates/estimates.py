@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipmstats.arrays import Array
+from ipmstats.census.correction import Correction, require_known
 from ipmstats.errors import DataError, FitError, ModelError, listing
 from ipmstats.model.expression import Expression
 from ipmstats.model.rates import Aggregate
@@ -29,9 +30,13 @@ class AggregateTerms:
     kinds: Mapping[str, str]
     terms: Array  # (2, aggregates, rows of the table)
     rows: Array
+    table: TidyTable | None = None  # If it is corrected for detection.
+    drawn_with: Array | None = None  # (aggregates, rows): the row whose weight each takes, if that is not its own.
 
     def value(self, weights: Array) -> float:
-        totals, counts = self.terms @ weights
+        totals, counts = (
+            self.terms @ weights if self.drawn_with is None else (self.terms * weights[self.drawn_with]).sum(-1)
+        )
         with np.errstate(all="ignore"):
             parts = zip(self.kinds.items(), totals, totals / counts, strict=True)
         return float(
@@ -88,8 +93,11 @@ class FittedEstimate:
     def rows(self) -> Array:
         return self.sums.rows
 
-    def refit(self, weights: Array) -> Array:
-        return self._finite([self.sums.value(weights)])
+    def refit(self, weights: Array, correction: Correction | None = None) -> Array:
+        sums = self.sums
+        if correction is not None and sums.table is not None:
+            sums = replace(sums, terms=_corrected_terms(self.spec, replace(sums.table, correction=correction)))
+        return self._finite([sums.value(weights)])
 
     def refit_totals(self, table: TidyTable, weights: Array) -> Array:
         """The values from other totals of the same cells. A year whose rows all have a weight of 0 keeps its own."""
@@ -156,6 +164,10 @@ def fit_estimate(spec: Aggregate, table: TidyTable, *, complete: bool = False) -
         terms[0, j, rows.positions], terms[1, j, rows.positions] = np.nan_to_num(x), ~np.isnan(x)
         parts[label] = [float(np.nansum(x)) / (1 if kind == "sum" else count), count]
     sums = AggregateTerms(outer, {stand_in: kind for stand_in, (kind, _) in aggregates.items()}, terms, rows.positions)
+    if table.correction is not None:
+        sums = replace(sums, terms=_corrected_terms(spec, table), table=table)
+        for label, (kind, _), (total, count) in zip(parts, aggregates.values(), sums.terms.sum(-1).T, strict=True):
+            parts[label][0] = float(total / (1 if kind == "sum" else count))
     if not math.isfinite(value := sums.value(np.ones(table.size))):
         found = listing(f"{x:g}" for x, _ in parts.values())
         raise DataError(
@@ -169,3 +181,18 @@ def fit_estimate(spec: Aggregate, table: TidyTable, *, complete: bool = False) -
         by_year = {labels[code]: sums.value(1.0 * (codes == code)) for code in np.unique(codes[rows.positions])}
     by_year = {year: x for year, x in by_year.items() if math.isfinite(x)}
     return FittedEstimate(spec, len(rows), value, rows.dropped, parts, sums, by_year, span)
+
+
+def _corrected_terms(spec: Aggregate, table: TidyTable) -> Array:
+    """As ``AggregateTerms`` has them, with each row counted for all the individuals that it stands for."""
+    aggregates = spec.estimate.split_aggregates()[1].values()
+    terms = np.zeros((2, len(aggregates), table.size))
+    for j, (kind, argument) in enumerate(aggregates):
+        for changed, counts in table.readings({*argument.names, *(spec.where.names if spec.where else ())}):
+            columns = {**table.columns, **changed}
+            x = np.broadcast_to(argument.evaluate(columns), table.size)
+            passed = np.nan_to_num(spec.where.evaluate(columns)) != 0 if spec.where else True
+            used = passed & ~np.isnan(x) & ((x != 0) | (kind == "mean"))
+            counts = require_known(np.where(used, counts, 0.0), spec.estimate.place)
+            terms[:, j] += counts * np.nan_to_num(x), counts
+    return terms

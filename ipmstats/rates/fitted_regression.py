@@ -75,6 +75,18 @@ class FittedRegression:
         return self.sample_fit.sample.rows.positions
 
     @property
+    def detection(self) -> FittedRegression | None:
+        """The regression of being seen, as a fit with no rows."""
+        if (regression := self.regression.detection) is None:
+            return None
+        own, values = self.regression.detection_parameters, self.values[self.regression.detection_parameters]
+        modes = {group: regression.effects(values, group) for group in regression.kept}
+        notes = self.source.record.notes[own][: regression.estimate_count]
+        record = replace(self.source.record, levels=regression.kept, notes=notes, edf=())
+        source = SavedFit(record, self.covariance[own, own], modes, {group: 0 * x for group, x in modes.items()})
+        return replace(self, regression=regression, values=values, source=source, warnings=())
+
+    @property
     def covariance(self) -> Array:
         return self.source.covariance
 
@@ -93,9 +105,11 @@ class FittedRegression:
         solution = self.sample_fit.refit(weights, unit)
         return self.sample_fit.vector(solution, keep_aliased=keep_aliased), solution.loglik, solution.k
 
-    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None = None) -> Array:
+    def refit_table(
+        self, table: TidyTable, copies: Mapping[str, Array] | None = None, weights: Array | None = None
+    ) -> Array:
         """The parameters for any rows, with the levels, knots and centres of this fit."""
-        return self.sample_fit.refit_table(table, copies)
+        return self.sample_fit.refit_table(table, copies, weights)
 
     def refit_response(self, response: Array) -> Array:
         """The parameters for another response on the fitted rows."""
@@ -113,7 +127,23 @@ class FittedRegression:
         saved = self.regression.to_json() | {"kept": {g: sample.levels[g] for g in (*kept, *groups)}}
         regression = Regression.from_json(self.regression.spec, saved)
         values = sample.vector(regression, engine.solution)
+        if self.sample_fit.is_joint:
+            return self._with_separate_modes(regression, values)
         return replace(self, regression=regression, values=values, source=SampleFit(regression, sample, engine))
+
+    def _with_separate_modes(self, regression: Regression, own: Array) -> FittedRegression:
+        """A joint fit has no covariance of the new modes with the rest, so they are taken as independent."""
+        values, errors = np.resize(own, len(regression.parameter_names)), np.zeros(len(regression.parameter_names))
+        for part in (part for part in regression.random if part.modes and part.group not in self.regression.kept):
+            columns = [regression.effect_terms(part.group).index(term) for term in part.terms]
+            errors[part.modes] = self.source.mode_sds[part.group][:, columns].ravel()
+        old, covariance = (
+            [regression.parameter_names.index(x) for x in self.regression.parameter_names],
+            np.diag(errors**2),
+        )
+        values[old], covariance[np.ix_(old, old)] = self.values, self.covariance
+        saved = SavedFit(self.source.record, covariance, self.source.modes, self.source.mode_sds)
+        return replace(self, regression=regression, values=values, source=saved)
 
     def to_json(self) -> dict[str, Any]:
         """Plain data with no row of the census. A number that is not finite is None."""

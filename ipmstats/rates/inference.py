@@ -33,11 +33,19 @@ _NESTED_IN = {
 
 def intervals(fit: FittedRegression, level: float) -> pd.DataFrame:
     table = wald_table(fit, level)[["estimate", "lower", "upper"]].assign(method="wald")
-    for part in fit.regression.random:
+    for part in fit.regression.random if not (fit.regression.random and fit.sample_fit.is_joint) else ():
         for position in range(part.sds.start, part.sds.stop):
             bounds = fit.sample_fit.engine.profile_interval(position, level)
             table.loc[table.index[position], ["lower", "upper", "method"]] = [*bounds, "profile"]
     return table
+
+
+def require_own_likelihood(*fits: FittedRegression) -> None:
+    for fit in (fit for fit in fits if fit.sample_fit.is_joint):
+        raise AnalysisError(
+            f"rates.{fit.name}: this needs a likelihood of the rate's own, and it is fitted together with detection. "
+            "Use summary(), or compare candidates by AIC."
+        )
 
 
 def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Series:
@@ -46,6 +54,7 @@ def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Se
     from scipy.special import chdtrc
 
     place = f"rates.{first.name}"
+    require_own_likelihood(first, second)
     for fit in (first, second):
         _require_no_smooths(fit, "the likelihood ratio has no known distribution. Compare the fits by AIC")
     small, large = sorted((first, second), key=lambda fit: fit.k)
@@ -117,6 +126,7 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
     from scipy.special import chdtrc, fdtrc
 
     _require_no_smooths(fit, "these tests do not hold. Compare its submodels by AIC, with submodels=True")
+    require_own_likelihood(fit)
     problem, full = fit.sample_fit.sample.problem, fit.sample_fit.engine.solution
     mean, column_terms = problem.predictors[0], fit.regression.linear["mu"].design.terms
     terms = [term for term in dict.fromkeys(column_terms) if term]
@@ -149,6 +159,7 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
 
 
 def to_statsmodels(fit: FittedRegression) -> Any:
+    require_own_likelihood(fit)
     spec, problem = fit.regression.spec, fit.sample_fit.sample.problem
     _require_no_smooths(fit, "statsmodels has no such fit. Use summary() instead")
     least_squares = spec.family == "normal" and _is_least_squares(fit)

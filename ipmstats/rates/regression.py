@@ -6,7 +6,7 @@ import functools
 import itertools
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.model.factors import Factor
 from ipmstats.model.operations import Operand, is_text
-from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.regression import DETECTION, RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
 from ipmstats.rates.design import Curve, Design
 from ipmstats.rates.families import get_family
@@ -65,6 +65,7 @@ class Regression:
 
     ranges: the least and the greatest fitted value of each numeric variable.
     kept: the levels of each group whose conditional modes are parameters.
+    detection: for survival, the regression of being seen. Its parameters come next, and then the ``auxiliary`` ones.
     """
 
     spec: RegressionSpec
@@ -75,6 +76,8 @@ class Regression:
     linear: Mapping[str, LinearPart]
     random: tuple[RandomPart, ...]
     parameter_names: tuple[str, ...]
+    detection: Regression | None = None
+    auxiliary: tuple[str, ...] = ()
 
     @classmethod
     def learn(cls, spec: RegressionSpec, columns: Mapping[str, Array], keep_effects: Collection[str]) -> Regression:
@@ -97,16 +100,28 @@ class Regression:
             "factors": {factor.text: dict(basis.constants) for factor, basis in self.bases.items()},
             "ranges": {name: list(bounds) for name, bounds in self.ranges.items()},
             "kept": {group: list(levels) for group, levels in self.kept.items()},
-        }
+        } | ({DETECTION: self.detection.to_json(), "auxiliary": list(self.auxiliary)} if self.detection else {})
 
     @classmethod
     def from_json(cls, spec: RegressionSpec, saved: Mapping[str, Any]) -> Regression:
-        return _assemble(
+        own = _assemble(
             spec,
             {factor: Basis(factor, saved["factors"][factor.text]) for factor in spec.factors},
             {name: (lower, upper) for name, (lower, upper) in saved["ranges"].items()},
             {group: tuple(levels) for group, levels in saved["kept"].items()},
         )
+        if spec.detection is None or DETECTION not in saved:
+            return own
+        return own.with_detection(cls.from_json(spec.detection, saved[DETECTION]), tuple(saved["auxiliary"]))
+
+    def with_detection(self, detection: Regression, auxiliary: tuple[str, ...]) -> Regression:
+        names = (*self.parameter_names, *(f"{DETECTION}.{name}" for name in detection.parameter_names), *auxiliary)
+        return replace(self, parameter_names=names, detection=detection, auxiliary=auxiliary)
+
+    @property
+    def detection_parameters(self) -> slice:
+        stop = len(self.parameter_names) - len(self.auxiliary)
+        return slice(stop - len(self.detection.parameter_names if self.detection else ()), stop)
 
     @property
     def coefficient_count(self) -> int:

@@ -13,6 +13,7 @@ import pandas as pd
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import ModelError, Notice, suggest
 from ipmstats.rates import checks, inference, prediction
+from ipmstats.rates.detection.shares import JointShare
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.summary import RateSummary, smooth_table, summarise, summarise_estimate
@@ -274,6 +275,48 @@ class RateFit(Plottable):
             A row for each level or bin.
         """
         return checks.shape(self._fit, by, bins)
+
+    def predict_detection(
+        self, data: Mapping[str, npt.ArrayLike] | pd.DataFrame, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Predict the chance that a living individual is seen, for a survival rate with ``detection``.
+
+        Parameters
+        ----------
+        data : DataFrame or dict
+            A column for each variable of the formula of detection, as they are at the census in question.
+        level : float, default 0.95
+            The level of the band.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``data``, then ``mean`` with its confidence band ``lower`` and ``upper``.
+        """
+        found = prediction.predict(self._detection(), data, level)
+        return found.drop(columns=["outcome_lower", "outcome_upper"])
+
+    def check_detection(self) -> pd.DataFrame:
+        """Test a survival rate with ``detection`` for transients and for trap response.
+
+        Each is a score test against the fitted model, so differences that its formulas explain do not count.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows ``transients`` and ``trap response``. ``shift`` is the change in survival after a first sighting,
+            or in detection after any sighting, on the scale of the link; ``z`` and ``p`` test it. They are NaN where
+            the model has that effect already.
+        """
+        self._detection()
+        source = self._fit.sample_fit
+        assert isinstance(source, JointShare)
+        return source.joint.tests.copy()
+
+    def _detection(self) -> FittedRegression:
+        if (found := self._fit.detection) is None:
+            raise ModelError(f'rates.{self.name} has no detection. To fit it, add detection = "~ 1" to survival.')
+        return found
 
     def to_statsmodels(self) -> Any:
         """Make the same fit with statsmodels.

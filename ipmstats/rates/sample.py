@@ -12,6 +12,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import DataError, FitError, LimitError, ModelError, suggest
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
+from ipmstats.rates.corrected import as_counted, row_weights
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Smooth, Solution
 from ipmstats.rates.families.binary import Binomial
 from ipmstats.rates.intervals.chances import CompoundChance
@@ -76,6 +77,10 @@ class Sample:
         columns = rows.columns(spec.columns)
         matrices = regression.design(columns) if tangent is None else tangent.design(regression, rows)
         matrices, fixed = with_exposure(spec, matrices, columns), fixed_positions(regression)
+        response = np.array(rows.numbers(spec.response))
+        known = {name: np.array(rows.numbers(expression)) for name, expression in spec.known.items()}
+        if rows.table.seen_shares and regression.family.support != "continuous":
+            response, known, matrices = as_counted(spec, rows, response, known, matrices)
         offsets, predictors = matrices.offsets, []
         for name, part in regression.linear.items():
             first, width = part.coefficients.start, len(part.design.names)
@@ -105,10 +110,10 @@ class Sample:
         family, years = regression.family, {name: x for name, x in matrices.known.items() if name not in spec.known}
         problem = Problem(
             CompoundChance(family) if years and isinstance(family, Binomial) else family,
-            np.array(rows.numbers(spec.response)),
+            response,
             tuple(predictors),
-            {name: np.array(rows.numbers(expression)) for name, expression in spec.known.items()} | years,
-            None if spec.weights is None else np.array(rows.numbers(spec.weights)),
+            known | years,
+            row_weights(spec, rows),
             tuple(random),
             spec.method or "auto",  # type: ignore[arg-type]
             spec.points,

@@ -12,6 +12,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import FitError, collect
 from ipmstats.rates.engine import mle
 from ipmstats.rates.engine.problem import Predictor, Problem, Solution
+from ipmstats.rates.families.base import Derivatives
 from ipmstats.rates.families.binary import Binomial
 from ipmstats.rates.intervals.chances import over_the_interval
 from ipmstats.rates.regression import DesignMatrices, Regression
@@ -76,6 +77,8 @@ class RowScores(NamedTuple):
 
 class SampleFit:
     """The engine's fit of a sample, translated into the parameters and groups of its regression."""
+
+    is_joint = False  # Whether its estimates come from a likelihood that it shares with detection.
 
     def __init__(self, regression: Regression, sample: Sample, engine: mle.LikelihoodFit) -> None:
         self.regression, self.sample, self.engine = regression, sample, engine
@@ -179,12 +182,16 @@ class SampleFit:
         parameters = over_the_interval(self.regression.parameters(design, linear))
         return {name: np.broadcast_to(x, len(self.sample.rows)) for name, x in parameters.items()}
 
+    def row_derivatives(self) -> Derivatives:
+        problem, count = self.sample.problem, len(self.sample.rows)
+        linear = [np.broadcast_to(x, count) for x in self._row_predictors(self.modes)[1].values()]
+        return problem.family.derivatives(problem.response, linear, problem.known)
+
     def scores(self) -> RowScores:
         from scipy import sparse
 
         regression, problem, count = self.regression, self.sample.problem, len(self.sample.rows)
-        linear = [np.broadcast_to(x, count) for x in self._row_predictors(self.modes)[1].values()]
-        derivatives = problem.family.derivatives(problem.response, linear, problem.known)
+        derivatives = self.row_derivatives()
         places = np.arange(len(regression.parameter_names))
         positions, designs = (
             [places[regression.linear["mu"].coefficients]],
@@ -214,11 +221,14 @@ class SampleFit:
             last = self._unit = (unit, None if unit is None else unit[positions])
         return _require_converged(self.regression, self.engine.refit(weights[positions], last[1]))
 
-    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None) -> Array:
+    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None, weights: Array | None) -> Array:
         with collect():  # The first fit has said which rows are left out.
             rows = complete_rows(self.regression.spec, table)
             sample = Sample.build(self.regression, rows, copies, self.sample.tangent)
-        return self.vector(self._solve(sample.problem), sample)
+        problem = sample.problem
+        if weights is not None and (weights != 1).any():
+            problem = replace(problem, weights=sample.weights * weights[rows.positions])
+        return self.vector(self._solve(problem), sample)
 
     def refit_response(self, response: Array) -> Array:
         return self.vector(self._solve(replace(self.sample.problem, response=response)))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ipmstats.errors import ModelError
+from ipmstats.model.regression import DETECTION
 from ipmstats.rates.rows import in_words
 from ipmstats.results import Block, Result
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
     from ipmstats.rates.estimates import FittedEstimate
     from ipmstats.rates.fitted_regression import FittedRegression
+
+_SHOWN_KEYS = ("trials", "weights", "offset", "per", DETECTION)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,8 +73,8 @@ def wald_table(fit: FittedRegression, level: float) -> pd.DataFrame:
     import pandas as pd
     from scipy.special import ndtr
 
-    regression, notes = fit.regression, np.array(fit.source.record.notes, dtype=object)
-    count = regression.estimate_count
+    regression, count = fit.regression, fit.regression.estimate_count
+    notes = np.array(fit.source.record.notes[:count], dtype=object)
     estimate = fit.values[:count].copy()
     with np.errstate(all="ignore"):
         se = np.where(notes == "", np.sqrt(np.diag(fit.covariance)[:count]), np.nan)
@@ -83,9 +86,11 @@ def wald_table(fit: FittedRegression, level: float) -> pd.DataFrame:
             bounds[:, part.correlations] = np.tanh(np.arctanh(r) + margin[:, part.correlations] / (1 - r**2))
         z = np.where(np.arange(count) < regression.coefficient_count, estimate / se, np.nan)
     columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * ndtr(-abs(z)), "lower": bounds[0], "upper": bounds[1]}
-    return pd.DataFrame(
-        columns | ({"note": notes} if any(notes) else {}), index=list(regression.parameter_names[:count])
-    )
+    table = pd.DataFrame(columns | ({"note": notes} if any(notes) else {}), list(regression.parameter_names[:count]))
+    if (detection := fit.detection) is None:
+        return table
+    table = pd.concat([table, wald_table(detection, level).rename(index=f"{DETECTION}.{{}}".format)])
+    return table.fillna({"note": ""})
 
 
 def smooth_table(fit: FittedRegression) -> pd.DataFrame:
@@ -102,7 +107,7 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
     spec = regression.spec
     model = [f"{spec.family} family", f"{spec.link} link"]
     model += [f"{name} ~ {spec.formulas[name]}" for name in list(spec.formulas)[1:] if name in spec.content]
-    model += [f"{key} = {spec.content[key]}" for key in ("trials", "weights", "offset", "per") if key in spec.content]
+    model += [f"{key} = {spec.content[key]}" for key in _SHOWN_KEYS if key in spec.content]
     if spec.truncate is not None:
         model.append(f"truncated to [{spec.truncate[0]:g}, {spec.truncate[1]:g}]")
     heading = (
@@ -128,6 +133,7 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
             )
             sentences.append(f"{group} has {len(record.levels[group]):,} levels; kernels {use}.")
         remarks.append(" ".join(sentences))
+    remarks += _on_detection(fit) if regression.detection else []
     table, shown = wald_table(fit, level), []
     if regression.curves:
         remarks.append(
@@ -139,6 +145,25 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
     if record.dropped:
         remarks.append(f"Rows left out: {in_words(record.dropped)}.")
     return RateSummary(heading, table, (*remarks, *map(str, fit.warnings)), tuple(shown))
+
+
+def _on_detection(fit: FittedRegression) -> list[str]:
+    from scipy.special import expit
+
+    remarks = [
+        "The likelihood is Cormack, Jolly and Seber's, given each first sighting, and n is the number of releases. This "
+        "is apparent survival: one that leaves for good counts as dead. The detection coefficients are logits."
+    ]
+    values = dict(zip(fit.regression.parameter_names, fit.values, strict=True))
+    chances = {
+        "recovery.first": "a death is found at the next census",
+        "recovery.later": "it is found at each later one",
+    }
+    if fit.regression.detection and fit.regression.detection.linear["mu"].design.names == ("Intercept",):
+        chances = {f"{DETECTION}.Intercept": "a living individual is seen"} | chances
+    return remarks + [
+        f"The chance that {words} is {expit(values[x]):.3f}." for x, words in chances.items() if x in values
+    ]
 
 
 def summarise_estimate(fit: FittedEstimate) -> RateSummary:

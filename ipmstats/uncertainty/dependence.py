@@ -4,7 +4,8 @@ Recruits per seed divide by the seeds that were counted, and the regression of s
 errors cancel in the kernel. A bootstrap keeps that by refitting both to one resample; draws that take each block by
 itself need it put back. For each coefficient we find the smallest reweighting of the individuals that moves it, from
 their scores, and see how far that reweighting moves the estimate. A regression of totals has a likelihood of its own,
-given those totals, so it follows only the rates whose predictions are in them.
+given those totals, so it follows only the rates whose predictions are in them. Whatever is corrected for the individuals that
+were missed follows the parameters of that correction too.
 """
 
 from __future__ import annotations
@@ -19,8 +20,10 @@ from scipy import sparse
 from ipmstats.arrays import Array
 from ipmstats.errors import collect
 from ipmstats.fitted.blocks import ParameterBlock, RefitError, RegressionBlock, TableResample
+from ipmstats.fitted.joint_block import JointBlock
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.units import SamplingUnits, default_units
+from ipmstats.rates.corrected import correcting_weights
 from ipmstats.uncertainty.bootstrap.replicates import Replicates, ResampledTables
 
 _WEIGHT_STEP = 0.1  # The most that a finite difference changes any individual's weight.
@@ -80,7 +83,9 @@ def _find(fitted: FittedModel) -> Iterator[Dependence]:
     model, layout = fitted.description, fitted.vital.layout
     regressions = [x for x in fitted.blocks if isinstance(x, RegressionBlock) and x.table not in fitted.totals]
     pools = default_units(fitted.sampled_tables(fitted.rates), model.environment.by)
-    for block in (block for block in fitted.blocks if block not in regressions):
+    for block in (block for block in fitted.blocks if block not in fitted.joint_blocks):
+        if block in regressions and not _is_corrected(block):
+            continue
         rates = {layout.owners[position] for position in block.positions}
         tables = {model.sampled_table(model.estimated[name]) for name in rates}
         for units in (units for units in pools if tables & units.codes.keys()):
@@ -91,22 +96,29 @@ def _find(fitted: FittedModel) -> Iterator[Dependence]:
                 continue
 
 
+def _is_corrected(block: ParameterBlock) -> bool:
+    assert isinstance(block, RegressionBlock)
+    table = block.rate.sample_fit.sample.rows.table
+    return correcting_weights(block.rate.regression.spec, table.correction) is not None
+
+
 def _dependence(
     fitted: FittedModel, block: ParameterBlock, units: SamplingUnits, leaders: list[RegressionBlock]
 ) -> Dependence:
     predicted, rng = Replicates.predicted_rates(fitted), np.random.default_rng(0)
+    joint = [each for each in fitted.joint_blocks if each.table in units.codes]
 
     def refit(weights: Array, vector: Array) -> Array:
         sampled: Mapping[str, TableResample] = {
             name: TableResample(weights[codes]) for name, codes in units.codes.items()
         }
-        return block.refit(ResampledTables(dict(sampled), fitted.totals, predicted, vector), rng)
+        return block.refit(ResampledTables(dict(sampled), fitted.totals, predicted, vector, joint), rng)
 
     estimate, even = fitted.estimate, np.ones(len(units))
     centre, slopes = refit(even, estimate), np.zeros((len(block.positions), len(estimate)))
     own, is_regression = np.ones(len(centre)), isinstance(block, RegressionBlock)
-    if leaders and not is_regression:
-        positions, scores, information = _scores(leaders, units)
+    if (leaders or joint) and not is_regression:
+        positions, scores, information = _scores(leaders, joint, units)
         covariances = []
         for column in range(len(positions)):
             direction = scores[:, [column]].toarray().ravel()
@@ -117,7 +129,9 @@ def _dependence(
         slopes[:, positions] = by_score @ information
         own = np.sqrt(1 - np.nan_to_num((by_score * covariance).sum(axis=1) / np.diag(block.covariance)).clip(0, 1))
     of_totals = fitted.table_name(fitted.vital.layout.owners[block.positions[0]]) in fitted.totals
-    for rate, span in predicted.items() if of_totals else ():
+    direct = {*(predicted if of_totals else ()), *(rate for each in joint for rate in each.rates)}
+    for rate in sorted(direct):
+        span = fitted.vital.layout.slices[rate]
         errors = np.sqrt(np.diag(fitted.regressions[rate].covariance))
         for position, error in zip(range(span.start, span.stop), errors, strict=True):
             if (step := min(_STEP * error, _STEP)) > 0:
@@ -134,8 +148,16 @@ def _inverse(gram: Array) -> Array:
     return np.linalg.pinv(gram / scale, 1e-10, hermitian=True) / scale
 
 
-def _scores(blocks: list[RegressionBlock], units: SamplingUnits) -> _Scores:
+def _scores(blocks: list[RegressionBlock], joint: list[JointBlock], units: SamplingUnits) -> _Scores:
     positions, by_unit, information = [], [], []
+    for each in joint:
+        used, rows, scores, known = each.joint.scores_by_row(each.used)
+        summed = sparse.csr_array(
+            (np.ones(len(rows)), (units.codes[each.table][rows], range(len(rows)))), (len(units), len(rows))
+        )
+        positions.append(each.positions[used])
+        by_unit.append(sparse.csr_array(summed @ scores))
+        information.append(known)
     for block in blocks:
         own, design, first, second = block.rate.sample_fit.scores()
         rows = np.arange(len(first))

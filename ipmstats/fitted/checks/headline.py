@@ -50,5 +50,7 @@ def with_table(fitted: FittedModel, table: TidyTable, rates: Collection[str]) ->
     """The model on the same mesh, with these rates fitted to another reading of one table."""
     census = fitted.require_census()
     with collect():
-        other = fit_rates(replace(fitted, census=replace(census, tables={**census.tables, table.name: table})), rates)
+        detections = {name: found for name, found in fitted.detections.items() if name != table.name}
+        census = replace(census, tables={**census.tables, table.name: table})
+        other = fit_rates(replace(fitted, census=census, detections=detections), rates)
     return replace(other, fixed_meshes=fitted.meshes)

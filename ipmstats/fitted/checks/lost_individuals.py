@@ -11,7 +11,11 @@ from ipmstats.fitted.model import FittedModel
 
 def check(fitted: FittedModel) -> None:
     for table in fitted.require_census().tables.values():
-        if isinstance(table, TableWithFates) and _rates_of_fate(fitted, table.name):
+        if (
+            isinstance(table, TableWithFates)
+            and table.name not in fitted.detections
+            and rates_of_fate(fitted, table.name)
+        ):
             _check_table(fitted, table)
 
 
@@ -31,7 +35,7 @@ def _check_table(fitted: FittedModel, table: TableWithFates) -> None:
         warn("lost-individuals", f"{losses.in_words(table, shown)} {name} is {own} as it stands; {'; '.join(values)}.")
 
 
-def _rates_of_fate(fitted: FittedModel, table: str) -> list[str]:
+def rates_of_fate(fitted: FittedModel, table: str) -> list[str]:
     """The rates in use that are estimated from who survived in this table."""
     columns, found = columns_of_fate(fitted.description.tables[table]), []
     for name, spec in fitted.description.estimated.items():
@@ -45,6 +49,6 @@ def _headline_under(fitted: FittedModel, table: TableWithFates, reading: Reading
     """On the same mesh. None where there is no such result, as for a population that dies out."""
     other = table.under(reading, fitted.description.tables[table.name])
     try:
-        return headline(with_table(fitted, other, _rates_of_fate(fitted, table.name)))
+        return headline(with_table(fitted, other, rates_of_fate(fitted, table.name)))
     except IpmError:
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -162,18 +162,20 @@ def survivor_gaps(observed: Observed, paths: Sequence[Expected], stages: Sequenc
     rows = np.flatnonzero(_predictable(observed, paths) & ~np.isnan(observed.alive))
     chance = _by_row(size, paths)
 
-    def compare(rows: Array, happened: Array, p: Array) -> tuple[Comparison, Comparison]:
-        values = (1.0, happened, p, np.clip(p * (1 - p), 0, None))
-        return _counted(*(sums.by_plot(rows, x) for x in values))
+    def compare(rows: Array, happened: Array, p: Array, variance: Array) -> tuple[Comparison, Comparison]:
+        return _counted(*(sums.by_plot(rows, x) for x in (1.0, happened, p, variance.clip(0))))
 
     if len(rows):
-        yield sums.gap("survivors", paths, *compare(rows, observed.alive[rows], chance[rows]), kind="number")
+        p, seen = chance[rows], observed.alive[rows] * observed.survivors[rows]
+        yield sums.gap("survivors", paths, *compare(rows, seen, p, p * (1 - p) + seen * (seen - 1)), kind="number")
     targets = list(dict.fromkeys(each.path.target for each in paths))
     rows = rows[(observed.alive[rows] == 1) & (observed.next_stage[rows] >= 0) & (chance[rows] > 0)]
     # With two stages, the share in one gives that in the other.
     for stage in (targets[1:] if len(targets) == 2 else targets) if len(targets) > 1 and len(rows) else ():
         own = [each for each in paths if each.path.target == stage]
-        found = compare(rows, observed.next_stage[rows] == stages.index(stage), _by_row(size, own)[rows] / chance[rows])
+        p, each_is = _by_row(size, own)[rows] / chance[rows], observed.survivors[rows]
+        happened = observed.next_stage[rows] == stages.index(stage)
+        found = compare(rows, each_is * happened, each_is * p, each_is**2 * p * (1 - p))
         others = tuple(each.path.name for each in paths if each not in own)
         yield sums.gap(f"survivors in {stage}", own, *found, kind="share", others=others)
 
@@ -181,6 +183,8 @@ def survivor_gaps(observed: Observed, paths: Sequence[Expected], stages: Sequenc
 def recruit_gap(
     observed: Observed, paths: Sequence[Expected], dispersions: Sequence[Array], recruits: Recruits, *, at_least: bool
 ) -> Iterator[Gap]:
+    counts, newborn = _corrections(observed)
+    observed = replace(observed, counts=observed.counts * counts)
     sums, size = _Intervals(observed), observed.table.size
     # A stage that has no birth path is predicted too: it makes none.
     known = (observed.stage >= 0) & (observed.year_type >= 0) & (observed.census >= 0)
@@ -189,7 +193,7 @@ def recruit_gap(
     for each, dispersion in zip(paths, dispersions, strict=True):
         spread[each.rows] += each.numbers * np.sqrt(dispersion)
     measured = sums.by_plot(rows, 1.0) * recruits.surveyed
-    found = sums.by_plot(recruits.rows, 1.0, recruits.interval) * (measured > 0)
+    found = sums.by_plot(recruits.rows, newborn[recruits.rows], recruits.interval) * (measured > 0)
     new, old = rows[recruits.new[rows]], rows[~recruits.new[rows]]
     counted = sums.by_plot(old, 1.0)
 
@@ -201,7 +205,14 @@ def recruit_gap(
     # Where the number of parents is known only within bounds, the kernel has the benefit of the doubt.
     least, most = (over_parents(numbers, parents).sum() for parents in (recruits.fewest, recruits.most))
     parents = recruits.fewest + np.interp(found.sum(), [least, most], [0, 1]) * (recruits.most - recruits.fewest)
+    if observed.correction:
+        parents = sums.by_plot(np.flatnonzero(~recruits.new & (observed.census >= 0)), 1.0)
     predicted, variance = over_parents(numbers, parents), over_parents(numbers + spread**2, parents)
+    # Who happened to be seen adds to the error of both, and so does the number of earlier arrivals.
+    by_chance = sums.by_plot(
+        recruits.rows, (counts - 1)[recruits.rows] * (2 - newborn[recruits.rows]), recruits.interval
+    )
+    variance += (by_chance + sums.by_plot(rows, ((counts - 1) * numbers**2)[rows])) * (measured > 0)
     if measured.any():
         unmeasured = 1 - (counted * (measured > 0)).sum() / max((parents * (measured > 0)).sum(), 1)
         yield sums.gap(
@@ -212,6 +223,13 @@ def recruit_gap(
             at_least=at_least,
             unmeasured=float(unmeasured),
         )
+
+
+def _corrections(observed: Observed) -> tuple[Array, Array]:
+    """The individuals that each row stands for, and the chance that a first sighting is of a recruit."""
+    if observed.correction is None:
+        return np.ones(observed.table.size), np.ones(observed.table.size)
+    return np.nan_to_num(observed.correction.counts, nan=1.0), observed.correction.newborn
 
 
 def survivor_trait_gaps(
@@ -231,6 +249,7 @@ def survivor_trait_gaps(
         unmeasured = np.where(observed.next_stage[rows] < 0, 1 / _by_row(size, paths)[rows], has_trait / predicted[0])
     unmeasured = np.where((alive[rows] == 1) & np.isfinite(unmeasured), unmeasured, 0.0)
     found = [np.where(measured[rows], values[rows] ** power, unmeasured * predicted[power]) for power in range(3)]
+    found = [x * observed.survivors[rows] for x in found]
 
     errors = []
     ours, theirs = (_Moments(*(sums.sum(rows, x).sum() for x in side)) for side in (found, predicted))
@@ -251,11 +270,14 @@ def recruit_trait_gaps(observed: Observed, paths: Sequence[Expected], recruits: 
     if kept.sum() < _FEWEST_VALUES:
         return
     rows, values = recruits.rows[kept], recruits.values[trait][kept]
-    found = [sums.sum(rows, values**power, recruits.interval[kept]) for power in range(3)]
+    stands_for = np.multiply(*_corrections(observed))[rows]
+    found = [sums.sum(rows, stands_for * values**power, recruits.interval[kept]) for power in range(3)]
     # Each interval counts by the recruits that it had, so that an error in their number makes none in their size.
     predicted = [np.divide(x * found[0], predicted[0], out=np.zeros(len(x)), where=found[0] > 0) for x in predicted]
     ours, theirs = (_Moments(*(x.sum() for x in side)) for side in (found, predicted))
-    empirical = [np.sqrt(observed.counts[rows] @ x**2) for x in ours.influences(1.0, values, values**2)]
+    empirical = [
+        np.sqrt(observed.counts[rows] @ (stands_for * x) ** 2) for x in ours.influences(1.0, values, values**2)
+    ]
     errors = np.maximum(empirical, theirs.sd / np.sqrt([ours.n, 2 * ours.n]))
     yield from _trait_gaps(sums, "recruits", own, trait, found, predicted, list(errors))
 

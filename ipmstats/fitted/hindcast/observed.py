@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array
+from ipmstats.census.correction import Correction
+from ipmstats.census.fates import TableWithFates
 from ipmstats.census.histories import values_at
 from ipmstats.census.individuals import SURVIVAL_COLUMNS, group_codes
 from ipmstats.census.names import hint
+from ipmstats.census.sightings import SEEN, UNSOUGHT
 from ipmstats.census.table import TidyTable
 from ipmstats.census.totals import following_censuses
+from ipmstats.fitted.detection import Detection
 from ipmstats.fitted.hindcast.stages import holds, is_about_outcome, stage_of_rows
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.years import is_current_value, year_codes
@@ -36,6 +40,7 @@ class Observed:
     stage, next_stage: positions among the model's stages. seen: for each stage, whether the table can show it.
     alive: 1 for those that were alive at the next census, and 0 for deaths.
     next_values: each trait at the next census.
+    correction: where individuals are missed. ``alive`` is then 1 only for those that were seen at the next census.
     """
 
     table: TidyTable
@@ -50,6 +55,12 @@ class Observed:
     alive: Array
     next_stage: Array
     next_values: Mapping[str, Array]
+    correction: Correction | None = None
+
+    @property
+    def survivors(self) -> Array:
+        """For how many survivors each that was seen at the next census stands."""
+        return np.nan_to_num(self.correction.next_counts, nan=1.0) if self.correction else np.ones(self.table.size)
 
 
 def observe(fitted: FittedModel, name: str) -> Observed:
@@ -70,7 +81,7 @@ def observe(fitted: FittedModel, name: str) -> Observed:
     stage, seen = stage_of_rows(fitted, table)
     next_values = _next_values(fitted, table, regressions)
     weights = [spec.weights for spec in regressions if spec.weights is not None and spec.family == "bernoulli"]
-    return Observed(
+    observed = Observed(
         table=table,
         counts=np.nan_to_num(_numbers(weights[0], table)) if weights else np.ones(table.size),
         labels=labels,
@@ -84,6 +95,18 @@ def observe(fitted: FittedModel, name: str) -> Observed:
         next_stage=_next_stages(fitted, table, census, times, stage),
         next_values=next_values,
     )
+    return _as_sighted(observed, fitted.detections[name]) if name in fitted.detections else observed
+
+
+def _as_sighted(observed: Observed, detection: Detection) -> Observed:
+    sightings, table = detection.joint.problem.study.sightings, observed.table
+    assert isinstance(table, TableWithFates)
+    rows = pd.Index(sightings.whole.fates.visit).get_indexer(table.fates.visit)
+    later = np.pad(sightings.records, ((0, 0), (0, 1)), constant_values=UNSOUGHT)
+    record = later[sightings.individual[rows], sightings.census[rows] + 1]
+    unknown = (record == UNSOUGHT) | (rows < 0) | np.isin(sightings.census[rows], detection.joint.unknown_intervals)
+    correction = detection.missed.at_estimate.take(sightings.own[rows])
+    return replace(observed, alive=np.where(unknown, np.nan, record == SEEN), correction=correction)
 
 
 def next_census(times: Array, table: TidyTable) -> Array:

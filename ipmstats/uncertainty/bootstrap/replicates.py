@@ -10,6 +10,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import collect
 from ipmstats.fitted.blocks import ParameterBlock, RefitError, RegressionBlock, TableResample, resampled_totals
+from ipmstats.fitted.joint_block import JointBlock
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Lacking
 from ipmstats.fitted.totals import FittedTotals
@@ -38,6 +39,11 @@ class ResampledTables(Mapping[str, TableResample]):
     totals: Mapping[str, FittedTotals]
     predicted: Mapping[str, slice]
     vector: Array
+    joint: Sequence[JointBlock] = ()
+
+    def __post_init__(self) -> None:
+        for block in (block for block in self.joint if block.table in self.sampled):
+            self.sampled[block.table] = block.with_correction(self.sampled[block.table], self.vector)
 
     def __getitem__(self, name: str) -> TableResample:
         if name in self.totals and name not in self.sampled:
@@ -103,7 +109,9 @@ class Replicates:
                 rng = stream(self.seed, "bootstrap", draw)
                 resample = self.resamples[draw] if self.resamples else self.scheme.draw(rng)
                 vectors[row] = self.estimate
-                tables = ResampledTables(self.scheme.by_table(resample), self.totals, self.predicted, vectors[row])
+                joint = [block for block in self.blocks if isinstance(block, JointBlock)]
+                sampled = self.scheme.by_table(resample)
+                tables = ResampledTables(sampled, self.totals, self.predicted, vectors[row], joint)
                 if counts is not None:
                     counts[row] = resample.year_counts
                 try:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ipmstats.census.individuals import group_codes
 from ipmstats.errors import ModelError, collect, warn
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
@@ -40,6 +41,7 @@ def bootstrap(
     with collect(forward=True) as notices:
         scheme = plan(fitted, by, strata)
         _check_scheme(fitted, scheme)
+        _require_whole_histories(fitted, scheme, reselect)
         candidates, models = candidate_sets(fitted, reselect)
         for rate, each in candidates.items():
             if each.table in fitted.totals:
@@ -87,6 +89,20 @@ def plan(fitted: FittedModel, by: object, strata: object) -> Scheme:
             "Resample individuals."
         )
     return scheme
+
+
+def _require_whole_histories(fitted: FittedModel, scheme: Scheme, reselect: object) -> None:
+    for block in (block for block in fitted.joint_blocks if scheme.ways.get(block.table, FIXED) != FIXED):
+        way, individuals = scheme.ways[block.table], fitted.require_census().tables[block.table].individuals
+        assert individuals is not None
+        units = scheme.units(block.table)
+        if way == PARAMETRIC or units is None or group_codes([individuals, units]).max() > individuals.max():
+            raise ModelError(
+                f"by: '{block.name}' is fitted with detection, to whole histories, which by='{way}' would cut. Leave "
+                "out 'by' to resample individuals. The overall interval covers the years."
+            )
+        if reselect:
+            raise ModelError("reselect: choices cannot be repeated in a model with detection. Leave this option out.")
 
 
 def _check_scheme(fitted: FittedModel, scheme: Scheme) -> None:

@@ -102,15 +102,13 @@ def _lined_up(rate: FittedEstimate, table: TidyTable, year: str | None) -> Fitte
     """Where one sum lacks the first census and another the last, as recruits and seeds do, the first is moved back."""
     if year is None or table.columns[year].dtype != float:
         return rate
-    times, terms = table.columns[year], rate.sums.terms.copy()
+    times, terms = table.columns[year], rate.sums.terms
     first, last = (terms[0][:, times == end].any(axis=1) for end in (np.nanmin(times), np.nanmax(times)))
-    if (first & ~last).any():
-        earlier = rows_a_census_earlier(table, year)
-        earlier = np.where(earlier >= 0, earlier, np.arange(table.size))
-        for kind, aggregate in np.ndindex(terms.shape[:2]):
-            if not first[aggregate]:
-                terms[kind, aggregate] = np.bincount(earlier, terms[kind, aggregate], table.size)
-    return replace(rate, source=replace(rate.sums, terms=terms))
+    if not (first & ~last).any():
+        return rate
+    earlier = rows_a_census_earlier(table, year)
+    drawn_with = np.where(~first[:, None] & (earlier >= 0), earlier, np.arange(table.size))
+    return replace(rate, source=replace(rate.sums, drawn_with=drawn_with))
 
 
 def named_year(fitted: FittedModel) -> str | None:
@@ -136,6 +134,8 @@ def _year_columns(fitted: FittedModel) -> set[str]:
 def assumptions(fitted: FittedModel) -> list[str]:
     environment, years = fitted.description.environment, _year_columns(fitted)
     found = ["It takes the observed years as independent samples of those to come."]
+    if fitted.detections:
+        found.append("With detection, a year is left out by dropping its releases and freeing its survival and growth.")
     trends = [
         name
         for name, regression in fitted.vital.regressions.items()

@@ -1,0 +1,128 @@
+"""What each census says of each individual, as capture-recapture models take it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ipmstats.arrays import Array, level_label
+from ipmstats.census.fates import ABSENT, ALIVE, DEAD, NOT_FOUND, UNVISITED, TableWithFates
+from ipmstats.errors import DataError, LimitError
+from ipmstats.model.tables import STEP_TOLERANCE, TableSpec
+
+MISSED, SEEN, UNSOUGHT, FOUND_DEAD = range(4)
+MAX_RECORDS = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """The histories of the individuals that have a row in a table, with a census at every step, held or not.
+
+    whole: those individuals' rows, with any that the table's ``where`` left out.
+    individual, census, removed: for each row of ``whole``. own: its position in the table itself, or -1.
+    records: (individuals, censuses): one of the four marks above. Nobody is sought after a death or a removal.
+    """
+
+    whole: TableWithFates
+    individual: Array
+    census: Array
+    removed: Array
+    own: Array
+    records: Array
+    times: Array
+
+    @classmethod
+    def of(cls, table: TableWithFates, spec: TableSpec) -> Sightings:
+        visits = table.visits
+        kept = np.unique(visits.individual[table.fates.visit])
+        whole = table.unfiltered if isinstance(table.unfiltered, TableWithFates) else table
+        whole = whole.take(np.isin(visits.individual[whole.fates.visit], kept))
+        ours = np.isin(visits.individual, kept)
+        held = np.unique(visits.census[ours & np.isin(visits.state, (ALIVE, DEAD))])
+        ours &= np.isin(visits.census, held)
+        steps, times = _on_even_steps(visits.times[held], spec, table.source)
+        if len(kept) * len(times) > MAX_RECORDS:
+            raise LimitError(
+                f"{table.source}: {len(kept):,} individuals by {len(times):,} censuses is over the limit of "
+                f"{MAX_RECORDS:,} for a model with detection. Check 'time', or fit a part of the census."
+            )
+        step_of = np.full(len(visits.times), -1)
+        step_of[held] = steps
+        individual, census = np.searchsorted(kept, visits.individual), step_of[visits.census]
+        place, state = (individual[ours], census[ours]), visits.state[ours]
+
+        plot = np.full((len(kept), len(times)), np.nan)
+        plot[place] = np.where(state == ALIVE, visits.plot[ours], np.nan)
+        plot = pd.DataFrame(plot).ffill(axis=1).bfill(axis=1).to_numpy(dtype=int)
+        surveyed = np.zeros((len(visits.surveyed), len(times)), dtype=bool)
+        surveyed[:, steps] = visits.surveyed[:, held]
+        absent = UNSOUGHT if spec.unseen == "unvisited" else MISSED
+        records = np.where(surveyed[plot, np.arange(len(times))], absent, UNSOUGHT).astype(np.int8)
+        for said, mark in ((ALIVE, SEEN), (DEAD, FOUND_DEAD), (UNVISITED, UNSOUGHT)):
+            records[place[0][state == said], place[1][state == said]] = mark
+        looked = (state == NOT_FOUND) & surveyed[plot[place], place[1]] & (state != ABSENT)
+        records[place[0][looked], place[1][looked]] = MISSED
+
+        visit = whole.fates.visit
+        own = pd.Index(table.fates.visit).get_indexer(visit)
+        return cls(whole, individual[visit], census[visit], visits.removed[visit], own, records, times)._ended()
+
+    def _ended(self) -> Sightings:
+        ends = self.records == FOUND_DEAD
+        ends[self.individual[self.removed], self.census[self.removed]] = True
+        after = np.cumsum(ends, axis=1) > ends
+        if (wrong := after[self.individual, self.census]).any():
+            raise DataError(
+                f"{self.whole.source}, {self.whole.locate(np.flatnonzero(wrong))}: seen alive after its death or "
+                "removal was recorded, which cannot happen. If it was only not found, take that status out of 'dead'. "
+                "If the tag was used again, give the newcomer another id.",
+                code="impossible-history",
+            )
+        self.records[after] = UNSOUGHT
+        return self
+
+    @functools.cached_property
+    def rows(self) -> Array:
+        """(individuals, censuses): the row of ``whole`` for each sighting, or -1."""
+        rows = np.full(self.records.shape, -1)
+        rows[self.individual, self.census] = np.arange(self.whole.size)
+        return rows
+
+    @functools.cached_property
+    def first(self) -> Array:
+        """For each row, whether it is its individual's first sighting."""
+        return np.argmax(self.records == SEEN, axis=1)[self.individual] == self.census
+
+    @functools.cached_property
+    def seen_later(self) -> Array:
+        """(individuals, censuses): whether it is seen alive at some later census."""
+        seen = self.records == SEEN
+        return np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] > seen
+
+    def known_alive(self) -> tuple[int, int]:
+        """Of the times when one was sought between two sightings, and so was alive: all of them, and the misses."""
+        seen = self.records == SEEN
+        between = self.records[(np.cumsum(seen, axis=1) > seen) & self.seen_later]
+        return int((between != UNSOUGHT).sum()), int((between == MISSED).sum())
+
+
+def _on_even_steps(times: Array, spec: TableSpec, source: str) -> tuple[Array, Array]:
+    """The step at which each census was held, and the time of every step."""
+    gaps = np.diff(times)
+    if not len(gaps):
+        raise DataError(f"{source}: these individuals were seen at one census only. Check 'time' and 'where'.")
+    step = spec.interval or float(gaps.min() if (times % 1 == 0).all() else np.sort(gaps)[(len(gaps) - 1) // 2])
+    counts = np.maximum(np.rint(gaps / step), 1)
+    if (uneven := np.abs(gaps / step - counts) > STEP_TOLERANCE).any():
+        k = int(np.argmax(uneven))
+        raise DataError(
+            f"{source}: with detection, censuses must be a whole number of steps of {step:g} apart, and "
+            f"{level_label(times[k])} and {level_label(times[k + 1])} are not. Correct the time, or set 'interval'."
+        )
+    if counts.sum() > MAX_RECORDS**0.5:
+        raise LimitError(f"{source}: the censuses span {counts.sum():,.0f} steps. Correct any mistyped time.")
+    steps = np.append(0, np.cumsum(counts)).astype(int)
+    return steps, np.interp(np.arange(steps[-1] + 1), steps, times)
