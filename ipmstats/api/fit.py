@@ -635,6 +635,7 @@ class Fit(Plottable):
         confined: bool = False,
         first_year: int = 1,
         seed: int = DEFAULT_SEED,
+        detection: bool = True,
     ) -> pd.DataFrame:
         """Simulate a census by following each individual through the rates.
 
@@ -657,6 +658,8 @@ class Fit(Plottable):
             The number of the first census.
         seed : int, default 1
             The seed of the simulation.
+        detection : bool, default True
+            Where survival has ``detection``, give only the rows that would be seen, without their fates.
 
         Returns
         -------
@@ -665,7 +668,7 @@ class Fit(Plottable):
         """
         from ipmstats.fitted.simulation import simulate
 
-        return simulate(self._scenario, individuals, years, sequence, start, confined, first_year, seed)
+        return simulate(self._scenario, individuals, years, sequence, start, confined, first_year, seed, detection)
 
     # Evolution
 

@@ -64,7 +64,8 @@ def find_needs(
     later = {name: f"{spec.place}.{key}" for key, names in keyed.items() for name in names if name}
     conditions = [*spec.conditions, *filter(None, [spec.removed])]
     later |= {name: condition.place for condition in conditions for name in sorted(condition.names)}
-    filtered = dict.fromkeys(sorted(spec.where.names), spec.where.place) if spec.where else {}
+    of_tidy_rows = list(filter(None, [spec.where, spec.never_missed]))
+    filtered = {name: test.place for test in of_tidy_rows for name in sorted(test.names)}
     later |= {
         without_next(name): at
         for name, at in (filtered | dict(used)).items()
@@ -79,7 +80,7 @@ def find_needs(
     if spec.layout != "transitions":
         needs.labels.discard(spec.time or "")
 
-    for expression in (*spec.columns.values(), *conditions, *filter(None, [spec.where]), *expressions):
+    for expression in (*spec.columns.values(), *conditions, *of_tidy_rows, *expressions):
         for node in expression.tree.walk():
             if node.operation in ("==", "!=", "in"):
                 words = {part.value for part in node.arguments if part.operation == "text"}

@@ -66,7 +66,7 @@ def fit_detection(dependencies: Dependencies, table: TidyTable) -> Detection:
     survival = survival_with_detection(model, table.name)
     assert survival is not None
     joint = JointFit(_problem(dependencies, survival, table, ()))
-    return Detection(fitted_rates(joint), Missed(joint, model.tables[table.name].columns))
+    return Detection(fitted_rates(joint), Missed(joint, model.tables[table.name]))
 
 
 def _problem(

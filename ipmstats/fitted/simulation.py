@@ -14,6 +14,7 @@ from ipmstats.analysis.individuals.simulator import Simulator
 from ipmstats.arrays import level_label
 from ipmstats.errors import LimitError, ModelError, collect
 from ipmstats.fitted.scenario import Scenario
+from ipmstats.fitted.simulated_sightings import sighted
 from ipmstats.model.keys import Section, as_integer
 
 MAX_YEARS = 10_000
@@ -28,6 +29,7 @@ def simulate(
     confined: bool,
     first_year: int,
     seed: int,
+    detection: bool,
 ) -> pd.DataFrame:
     individuals, seed = as_integer(individuals, "individuals", least=1), as_integer(seed, "seed", least=0)
     start = Section("", {"start": start}).choice("start", ("stable", "recruits"))
@@ -54,4 +56,5 @@ def simulate(
         if start == "stable"
         else newborn(demography, individuals, simulator)
     )
-    return survey(simulator, groups, conditions, as_integer(first_year, "first_year"))
+    census = survey(simulator, groups, conditions, as_integer(first_year, "first_year"))
+    return sighted(scenario.fitted, demography.parameters, census, rng) if detection else census

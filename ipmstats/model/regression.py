@@ -188,17 +188,19 @@ def _with_detection(spec: RegressionSpec, keys: Section) -> RegressionSpec:
     formula = _parameter_formula(keys, DETECTION)
     if "mu" in formula.names:
         keys.fail(DETECTION, "this formula cannot use the fitted mean. Name the columns that it depends on.")
-    held = {name: x for name, x in spec.fixed.items() if name.startswith(f"{DETECTION}.")}
+    prefix = f"{DETECTION}."
+    fixed = {name: x for name, x in spec.fixed.items() if not name.startswith(prefix)}
     detection = replace(
         spec,
         link="logit",
         formulas={"mu": formula},
         where=None,
         weights=None,
-        fixed={name.removeprefix(f"{DETECTION}."): x for name, x in held.items()},
+        fixed={name.removeprefix(prefix): x for name, x in spec.fixed.items() if name not in fixed},
+        priors={},
         place=keys.at(DETECTION),
     )
-    return replace(spec, fixed={name: x for name, x in spec.fixed.items() if name not in held}, detection=detection)
+    return replace(spec, fixed=fixed, detection=detection)
 
 
 def _parameter_formula(keys: Section, parameter: str) -> Formula:

@@ -32,7 +32,7 @@ _COMMON_KEYS = (
 )  # fmt: skip
 _HISTORY_KEYS = (
     "alive", "dead", "unvisited", "lost", "dormant", "dormant_codes", "unseen", "recruits", "plot", "duplicates",
-    "removed",
+    "removed", "never_missed",
 )  # fmt: skip
 _STRING_KEYS = ("history", "censuses", "frequencies", "covariates")
 
@@ -97,6 +97,7 @@ class TableSpec:
     plot: str | None = None
     duplicates: str = "refuse"
     removed: Expression | None = None
+    never_missed: Expression | None = None
     history: str | None = None
     censuses: tuple[float, ...] = ()
     frequencies: tuple[str, ...] = ()
@@ -168,6 +169,7 @@ def parse_table(name: str, content: object) -> TableSpec:
         plot=keys.text("plot", None),
         duplicates=keys.choice("duplicates", ("refuse", "first", "last", "drop"), "refuse"),
         removed=keys.expression("removed", None),
+        never_missed=keys.expression("never_missed", None),
     )
     spec = _with_string_keys(spec, keys) if layout == "strings" else spec
     if spec.year_starts is not None and spec.year_starts > 12:

@@ -123,7 +123,7 @@ def summarise(fit: FittedRegression, level: float) -> RateSummary:
         remarks[0] += "."
     if spec.groups:
         scalar = [part.parameter for part in regression.random for _ in part.design.names] == ["mu"]
-        method = "adaptive quadrature" if scalar and spec.method != "laplace" else "Laplace's method"
+        method = "adaptive quadrature" if scalar and spec.method != "laplace" and record.points else "Laplace's method"
         method += f" with {record.points} points" if record.points > 1 else ""
         sentences = [f"Random effects are integrated out by {method}."]
         for group in spec.groups:

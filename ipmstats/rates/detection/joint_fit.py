@@ -21,7 +21,7 @@ _STIFF = 1e8  # The information that holds a flat direction where it is.
 
 
 class JointFit:
-    """point: the estimate. information: of the data there, with flat directions held.
+    """point: the estimate. data_information: there. information: the same, with flat directions held.
     scores: (steps, coordinates). unknown_intervals: those whose survival or growth has no estimate.
     confounded, unbounded: for each parameter, whether it is so. unknown: those of the first that no estimate needs.
     """
@@ -47,7 +47,8 @@ class JointFit:
         self._require_possible(point.x)
         self.point, self.scores = point, probe.scores
         self.flat = find_flat(problem, point.x, search.squares(probe.scores), search.fixed, self.weights.sum())
-        self.information += _STIFF * self.flat.level @ self.flat.level.T
+        self.data_information = self.information
+        self.information = self.information + _STIFF * self.flat.level @ self.flat.level.T
         self.confounded, self.unbounded = (touched(problem, x) for x in (self.flat.confounded, self.flat.unbounded))
         self.unknown, self.unknown_intervals = self._find_unknown()
 
@@ -144,7 +145,7 @@ class JointFit:
         sizes, axes = np.linalg.eigh(covariance)
         return axes * np.sqrt(sizes.clip(0))
 
-    def _stacked(self, x: Array, spreads: Array) -> Array:
+    def stacked(self, x: Array, spreads: Array) -> Array:
         return np.concatenate(list(self.values(x, spreads).values()))
 
     @functools.cached_property
@@ -152,14 +153,14 @@ class JointFit:
         """Of the rates' parameters, laid end to end."""
         places, (x, spreads, *_) = np.concatenate(list(self.places.values())), self.point
         errors = (self.problem.parameters.basis @ self._root)[places] * ((places >= 0) & ~self.unknown[places])[:, None]
-        moves = [self._stacked(x, spreads + 1e-6 * step) - self._stacked(x, spreads) for step in self._spread_root.T]
+        moves = [self.stacked(x, spreads + 1e-6 * step) - self.stacked(x, spreads) for step in self._spread_root.T]
         errors = np.column_stack([errors, *(np.nan_to_num(move) / 1e-6 for move in moves)])
         return errors @ errors.T
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         xs = self.point.x + rng.standard_normal((count, self._root.shape[1])) @ self._root.T
         spreads = self.point.spreads + rng.standard_normal((count, len(self._spread_root))) @ self._spread_root.T
-        return np.array([self._stacked(x, own) for x, own in zip(xs, spreads, strict=True)])
+        return np.array([self.stacked(x, own) for x, own in zip(xs, spreads, strict=True)])
 
     @functools.cached_property
     def effect_covariance(self) -> Array:
@@ -194,7 +195,7 @@ class JointFit:
         ]
         rows = np.flatnonzero(problem.releases.chosen)
         scores = self.scores[np.ix_(problem.step_of[rows], free)] * problem.releases.counts[rows, None] @ inverse
-        information = (self.information - _STIFF * self.flat.level @ self.flat.level.T)[np.ix_(free, free)]
+        information = self.data_information[np.ix_(free, free)]
         return own, problem.study.sightings.own[rows], scores, inverse.T @ information @ inverse
 
     def refit(self, resample: Array) -> Array:
@@ -207,7 +208,7 @@ class JointFit:
         if not point.converged:
             place = self.problem.study.survival.place
             raise FitError(f"{place}: the search for the maximum likelihood did not converge.", code="no-convergence")
-        return self._stacked(point.x, point.spreads)
+        return self.stacked(point.x, point.spreads)
 
     def _with(self, columns: Array) -> Array:
         """The information, with that in some further coordinates."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,13 @@ from scipy.special import expit
 
 from ipmstats.arrays import Array
 from ipmstats.census.correction import Correction
+from ipmstats.census.histories import evaluate_condition
 from ipmstats.census.sightings import UNSOUGHT
+from ipmstats.errors import warn
 from ipmstats.model.census_totals import NEXT
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
+from ipmstats.model.tables import TableSpec
 from ipmstats.rates.bases import evaluate, label_levels, level_positions
 from ipmstats.rates.detection.confounding import moved_by
 from ipmstats.rates.detection.hidden_states import HiddenStates
@@ -32,17 +36,28 @@ from ipmstats.rates.detection.steps import NONE
 
 _ROUNDS = 100  # A fixed number, so that the result is a smooth function of the parameters.
 _SLIPS = 0.005
+_CLEARLY_BETTER = 6.0  # In log-likelihood.
+_TINY = 1e-200
 
 
 class Missed:
-    """Gives the table's ``Correction`` for any parameters. ``derived`` are the table's derived columns, in order."""
+    """Gives the table's ``Correction`` for any parameters."""
 
-    def __init__(self, joint: JointFit, derived: Mapping[str, Expression]) -> None:
+    def __init__(self, joint: JointFit, spec: TableSpec) -> None:
         self.joint, self._problem, self._sightings = joint, joint.problem, joint.problem.study.sightings
-        self._older, self._marked = self._find_marks(derived)
+        self._older, self._marked = self._find_marks(spec.columns)
         sightings, variables = self._sightings, self._problem.variables
         self._rows = np.argsort(sightings.own)[(sightings.own < 0).sum() :]
         self._traits = frozenset(variables.roots(inputs(self._problem.study.detection)) - variables.by_census)
+        self._certain = sightings.first & (evaluate_condition(spec.never_missed, sightings.whole) == 1)
+        if spec.never_missed is None and self._marked.any() and self._shows_no_earlier_arrivals():
+            self._certain = sightings.first
+            warn(
+                "never-missed",
+                f"{sightings.whole.source}: none of those first seen has the size of one that arrived earlier and was "
+                "missed. So every individual is taken to be found as soon as it arrives, and missed only later. To "
+                f"confirm that, add never_missed = 1 to [{spec.place}]; to deny it, never_missed = 0.",
+            )
 
     @functools.cached_property
     def at_estimate(self) -> Correction:
@@ -51,19 +66,21 @@ class Missed:
     def correction(self, values: Mapping[str, Array], weights: Array | None) -> Correction:
         """``values`` has the rates' parameters, and ``weights`` one for each row of the table."""
         sightings, theta = self._sightings, self.joint.theta(values)
-        (matrix, offset), measured = self._design, self._problem.variables.measured
-        counts = 1 / expit(matrix @ theta + offset)
-        usual = pd.Series(counts[measured]).groupby(sightings.census[measured]).mean()
-        counts[~measured] = usual.reindex(sightings.census[~measured]).fillna(np.nanmean(counts[measured]))
-        later = np.pad(sightings.rows, ((0, 0), (0, 1)), constant_values=NONE)[
-            sightings.individual, sightings.census + 1
-        ]
-        newborn = np.ones(len(counts))
-        if self._marked.any():
+        counts, rows = self._counts(theta), np.pad(sightings.rows, ((0, 0), (0, 1)), constant_values=NONE)
+        later, newborn = rows[sightings.individual, sightings.census + 1], np.ones(len(counts))
+        if (doubtful := self._marked & ~self._certain).any():
             drawn = np.append(np.ones(len(self._rows)) if weights is None else weights, 1.0)[sightings.own]
-            newborn[self._marked] = self._newborn(theta, np.nan_to_num(counts, nan=1.0), drawn)
+            newborn[doubtful] = self._newborn(theta, counts, drawn)[doubtful[self._marked]]
         whole = Correction(counts, np.append(counts, 1.0)[later], newborn, self._older, self._traits)
         return whole.take(self._rows)
+
+    def _counts(self, theta: Array) -> Array:
+        """One that was not measured is taken to be like those that were."""
+        (matrix, offset), measured, census = self._design, self._problem.variables.measured, self._sightings.census
+        counts = 1 / expit(matrix @ theta + offset)
+        usual = pd.Series(counts[measured]).groupby(census[measured]).mean()
+        counts[~measured] = usual.reindex(census[~measured]).fillna(np.nanmean(counts[measured]))
+        return np.where(self._certain, 1.0, counts)
 
     @functools.cached_property
     def _design(self) -> tuple[sparse.csr_array, Array]:
@@ -139,46 +156,82 @@ class Missed:
             self._problem.batch(steps[steps != NONE], to_mesh=True) if (steps != NONE).any() else None,
         )
 
-    def _newborn(self, theta: Array, counts: Array, drawn: Array) -> Array:
-        problem, census, censuses = self._problem, self._sightings.census, len(self._sightings.times)
-        variables, states = problem.variables, problem.states
+    def _earlier_arrivals(self, theta: Array, unseen: Array) -> Array:
+        """(censuses, states): the survivors of the unmarked, of whom each row stands for ``unseen``."""
+        census, censuses = self._sightings.census, len(self._sightings.times)
         rows, released, batch = self._unmarked
-        unseen, earlier = drawn * (counts - 1), np.zeros((censuses, len(states.size)))
-        if batch is not None:
-            wanted, have = (np.bincount(census[x], unseen[x], censuses) for x in (rows, released))
-            scaled = (
-                unseen[released] * np.divide(wanted, have, out=np.zeros(censuses), where=have > 0)[census[released]]
-            )
-            by_census = sparse.csr_array(
-                (scaled, (census[released] + 1, np.arange(len(scaled)))), (censuses, len(scaled))
-            )
-            earlier = by_census @ problem.likelihood.arrivals(theta, batch)
-        new = np.flatnonzero(self._marked)
-        weights, measured = (drawn * counts)[new], variables.measured[new]
-        state = states.nearest(variables.size_of[new[measured]], variables.class_of[new[measured]])
+        if batch is None:
+            return np.zeros((censuses, len(self._problem.states.size)))
+        wanted, have = (np.bincount(census[x], unseen[x], censuses) for x in (rows, released))
+        scaled = unseen[released] * _ratio(wanted, have)[census[released]]
+        cells = census[released] + 1, np.arange(len(scaled))
+        by_census = sparse.csr_array((scaled, cells), (censuses, len(scaled)))
+        return by_census @ self._problem.likelihood.arrivals(theta, batch)
+
+    def _mixture(self, theta: Array, counts: Array, drawn: Array) -> tuple[Mixture, Array]:
+        """Of the marked first sightings. Also the state of each, or NONE."""
+        variables, states, new = self._problem.variables, self._problem.states, np.flatnonzero(self._marked)
+        counts, census, measured = np.nan_to_num(counts, nan=1.0), self._sightings.census[new], variables.measured[new]
+        state, weights = np.full(len(new), NONE), (drawn * counts)[new]
+        state[measured] = states.nearest(variables.size_of[new[measured]], variables.class_of[new[measured]])
+        earlier = self._earlier_arrivals(theta, drawn * (counts - 1))
         found = np.zeros_like(earlier)
-        np.add.at(found, (census[new[measured]], state), weights[measured])
-        total, with_state = np.bincount(census[new], weights, censuses), found.sum(axis=1)
-        found *= np.divide(total, with_state, out=np.zeros(censuses), where=with_state > 0)[:, None]
-        shares = share_of_recruits(found, earlier, states)
-        with np.errstate(all="ignore"):
-            overall = np.where(with_state > 0, (shares * found).sum(axis=1), total - earlier.sum(axis=1)) / total
-        newborn = np.nan_to_num(overall, nan=1.0, neginf=0.0).clip(0, 1)[census[new]]
-        newborn[measured] = shares[census[new[measured]], state]
-        return newborn
+        np.add.at(found, (census[measured], state[measured]), weights[measured])
+        total = np.bincount(census, weights, len(found))
+        return Mixture(found * _ratio(total, found.sum(axis=1))[:, None], earlier, total, states), state
+
+    def _newborn(self, theta: Array, counts: Array, drawn: Array) -> Array:
+        mixture, state = self._mixture(theta, counts, drawn)
+        shares, census = mixture.shares(), self._sightings.census[self._marked]
+        by_count = (mixture.total - mixture.earlier.sum(axis=1)).clip(0)
+        recruits = np.where(mixture.found.any(axis=1), (shares * mixture.found).sum(axis=1), by_count)
+        return np.where(state == NONE, _ratio(recruits, mixture.total)[census], shares[census, state])
+
+    def _shows_no_earlier_arrivals(self) -> bool:
+        if self._problem.variables.trait is None:
+            return False
+        theta = self.joint.theta({})
+        counts = self._counts(theta)
+        mixture = self._mixture(theta, counts, np.ones(len(counts)))[0]
+        gain = mixture._replace(earlier=0 * mixture.earlier).loglik() - mixture.loglik()
+        return bool(gain / np.nanmean(counts[self._marked]) > _CLEARLY_BETTER)
 
 
-def share_of_recruits(found: Array, earlier: Array, states: HiddenStates) -> Array:
-    """(censuses, states), from the unmarked that were ``found`` there and those expected of ``earlier`` arrivals."""
-    if len(states.size) == 1:
-        return (1 - earlier / np.maximum(found, 1e-300)).clip(0, 1)
-    shares, position = (1 - earlier / np.maximum(found, 1e-300)).clip(0.01, 1), states.position
-    for _ in range(_ROUNDS):
-        recruits = shares * found
-        by_state = recruits.sum(axis=0) + 1e-300
-        mean = by_state @ position / by_state.sum()
-        variance = max(by_state @ (position - mean) ** 2 / by_state.sum(), 0.1)
-        density = np.exp(-((position - mean) ** 2) / (2 * variance)) * np.bincount(states.kind, by_state)[states.kind]
-        expected = np.outer(recruits.sum(axis=1), density / density.sum()) + 1e-300
-        shares = expected / (expected + earlier)
-    return shares
+class Mixture(NamedTuple):
+    """found, earlier: (censuses, states): the unmarked, and those expected of earlier arrivals.
+    total: the unmarked at each census, measured or not.
+    """
+
+    found: Array
+    earlier: Array
+    total: Array
+    states: HiddenStates
+
+    def recruits(self) -> Array:
+        """(censuses, states): those expected."""
+        shares, kind, position = 1 - _ratio(self.earlier, self.found), self.states.kind, self.states.position
+        if len(position) == 1:
+            return shares.clip(0, 1) * self.found
+        shares = shares.clip(0.01, 1)
+        for _ in range(_ROUNDS):
+            recruits = shares * self.found
+            by_state = recruits.sum(axis=0) + _TINY
+            mean = by_state @ position / by_state.sum()
+            variance = max(by_state @ (position - mean) ** 2 / by_state.sum(), 0.1)
+            density = np.exp(-((position - mean) ** 2) / (2 * variance)) * np.bincount(kind, by_state)[kind]
+            expected = np.outer(recruits.sum(axis=1), density / density.sum()) + _TINY
+            shares = expected / (expected + self.earlier)
+        return expected
+
+    def shares(self) -> Array:
+        recruits = self.recruits() + _TINY
+        return recruits / (recruits + self.earlier)
+
+    def loglik(self) -> float:
+        """Poisson's, but for a constant, at the censuses that have first sightings."""
+        expected = self.recruits() + self.earlier + _TINY
+        return float((self.found * np.log(expected) - expected)[self.found.any(axis=1)].sum())
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

@@ -9,8 +9,10 @@ from typing import NoReturn
 import numpy as np
 
 from ipmstats.arrays import Array, level_label
+from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, collect, listing, warn
 from ipmstats.rates.detection.joint_fit import JointFit
+from ipmstats.rates.detection.likelihood import DETECTION
 from ipmstats.rates.detection.parameters import Part
 from ipmstats.rates.engine.problem import Solution
 from ipmstats.rates.fitted_regression import FittedRegression
@@ -79,6 +81,16 @@ def fitted_rates(joint: JointFit) -> dict[str, FittedRegression]:
     return {fit.name: replace(fit, warnings=tuple(notices))} | rates
 
 
+def detection_share(joint: JointFit) -> FittedRegression:
+    """Detection as a regression on the resightings, to which a prior can be scaled. Its responses mean nothing."""
+    part, sites = joint.problem.parts["detection"], joint.problem.sites[DETECTION]
+    spec, rows = part.regression.spec, np.arange(max(sites.seen, 2)) % sites.seen
+    columns = {name: x[rows] for name, x in sites.values.items()}
+    columns |= dict.fromkeys(spec.response.names, np.arange(len(rows)) % 2)
+    table = TidyTable(spec.name, spec.place, columns, rows)
+    return _share(joint, part, Sample.build(part.regression, RowSelection(table, np.arange(len(rows)), {})), np.nan, 0)
+
+
 def log_jacobian(joint: JointFit) -> float:
     """What puts growth's own log-likelihood on the scale of the trait."""
     growth, alone = joint.problem.study.growth, joint.problem.growth_alone
@@ -111,7 +123,10 @@ def _with_fates(joint: JointFit) -> RowSelection:
 
 def _share(joint: JointFit, part: Part, sample: Sample, loglik: float, k: float) -> FittedRegression:
     regression, problem, name = part.regression, joint.problem, part.regression.spec.name
-    values, places = joint.values(joint.point.x, joint.point.spreads)[name], joint.places[name]
+    survival = problem.study.survival.name
+    first = len(problem.parts["survival"].places) if name == survival else len(joint.places[survival])
+    own = slice(start := 0 if regression.detection else first, start + len(regression.parameter_names))
+    values, places = joint.stacked(*joint.point[:2])[own], np.concatenate(list(joint.places.values()))[own]
     theta, count = problem.parameters.theta(joint.point.x), regression.estimate_count
     modes = [part.modes(term, sample.levels[each.group]) for term, each in enumerate(regression.random)]
     held = [x.coefficients[list(fixed_positions(x.regression))] for x in problem.parts.values()]
@@ -129,7 +144,7 @@ def _share(joint: JointFit, part: Part, sample: Sample, loglik: float, k: float)
         loglik=loglik,
         k=k,
         status="converged" if joint.point.converged else "not-converged",
-        points=int(bool(modes)),
+        points=0,
         separated=flags["separated"][:count],
         boundary=flags["at its bound"][:count],
         redundant=flags["left out"][:count],
@@ -137,8 +152,6 @@ def _share(joint: JointFit, part: Part, sample: Sample, loglik: float, k: float)
         null_space=np.zeros((count, 0)),
         edf=tuple(float(joint.degrees_of_freedom[part.coefficients[x.columns]].sum()) for x in regression.curves),
     )
-    first = 0 if regression.detection else len(joint.covariance) - len(values)
-    own = slice(first, first + len(values))
     of_modes = [joint.effect_covariance[x[:, :, None], x[:, None, :]] for x in modes]
     engine = _Estimates(solution, joint.covariance[own, own], of_modes, regression.spec.place)
     source = JointShare(SampleFit(regression, sample, engine), notes, joint)  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing, suggest
 from ipmstats.model.keys import Section
+from ipmstats.model.regression import DETECTION
 from ipmstats.rates.engine.problem import Problem
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.regression import Regression
@@ -125,6 +126,8 @@ def priors_for(rate: FittedRegression, given: Mapping[str, Any]) -> Priors:
     of_smooths = {name: smooth.scales[j : j + 1] for smooth in smooths for j, name in enumerate(smooth.names)}
     known = [name for k, name in enumerate(names[: regression.estimate_count]) if scales[k] or (k < count and free[k])]
     for name, content in {**regression.spec.priors, **given}.items():
+        if regression.detection and name.startswith(f"{DETECTION}."):
+            continue
         place = f"rates.{rate.name}.priors.{name}"
         if name not in (allowed := [*known, *of_smooths]):
             raise ModelError(

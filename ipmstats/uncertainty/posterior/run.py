@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +14,20 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect
 from ipmstats.fitted.blocks import RegressionBlock
+from ipmstats.fitted.joint_block import JointBlock
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.keys import Section, as_integer, as_number
+from ipmstats.model.regression import DETECTION
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.inference import require_own_likelihood
+from ipmstats.streams import stream
 from ipmstats.uncertainty.coverage import covers
 from ipmstats.uncertainty.dependence import coupled_draws
 from ipmstats.uncertainty.draw_set import DrawSet
 from ipmstats.uncertainty.posterior import checks
 from ipmstats.uncertainty.posterior.priors import Priors, priors_for
+from ipmstats.uncertainty.posterior.with_detection import JointPosterior, detection_priors
 from ipmstats.uncertainty.workers import Workers, draw_count
 
 _LEAST_IN_A_CHAIN = 500
@@ -59,21 +65,35 @@ def sample(
         )
     from ipmstats.uncertainty.posterior import sampler
 
+    length, tune = max(math.ceil(count / chains), _LEAST_IN_A_CHAIN), as_integer(tune, "tune", least=50)
     data = sampler.sample(
-        list(by_rate.values()),
-        draws=max(math.ceil(count / chains), _LEAST_IN_A_CHAIN),
-        tune=as_integer(tune, "tune", least=50),
+        [by_rate[block.rate.name] for block in fitted.blocks if isinstance(block, RegressionBlock)],
+        draws=length,
+        tune=tune,
         chains=chains,
         cores=min(chains, os.cpu_count() or 1) if workers.jobs == -1 else workers.jobs,
         seed=seed,
         target=target_accept,
         progress=sys.stdout.isatty() if workers.progress is None else workers.progress,
     )
+    for each in fitted.joint_blocks:
+        posterior = _joint_posterior(fitted, each, by_rate)
+        found_in_chains = [
+            posterior.chain(length, tune, stream(seed, f"posterior {each.name}", k)) for k in range(chains)
+        ]
+        own = np.split(
+            np.array(found_in_chains)[..., each.used], np.cumsum(list(map(len, each.rates.values()))), axis=-1
+        )
+        for name, values in zip(each.rates, own, strict=False):
+            data = sampler.with_rate(data, name, fitted.regressions[name].regression.parameter_names, values)
     with collect(forward=True) as notices:
-        found = sampler.diagnose(data, list(by_rate))
+        found = sampler.diagnose(data, list(fitted.regressions))
     vectors = np.tile(fitted.estimate, (count, 1))
     for block in fitted.blocks:
-        if isinstance(block, RegressionBlock):
+        if isinstance(block, JointBlock):
+            for name, positions in block.rates.items():
+                vectors[:, positions] = _spread_evenly(_stacked(data, name), count)
+        elif isinstance(block, RegressionBlock):
             vectors[:, block.positions] = _parameters(data, block.rate, count)
         else:  # It has no likelihood to sample.
             vectors[:, block.positions] = block.normal_draws(count, seed)
@@ -88,7 +108,18 @@ def priors_by_rate(fitted: FittedModel, given: object) -> dict[str, Priors]:
     for name, content in Section("priors", given or {}).content.items():
         rate, _, term = name.partition(".")
         own[fitted.regression(rate).name][term] = content
-    return {name: priors_for(rate, own[name]) for name, rate in fitted.regressions.items()}
+    by_rate = {name: priors_for(rate, own[name]) for name, rate in fitted.regressions.items()}
+    return by_rate | {
+        f"{x.name}.{DETECTION}": detection_priors(x.joint, own.get(x.name, {})) for x in fitted.joint_blocks
+    }
+
+
+def _joint_posterior(fitted: FittedModel, block: JointBlock, by_rate: Mapping[str, Priors]) -> JointPosterior:
+    """A rate that a what-if has replaced is still a part of the likelihood, and has the default priors."""
+    rates, parts = fitted.detections[block.table].rates, block.joint.problem.parts
+    priors = {name: by_rate[name] if name in block.rates else priors_for(rate, {}) for name, rate in rates.items()}
+    by_part = {key: priors[part.regression.spec.name] for key, part in parts.items()}
+    return JointPosterior(block.joint, by_part | {"detection": by_rate[f"{block.name}.{DETECTION}"]})
 
 
 def priors_in_words(fitted: FittedModel, given: object) -> pd.Series:
@@ -111,6 +142,7 @@ def draws_of(data: Any, rate: FittedRegression, most: int) -> list[checks.Draw]:
     """A rate's coefficients and all its random effects in each draw, thinned to at most ``most``."""
     from ipmstats.uncertainty.posterior.sampler import effects_name
 
+    require_own_likelihood(rate)
     coefficients = _stacked(data, rate.name)[:, : rate.regression.coefficient_count]
     effects = [_stacked(data, effects_name(rate.name, k)) for k in range(len(rate.regression.random))]
     kept = range(0, len(coefficients), math.ceil(len(coefficients) / most))
@@ -124,7 +156,11 @@ def _parameters(data: Any, rate: FittedRegression, count: int) -> Array:
 
     kept = [effects_name(rate.name, k) for k, part in enumerate(rate.regression.random) if part.modes]
     values = np.hstack([x.reshape(len(x), -1) for x in (_stacked(data, name) for name in (rate.name, *kept))])
-    return rate.sample_fit.engine.constrained(values[np.linspace(0, len(values) - 1, count).round().astype(int)])
+    return rate.sample_fit.engine.constrained(_spread_evenly(values, count))
+
+
+def _spread_evenly(values: Array, count: int) -> Array:
+    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
 
 
 def _stacked(data: Any, name: str) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ipmstats.arrays import Array
 from ipmstats.errors import FitError, IpmError, listing, warn
@@ -38,6 +39,7 @@ except ImportError as error:
     ) from None
 
 _WORST_RHAT, _LEAST_ESS = 1.01, 400
+_OLD_ARVIZ = int(az.__version__.partition(".")[0]) < 1
 
 
 class _LogLikelihood(Op):
@@ -149,6 +151,11 @@ def sample(
     progress: bool,
 ) -> Any:
     """ArviZ data with a variable for each rate's parameters, and one for each of its random terms."""
+    if not priors:
+        return _arviz_data(
+            posterior=xr.Dataset(coords={"chain": range(chains), "draw": range(draws)}),
+            sample_stats=xr.Dataset({"diverging": (("chain", "draw"), np.zeros((chains, draws), dtype=bool))}),
+        )
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)  # Its messages are replaced by warnings of ours.
@@ -165,6 +172,17 @@ def sample(
         raise FitError(f"The sampler could not run: {error}. Simplify the rates, or give tighter priors.") from None
     finally:
         logger.setLevel(level)
+
+
+def with_rate(data: Any, rate: str, names: Sequence[str], values: Array) -> Any:
+    """The data with a rate that was sampled elsewhere, as (chains, draws, parameters)."""
+    dimension = f"{rate}_parameter"
+    data.posterior[rate] = xr.DataArray(values, {dimension: list(names)}, ("chain", "draw", dimension))
+    return data
+
+
+def _arviz_data(**groups: Any) -> Any:
+    return az.InferenceData(**groups) if _OLD_ARVIZ else xr.DataTree.from_dict(groups)
 
 
 def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
@@ -199,14 +217,11 @@ def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
 
 def leave_one_out(log_likelihood: Array) -> tuple[Array, Array]:
     """From (chains, draws, rows), each row's PSIS-LOO log predictive density and its Pareto k."""
-    import xarray as xr
-
     groups = {
         "posterior": xr.Dataset({"total": (("chain", "draw"), log_likelihood.sum(axis=-1))}),
         "log_likelihood": xr.Dataset({"y": (("chain", "draw", "row"), log_likelihood)}),
     }
-    old = int(az.__version__.partition(".")[0]) < 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = az.loo(az.InferenceData(**groups) if old else xr.DataTree.from_dict(groups), pointwise=True)
-    return np.asarray(result.loo_i if old else result.elpd_i), np.asarray(result.pareto_k)
+        result = az.loo(_arviz_data(**groups), pointwise=True)
+    return np.asarray(result.loo_i if _OLD_ARVIZ else result.elpd_i), np.asarray(result.pareto_k)
