@@ -139,6 +139,10 @@ class LifeCycleWriter:
             where=where,
         )
         model["rates.survival"].put(candidates=[{"formula": f"~ {shapes[1]}{terms}"}])
+        if (absences := found.survival.absences) and not (where or found.intervals):
+            terms = [*["size"] * absences.by_size, *[f"(1 | {self._time})"] * (absences.by_year and not self._plain)]
+            reason = "some are missed and seen again, so absence is not death, and the chance of being seen is fitted"
+            model["rates.survival"].guess(reason, detection=f"~ {' + '.join(terms) or 1}")
         after = np.where(found.survival.survived == 0, np.nan, found.size.next_values)
         stale = found.layout.transitions and (~np.isnan(found.size.next_values) & (found.survival.survived == 0)).any()
         uneven = not self._plain and _spread_depends_on_size(self._sizes, after)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.census.plot_surveys import survey_gaps
+from ipmstats.drafting.absences import Absences, study_absences
 from ipmstats.drafting.choices import Candidate, Choice, Choices, Question
 from ipmstats.drafting.columns import Column, Mark, evaluate, rows_of, united
 from ipmstats.drafting.evidence import correlation, ranks, share
@@ -40,6 +41,7 @@ class Survival:
     marks: those that have been given a meaning.
     dormancy: in a table of transitions, the columns that say who is dormant now and next; in others, none are needed.
     visited: the share of established individuals that a census reaches, if it leaves many out.
+    absences: if many are overlooked, what that depends on.
     """
 
     response: Choice
@@ -50,6 +52,7 @@ class Survival:
     dormancy: dict[str, str] | None = None
     plot: Column | None = None
     visited: float | None = None
+    absences: Absences | None = None
 
 
 def find_survival(layout: Layout, size: Size, plots: Sequence[Column], choices: Choices) -> Survival:
@@ -97,7 +100,7 @@ def _of_histories(
         found.keys.append((f"who is dormant: {'; '.join(statuses.reasons[DORMANT])}", keys))
         found.dormancy = {}
     _add_unsurveyed_plots(found, layout, plots)
-    _add_gaps(found, histories, statuses, choices)
+    _add_gaps(found, histories, size, statuses, choices)
     _check_deaths(found, statuses, choices)
     return found
 
@@ -112,8 +115,8 @@ def _add_unsurveyed_plots(found: Survival, layout: Layout, plots: Sequence[Colum
         found.keys.append((reason, {"plot": gaps.column}))
 
 
-def _add_gaps(found: Survival, histories: Histories, statuses: Statuses, choices: Choices) -> None:
-    """Individuals that have no status between two sightings were dormant, or missed. The values cannot say which."""
+def _add_gaps(found: Survival, histories: Histories, size: Size, statuses: Statuses, choices: Choices) -> None:
+    """Individuals that have no status between two sightings were dormant, or missed, or not looked for."""
     census, explained = histories.census, found.active | rows_of(statuses.marks, len(found.active))
     gap = found.active & (found.survived == 1) & (histories.next(explained + 0.0) != 1) & ~histories.repeated
     plot = found.plot.labels + 1 if found.plot else np.zeros(len(census), dtype=int)
@@ -123,13 +126,20 @@ def _add_gaps(found: Survival, histories: Histories, statuses: Statuses, choices
     if (missed := share(gap, survivors)) < MATTERS:
         return
     deaths_recorded = bool(statuses.meanings[DEAD])
+    absences = study_absences(histories, np.where(found.active, size.values, np.nan), gap)
     options = [
-        Candidate("unvisited", "nobody looked for them. Their fates are left out, and their offspring allowed for"),
-        Candidate("not-found", "they were looked for and overlooked. Those that are never seen again count as dead"),
+        Candidate("not-found", f"they were overlooked, so the chance of being seen is fitted; {absences.evidence}"),
         Candidate("dormant", "they were alive below ground, which gets a stage of its own"),
-    ]
+    ][:: -1 if absences.grew_on is False else 1]
+    if deaths_recorded:
+        options.insert(
+            0,
+            Candidate("unvisited", "nobody looked for them. Their fates are left out, and their offspring allowed for"),
+        )
     text = f"Where were those with no record between two sightings? They are {missed:.0%} of the known survivors."
-    chosen = choices.choose(Question("unseen", text, options[not deaths_recorded :], in_place=False)).value
+    sure = bool(absences.grew_on) and not deaths_recorded
+    chosen = choices.choose(Question("unseen", text, options, in_place=False), sure=sure).value
+    found.absences = absences if chosen == "not-found" else None
     evidence = next(x.evidence for x in options if x.value == chosen)
     keys = {"unseen": chosen} | ({"lost": "dead"} if chosen == "not-found" and deaths_recorded else {})
     for _, earlier in found.keys:

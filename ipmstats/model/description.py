@@ -98,7 +98,8 @@ def describe(document: Mapping[str, Any]) -> Description:
     states = {name: parse_state(name, content) for name, content in entries("states")}
     stages = parse_stages(keys.section("stages"), states)
     rates = {name: parse_rate(name, content) for name, content in entries("rates")}
-    paths = {name: parse_path(name, content, stages, states) for name, content in entries("paths")}
+    written = dict(entries("paths")) or _survival_alone(rates if not states else {})
+    paths = {name: parse_path(name, content, stages, states) for name, content in written.items()}
     check_reached(stages, paths)
     given, data = keys.section("parameters"), _tables(keys, rates)
     yearly = {name: given.section(name) for name, value in entries("parameters") if isinstance(value, Mapping)}
@@ -155,3 +156,9 @@ def _tables(keys: Section, rates: Mapping[str, Rate]) -> Mapping[str, Any]:
             data.fail(name, "each table needs a name. Head its keys with [data.NAME], as in [data.plants].")
     named = [rate.data or ONLY_TABLE for rate in rates.values() if isinstance(rate, (RegressionSpec, Aggregate))]
     return data.content or {name: {} for name in named}
+
+
+def _survival_alone(rates: Mapping[str, Rate]) -> dict[str, object]:
+    """A capture-recapture model with no states needs no path to be written."""
+    fitted = [name for name, rate in rates.items() if isinstance(rate, RegressionSpec) and rate.detection]
+    return {"stay": {"kind": "survival", "rate": f"`{fitted[0]}`"}} if len(fitted) == 1 else {}

@@ -5,7 +5,10 @@ from scipy.special import expit, logit
 
 from tests.censuses import FIRST, census, model
 
-GIVEN_BIRTHS = {"establishment": {"value": 0.05}, "recruit_size": {"family": "normal", "mu": 1.2, "sigma": 0.5}}
+GIVEN_BIRTHS = {
+    "establishment": {"value": 0.05},
+    "recruit_size": {"formula": None, "where": None, "mu": 1.2, "sigma": 0.5},
+}
 
 
 def sighted(plants, seed, chance=0.6, slope=0.0, by_year=0.0):

@@ -55,7 +55,7 @@ def choose_sizes(growth: SampleFit, scale: ResponseScale, seen: Array, arrived: 
         narrow, wide = np.nanquantile(sds, [0.05, 0.9])
         lower, upper = values.min() - _REACH * wide, values.max() + _REACH * wide
         plans.append((_NODES_PER_SD * (upper - lower) / max(narrow, 1e-300), lower, upper))
-    logged = len(plans) > 1 and plans[1][0] < plans[0][0]
+    logged = bool(plans[-1][0] < plans[0][0])
     needed, lower, upper = plans[logged]
     if (whole and not logged) or (whole and np.exp(upper) < MAX_NODES):
         _, lower, upper = plans[0]
