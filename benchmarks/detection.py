@@ -33,7 +33,7 @@ def one_study(cell: int, number: int) -> dict[str, Any]:
     model = first_seen(detection, last) if births == "first seen" else model
     with collect() as notices:
         found = model.fit(study(1000 * cell + number, INDIVIDUALS, INTERVALS, chance, slope)).delta_method("lambda")
-    own, overall = found.table.loc["lambda"], found.overall.loc["lambda"]
+    own, overall = found.summary().loc["lambda"], found.overall.loc["lambda"]
     truth = growth_rate(kernel())
     return {
         "cell": cell,

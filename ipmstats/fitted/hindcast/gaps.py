@@ -183,7 +183,7 @@ def survivor_gaps(observed: Observed, paths: Sequence[Expected], stages: Sequenc
 def recruit_gap(
     observed: Observed, paths: Sequence[Expected], dispersions: Sequence[Array], recruits: Recruits, *, at_least: bool
 ) -> Iterator[Gap]:
-    counts, newborn = _corrections(observed)
+    counts = observed.stands_for
     observed = replace(observed, counts=observed.counts * counts)
     sums, size = _Intervals(observed), observed.table.size
     # A stage that has no birth path is predicted too: it makes none.
@@ -193,7 +193,7 @@ def recruit_gap(
     for each, dispersion in zip(paths, dispersions, strict=True):
         spread[each.rows] += each.numbers * np.sqrt(dispersion)
     measured = sums.by_plot(rows, 1.0) * recruits.surveyed
-    found = sums.by_plot(recruits.rows, newborn[recruits.rows], recruits.interval) * (measured > 0)
+    found = sums.by_plot(recruits.rows, recruits.newborn, recruits.interval) * (measured > 0)
     new, old = rows[recruits.new[rows]], rows[~recruits.new[rows]]
     counted = sums.by_plot(old, 1.0)
 
@@ -209,9 +209,7 @@ def recruit_gap(
         parents = sums.by_plot(np.flatnonzero(~recruits.new & (observed.census >= 0)), 1.0)
     predicted, variance = over_parents(numbers, parents), over_parents(numbers + spread**2, parents)
     # Who happened to be seen adds to the error of both, and so does the number of earlier arrivals.
-    by_chance = sums.by_plot(
-        recruits.rows, (counts - 1)[recruits.rows] * (2 - newborn[recruits.rows]), recruits.interval
-    )
+    by_chance = sums.by_plot(recruits.rows, (counts - 1)[recruits.rows] * (2 - recruits.newborn), recruits.interval)
     variance += (by_chance + sums.by_plot(rows, ((counts - 1) * numbers**2)[rows])) * (measured > 0)
     if measured.any():
         unmeasured = 1 - (counted * (measured > 0)).sum() / max((parents * (measured > 0)).sum(), 1)
@@ -223,13 +221,6 @@ def recruit_gap(
             at_least=at_least,
             unmeasured=float(unmeasured),
         )
-
-
-def _corrections(observed: Observed) -> tuple[Array, Array]:
-    """The individuals that each row stands for, and the chance that a first sighting is of a recruit."""
-    if observed.correction is None:
-        return np.ones(observed.table.size), np.ones(observed.table.size)
-    return np.nan_to_num(observed.correction.counts, nan=1.0), observed.correction.newborn
 
 
 def survivor_trait_gaps(
@@ -270,7 +261,7 @@ def recruit_trait_gaps(observed: Observed, paths: Sequence[Expected], recruits: 
     if kept.sum() < _FEWEST_VALUES:
         return
     rows, values = recruits.rows[kept], recruits.values[trait][kept]
-    stands_for = np.multiply(*_corrections(observed))[rows]
+    stands_for = observed.stands_for[rows] * recruits.newborn[kept]
     found = [sums.sum(rows, stands_for * values**power, recruits.interval[kept]) for power in range(3)]
     # Each interval counts by the recruits that it had, so that an error in their number makes none in their size.
     predicted = [np.divide(x * found[0], predicted[0], out=np.zeros(len(x)), where=found[0] > 0) for x in predicted]

@@ -58,6 +58,11 @@ class Observed:
     correction: Correction | None = None
 
     @property
+    def stands_for(self) -> Array:
+        """For how many individuals each that was seen stands."""
+        return np.nan_to_num(self.correction.counts, nan=1.0) if self.correction else np.ones(self.table.size)
+
+    @property
     def survivors(self) -> Array:
         """For how many survivors each that was seen at the next census stands."""
         return np.nan_to_num(self.correction.next_counts, nan=1.0) if self.correction else np.ones(self.table.size)

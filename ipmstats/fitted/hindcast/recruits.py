@@ -26,6 +26,7 @@ class Recruits(NamedTuple):
     surveyed: (censuses, plots): whether recruits were looked for at the end of the interval.
     new: a mask of the rows that are a recruit's first.
     fewest, most: (censuses, plots): bounds on the other individuals that were alive at its start, measured or not.
+    newborn: for each of ``rows``, the chance that it is a recruit and not an earlier arrival that was missed.
     """
 
     rows: Array
@@ -35,6 +36,7 @@ class Recruits(NamedTuple):
     new: Array
     fewest: Array
     most: Array
+    newborn: Array
 
 
 def recruit_regressions(fitted: FittedModel) -> list[RegressionSpec]:
@@ -94,7 +96,17 @@ def find_recruits(fitted: FittedModel, observed: Observed) -> Recruits | None:
         overlooked = (new & ~rows & (interval >= 0) & surveyed[interval, observed.plot]).sum()
         fewest = fewest if overlooked > (1 - _NEARLY_ALL) * rows.sum() else known
     rows = np.flatnonzero(rows & (interval >= 0) & surveyed[interval, observed.plot])
-    return Recruits(rows, interval[rows], {name: x[rows] for name, x in values.items()}, surveyed, first, fewest, most)
+    newborn = np.ones(len(rows))
+    if (correction := observed.correction) and (marked is None or _marks(fitted, table.name) & correction.older.keys()):
+        newborn = correction.newborn[rows]
+    values = {name: x[rows] for name, x in values.items()}
+    return Recruits(rows, interval[rows], values, surveyed, first, fewest, most, newborn)
+
+
+def _marks(fitted: FittedModel, table: str) -> set[str]:
+    """The columns by which the model tells recruits."""
+    tests = [spec.where for spec in recruit_regressions(fitted) if spec.where is not None]
+    return {name for test in tests or _counts_in_births(fitted, table) for name in test.names}
 
 
 def _extreme_census(observed: Observed, pick: np.ufunc) -> Array:

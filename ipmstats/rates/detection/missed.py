@@ -68,7 +68,8 @@ class Missed:
         sightings, theta = self._sightings, self.joint.theta(values)
         counts, rows = self._counts(theta), np.pad(sightings.rows, ((0, 0), (0, 1)), constant_values=NONE)
         later, newborn = rows[sightings.individual, sightings.census + 1], np.ones(len(counts))
-        if (doubtful := self._marked & ~self._certain).any():
+        # With no mark of first sightings, only the hindcast of the estimate asks which are recruits.
+        if (doubtful := self._marked & ~self._certain).any() and (self._older or not values):
             drawn = np.append(np.ones(len(self._rows)) if weights is None else weights, 1.0)[sightings.own]
             newborn[doubtful] = self._newborn(theta, counts, drawn)[doubtful[self._marked]]
         whole = Correction(counts, np.append(counts, 1.0)[later], newborn, self._older, self._traits)
@@ -140,7 +141,8 @@ class Missed:
         for name, expression in derived.items():
             if name not in older and not expression.names.isdisjoint(older):
                 older[name] = np.broadcast_to(expression.evaluate({**columns, **older}), len(marked))
-        return older, marked
+        sought = sightings.records[sightings.individual, sightings.census - 1] != UNSOUGHT
+        return older, marked if older else sightings.first & (sightings.census > 0) & sought
 
     @functools.cached_property
     def _unmarked(self) -> tuple[Array, Array, Batch | None]:

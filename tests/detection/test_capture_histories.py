@@ -1,0 +1,76 @@
+"""Histories written as strings, and MARK's input files."""
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ipmstats as ipm
+from ipmstats.census.load import load_census
+from ipmstats.model.tables import parse_table
+
+INP = """/* Simulated. A comment may have a ; and run
+over lines */
+/* a 1 */ 1010 2 0 10.5;
+0110\t0 -1 9.0 ; /* not an id */
+1.01 1 1 8.25;\r
+"""
+
+
+def read(given, **keys):
+    spec = parse_table("birds", {"layout": "strings", **keys})
+    return load_census({"birds": spec}, folder=None, frames={"birds": given}).tables["birds"]
+
+
+@given(st.lists(st.tuples(st.from_regex(r"[01]{5}", fullmatch=True).filter(int), st.integers(1, 3)), max_size=6))
+def test_each_sighting_of_each_individual_is_a_row(records):
+    records = [("11111", 1), *records]
+    table = read(pd.DataFrame(records, columns=["ch", "n"]), frequencies="n")
+    years = table.frame.groupby(table.individuals)["year"].agg(set)
+    found = ["".join("01"[t in own] for t in range(1, 6)) for own in years]
+    assert found == [history for history, count in records for _ in range(count)]
+
+
+def test_an_inp_file_has_groups_covariates_and_losses_on_capture(tmp_path):
+    (path := tmp_path / "birds.inp").write_text(INP)
+    table = read(path, frequencies=["m", "f"], covariates="mass", censuses=[2001, 2002, 2003, 2004])
+    each = table.frame.groupby(table.individuals).agg(
+        {"group": "first", "mass": "first", "year": list, "removed": list}
+    )
+    assert each.to_numpy().tolist() == [
+        *[["m", 10.5, [2001, 2003], [0, 0]]] * 2,
+        ["f", 9.0, [2002, 2003], [0, 1]],
+        ["m", 8.25, [2001, 2004], [0, 0]],
+        ["f", 8.25, [2001, 2004], [0, 0]],
+    ]
+    assert table.frame["id"].iloc[0] == "a 1" and list(table.frame.index.unique()) == [3, 4, 5]
+
+
+def test_leading_zeros_stay_in_text_and_are_put_back_on_numbers(tmp_path):
+    (path := tmp_path / "birds.csv").write_text("ch\n0011\n1101\n")
+    numbers = read(pd.DataFrame({"ch": [11, 1101]}), censuses=[1, 2, 3, 4])
+    assert list(read(path).columns["year"]) == list(numbers.columns["year"]) == [3, 4, 1, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1010 1;\n/* b7 */ 0000 1;", r"row 2 \(id b7\).*no sighting"),
+        ("1010 1;\n1100 1;\n101 1;", "row 3.*4 characters"),
+        ("1010 1;\n1100 1", "line 2.*semicolon"),
+        ("1010 1\n1100 1;\n1111 1;", "line 3.*numbers"),
+        ("1010 1 2;\n1100 1 0;", "frequencies = "),
+        ("1010 1.5;", "whole number"),
+        ("1010 1; /* open", "does not end"),
+        ("1010 99999999999;", "limit"),
+    ],
+)
+def test_a_faulty_file_is_refused_with_its_place(text, message, tmp_path):
+    (path := tmp_path / "birds.inp").write_text(text)
+    with pytest.raises(ipm.IpmError, match=message):
+        read(path)
+
+
+def test_a_column_of_frequencies_is_not_passed_over():
+    with pytest.raises(ipm.DataError, match='frequencies = "freq"'):
+        read(pd.DataFrame({"ch": ["11", "10"], "freq": [4, 9]}))
