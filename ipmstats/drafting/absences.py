@@ -35,7 +35,7 @@ def study_absences(histories: Histories, sizes: Array, absent_next: Array) -> Ab
     rows = measured & ~np.isnan(later)
     absent = np.where(rows, absent_next, np.nan)
     slope = correlation(ranked, absent)
-    by_size, by_year = slope.positive or slope.negative, group_effect(histories.census, absent, sizes) > 0
+    by_size, by_year = bool(slope.positive or slope.negative), group_effect(histories.census, absent, sizes) > 0
     counts = np.bincount(absent_next[rows], minlength=2)
     if counts.min() < _FEWEST_RETURNS:
         return Absences(None, "too few come back for their sizes to tell", by_size, by_year)

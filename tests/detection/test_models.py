@@ -1,5 +1,7 @@
 """Whole models with detection, on simulated studies with a known truth."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,7 +35,8 @@ def complete():
 
 def test_absence_taken_as_death_is_noticed():
     message = warned(model().fit(SEEN))["imperfect-detection"]
-    assert "about 0.6" in message and 'detection = "~ 1" to [rates.survival]' in message
+    assert float(re.search(r"seen is about (0.\d+)", message)[1]) == pytest.approx(0.6, abs=0.03)
+    assert 'detection = "~ 1" to [rates.survival]' in message
     assert "imperfect-detection" not in warned(model().fit(WHOLE))
     assert "last interval" in warned(model(data={"plants": {"unseen": "dormant"}}).fit(SEEN))["imperfect-detection"]
 
@@ -100,7 +103,7 @@ def animals(seed, count=2500):
     alive = np.ones(count, dtype=bool)
     for t, work in enumerate(effort):
         seen = alive & (rng.random(count) < expit(-0.3 + 1.2 * breeds + 0.6 * work))
-        columns = {"sex": np.where(male, "m", "f"), "age": age + t, "state": np.where(breeds, "yes", "no")}
+        columns = {"sex": np.where(male, "m", "f"), "age": age + t, "state": np.where(breeds, "pair", "lone")}
         frames.append(pd.DataFrame({"bird": range(count), "year": t, "effort": work, **columns})[seen])
         alive &= rng.random(count) < expit(1.8 - 0.4 * male - 0.15 * (age + t) + 0.6 * breeds)
         breeds = rng.random(count) < np.where(breeds, 0.8, 0.3)
@@ -114,7 +117,7 @@ def birds(survival, detection):
 
 def test_age_stage_and_covariates_are_followed_while_unseen():
     rate = birds("sex + age + state", "state + effort").fit(animals(0)).rates["survival"]
-    true = {"sex[T.m]": -0.4, "age": -0.15, "state[T.yes]": 0.6, "detection.state[T.yes]": 1.2, "detection.effort": 0.6}
+    true = {"sex[T.m]": -0.4, "age": -0.15, "state[T.pair]": 0.6, "detection.state[T.pair]": 1.2, "detection.effort": 0.6}
     assert near_truth(rate, Intercept=1.8, **true)
     assert (rate.check_detection()["p"] > 0.01).all()
     # Those that breed are easier to see and go on breeding, which a model without that takes for trap response.
@@ -142,9 +145,9 @@ def test_a_year_that_is_left_out_does_not_reach_the_estimates():
 
 def test_candidates_are_compared_on_the_same_histories():
     fit = with_detection().fit(sighted(census(7, 500), 7, slope=0.7))
-    found = fit.compare("survival", [{"detection": "~ size"}, "~ 1", {"where": "plant > 100"}], metrics="lambda").table
+    found = fit.compare("survival", candidates=[{"detection": "~ size"}, "~ 1", {"where": "plant > 100"}], metrics="lambda").table
     assert found["detection"][0] == "~ size" and found["delta"][1] > 10 and "other sightings" in found["problem"][3]
-    assert fit.compare("growth", ["~ 1"]).table["formula"][0] == "size_next ~ size"
+    assert fit.compare("growth", candidates=["~ 1"]).table["formula"][0] == "size_next ~ size"
     with pytest.raises(ipm.AnalysisError, match="same data"):
         ipm.compare({"with": with_detection().fit(SMALL), "without": model().fit(SMALL)})
     both = ipm.compare({formula: with_detection(formula).fit(SMALL) for formula in ("~ 1", "~ size")})

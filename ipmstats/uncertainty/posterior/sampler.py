@@ -150,12 +150,9 @@ def sample(
     target: float,
     progress: bool,
 ) -> Any:
-    """ArviZ data with a variable for each rate's parameters, and one for each of its random terms."""
+    """ArviZ data with a variable for each rate's parameters, and one for each of its random terms; None if no rates."""
     if not priors:
-        return _arviz_data(
-            posterior=xr.Dataset(coords={"chain": range(chains), "draw": range(draws)}),
-            sample_stats=xr.Dataset({"diverging": (("chain", "draw"), np.zeros((chains, draws), dtype=bool))}),
-        )
+        return None
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)  # Its messages are replaced by warnings of ours.
@@ -177,7 +174,10 @@ def sample(
 def with_rate(data: Any, rate: str, names: Sequence[str], values: Array) -> Any:
     """The data with a rate that was sampled elsewhere, as (chains, draws, parameters)."""
     dimension = f"{rate}_parameter"
-    data.posterior[rate] = xr.DataArray(values, {dimension: list(names)}, ("chain", "draw", dimension))
+    labels = {"chain": range(len(values)), "draw": range(values.shape[1]), dimension: list(names)}
+    if data is None:
+        return _arviz_data(posterior=xr.Dataset({rate: xr.DataArray(values, labels, list(labels))}))
+    data.posterior[rate] = xr.DataArray(values, labels, list(labels))
     return data
 
 
@@ -206,7 +206,7 @@ def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
             "effective-size",
             f"The effective sample size is under {_LEAST_ESS} for {listing(poor, 5)}. Ask for over {kept:,} draws.",
         )
-    if divergent := int(data.sample_stats["diverging"].sum()):
+    if hasattr(data, "sample_stats") and (divergent := int(data.sample_stats["diverging"].sum())):
         warn(
             "divergences",
             f"{divergent:,} transitions diverged, so the draws may be biased. Raise target_accept to 0.99, or give "
