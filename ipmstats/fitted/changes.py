@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -165,7 +166,7 @@ def _warn_if_idle(fitted: FittedModel, changed: Sequence[str]) -> None:
         rate, _, term = name.partition(".")
         if name in model.covariates and name not in dependencies.used:
             warn("no-effect", f"covariates.{name}: no rate or path uses this, so it changes nothing.")
-        elif rate in fitted.vital.regressions and term.startswith(("sd(", "cor(")):
+        elif rate in fitted.vital.regressions and re.match(r"(\w+\.)?(sd|cor)\(", term):
             averaged = dependencies.free_groups(rate) if fitted.vital.regressions[rate].spec.average_groups else ()
             drawn = {*averaged, *dependencies.latents[rate], model.environment.new_effects and model.environment.by}
             if term[term.index("(") + 1 : -1].rpartition("|")[2] not in drawn:

@@ -60,7 +60,7 @@ def find_coordinates(rows: MergedRows, start: Array | None = None) -> WorkingCoo
     start = np.zeros(columns[-1].stop) if start is None else start
     targets = family.start(rows.response, rows.weights, problem.known)
     first = problem.predictors[0]
-    penalties = np.zeros((sum(len(smooth.penalties) for smooth in problem.smooths), start.size))
+    penalties = np.zeros((sum(len(smooth.penalties) for smooth in problem.smooths), columns[-1].stop))
     for smooth, own in zip(problem.smooths, slices([len(x.penalties) for x in problem.smooths]), strict=True):
         penalties[own, smooth.columns] = smooth.penalties
     penalised = penalties.any(axis=0)
