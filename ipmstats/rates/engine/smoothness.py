@@ -24,6 +24,7 @@ from ipmstats.rates.engine.newton import TOLERANCE, Maximum, maximise
 Likelihood: TypeAlias = ConditionalLikelihood | MarginalLikelihood
 
 _MOST_SCANS, _MOST_STEPS, _LONGEST_STEP = 4, 40, 3.0
+_MOST_FAILURES = 2  # A supple curve for an SD can fall to 0 at a lone row, and each search that finds so is slow.
 _TOLERANCE = 1e-4  # On the squared distance of the log lambdas from their maximum, in standard errors.
 # Under separation log det H depends on where the search stopped, unless its eigenvalues have a floor.
 _LEAST_INFORMATION = 1e-3
@@ -147,19 +148,24 @@ def _lambdas_of_smooths(conditional: ConditionalLikelihood) -> tuple[slice, ...]
 
 def rough_smoothness(likelihood: Likelihood, x: Array, log_lambdas: Array | None = None) -> tuple[Array, Array]:
     """Values of x and of the log lambdas from which to start. The likelihood is left with their ridge."""
-    conditional, fit = conditional_of(likelihood), None
+    conditional, best = conditional_of(likelihood), None
     if log_lambdas is None:
         # The typical column's penalty starts at a hundredth of its information.
         typical = [np.median(row[row > 0]) if row.any() else 1.0 for row in conditional.coordinates.penalties]
         log_lambdas = np.round(np.log(0.01 * conditional.rows.weights.sum() / np.array(typical)))
     for _ in range(_MOST_SCANS):
-        fit = _Fit(likelihood, log_lambdas, x, fit)
+        fit = _Fit(likelihood, log_lambdas, x, best)
+        if best is not None and fit.value < best.value:
+            log_lambdas = best.log_lambdas
+            break
         if not np.isfinite(fit.value):  # A stiffer curve may have a maximum where this one has none.
             log_lambdas = log_lambdas + 5
             continue
-        x, log_lambdas = fit.maximum.x, fit.scan()
+        best, x, log_lambdas = fit, fit.maximum.x, fit.scan()
         if np.abs(log_lambdas - fit.log_lambdas).max() <= 1:
             break
+    else:
+        log_lambdas = log_lambdas if best is None else best.log_lambdas
     conditional.ridge = np.exp(log_lambdas) @ conditional.coordinates.penalties
     return x, log_lambdas
 
@@ -169,6 +175,7 @@ def choose_smoothness(likelihood: Likelihood, x: Array, log_lambdas: Array) -> t
     fit = _Fit(likelihood, log_lambdas, x)
     gradient, information = fit.derivatives()
     reach = 1.0  # The share of Newton's step that is taken. The information is approximate, and can be too low.
+    failures = 0
     for _ in range(_MOST_STEPS):
         curvature, axes = np.linalg.eigh(information)
         step = reach * axes @ (gradient @ axes / (np.abs(curvature) + 1e-3))
@@ -179,7 +186,9 @@ def choose_smoothness(likelihood: Likelihood, x: Array, log_lambdas: Array) -> t
         trial = _Fit(likelihood, fit.log_lambdas + step, fit.maximum.x, fit)
         # The gradient leaves out how the variances of other random effects move, so a slight fall is allowed.
         if trial.value < fit.value - 0.01:
-            reach /= 3
+            reach, failures = reach / 3, failures + (not np.isfinite(trial.value))
+            if failures == _MOST_FAILURES:
+                break
             continue
         fit, (gradient, information) = trial, trial.derivatives()
         if (slope := step @ gradient) < -0.3 * rise:
