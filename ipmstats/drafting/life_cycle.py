@@ -15,8 +15,10 @@ from ipmstats.drafting.groups import FEWEST_LEVELS, differing_plots
 from ipmstats.drafting.model_text import ModelText, Section
 from ipmstats.drafting.table_keys import TABLE, TableWriter
 from ipmstats.drafting.trial import CURVE, LINE
+from ipmstats.rates.smooth_candidates import FEWEST_VALUES
 
 _MANY_UNMEASURED = 0.02
+_FEWEST_FOR_SMOOTH = 100  # Rows.
 _OVERDISPERSED = 1.5
 _YEARS_DIFFER = 0.02  # A share of the variance.
 
@@ -109,6 +111,12 @@ class LifeCycleWriter:
         section.put(formula=f"{response} ~ {size}{terms}", **keys, groups=plot and "average")
         return terms
 
+    def _smooth(self, values: Array, terms: str) -> list[dict[str, str]]:
+        """A smooth of size as a candidate, if the rows that have ``values`` can bear one. The trial does not fit it."""
+        sizes = self._sizes[~np.isnan(self._sizes + values)]
+        enough = len(sizes) >= _FEWEST_FOR_SMOOTH and len(np.unique(sizes)) >= FEWEST_VALUES
+        return [{"formula": f"~ s(size){terms}"}] if enough else []
+
     def _differs_by_year(self, values: Array, sizes: Array | None = None) -> bool:
         return not self._plain and group_effect(self._found.layout.census, values, sizes) > _YEARS_DIFFER
 
@@ -138,17 +146,21 @@ class LifeCycleWriter:
             family="bernoulli",
             where=where,
         )
-        model["rates.survival"].put(candidates=[{"formula": f"~ {shapes[1]}{terms}"}])
+        smooth = self._smooth(found.survival.survived, terms)
+        model["rates.survival"].put(candidates=[{"formula": f"~ {shapes[1]}{terms}"}, *smooth])
         after = np.where(found.survival.survived == 0, np.nan, found.size.next_values)
         stale = found.layout.transitions and (~np.isnan(found.size.next_values) & (found.survival.survived == 0)).any()
         uneven = not self._plain and _spread_depends_on_size(self._sizes, after)
         if uneven:
             model["rates.growth"].guess("growth varies more at some sizes than at others, by more than chance")
         where = _all(self._awake, stale and f"{self._survived} == 1")
-        self._regression(
+        terms = self._regression(
             "growth", "size_next", after, yearly=True, family="normal", sigma=uneven and "~ size", where=where
         )
-        model["rates.growth"].put(candidates=[{"sigma": "~ 1" if uneven else "~ size"}, {"family": "student_t"}])
+        smooth = self._smooth(after, terms)
+        smooth += [keys | {"sigma": "~ s(size)"} for keys in smooth]
+        spreads = [{"sigma": "~ 1" if uneven else "~ size"}, {"family": "student_t"}]
+        model["rates.growth"].put(candidates=[*spreads, *smooth])
         if self._dormancy:
             self._dormant_rates()
 
@@ -179,7 +191,9 @@ class LifeCycleWriter:
         recorded = _all(self._awake, reproduction.counted, reproduction.of_survivors and f"{self._survived} == 1")
         factors = ["survival"] * reproduction.of_survivors
         if self._flowered:
-            self._regression("flowering", self._flowered, reproduction.flowered, family="bernoulli", where=recorded)
+            flowered = reproduction.flowered
+            terms = self._regression("flowering", self._flowered, flowered, family="bernoulli", where=recorded)
+            model["rates.flowering"].put(candidates=self._smooth(flowered, terms))
             factors.append("flowering")
         if self._output:
             self._fecundity(self._output, _all(recorded, self._flowered and f"{self._flowered} == 1"))
@@ -205,7 +219,8 @@ class LifeCycleWriter:
         whole = share(amounts % 1 == 0, known, 1)
         if whole < 0.7 and (amounts[known] > 0).all():
             section.guess("a gamma distribution, since the values are positive and not counts")
-            self._regression("fecundity", response, amounts, family="gamma", where=where)
+            terms = self._regression("fecundity", response, amounts, family="gamma", where=where)
+            section.put(candidates=self._smooth(amounts, terms))
             return
         if whole < 1:
             section.guess("the values are rounded, since some are not whole numbers")
@@ -217,8 +232,8 @@ class LifeCycleWriter:
         if self._flowered and known.any() and amounts[known].min() >= 1 and np.median(amounts[known]) < 6:
             section.guess("the distribution has no zeros, since every one that reproduced has at least 1")
             families = [f"zero_truncated_{family}" for family in families]
-        self._regression("fecundity", response, amounts, family=families[0], where=where)
-        section.put(candidates=[{"family": families[1]}])
+        terms = self._regression("fecundity", response, amounts, family=families[0], where=where)
+        section.put(candidates=[{"family": families[1]}, *self._smooth(amounts, terms)])
 
     def _establishment(self, recruit: str, expected: str, unit: str) -> None:
         found, layout, survival = self._found, self._found.layout, self._found.survival

@@ -12,7 +12,7 @@ from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.smooths import is_smooth
 from ipmstats.rates.rows import RowSelection
 
-_FEWEST_VALUES = 5
+FEWEST_VALUES = 5
 
 
 def smooth_candidates(spec: RegressionSpec, rows: RowSelection) -> list[dict[str, str]]:
@@ -51,7 +51,7 @@ def _curves(spec: RegressionSpec, formula: Formula, rows: RowSelection) -> dict[
         if expression.split_aggregates()[1]:
             expression = _term(f"`{name}`" if not name.isidentifier() else name, spec.place)[0].expression
         x = expression.evaluate(rows.columns([name]))
-        if not is_text(x) and len(np.unique(x)) >= _FEWEST_VALUES:
+        if not is_text(x) and len(np.unique(x)) >= FEWEST_VALUES:
             curves[name] = _term(f"s({expression})", spec.place)
     return curves
 

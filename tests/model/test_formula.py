@@ -185,7 +185,7 @@ def test_a_dotted_key_fixes_a_coefficient():
         ({"link": "cloglog"}, "rates.growth.link: 'cloglog' is not known"),
         ({"sigma": 0.3}, 'fixed = { "sigma.Intercept"'),
         ({"sigma": "y ~ size"}, "no left side"),
-        ({"sigma": "~ (1 | year)"}, "random terms belong in 'formula'"),
+        ({"sigma": "~ (mu | year)"}, "cannot have a random slope"),
         ({"sigma": "~ log(mu)"}, "a term by itself"),
         ({"formula": "~ size"}, "put the response"),
         ({"formula": "y ~ mu"}, "stands for the fitted mean"),

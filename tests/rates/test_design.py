@@ -110,7 +110,8 @@ def test_levels_are_in_numerical_order():
 @pytest.mark.parametrize(
     ("terms", "error", "message"),
     [
-        ("bs(age, df=20)", DataError, "knots that coincide"),
+        ("bs(age, df=20)", DataError, "only 5 distinct values, and needs 21"),
+        ("ns(age, knots=[1, 3])", DataError, "knots that coincide"),
         ("poly(age, 5)", DataError, "only 5 distinct"),
         ("center(site)", DataError, "needs numbers"),
         ("C(year, Treatment(1990))", DataError, "no rows with the reference level"),

@@ -29,7 +29,9 @@ def gaps(rate, theirs):
 def assert_agrees(rate, theirs, *, edf=True):
     distance, ratio = gaps(rate, theirs).T
     assert rate.n == theirs["n"]
-    assert distance.max() < 0.25
+    assert distance[0] < 0.25
+    # mgcv fits an SD at the modes of the mean's random effects, and we integrate them out, which makes it larger.
+    assert distance.max() < (1 if unwrap(rate).regression.random else 0.25)
     assert ratio == pytest.approx(1, abs=0.25)
     assert not edf or list(rate.edf) == pytest.approx(theirs["edf"], abs=0.5)
     assert {notice.code for notice in rate.warnings} <= {"basis-limit"}

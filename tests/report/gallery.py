@@ -25,7 +25,7 @@ def results():
     return {
         "Model": ipm.Model.from_file(ipm.datasets.example("lathyrus")),
         "Fit": fit,
-        "RateFit": fit.rates["survival"],
+        "RateFit": fit.replace(rates={"survival": {"formula": "survived ~ s(size) + (1 | year)"}}).rates["survival"],
         "Kernel": fit.kernel(year=2014),
         "KernelPart": fit.kernel().path("stay"),
         "Eviction": fit.eviction(),
