@@ -179,8 +179,8 @@ class VitalRates:
                 if self.regressions[rate].effect_terms(group) != ("Intercept",):
                     raise ModelError(
                         f"states.{state}: only a random intercept of the mean can be a latent state, and "
-                        f"'{rate}' has a "
-                        f"random slope or other effects by {group}. Use (1 | {group}), in 'formula' alone."
+                        f"'{rate}' has a random slope or other effects by {group}. Use (1 | {group}), in 'formula' "
+                        "alone."
                     )
                 tied.setdefault(state, []).append((rate, group))
         for state, rates in tied.items():

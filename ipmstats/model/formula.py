@@ -1,6 +1,4 @@
-"""Regression formulas: patsy's syntax with lme4's random terms and mgcv's smooths, parsed to plain records and never
-run.
-"""
+"""Regression formulas: patsy's syntax with lme4's random terms and mgcv's smooths, parsed and never run."""
 
 from __future__ import annotations
 

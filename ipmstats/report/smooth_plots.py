@@ -39,7 +39,7 @@ def draw_smooth(rate: RateFit, ax: Axes, smooth: str | None = None) -> None:
     columns = columns[..., -curve.penalties.shape[1] :]
     effect = columns @ np.nan_to_num(fit.values[curve.columns])
     names, seen = [str(basis.factor.expression) for basis in bases], _seen(fit, term, curve)
-    title = f"{rate.name}: {curve.name}, {rate.edf[curve.name]:.1f} edf"
+    title = f"{rate.name}: {curve.name}\n{rate.edf[curve.name]:.1f} effective degrees of freedom"
     if len(bases) == 1:
         error = 1.96 * np.sqrt((columns @ fit.covariance[curve.columns, curve.columns] * columns).sum(axis=1))
         ax.plot(grids[0], effect, color=BLUE, linewidth=2, label="estimate, 95% band")

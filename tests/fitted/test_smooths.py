@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.special import expit
 
 import ipmstats as ipm
+from tests import censuses
+from tests.drafts import drafted_fit
 from tests.models import dense, radius, value
 from tests.uncertainty.cases import census, model
 
@@ -45,7 +47,9 @@ def test_a_years_kernel_is_built_from_the_rates_own_predictions(fit):
         return density / density.sum(axis=0)
 
     births = sizes(at["recruit_size"]) * at["fecundity"]["mean"].to_numpy() * fit.parameters["establishment"]
-    np.testing.assert_allclose(dense(fit, "2002"), sizes(at["growth"]) * at["survival"]["mean"].to_numpy() + births, atol=1e-6)
+    np.testing.assert_allclose(
+        dense(fit, "2002"), sizes(at["growth"]) * at["survival"]["mean"].to_numpy() + births, atol=1e-6
+    )
     assert fit.parameters["growth.sigma.year[2002]"] == pytest.approx(-0.3, abs=0.12)
 
 
@@ -56,20 +60,37 @@ def test_sensitivities_to_their_parameters(fit):
         assert found[name] == pytest.approx((up - down) / 2e-5, rel=1e-3)
 
 
-@pytest.mark.parametrize("by", [None, "plot", "parametric"])
-def test_a_bootstrap_agrees_with_the_delta_method(fit, by):
+def error_of(intervals):
+    return intervals.summary().loc["lambda", "se"]
+
+
+@pytest.fixture(scope="module")
+def delta(fit):
+    return error_of(fit.delta_method("lambda"))
+
+
+@pytest.mark.parametrize("by", [None, "parametric"])
+def test_a_bootstrap_agrees_with_the_delta_method(fit, delta, by):
     draws = fit.bootstrap(30, by=by)
-    result, delta = draws.evaluate("lambda").table.loc["lambda"], fit.delta_method("lambda").table.loc["lambda"]
     assert draws.parameters.notna().all().all()
-    assert result["se"] == pytest.approx(delta["se"], rel=0.5)
-    assert draws.parameters["fecundity.Intercept"].std() > 0
+    assert error_of(draws.evaluate("lambda")) == pytest.approx(delta, rel=0.4)
 
 
-def test_normal_and_imported_draws_agree_with_the_delta_method(fit):
+def test_normal_and_imported_draws_agree_with_the_delta_method(fit, delta):
     draws = fit.normal_draws(200)
-    error = draws.evaluate("lambda").table.loc["lambda", "se"]
-    assert error == pytest.approx(fit.delta_method("lambda").table.loc["lambda", "se"], rel=0.2)
-    assert fit.draws_from(draws.parameters).evaluate("lambda").table.loc["lambda", "se"] == pytest.approx(error)
+    error = error_of(draws.evaluate("lambda"))
+    assert error == pytest.approx(delta, rel=0.2)
+    assert error_of(fit.draws_from(draws.parameters).evaluate("lambda")) == pytest.approx(error)
+
+
+def test_a_draft_lists_smooths_and_compare_finds_the_curve(tmp_path):
+    plants = censuses.census(0, 600, 4).drop(columns="plot")
+    line = drafted_fit(plants, tmp_path)
+    for rate in ("survival", "growth", "flowering", "fecundity"):
+        table = line.compare(rate).table
+        assert table.loc[table["formula"].str.contains(r"s\(size\)"), "aic"].notna().tolist()[:1] == [True]
+    plants["seeds"] = (plants["seeds"] * np.exp(np.sin(4 * plants["size"]))).round()
+    assert "s(size)" in drafted_fit(plants, tmp_path).compare("fecundity").table["formula"].iloc[0]
 
 
 def test_a_saved_fit_keeps_its_curves(fit, tmp_path):

@@ -209,6 +209,9 @@ def test_compare_finds_a_curve_in_the_mean_and_in_the_sd():
 def test_knots_come_from_the_distinct_values_where_most_rows_share_one(term):
     rng = np.random.default_rng(1)
     age = rng.geometric(0.6, 400).clip(max=6)
-    table, knots = table_of(age=age, y=rng.normal(np.sqrt(age), 0.3)), "[2.25, 3.5, 4.75]" if "ns(age, df=4" in term else "[3.5]"
+    table, knots = (
+        table_of(age=age, y=rng.normal(np.sqrt(age), 0.3)),
+        "[2.25, 3.5, 4.75]" if "ns(age, df=4" in term else "[3.5]",
+    )
     given_knots = fit(table, f"y ~ {term[:2]}(age, knots={knots})", "normal")
     assert fit(table, f"y ~ {term}", "normal").loglik == pytest.approx(given_knots.loglik)
