@@ -94,18 +94,22 @@ def aic(sets: int) -> None:
 def speed(folder: Path) -> None:
     with collect():
         census = load_census({"plants": parse_table("plants", CENSUS)}, folder=folder).tables["plants"].columns
-    for name, response, keys, peers in (
-        ("survival", "survived", {"family": "bernoulli"}, {"gam": 1, "bam": 5}),
-        ("growth", "size_next", {"family": "normal", "sigma": "~ {}"}, {"gam": 1}),
+    # Sizes are counts of shoots, so many rows are alike and are merged. A little noise makes them all differ.
+    jittered = census["size"] + np.random.default_rng(1).normal(0, 0.01, len(census["size"]))
+    for name, response, size, keys, peers in (
+        ("survival", "survived", census["size"], {"family": "bernoulli"}, {"gam": 1, "bam": 5}),
+        ("growth", "size_next", census["size"], {"family": "normal", "sigma": "~ {}"}, {"gam": 1}),
+        ("survival", "survived", jittered, {"family": "bernoulli"}, {"gam": 1, "bam": 5}),
+        ("growth", "size_next", jittered, {"family": "normal", "sigma": "~ {}"}, {"gam": 1}),
     ):
-        kept = np.isfinite(census[response] + census["size"])
-        columns, times = {"y": census[response][kept], "x": census["size"][kept], "year": census["year"][kept]}, []
+        kept = np.isfinite(census[response] + size)
+        columns, times = {"y": census[response][kept], "x": size[kept], "year": census["year"][kept]}, []
         for _ in range(5):
             start = time.process_time()
             fit(columns, {"formula": "y ~ {} + (1 | year)", **keys}, "s(x)").covariance  # noqa: B018
             times.append(time.process_time() - start)
         ours = statistics.median(times)
-        print(f"{name}, {kept.sum():,} rows: {ours:.3f} s", flush=True)
+        print(f"{name}, {kept.sum():,} rows with {len(np.unique(size[kept])):,} sizes: {ours:.3f} s", flush=True)
         with tempfile.TemporaryDirectory() as scratch:
             pd.DataFrame(columns).to_csv(table := Path(scratch, "table.csv"), index=False)
             for peer, repeats in peers.items():

@@ -134,7 +134,7 @@ class Regression:
     @functools.cached_property
     def effect_columns(self) -> dict[tuple[str, str], slice]:
         """By parameter and group, which of the group's q effects are added to the parameter's predictor."""
-        found = {}
+        found: dict[tuple[str, str], slice] = {}
         for group in self.spec.groups:
             owners = [part.parameter for part in self.parts_of(group) for _ in part.design.names]
             found |= {(x, group): slice(owners.index(x), owners.index(x) + owners.count(x)) for x in owners}

@@ -104,7 +104,7 @@ class SampleFit:
             fit = SampleFit.fit(self.regression, sample, before.values)
             after = fit.engine.solution
             free = np.flatnonzero(~(before.separated | after.separated)[: self.regression.coefficient_count])
-            least = 1e-7
+            least: Array | float = 1e-7
             if problem.smooths:  # Their smoothness is found only to within a hundredth of its standard error.
                 least = 0.01 * np.sqrt(fit.engine.covariance().diagonal()[free])
             if np.allclose(before.values[free], after.values[free], rtol=1e-5, atol=least, equal_nan=True):

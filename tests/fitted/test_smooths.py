@@ -89,7 +89,7 @@ def test_a_draft_lists_smooths_and_compare_finds_the_curve(tmp_path):
     for rate in ("survival", "growth", "flowering", "fecundity"):
         table = line.compare(rate).table
         assert table.loc[table["formula"].str.contains(r"s\(size\)"), "aic"].notna().tolist()[:1] == [True]
-    plants["seeds"] = (plants["seeds"] * np.exp(np.sin(4 * plants["size"]))).round()
+    plants["seed_count"] = (plants["seed_count"] * np.exp(np.sin(4 * plants["size"]))).round()
     assert "s(size)" in drafted_fit(plants, tmp_path).compare("fecundity").table["formula"].iloc[0]
 
 

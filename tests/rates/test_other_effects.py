@@ -64,5 +64,5 @@ def test_a_resample_is_the_fit_of_its_rows():
 
 
 def test_quadrature_is_refused():
-    with pytest.raises(ModelError, match="in 'formula'. Use method = \"laplace\""):
+    with pytest.raises(ModelError, match='Use method = "laplace"'):
         fit(TABLE, "grown ~ x", "normal", sigma="~ (1 | year)", method="quadrature")

@@ -63,7 +63,7 @@ def find_coordinates(rows: MergedRows, start: Array | None = None) -> WorkingCoo
     penalties = np.zeros((sum(len(smooth.penalties) for smooth in problem.smooths), columns[-1].stop))
     for smooth, own in zip(problem.smooths, slices([len(x.penalties) for x in problem.smooths]), strict=True):
         penalties[own, smooth.columns] = smooth.penalties
-    penalised = penalties.any(axis=0)
+    penalised = penalties.sum(axis=0) > 0
     location = _predictor_block(first, first.design, targets[0], share, start[columns[0]], penalised[columns[0]])
 
     mu_scale = 1.0

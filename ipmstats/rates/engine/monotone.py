@@ -82,7 +82,7 @@ def _maximise_within(objective: Objective, free: Maximum, matrix: Array, offset:
         if not (np.isfinite(point.value) and np.isfinite(information := objective.information(point)).all()):
             break
         step = allowed_step(point.x, point.gradient, information)
-        if (rise := step @ point.gradient) < 10 * objective.tolerance:
+        if (rise := float(step @ point.gradient)) < 10 * objective.tolerance:
             return Maximum(point.x, point.value, information, point.reliable)
         trials = (objective.evaluate(point.x + 0.4**attempt * step) for attempt in range(25))
         if (better := next((trial for trial in trials if trial.value > point.value), None)) is None:
