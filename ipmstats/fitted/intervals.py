@@ -16,6 +16,7 @@ from ipmstats.fitted.years import is_current_value
 from ipmstats.model.census_totals import NEXT
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.expression import Expression, Node
+from ipmstats.model.families import OF_CHANCES
 from ipmstats.model.operations import is_missing
 from ipmstats.model.paths import Path
 from ipmstats.model.rates import Aggregate, Value
@@ -104,7 +105,7 @@ class Spans:
             return False
         remedy = 'Fit it as a regression, as in formula = "survived ~ 1" with family = "bernoulli"'
         if isinstance(spec, RegressionSpec):
-            if spec.family not in ("bernoulli", "binomial"):
+            if spec.family not in OF_CHANCES:
                 return False
             signs = self._signs(spec.name, path)
             births = self._dependencies.closure(x for p in self._model.paths.values() if p.birth for x in p.rate.names)

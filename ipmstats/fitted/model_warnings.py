@@ -24,6 +24,11 @@ from ipmstats.rates.fitted_regression import FittedRegression
 
 _TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
 _OVERDISPERSED, _EXPECTED_ZEROS = 2.0, 15
+_WIDER = {
+    "poisson": "negative_binomial",
+    "binomial": "beta_binomial",
+    "zero_truncated_poisson": "zero_truncated_negative_binomial",
+}
 _TOO_OLD = 0.05
 _MISTYPED_IDS = 0.02
 _YEARS = ("year", "yr", "yeart", "census")
@@ -163,7 +168,7 @@ def _sizes_and_fates(
 
 def _check_counts(rate: FittedRegression) -> None:
     family, sample = rate.regression.family, rate.sample_fit.sample
-    if family.name not in ("poisson", "binomial", "zero_truncated_poisson"):
+    if family.name not in _WIDER:
         return
     p, y = rate.sample_fit.row_parameters(), sample.problem.response
     dispersion = np.average((y - family.mean(p)) ** 2 / np.maximum(family.variance(p), 1e-300), weights=sample.weights)
@@ -173,7 +178,7 @@ def _check_counts(rate: FittedRegression) -> None:
             f"rates.{rate.name}: the counts vary {dispersion:.3g} times as much as the {family.name} family allows, "
             "so its "
             "standard errors, normal draws and posterior are too narrow. A bootstrap of individuals is not affected. "
-            'Try family = "negative_binomial", or a random effect.',
+            f'Try family = "{_WIDER[family.name]}", or a random effect.',
         )
     if y.min() > 0 and (zeros := sample.weights @ family.cdf(np.zeros(rate.n), p)) > _EXPECTED_ZEROS:
         warn(

@@ -23,6 +23,7 @@ _PROBABILITY, _LOG, _IDENTITY = ("logit", "probit", "cloglog"), ("log",), ("iden
 FAMILIES = {
     "bernoulli": FamilyInfo(("mu",), "binary", _PROBABILITY),
     "binomial": FamilyInfo(("mu",), "count", _PROBABILITY, ("trials",)),
+    "beta_binomial": FamilyInfo(("mu", "phi"), "count", _PROBABILITY, ("trials",)),
     "poisson": FamilyInfo(("mu",), "count", _LOG),
     "negative_binomial": FamilyInfo(("mu", "theta"), "count", _LOG),
     "zero_truncated_poisson": FamilyInfo(("mu",), "count", _LOG),
@@ -36,4 +37,8 @@ FAMILIES = {
     "beta": FamilyInfo(("mu", "phi"), "continuous", ("logit",)),
     "student_t": FamilyInfo(("mu", "sigma", "nu"), "continuous", _IDENTITY),
     "sinh_arcsinh": FamilyInfo(("mu", "sigma", "skew", "tail"), "continuous", _IDENTITY),
+    "johnson_su": FamilyInfo(("mu", "sigma", "skew", "tail"), "continuous", _IDENTITY),
+    "skew_t": FamilyInfo(("mu", "sigma", "skew", "nu"), "continuous", _IDENTITY),
 }
+OF_TRIALS = ("binomial", "beta_binomial")
+OF_CHANCES = ("bernoulli", *OF_TRIALS)

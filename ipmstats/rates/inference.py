@@ -27,7 +27,9 @@ _NESTED_IN = {
     "negative_binomial": ("zero_inflated_negative_binomial",),
     "zero_inflated_poisson": ("zero_inflated_negative_binomial",),
     "zero_truncated_poisson": ("zero_truncated_negative_binomial",),
-    "normal": ("student_t", "sinh_arcsinh"),
+    "normal": ("student_t", "sinh_arcsinh", "johnson_su", "skew_t"),
+    "student_t": ("skew_t",),
+    "binomial": ("beta_binomial",),
 }
 
 

@@ -19,12 +19,12 @@ from ipmstats.fitted.hindcast.predicted import Expected, Individuals, individual
 from ipmstats.fitted.hindcast.recruits import find_recruits, recruit_regressions
 from ipmstats.fitted.hindcast.stepped import mean_length, over_intervals, short_and_long
 from ipmstats.fitted.model import FittedModel
+from ipmstats.model.families import OF_CHANCES, OF_TRIALS
 from ipmstats.model.paths import Path
 from ipmstats.results import Block
 
 ALL_YEARS = "all"
 _OFF_OVERALL = "Off over all years."
-_FATES = ("bernoulli", "binomial")
 COLUMNS = ["part", "year", "n", "observed", "predicted", "se", "lambda_change", "sigma2_change", "note"]
 # A gap is reported if it is beyond chance, by these, and also large enough to matter, by those after them.
 STANDARD_ERRORS, _CHANCE_AMONG_YEARS, _TIMES_AMONG_YEARS = 3.0, 0.001, 3.0
@@ -196,9 +196,9 @@ def _incomplete(fitted: FittedModel, observed: Observed, survival: Sequence[Path
     """Why the table may not hold every individual: another has a fate of its own, such as fatal flowering."""
     table, used = observed.table, _rates_of(fitted, survival)
     events = [
-        name for name, rate in fitted.regressions.items() if name in used and rate.regression.spec.family in _FATES
+        name for name, rate in fitted.regressions.items() if name in used and rate.regression.spec.family in OF_CHANCES
     ]
-    if any(fitted.regressions[name].family == "binomial" and fitted.table_name(name) == table.name for name in events):
+    if any(fitted.regressions[name].family in OF_TRIALS and fitted.table_name(name) == table.name for name in events):
         return f"the rows of table '{table.name}' are groups, and not individuals"
     for other in (fitted.table(name) for name in events):
         ours, theirs = table.individual_labels, other.individual_labels

@@ -101,6 +101,8 @@ def _log_complement_derivatives(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 exp = _differentiable(np.exp, lambda x, y: (y, y))
+expm1 = _differentiable(np.expm1, lambda x, y: (y + 1, y + 1))
+sqrt = _differentiable(np.sqrt, lambda x, y: (0.5 / y, -0.25 / (x * y)))
 log = _differentiable(np.log, lambda x, y: (1 / x, -1 / x**2))
 log1p = _differentiable(np.log1p, lambda x, y: (1 / (1 + x), -1 / (1 + x) ** 2))
 sinh = _differentiable(np.sinh, lambda x, y: (np.cosh(x), y))
@@ -126,6 +128,12 @@ def where(condition: Array, a: Any, b: Any) -> Any:
         return np.where(condition, a, b)
     parts = [(x.value, x.first, x.second) if isinstance(x, Jet) else (x, 0.0, 0.0) for x in (a, b)]
     return Jet(*(np.where(condition, x, y) for x, y in zip(*parts, strict=True)))
+
+
+def stirling_error(x: JetOrArray) -> JetOrArray:
+    """log Gamma(x) less Stirling's approximation of it."""
+    direct = log_gamma(x) - (x - 0.5) * log(x) + x - 0.5 * np.log(2 * np.pi)
+    return where(value_of(x) > 100, (1 / 12 - 1 / (360 * x * x)) / x, direct)
 
 
 def log_rising(x: JetOrArray, y: Array | float) -> JetOrArray:

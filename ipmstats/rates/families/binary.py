@@ -15,6 +15,10 @@ from ipmstats.rates.families.base import Derivatives, Parameters
 from ipmstats.rates.families.common import Discrete, extend_tail, floor_count, times_log
 
 
+def log_choose(trials: Array, y: Array) -> Array:
+    return -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
+
+
 class Binomial(Discrete):
     """P(y) = C(trials, y) mu^y (1 - mu)^(trials - y). The mean is trials * mu."""
 
@@ -27,7 +31,7 @@ class Binomial(Discrete):
         return p["trials"]
 
     def _log_binomial_coefficient(self, y: Array, p: Parameters) -> Array | float:
-        return -np.log1p(p["trials"]) - special.betaln(y + 1, p["trials"] - y + 1)
+        return log_choose(p["trials"], y)
 
     def inverse_link(self, parameter: str, eta: Any) -> Any:
         if self.links["mu"] == "cloglog":
@@ -42,13 +46,16 @@ class Binomial(Discrete):
             + times_log(self._trials(p) - y, np.log1p(-p["mu"]))
         )
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
-        """Work from the predictor itself, since the probability may round to 0 or 1."""
+    def log_chances(self, eta: Jet) -> tuple[Jet, Jet]:
+        """Those of success and failure, from the predictor itself, since a chance may round to 0 or 1."""
         if self.links["mu"] == "cloglog":
-            failure = -autodiff.exp(eta[0])
-            success = autodiff.log_complement(failure)
-        else:
-            success, failure = autodiff.log_normal_cdf(eta[0]), autodiff.log_normal_cdf(-eta[0])
+            failure = -autodiff.exp(eta)
+            return autodiff.log_complement(failure), failure
+        log_cdf = autodiff.log_logistic if self.links["mu"] == "logit" else autodiff.log_normal_cdf
+        return log_cdf(eta), log_cdf(-eta)
+
+    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
+        success, failure = self.log_chances(eta[0])
         return self._log_binomial_coefficient(y, known) + y * success + (self._trials(known) - y) * failure
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:

@@ -23,6 +23,10 @@ class Continuous(AutodiffFamily):
     def upper_quantile(self, q: Array, p: Parameters) -> Array:
         """The y with sf(y) = q."""
 
+    def tail_index(self, p: Parameters) -> Array:
+        """The order from which moments do not exist."""
+        return p.get("nu", np.array(np.inf))
+
     def log_tails(self, y: Array, p: Parameters) -> tuple[Array, Array]:
         """The logs of cdf and sf."""
         return np.log(self.cdf(y, p)), np.log(self.sf(y, p))
@@ -35,7 +39,7 @@ class Continuous(AutodiffFamily):
         return [y, *(np.full(len(y), shapes[name]) for name in self.parameters[1:])]
 
 
-class _TransformedNormal(Continuous):
+class TransformedNormal(Continuous):
     """A family in which a rising function of y, its score, is standard normal."""
 
     @abstractmethod
@@ -61,7 +65,7 @@ class _TransformedNormal(Continuous):
         return self._from_score(-special.ndtri(q), p)
 
 
-class Normal(_TransformedNormal):
+class Normal(TransformedNormal):
     """Mean mu and SD sigma."""
 
     name = "normal"
@@ -105,7 +109,7 @@ class Normal(_TransformedNormal):
         return p["sigma"] ** 2 + 0 * p["mu"]
 
 
-class Lognormal(_TransformedNormal):
+class Lognormal(TransformedNormal):
     """log y is normal, with mean mu and SD sigma."""
 
     name = "lognormal"
@@ -135,7 +139,7 @@ class Lognormal(_TransformedNormal):
         return super().start(np.log(y), weights, known)
 
 
-class SinhArcsinh(_TransformedNormal):
+class SinhArcsinh(TransformedNormal):
     """sinh(tail * arcsinh((y - mu) / sigma) - skew) is standard normal (Jones & Pewsey 2009).
 
     A positive skew leans to the right, and a tail below 1 is heavier than the normal's.

@@ -110,9 +110,9 @@ class Truncated(Continuous):
         )
 
     def _moment_exists(self, order: int, p: Parameters) -> Array:
-        """Student's t has a moment if nu is above its order, and the nodes reach far enough if it is well above."""
+        """A moment exists if the tail index is above its order, and the nodes reach far enough if it is well above."""
         unbounded = np.isinf(self.lower) or np.isinf(self.upper)
-        return np.asarray(p["nu"] >= 1.5 * order if "nu" in p and unbounded else True)
+        return np.asarray(self.base.tail_index(p) >= 1.5 * order if unbounded else True)
 
     def mean(self, p: Parameters) -> Array:
         return np.where(self._moment_exists(1, p), self._at_nodes(p) @ _WEIGHTS, np.nan)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from ipmstats.model.families import FAMILIES
+from ipmstats.model.families import FAMILIES, OF_TRIALS
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.truncated import Truncated
 
@@ -17,12 +17,25 @@ def by_weights(weights):
     return stats.rv_discrete(values=(np.arange(len(weights)), weights / weights.sum()))
 
 
+def johnson_su(mu, sigma, skew, tail):
+    plain = stats.johnsonsu(-skew, tail)
+    return stats.johnsonsu(-skew, tail, mu - sigma * plain.mean() / plain.std(), sigma / plain.std())
+
+
+def skew_t(mu, sigma, skew, nu):
+    a, b = nu * (1 + np.exp(2 * skew)) / 4, nu * (1 + np.exp(-2 * skew)) / 4
+    scale = sigma * (2 * a + 1) * (2 * b + 1) / (a + b + 1) ** 2
+    mode = (a - b) * np.sqrt((a + b) / (2 * a + 1) / (2 * b + 1))
+    return stats.jf_skew_t(a, b, mu - scale * mode, scale)
+
+
 K = np.arange(200)
 POISSON, NEGATIVE = stats.poisson(2.5), stats.nbinom(1.7, 1.7 / 4.2)
 COUNT = {"mu": 2.5, "theta": 1.7}
 CASES = {
     "bernoulli": ({"mu": 0.3}, stats.bernoulli(0.3)),
     "binomial": ({"mu": 0.3, "trials": 7.0}, stats.binom(7, 0.3)),
+    "beta_binomial": ({"mu": 0.3, "phi": 4.0, "trials": 7.0}, stats.betabinom(7, 1.2, 2.8)),
     "poisson": ({"mu": 2.5}, POISSON),
     "negative_binomial": (COUNT, NEGATIVE),
     "zero_truncated_poisson": ({"mu": 2.5}, by_weights(POISSON.pmf(K) * (K > 0))),
@@ -36,6 +49,8 @@ CASES = {
     "beta": ({"mu": 0.3, "phi": 10.0}, stats.beta(3, 7)),
     "student_t": ({"mu": 1.0, "sigma": 2.0, "nu": 5.0}, stats.t(5, 1, 2)),
     "sinh_arcsinh": ({"mu": 1.0, "sigma": 2.0, "skew": 0.0, "tail": 1.0}, stats.norm(1, 2)),
+    "johnson_su": ({"mu": 1.0, "sigma": 2.0, "skew": 0.7, "tail": 1.4}, johnson_su(1, 2, 0.7, 1.4)),
+    "skew_t": ({"mu": 1.0, "sigma": 2.0, "skew": 0.5, "nu": 6.0}, skew_t(1, 2, 0.5, 6)),
 }
 Y = np.array([-np.inf, -1, 0, 0.4, 1, 2, 2.5, 6, 9, np.inf])
 Q = np.array([0.01, 0.25, 0.6, 0.99])
@@ -72,6 +87,9 @@ SKEWED = {"mu": 1.0, "sigma": 2.0, "skew": 0.6, "tail": 0.7}
         (Truncated(get_family("sinh_arcsinh"), 0, 5), SKEWED, (0, 5)),
         (Truncated(get_family("gamma"), 4, np.inf), CASES["gamma"][0], (4, np.inf)),
         (Truncated(get_family("student_t"), -np.inf, 0), CASES["student_t"][0], (-np.inf, 0)),
+        (Truncated(get_family("johnson_su"), 0, np.inf), CASES["johnson_su"][0], (0, np.inf)),
+        (Truncated(get_family("skew_t"), 0, np.inf), CASES["skew_t"][0], (0, np.inf)),
+        (get_family("skew_t"), {"mu": 1.0, "sigma": 2.0, "skew": -15.0, "nu": 12.0}, (-np.inf, np.inf)),
         (get_family("truncated_normal"), {"mu": -20.0, "sigma": 1.0}, (0, 3)),
     ],
 )
@@ -97,7 +115,8 @@ LINKED = [get_family(name, link) for name, info in FAMILIES.items() for link in 
 def test_derivatives_against_differences(family):
     rng = np.random.default_rng(2)
     eta = rng.normal(0, 0.5, (len(family.parameters), 30))
-    known = {"trials": np.full(30, 5.0)} if family.name == "binomial" else {}
+    eta[-1] += family.name == "johnson_su"  # With a tail far below 1, its peak is narrower than the step.
+    known = {"trials": np.full(30, 5.0)} if family.name in OF_TRIALS else {}
     p = {name: family.inverse_link(name, x) for name, x in zip(family.parameters, eta, strict=True)} | known
     y = family.sample(rng, p)
     value, first, second = family.derivatives(y, eta, known)
@@ -128,6 +147,18 @@ def test_limits_of_the_shape_parameters():
         np.testing.assert_allclose(negative, POISSON.logpmf(y), rtol=1e-8)
         student = get_family("student_t").log_density(y, arrays({"mu": 1.0, "sigma": 9.0, "nu": size}))
         np.testing.assert_allclose(student, stats.norm.logpdf(y, 1, 9), rtol=1e-8)
+        for name, shape in (("skew_t", "nu"), ("johnson_su", "tail")):
+            skewed = get_family(name).log_density(y, arrays({"mu": 1.0, "sigma": 9.0, "skew": 0.0, shape: size}))
+            np.testing.assert_allclose(skewed, stats.norm.logpdf(y, 1, 9), rtol=1e-8)
+        chances = get_family("beta_binomial").log_density(y, arrays({"mu": 0.3, "phi": size, "trials": 50.0}))
+        np.testing.assert_allclose(chances, stats.binom.logpmf(y, 50, 0.3), rtol=1e-7)
+
+
+def test_the_beta_binomial_sums_many_unequal_trials():
+    trials, y = np.array([0.0, 1, 30, 5000]), np.array([[0.0], [20], [2500]])
+    family, p = get_family("beta_binomial"), arrays({"mu": 0.3, "phi": 4.0, "trials": trials})
+    np.testing.assert_allclose(family.cdf(y, p), stats.betabinom.cdf(y, trials, 1.2, 2.8), rtol=1e-8)
+    np.testing.assert_allclose(family.sf(y, p), stats.betabinom.sf(y, trials, 1.2, 2.8), rtol=1e-8)
 
 
 def test_what_does_not_exist_is_not_a_number():
