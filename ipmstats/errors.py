@@ -235,10 +235,16 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words[:most]) + rest if words else "none"
 
 
+# These are good names for columns, so they cannot have R's meaning.
+_R_CONSTANTS = {"T": "TRUE", "F": "FALSE", "NA": "is.na(x) or ifelse(test, x, NA)", "pi": "3.141592653589793"}
+
+
 def suggest(name: object, known: Iterable[object], kind: str = "names", most: int = 24) -> str:
     """The remedy for an unknown name: the nearest known one, and the choices."""
     choices = [str(choice) for choice in known]
     folded = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     guess = f"Did you mean '{folded[near[0]]}'? " if near else ""
+    if str(name) in _R_CONSTANTS and kind in ("names", "columns"):
+        guess += f"For R's {name}, write {_R_CONSTANTS[str(name)]}. "
     return f"{guess}Known {kind}: {listing(choices, most)}."

@@ -17,6 +17,7 @@ from ipmstats.model.dependencies import STAGE
 from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
 from ipmstats.model.states import Covariates, Latent
+from ipmstats.rates.empty_cells import refuse_empty_cells
 from ipmstats.rates.families.base import OutcomeDistribution
 from ipmstats.rates.families.group_average import averaged_over_groups
 from ipmstats.rates.regression import DesignMatrices
@@ -136,6 +137,7 @@ class Scope(Mapping[str, Any]):
         users = [rate for rate, needs in self.vital.dependencies.needs.items() if name in needs and rate in model.rates]
         is_total = any(name in totals.all_columns for totals in model.census_totals.values())
         per = f'If a count is for each unit of it, fit a count family with per = "{name}" instead. ' * is_total
+        per = self.vital.dependencies.trials_remedy(name) or per
         raise ModelError(
             f"{f'rates.{users[0]}' if users else 'covariates'}: '{name}' has no value in the kernel. {per}Make it a "
             f"state, hold it at a value with [covariates] {name} = ..., or, if it is the year, add [environment] "
@@ -225,7 +227,9 @@ class Scope(Mapping[str, Any]):
                 for used in x.names
             }
         values = {variable: self._full(expression.evaluate(known)) for variable, expression in inputs.items()}
-        design = self.vital.regressions[name].design(values)
+        regression = self.vital.regressions[name]
+        refuse_empty_cells(regression.empty, regression.bases, values, self._model.environment.by)
+        design = regression.design(values)
         if key is not None and len(self.grid.designs) < _MOST_CACHED_DESIGNS:
             self.grid.designs[key] = design
         return design

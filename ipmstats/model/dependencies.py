@@ -76,6 +76,16 @@ class Dependencies:
         held = {*self.latents.get(rate, ()), model.environment.by, *model.covariates, *covariates}
         return [group for group in spec.groups if group not in held] if isinstance(spec, RegressionSpec) else []
 
+    def trials_remedy(self, column: str) -> str:
+        """How to use a rate's chance, if this column is in its ``trials``; otherwise nothing."""
+        for rate in self.description.rates.values():
+            if isinstance(rate, RegressionSpec) and (trials := rate.known.get("trials")) and column in trials.names:
+                return (
+                    f"With 'trials', {rate.name} stands for the number of successes. For the chance of one, write "
+                    f'per = "{trials}" in place of trials = "{trials}". For the number, {column} needs a value. '
+                )
+        return ""
+
     def _declared_names(self) -> dict[str, str]:
         model = self.description
         places = [*model.stages.values(), *model.paths.values()]

@@ -14,7 +14,8 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import LimitError, ModelError, listing, suggest
-from ipmstats.model.operations import AGGREGATES, APPLY, FUNCTIONS, TAKES_TEXT, Operand, TextMisused, is_text
+from ipmstats.model.operations import AGGREGATES, APPLY, FUNCTIONS, SCALING, TAKES_TEXT, Operand, TextMisused, is_text
+from ipmstats.model.r_spellings import translate_expression
 
 MAX_LENGTH = 10_000
 PREDICTED = "`predicted "  # With a rate's name after it, the column that predicted(RATE) stands for.
@@ -50,9 +51,11 @@ class Expression:
     place: str = field(compare=False)
 
     @classmethod
-    def parse(cls, text: str, place: str, *, aggregates: bool = False, predictions: bool = False) -> Expression:
-        """``aggregates`` allows sum() and mean(), and ``predictions`` allows predicted(RATE)."""
-        return cls(_Parser(text, place, aggregates, predictions).parse(), text.strip(), place)
+    def parse(
+        cls, text: str, place: str, *, aggregates: bool = False, predictions: bool = False, scaling: bool = False
+    ) -> Expression:
+        """``aggregates`` allows sum() and mean(), ``predictions`` predicted(RATE), and ``scaling`` scale()."""
+        return cls(_Parser(text, place, aggregates, predictions, scaling).parse(), text.strip(), place)
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
@@ -79,7 +82,7 @@ class Expression:
         found: dict[str, tuple[str, Expression]] = {}
 
         def lift(node: Node) -> Node | None:
-            if node.operation not in AGGREGATES:
+            if node.operation not in (*AGGREGATES, *SCALING):
                 return None
             name = f"`{len(found)}"  # No column can have a backtick in its name.
             found[name] = (node.operation, self.with_tree(node.arguments[0]))
@@ -132,20 +135,16 @@ _SYMBOLS: dict[type, str] = {
     ast.And: "and", ast.Or: "or",
 }  # fmt: skip
 _REMEDIES: dict[type, str] = {
-    ast.BitXor: "'^' is not a power here. Write size**2, or I(size**2) in a formula",
-    ast.BitAnd: "write 'and' in place of '&'",
-    ast.BitOr: "write 'or' in place of '|'",
     ast.Invert: "write 'not' in place of '~'",
-    ast.Attribute: "a dot is not allowed. Put a name that has one in backticks, as in `fec.seed`, "
-    "and call functions by their bare names, as in log(size)",
+    ast.Attribute: "a dot can only be part of a name, as in fec.seed",
     ast.IfExp: "write where(condition, a, b) in place of 'if'",
 }
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|(#)""")
 
 
 class _Parser:
-    def __init__(self, text: str, place: str, aggregates: bool, predictions: bool) -> None:
-        self.predictions = predictions
+    def __init__(self, text: str, place: str, aggregates: bool, predictions: bool, scaling: bool) -> None:
+        self.predictions, self.scaling = predictions, scaling
         self.text, self.place, self.aggregates = text, place, aggregates
         self.quoted: dict[str, str] = {}
         self.source = ""
@@ -156,7 +155,8 @@ class _Parser:
     def parse(self) -> Node:
         if len(self.text) > MAX_LENGTH:
             raise LimitError(f"{self.place}: longer than {MAX_LENGTH:,} characters. Split it into rates.")
-        self.source = re.sub(r"[\r\n]", " ", _QUOTED.sub(self._unquote, self.text)).strip()
+        ours = translate_expression(self.text, self.fail)
+        self.source = re.sub(r"[\r\n]", " ", _QUOTED.sub(self._unquote, ours)).strip()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -211,7 +211,7 @@ class _Parser:
                 return Node("name", value=PREDICTED + rate.value)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 self._check_call(self.quoted.get(name, name), len(arguments), aggregates)
-                nested = aggregates and name not in AGGREGATES
+                nested = aggregates and name not in (*AGGREGATES, *SCALING)
                 return Node(name, tuple(inner(argument, aggregates=nested) for argument in arguments))
         culprit = node.func if isinstance(node, ast.Call) else getattr(node, "op", node)
         self.fail(
@@ -231,7 +231,14 @@ class _Parser:
         return member if isinstance(op, ast.In) else Node("not", (member,))
 
     def _check_call(self, name: str, count: int, aggregates: bool) -> None:
-        if name in AGGREGATES:
+        if name in SCALING:
+            if not (aggregates and self.scaling):
+                self.fail(
+                    "scale() is allowed only on the right of a formula, and not inside another summary. Write it "
+                    "there, as in y ~ scale(size), and the kernel will use the same centre and SD"
+                )
+            least = most = 1
+        elif name in AGGREGATES:
             if not aggregates:
                 self.fail(f"{name}() is allowed only in an 'estimate' or a formula, and not inside another")
             least = most = 1

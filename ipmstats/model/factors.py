@@ -11,6 +11,7 @@ from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.operations import FUNCTIONS
+from ipmstats.model.r_spellings import FUNCTION_NAMES, translate_factor
 
 MAX_COLUMNS = 50
 MAX_DEGREE = 10
@@ -31,8 +32,6 @@ _OPTIONS = {
     "offset": (),
 }
 _REPLACEMENTS = {
-    "factor": "C(year)",
-    "scale": "standardize(size)",
     "Q": "the name in backticks, as in `fec.seed`",
     **dict.fromkeys(("cr", "s"), "ns(size, df=3), a natural cubic spline"),
 }
@@ -82,7 +81,7 @@ def parse_factor(text: str, place: str) -> Factor:
     def fail(problem: str) -> NoReturn:
         raise ModelError(f'{place}: in "{text}", {problem.rstrip(".")}.')
 
-    call = _CALL.fullmatch(text)
+    call = _CALL.fullmatch(translate_factor(text, fail))
     kind, argument, options = "value", text, {}
     if call and call[1] in _REPLACEMENTS:
         fail(f"there is no function '{call[1]}'. Write {_REPLACEMENTS[call[1]]}")
@@ -93,11 +92,11 @@ def parse_factor(text: str, place: str) -> Factor:
             options = _options(kind, rest, place)
         except ValueError as problem:
             fail(str(problem))
-    elif call and call[1] not in (*FUNCTIONS, "mean", "sum"):
+    elif call and call[1] not in (*FUNCTIONS, *FUNCTION_NAMES, "mean", "sum"):
         fail(f"there is no function '{call[1]}'. {suggest(call[1], [*_OPTIONS, *FUNCTIONS], 'functions')}")
     if re.search(r"\b(center|standardize)\s*\(", QUOTED.sub("", argument)):
         fail("center() and standardize() cannot be inside a function. Write I((size - mean(size))**2)")
-    expression = Expression.parse(argument, place, aggregates=True)
+    expression = Expression.parse(argument, place, aggregates=True, scaling=True)
     if not expression.names and kind != "offset":
         fail("a term must use a column. The only numbers among terms are 1 (an intercept) and 0 (none)")
     return Factor(kind, expression, tuple(sorted(options.items())), text)

@@ -11,6 +11,7 @@ from typing import NoReturn, TypeAlias
 from ipmstats.errors import LimitError, ModelError
 from ipmstats.model.expression import MAX_LENGTH, Expression
 from ipmstats.model.factors import QUOTED, Factor, closing_bracket, parse_factor, split_outside_brackets
+from ipmstats.model.r_spellings import translate_terms
 
 MAX_TERMS = 500
 MAX_BRACKETS = 30
@@ -80,6 +81,11 @@ def split_formula(text: str, place: str) -> tuple[str, str]:
     return sides[0].strip(), sides[1].strip()
 
 
+def parse_terms(text: str, place: str) -> Formula:
+    """The right side alone."""
+    return _Parser(split_formula(text, place)[1], text, place).parse()
+
+
 def parse_formula(text: str, place: str) -> tuple[Expression | None, Formula]:
     """The left side, if there is one, and the right."""
     left, right = split_formula(text, place)
@@ -107,7 +113,7 @@ class _Parser:
 
     def __init__(self, source: str, text: str, place: str) -> None:
         self.text, self.place, self.depth = text, place, 0
-        self.tokens = ["", *reversed(list(self._tokens(source)))]
+        self.tokens = ["", *reversed(list(self._tokens(translate_terms(source, self.fail))))]
 
     def fail(self, problem: str) -> NoReturn:
         raise ModelError(f'{self.place}: in "{self.text.strip()}", {problem}.')
@@ -188,7 +194,7 @@ class _Parser:
         if len(terms) == 1:
             name = _term_text(terms[0])
             self.fail(f"{name}{symbol}{power} is not a power in a formula. Write I({name}**{power})")
-        if symbol == "^" or not re.fullmatch(r"[1-9][0-9]?", power):
+        if not re.fullmatch(r"[1-9][0-9]?", power):
             self.fail("write (a + b + c)**2 for all interactions of two terms, and I(size**2) for a square")
         result = terms
         for _ in range(min(int(self.tokens.pop()), len(terms)) - 1):
@@ -218,7 +224,11 @@ class _Parser:
         if effects.extras or not terms:
             self.fail("the left of | must be 1 or slopes, as in (1 | year) or (size | year)")
         factors = [factor for term in groups.terms for factor in term]
-        if groups != _TermSet(groups.terms) or not factors or any(f.kind != "value" or not f.column for f in factors):
+        if (
+            groups != _TermSet(groups.terms)
+            or not factors
+            or any(f.kind not in ("value", "C") or not f.column for f in factors)
+        ):
             self.fail("the right of | must be columns, as in (1 | year), (1 | plot/id) or (1 | plot:year)")
         blocks = [terms] if correlated else [(term,) for term in terms]
         columns = [tuple(str(factor.column) for factor in term) for term in groups.terms]

@@ -78,7 +78,9 @@ def _member(x: Operand, *choices: Operand) -> Array:
 
 def _choose(condition: Operand, a: Operand, b: Operand) -> Array:
     if is_text(a) != is_text(b):
-        raise TextMisused
+        if np.ndim(number := b if is_text(a) else a) or number == number:
+            raise TextMisused
+        a, b = (x if is_text(x) else np.array(None) for x in (a, b))  # R's NA is missing text too.
     if is_text(a):
         a, b = np.asarray(a, dtype=object), np.asarray(b, dtype=object)
     return np.where(condition, a, b)
@@ -88,7 +90,7 @@ def _where(condition: Operand, a: Operand, b: Operand) -> Array:
     if is_text(condition):
         raise TextMisused
     chosen = _choose(condition != 0, a, b)
-    return np.where(np.isnan(condition), np.array(None if is_text(a) else np.nan), chosen)
+    return np.where(np.isnan(condition), np.array(None if is_text(chosen) else np.nan), chosen)
 
 
 def _power(a: Numeric, b: Numeric) -> Array:
@@ -140,6 +142,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Operand], int, int]] = {
     "abs": (np.abs, 1, 1),
     "floor": (np.floor, 1, 1),
     "ceil": (np.ceil, 1, 1),
+    "trunc": (np.trunc, 1, 1),
     "round": (np.rint, 1, 1),
     "sin": (np.sin, 1, 1),
     "cos": (np.cos, 1, 1),
@@ -159,6 +162,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Operand], int, int]] = {
 
 # Summaries of a whole column, skipping missing values.
 AGGREGATES = ("sum", "mean")
+# The mean and the SD that scale() is made of. As in R, they are those of the whole table, and not of the fitted rows.
+CENTRE, SPREAD = SCALING = ("_scale_centre", "_scale_sd")
 
 TAKES_TEXT = frozenset({"==", "!=", "in", "where", "fillna", "isna", "notna", "I"})
 APPLY: dict[str, Callable[..., Operand]] = OPERATORS | {name: entry[0] for name, entry in FUNCTIONS.items()}

@@ -15,6 +15,7 @@ from ipmstats.model.expression import Expression
 from ipmstats.model.families import FAMILIES
 from ipmstats.model.keys import Section
 from ipmstats.model.regression import RegressionSpec, parse_regression, truncation_bounds
+from ipmstats.model.responses import family_and_link
 
 
 @dataclass(frozen=True)
@@ -143,10 +144,12 @@ def _parse_average(name: str, keys: Section) -> Average:
 
 
 def _parse_given(name: str, keys: Section) -> Given:
-    family = Section(keys.place, keys.content).choice("family", FAMILIES) if "family" in keys else None
+    family, link = family_and_link(keys) if "family" in keys else (None, None)
     if family is None:
         Section(keys.place, keys.content, {"family", "truncate"}.union(*(f.parameters for f in FAMILIES.values())))
         keys.fail("family", f"a given distribution needs this key, with one of {', '.join(FAMILIES)}.")
+    if link != FAMILIES[family].links[0]:
+        keys.fail("family", f'a given mu is on its own scale, with no link. Write family = "{family}".')
     parameters = (*FAMILIES[family].parameters, *FAMILIES[family].known)
     keys = Section(keys.place, keys.content, ("family", "truncate", *parameters))
     bounds = truncation_bounds(keys, family)

@@ -12,8 +12,9 @@ from ipmstats.errors import LimitError, ModelError, listing
 from ipmstats.model.expression import Expression
 from ipmstats.model.factors import Factor
 from ipmstats.model.families import FAMILIES
-from ipmstats.model.formula import Formula, parse_formula, split_formula
+from ipmstats.model.formula import Formula, parse_formula, parse_terms, split_formula
 from ipmstats.model.keys import Section
+from ipmstats.model.responses import family_and_link, parse_response, refuse_r_keys
 
 MAX_POINTS = 100
 MAX_CANDIDATES = 256
@@ -22,7 +23,6 @@ _COMMON_KEYS = (
     "formula", "family", "link", "data", "where", "outcome", "weights", "offset", "truncate", "fixed",
     "method", "points", "candidates", "priors", "per", "groups",
 )  # fmt: skip
-_PROPORTIONAL = ("poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial")
 _FAMILY_KEYS = tuple(
     dict.fromkeys(key for family in FAMILIES.values() for key in (*family.parameters[1:], *family.known))
 )
@@ -34,7 +34,7 @@ class RegressionSpec:
 
     formulas: the right side for each parameter of the family, ``mu`` first.
     known: an expression for each parameter that is data, such as ``trials``.
-    per: the exposure of a count, such as the seeds behind some recruits. The rate is the count for one unit of it.
+    per: the exposure or the trials of a count, such as the seeds behind some recruits. The rate is for one unit of it.
     average_groups: whether kernels average over the random effects that nothing else sets; None if it is not said.
     content: the keys as they were written, without ``candidates``.
     """
@@ -63,6 +63,11 @@ class RegressionSpec:
     @property
     def formula(self) -> str:
         return " ".join(self.content["formula"].split())
+
+    @property
+    def left(self) -> str:
+        """The left side as it was written, which for cbind() or a proportion is not the response."""
+        return split_formula(self.content["formula"], self.place)[0]
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -109,7 +114,7 @@ class RegressionSpec:
         if "candidates" in keys or keys.text("data", self.data) != self.data:
             raise ModelError(f"{place}: a candidate cannot have its own 'data' or 'candidates'. Remove the key.")
         content = dict(self.content)
-        if (family := keys.choice("family", FAMILIES, self.family)) != self.family:
+        if (family := family_and_link(keys)[0] if "family" in keys else self.family) != self.family:
             # What belongs to the old family alone is not inherited.
             info = FAMILIES[family]
             foreign = set(_FAMILY_KEYS) - {*info.parameters, *info.known}
@@ -120,7 +125,7 @@ class RegressionSpec:
         content |= keys.content
         left, right = split_formula(keys.text("formula", self.formula), keys.at("formula"))
         if not left:
-            content["formula"] = f"{self.response} ~ {right}"
+            content["formula"] = f"{self.left} ~ {right}"
         return _parse(self.name, place, content)
 
 
@@ -135,34 +140,31 @@ def parse_regression(name: str, content: Mapping[str, object]) -> RegressionSpec
 
 
 def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSpec:
+    refuse_r_keys(Section(place, content))
     keys = Section(place, content, (*_COMMON_KEYS, *_FAMILY_KEYS))
-    family = keys.choice("family", FAMILIES)
+    family, link, response, known, weights, per = parse_response(keys)
     info = FAMILIES[family]
     for key in _FAMILY_KEYS:
         if key in keys and key not in (own := (*info.parameters[1:], *info.known)):
             keys.fail(key, f"the {family} family has no {key}. Besides its mean it has: {listing(own)}.")
-    response, mean = parse_formula(keys.text("formula"), keys.at("formula"))
-    if response is None or not response.names:
-        keys.fail("formula", 'put the response column on the left of the ~, as in "survived ~ size".')
+    mean = parse_terms(keys.text("formula"), keys.at("formula"))
     if offset := keys.expression("offset", None):
         mean = replace(mean, offsets=(*mean.offsets, Factor("offset", offset, (), f"offset({offset})")))
     if "mu" in mean.names:
         keys.fail("formula", "'mu' stands for the fitted mean. Derive that column under another name.")
-    if "per" in keys and family not in _PROPORTIONAL:
-        keys.fail("per", f"this is for counts whose mean is in proportion to it. Use one of {listing(_PROPORTIONAL)}.")
     method, points = _integration_method(keys)
     return RegressionSpec(
         name=name,
         family=family,
-        link=keys.choice("link", info.links, info.links[0]),
+        link=link,
         response=response,
         formulas={"mu": mean} | {parameter: _parameter_formula(keys, parameter) for parameter in info.parameters[1:]},
-        known={parameter: keys.expression(parameter) for parameter in info.known},
+        known=known,
         data=keys.text("data", None),
         where=keys.expression("where", None),
         outcome=keys.text("outcome", None),
-        weights=keys.expression("weights", None),
-        per=keys.expression("per", None),
+        weights=weights,
+        per=per,
         average_groups=keys.choice("groups", ("average", "zero")) == "average" if "groups" in keys else None,
         truncate=truncation_bounds(keys, family),
         fixed=dict(_fixed_coefficients(keys.section("fixed"))),

@@ -14,7 +14,7 @@ from ipmstats.arrays import Array, level_label
 from ipmstats.errors import DataError, ModelError, listing, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.factors import Factor
-from ipmstats.model.operations import Operand, is_missing, is_text
+from ipmstats.model.operations import SCALING, SPREAD, Operand, is_missing, is_text
 
 
 def label_levels(values: Array) -> tuple[tuple[str, ...], Array]:
@@ -44,15 +44,26 @@ def level_positions(labels: Sequence[str], levels: Sequence[str]) -> Array:
     return np.array([known.get(label, -1) for label in labels], dtype=int)
 
 
-def aggregates_of(expression: Expression, columns: Mapping[str, Array]) -> dict[str, float]:
-    """Each ``sum`` and ``mean`` in an expression, over the rows where it is finite."""
+def aggregates_of(
+    expression: Expression, columns: Mapping[str, Array], table: Mapping[str, Array] | None = None
+) -> dict[str, float]:
+    """Each summary in an expression, over the rows where it is finite. Those of scale() are over the whole table."""
     found = {}
     for name, (kind, argument) in expression.split_aggregates()[1].items():
-        x = argument.evaluate(columns)
+        x = argument.evaluate((table or columns) if kind in SCALING else columns)
         if is_text(x):
-            raise ModelError(f'{expression.place}: in "{expression}", {kind}() needs numbers, not text.')
+            raise ModelError(
+                f'{expression.place}: in "{expression}", {"scale" if kind in SCALING else kind}() needs numbers, '
+                "not text."
+            )
         x = x[np.isfinite(x)]
         found[name] = float(x.sum() / (1 if kind == "sum" else x.size)) if x.size else math.nan
+        if kind == SPREAD:
+            if x.size < 2 or not np.ptp(x):
+                raise DataError(
+                    f'{expression.place}: in "{expression}", what is scaled does not vary. Remove the term.'
+                )
+            found[name] = float(x.std(ddof=1))
     return found
 
 
@@ -73,8 +84,8 @@ class Basis:
     constants: Mapping[str, Any]
 
     @classmethod
-    def learn(cls, factor: Factor, columns: Mapping[str, Array]) -> Basis:
-        aggregates = aggregates_of(factor.expression, columns)
+    def learn(cls, factor: Factor, columns: Mapping[str, Array], table: Mapping[str, Array] | None = None) -> Basis:
+        aggregates = aggregates_of(factor.expression, columns, table)
         x = evaluate(factor.expression, columns, aggregates)
         return cls(factor, {"aggregates": aggregates, **_constants(factor, x)})
 

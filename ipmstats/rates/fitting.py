@@ -10,6 +10,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import DataError, ModelError, collect, listing, warn
+from ipmstats.model.families import OF_CHANCES
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_levels
 from ipmstats.rates.engine.problem import Solution
@@ -33,7 +34,7 @@ def fit_regression(spec: RegressionSpec, table: TidyTable, *, keep_effects: Coll
 
 def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collection[str] = ()) -> FittedRegression:
     """Fit by maximum likelihood to rows that are known to be complete."""
-    regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects)
+    regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects, rows.table.columns)
     span = span_of(rows.table)
     sample = Sample.build(regression, rows, None, None if span is None else Tangent(span))
     _check_groups(regression, sample)
@@ -117,7 +118,7 @@ def _separation_message(regression: Regression, sample: Sample, names: list[str]
             "no useful standard error. The data do not need this parameter: try the simpler family or formula."
         )
     share = y / np.maximum(sample.problem.known.get("trials", 1.0), 1)
-    extremes = [share.min(), *([1.0] if spec.family in ("bernoulli", "binomial") else [])]
+    extremes = [share.min(), *([1.0] if spec.family in OF_CHANCES else [])]
     found = []
     for factor, basis in regression.bases.items():
         if basis.levels is None or factor.column is None or len(basis.levels) < 2:

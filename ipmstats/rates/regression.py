@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from ipmstats.model.operations import Operand, is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
 from ipmstats.rates.design import Design
+from ipmstats.rates.empty_cells import Cell, empty_cells
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
 from ipmstats.rates.families.truncated import Truncated
@@ -67,21 +68,30 @@ class Regression:
     linear: Mapping[str, LinearPart]
     random: tuple[RandomPart, ...]
     parameter_names: tuple[str, ...]
+    empty: Sequence[Cell] = ()  # The combinations of an interaction's levels that have no rows.
 
     @classmethod
-    def learn(cls, spec: RegressionSpec, columns: Mapping[str, Array], keep_effects: Collection[str]) -> Regression:
-        """The regression whose levels, knots and centres are those of these rows."""
+    def learn(
+        cls,
+        spec: RegressionSpec,
+        columns: Mapping[str, Array],
+        keep_effects: Collection[str],
+        table: Mapping[str, Array] | None = None,
+    ) -> Regression:
+        """The regression whose levels, knots and centres are those of these rows of a ``table``."""
         numeric = [name for name in sorted(spec.variables) if not is_text(columns[name])]
         finite = {name: columns[name][np.isfinite(columns[name])] for name in numeric}
+        bases = {factor: Basis.learn(factor, columns, table) for factor in spec.factors}
         return _assemble(
             spec,
-            {factor: Basis.learn(factor, columns) for factor in spec.factors},
+            bases,
             {name: (float(x.min()), float(x.max())) for name, x in finite.items() if x.size},
             {
                 group: label_groups([columns[name] for name in names])[0]
                 for group, names in spec.group_columns.items()
                 if group in keep_effects
             },
+            empty_cells(spec, bases, columns),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -89,6 +99,7 @@ class Regression:
             "factors": {factor.text: dict(basis.constants) for factor, basis in self.bases.items()},
             "ranges": {name: list(bounds) for name, bounds in self.ranges.items()},
             "kept": {group: list(levels) for group, levels in self.kept.items()},
+            "empty": list(self.empty),
         }
 
     @classmethod
@@ -98,6 +109,7 @@ class Regression:
             {factor: Basis(factor, saved["factors"][factor.text]) for factor in spec.factors},
             {name: (lower, upper) for name, (lower, upper) in saved["ranges"].items()},
             {group: tuple(levels) for group, levels in saved["kept"].items()},
+            saved.get("empty", ()),
         )
 
     @property
@@ -205,6 +217,7 @@ def _assemble(
     bases: Mapping[Factor, Basis],
     ranges: Mapping[str, tuple[float, float]],
     kept: Mapping[str, tuple[str, ...]],
+    empty: Sequence[Cell],
 ) -> Regression:
     names: list[str] = []
 
@@ -240,7 +253,7 @@ def _assemble(
             f"{spec.place}: two parameters would be named {listing(twice)}. Remove one of their terms, "
             "or derive the column under another name."
         )
-    return Regression(spec, family_of(spec), bases, ranges, kept, linear, tuple(random), tuple(names))
+    return Regression(spec, family_of(spec), bases, ranges, kept, linear, tuple(random), tuple(names), empty)
 
 
 def _effect_name(column: str, group: str) -> str:

@@ -102,7 +102,7 @@ def complete_rows(spec: RegressionSpec, table: TidyTable) -> RowSelection:
     needed += [(x, str(x)) for x in (*spec.known.values(), spec.weights, spec.per) if x is not None]
     for expression, label in needed:
         columns = rows.columns(expression.names)
-        x = np.broadcast_to(evaluate(expression, columns, aggregates_of(expression, columns)), len(rows))
+        x = np.broadcast_to(evaluate(expression, columns, aggregates_of(expression, columns, table.columns)), len(rows))
         absent = is_missing(x) if is_text(x) else ~np.isfinite(x)
         for name in sorted(expression.names):
             gap = absent & is_missing(rows.columns([name])[name])
@@ -137,6 +137,11 @@ def _with_exposure(spec: RegressionSpec, per: Expression, rows: RowSelection) ->
     exposure, counts = rows.numbers(per), rows.numbers(spec.response)
     if (exposure < 0).any():
         raise DataError(f"{per.place}: {per} is negative in {rows.locate(exposure < 0)}. It must be 0 or more.")
+    if spec.known and (impossible := (exposure == 0) & (counts != 0)).any():
+        raise DataError(
+            f"{per.place}: {per} is 0 in {rows.locate(impossible)}, and {spec.response} is not. Correct such rows, or "
+            "leave them out with 'where'."
+        )
     if unexplained := counts[exposure == 0].sum():
         warn(
             "no-exposure",

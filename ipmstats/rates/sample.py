@@ -10,6 +10,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import DataError, FitError, LimitError, ModelError, suggest
+from ipmstats.model.families import OF_TRIALS
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
 from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
@@ -105,7 +106,7 @@ class Sample:
             CompoundChance(family) if years and isinstance(family, Binomial) else family,
             np.array(rows.numbers(spec.response)),
             tuple(predictors),
-            {name: np.array(rows.numbers(expression)) for name, expression in spec.known.items()} | years,
+            {name: np.array(rows.numbers(spec.per or expression)) for name, expression in spec.known.items()} | years,
             None if spec.weights is None else np.array(rows.numbers(spec.weights)),
             tuple(random),
             spec.method or "auto",  # type: ignore[arg-type]
@@ -136,6 +137,8 @@ def with_exposure(spec: RegressionSpec, design: DesignMatrices, columns: Mapping
     """The designs of the rows themselves, where a prediction is for one unit of ``per``."""
     if spec.per is None:
         return design
+    if "trials" in spec.known:
+        return design._replace(known=design.known | {"trials": spec.per.evaluate(columns)})
     return design._replace(
         offsets=design.offsets | {"mu": design.offsets.get("mu", 0) + np.log(spec.per.evaluate(columns))}
     )
@@ -163,9 +166,15 @@ def _check_response(spec: RegressionSpec, problem: Problem, rows: RowSelection) 
     if spec.truncate is not None and not spec.truncate[0] <= value <= spec.truncate[1]:
         remedy = "Widen 'truncate'"
     elif spec.family == "bernoulli":
-        remedy = f"Fit a comparison, such as {spec.response} > 0, or use the binomial family with 'trials'"
-    elif spec.family == "binomial":
-        remedy = "Give the number of successes, not their share, and check 'trials'"
+        remedy = (
+            f"Fit a comparison, such as {spec.response} > 0, or give cbind(successes, failures) with family = "
+            "'binomial'"
+        )
+    elif spec.family in OF_TRIALS:
+        remedy = (
+            "Give whole successes and failures, as in cbind(round(share * n), n - round(share * n)) for a rounded "
+            "share. For weights that are not numbers of trials, use family = 'bernoulli'"
+        )
     elif problem.family.support == "count" and not value.is_integer():
         remedy = "Fit the raw counts with an offset, or use a continuous family such as gamma"
     else:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ipmstats.errors import LimitError
 from ipmstats.model.expression import Node
-from ipmstats.model.formula import Term, parse_formula, term_label
+from ipmstats.model.formula import Term, parse_terms, term_label
 from ipmstats.model.regression import MAX_CANDIDATES, RegressionSpec
 
 
@@ -17,7 +17,7 @@ def submodel_formulas(spec: RegressionSpec) -> list[str]:
     The intercept, offsets and random terms always stay, as do fixed coefficients and slopes that vary at random.
     """
     # From the text, as the key 'offset' is inherited and must not be written out a second time.
-    full = parse_formula(spec.content["formula"], spec.response.place)[1]
+    full = parse_terms(spec.content["formula"], spec.response.place)
     powers = {term: _powers(term) for term in full.terms}
     slopes = {frozenset(term) for random in full.random for term in random.terms}
     fixed = {_without_levels(name) for name in spec.fixed}
@@ -34,7 +34,7 @@ def submodel_formulas(spec: RegressionSpec) -> list[str]:
                 "or list the candidates."
             )
     chosen = (tuple(term for term in full.terms if term in subset) for subset in subsets if subset)
-    return [f"{spec.response} ~ {replace(full, terms=terms)}" for terms in chosen]
+    return [f"{spec.left} ~ {replace(full, terms=terms)}" for terms in chosen]
 
 
 def _without_levels(name: str) -> str:
