@@ -13,6 +13,7 @@ from ipmstats.errors import DataError, ModelError, collect, listing, warn
 from ipmstats.model.families import OF_CHANCES
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_levels
+from ipmstats.rates.engine.maximisation import SMALL_GROUP, uses_quadrature
 from ipmstats.rates.engine.problem import Solution
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.intervals.spans import span_of
@@ -88,7 +89,7 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
         warn(
             "no-convergence",
             f"{place}: the search for the maximum likelihood of {regression.spec.formula} stopped short, so its "
-            "estimates are not to be trusted. Try fewer terms, a simpler family, or standardize() on covariates.",
+            f"estimates are not to be trusted. {_convergence_remedy(regression, sample, solution)}",
         )
     if separated := named(solution.separated):
         warn("separation", f"{place}: {_separation_message(regression, sample, separated)}")
@@ -110,12 +111,38 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
         warn("zero-variance", f"{place}: {name} {problem}.")
 
 
+def _small_groups(regression: Regression, sample: Sample) -> list[str]:
+    """Those with too few rows in a level for Laplace's method, if the family has heavy tails."""
+    few = (group for group, levels in sample.levels.items() if sample.weights.sum() < SMALL_GROUP * len(levels))
+    return list(few) if regression.family.has_heavy_tails else []
+
+
+def _convergence_remedy(regression: Regression, sample: Sample, solution: Solution) -> str:
+    spec, small = regression.spec, _small_groups(regression, sample)
+    if not small:
+        return "Try fewer terms, a simpler family, or standardize() on covariates."
+    remedy = "Remove the random term"
+    if solution.points == 1 or spec.points:
+        remedy = f"Keep (1 | {small[0]}) as the only random term, and give no 'method' or 'points'"
+    return (
+        f"The levels of {listing(small)} have few rows, so in the {spec.family} family an outlier may be an odd row or "
+        "an odd level. The level's effect then has two likely values, which the approximate integral over it "
+        f'misses. {remedy}; or use family = "normal".'
+    )
+
+
 def _separation_message(regression: Regression, sample: Sample, names: list[str]) -> str:
     spec, y = regression.spec, sample.problem.response
     if all(name.split(".")[0] in spec.formulas for name in names):
+        verdict = "The data do not need this parameter: try the simpler family or formula."
+        if (small := _small_groups(regression, sample)) and not uses_quadrature(sample.problem):
+            verdict = (
+                f"Laplace's method undervalues heavy tails in small groups. To see whether the data need them, keep "
+                f"(1 | {small[0]}) as the only random term, and give no 'method'."
+            )
         return (
             f"the likelihood is greatest as {listing(names)} goes to infinity, so it stops at a large value with "
-            "no useful standard error. The data do not need this parameter: try the simpler family or formula."
+            f"no useful standard error. {verdict}"
         )
     share = y / np.maximum(sample.problem.known.get("trials", 1.0), 1)
     extremes = [share.min(), *([1.0] if spec.family in OF_CHANCES else [])]

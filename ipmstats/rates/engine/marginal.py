@@ -19,6 +19,8 @@ from ipmstats.rates.engine.precision import EffectLayout, Precision
 from ipmstats.rates.engine.variance_components import VarianceComponents
 from ipmstats.rates.families.base import Derivatives
 
+WIDE_POINTS = 201
+
 
 class Mode(NamedTuple):
     """The conditional mode û of the standardised random effects, with what was computed there."""
@@ -166,7 +168,7 @@ class MarginalLikelihood:
         peak = np.bincount(codes, weights * mode.derivatives.value, levels) / copies - 0.5 * mode.u**2
         total, first, first_times_z = np.zeros(levels), np.zeros_like(mode.derivatives.first), np.zeros(codes.size)
         mean_z, mean_square = np.zeros(levels), np.zeros(levels)
-        for z, log_weight in zip(*_hermite(points), strict=True):
+        for z, log_weight in zip(*_nodes(points), strict=True):
             derivatives = mode.derivatives
             if z:
                 derivatives = self.conditional.derivatives([mode.eta[0] + z * node_step, *mode.eta[1:]])
@@ -227,7 +229,13 @@ class MarginalLikelihood:
 
 
 @cache
-def _hermite(points: int) -> tuple[Array, Array]:
-    """Nodes z, and the logs of the standard normal's weights times exp(z^2 / 2)."""
+def _nodes(points: int) -> tuple[Array, Array]:
+    """Nodes z, and the logs of the standard normal's weights times exp(z^2 / 2).
+
+    From ``WIDE_POINTS`` on, it is the trapezoid rule in arcsinh z, which takes in a flat top or a distant second peak.
+    """
+    if points >= WIDE_POINTS:
+        t, step = np.linspace(-7, 7, points, retstep=True)
+        return 0.2 * np.sinh(t), np.log(0.2 * np.cosh(t) * step / np.sqrt(2 * np.pi))
     nodes, weights = np.polynomial.hermite_e.hermegauss(points)
     return nodes, np.log(weights / weights.sum()) + nodes**2 / 2

@@ -10,7 +10,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.rates.engine.conditional import ConditionalLikelihood
 from ipmstats.rates.engine.coordinates import find_coordinates
-from ipmstats.rates.engine.marginal import MarginalLikelihood
+from ipmstats.rates.engine.marginal import WIDE_POINTS, MarginalLikelihood
 from ipmstats.rates.engine.merged_rows import MergedRows
 from ipmstats.rates.engine.newton import Maximum, maximise
 from ipmstats.rates.engine.problem import Problem, Solution
@@ -18,6 +18,7 @@ from ipmstats.rates.engine.variance_components import VarianceComponents
 
 _POINT_COUNTS = (1, 3, 5, 7, 9, 13, 17, 25, 35, 51, 71)
 MOST_POINTS = 101
+SMALL_GROUP = 20  # Rows for each level, on average.
 # Quadrature has enough points once more would move the estimates by less than this many standard errors.
 _QUADRATURE_TOLERANCE = 0.005
 
@@ -51,7 +52,7 @@ def maximise_likelihood(
     components = VarianceComponents(rows, coordinates.mu_scale)
     marginal = MarginalLikelihood(conditional, components)
     if start is None:
-        x = maximise(conditional, x).x
+        x = _start_without_effects(conditional, x)
     moments, least = _starting_sds(marginal, x)
     entries = np.zeros(components.diagonal.size) if start is None else components.entries(start[count:])
     wanted = moments if start is None else entries[components.diagonal]
@@ -64,7 +65,9 @@ def maximise_likelihood(
         x[marginal.held_entry] = sd / components.scale[column, column]
 
     if _chooses_points(conditional):
-        maximum, quadrature_correction = _with_enough_points(marginal, maximise(marginal, x, None, _skip_saddle_check))
+        maximum, quadrature_correction = _with_enough_points(marginal, _rough_maximum(marginal, x))
+        if not maximum.converged and rows.problem.family.has_heavy_tails:
+            maximum, quadrature_correction = _with_wide_rule(marginal, x)
         working = finish_mixed_fit(marginal, maximum)
         has_variance = working.maximum.x[marginal.n_coefficients :].any()
         return working._replace(quadrature_correction=quadrature_correction) if has_variance else working
@@ -90,6 +93,23 @@ def uses_quadrature(problem: Problem) -> bool:
 def _chooses_points(conditional: ConditionalLikelihood) -> bool:
     problem = conditional.rows.problem
     return uses_quadrature(problem) and problem.points is None and not conditional.is_quadratic
+
+
+def _start_without_effects(conditional: ConditionalLikelihood, x: Array) -> Array:
+    """Effects that are left out can hide heavy tails, and a search that starts at the normal limit never leaves it."""
+    best = maximise(conditional, x)
+    if conditional.rows.problem.family.has_heavy_tails and conditional.flat_directions(best.x, best.information).size:
+        return x
+    return best.x
+
+
+def _rough_maximum(marginal: MarginalLikelihood, x: Array) -> Maximum:
+    """In small groups Laplace's method undervalues heavy tails, and would lead the search to the normal limit."""
+    rows = marginal.conditional.rows
+    if rows.problem.family.has_heavy_tails and rows.weights.sum() < SMALL_GROUP * marginal.layout.size:
+        marginal.points = 13
+    maximum, marginal.points = maximise(marginal, x, None, _skip_saddle_check), 1
+    return maximum
 
 
 def _skip_saddle_check(x: Array, information: Array) -> bool:
@@ -137,6 +157,19 @@ def _with_enough_points(marginal: MarginalLikelihood, maximum: Maximum) -> tuple
         else:
             marginal.points = points
             maximum = maximise(marginal, maximum.x, maximum.information, _skip_saddle_check)
+    return maximum._replace(converged=False), 0.0
+
+
+def _with_wide_rule(marginal: MarginalLikelihood, x: Array) -> tuple[Maximum, float]:
+    """The same for a small group with an outlier, whose effect is nothing like normal given the data."""
+    for marginal.points in (WIDE_POINTS, 3 * WIDE_POINTS):
+        marginal.restart(np.zeros(marginal.layout.size))
+        maximum = maximise(marginal, x)
+        if not maximum.converged or (mode := marginal.mode(x := maximum.x)) is None:
+            break
+        finer = marginal.integrate(x, mode, 2 * marginal.points - 1)
+        if finer.gradient @ np.linalg.pinv(maximum.information) @ finer.gradient < _QUADRATURE_TOLERANCE**2:
+            return maximum, finer.value - maximum.value
     return maximum._replace(converged=False), 0.0
 
 

@@ -69,6 +69,11 @@ class Family(OutcomeDistribution):
     ``known`` holds parameters that are data and are not estimated, such as a binomial's ``trials``.
     """
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether it can have them. An outlier can then give the likelihood of a group's effect a second peak."""
+        return not {"nu", "tail"}.isdisjoint(self.parameters)
+
     @abstractmethod
     def inverse_link(self, parameter: str, eta: Array) -> Array:
         """A parameter from its linear predictor: the inverse link."""
