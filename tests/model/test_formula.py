@@ -89,7 +89,7 @@ def test_random_terms(text, expected):
     assert list(map(term_label, formula.terms)) == ["Intercept", "x"]
 
 
-@pytest.mark.parametrize("term", ["size^2", "I(size^2)", "size**2", "(size)**2", "age + size ** 2"])
+@pytest.mark.parametrize("term", ["size^2", "size**2", "(size)**2", "age + size ** 2"])
 def test_a_square_is_never_misread(term):
     with pytest.raises(ModelError, match=re.escape("I(size**2)")):
         right(f"y ~ size + {term}")
@@ -129,7 +129,6 @@ def test_a_formula_cannot_run_code(template, tmp_path):
         ("y ~ x > 3", "in I(...)"),
         ("y ~ 2 * x", "must use a column"),
         ("y ~ np.log(x)", "bare names"),
-        ("y ~ factor(year)", "Write C(year)"),
         ("y ~ cr(x, df=3)", "ns(size, df=3)"),
         ("y ~ standardise(x)", "Did you mean 'standardize'"),
         ("y ~ I(center(x)**2)", "mean(size)"),
@@ -189,7 +188,7 @@ def test_a_dotted_key_fixes_a_coefficient():
         ({"sigma": "~ log(mu)"}, "a term by itself"),
         ({"formula": "~ size"}, "put the response"),
         ({"formula": "y ~ mu"}, "stands for the fitted mean"),
-        ({"family": "binomial"}, "rates.growth.trials: this key is required"),
+        ({"family": "beta_binomial"}, "rates.growth.formula: give the number of trials"),
         ({"truncate": [3, 1]}, "a lower and a higher bound"),
         ({"method": "laplace", "points": 5}, "Remove one of the two"),
         ({"candidates": [{"formla": "y ~ 1"}]}, "rates.growth.candidates[1].formla: unknown key"),

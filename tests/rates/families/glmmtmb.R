@@ -28,7 +28,8 @@ plants <- data.frame(
   lognormal = rlnorm(n, eta, sigma),
   gamma = rgamma(n, sigma^-2, scale = exp(eta) * sigma^2),
   beta = rbeta(n, plogis(eta) * phi, plogis(-eta) * phi),
-  student_t = eta + sigma * rt(n, 3)
+  student_t = eta + sigma * rt(n, 3),
+  beta_binomial = rbinom(n, trials, rbeta(n, plogis(eta) * theta, plogis(-eta) * theta))
 )
 write.csv(signif(plants, 4), "simulated.csv", row.names = FALSE, quote = FALSE)
 plants <- read.csv("simulated.csv")
@@ -55,7 +56,10 @@ cases <- c(
     case("gamma", Gamma("log"), "sigma", -0.5),
     case("beta", beta_family(), "phi"),
     case("student_t", t_family(), "sigma")
-  )
+  ),
+  lapply(links, function(link) {
+    case("beta_binomial", betabinomial(link), "phi", left = "cbind(beta_binomial, trials - beta_binomial)")
+  })
 )
 
 fit_case <- function(case, form) {

@@ -32,4 +32,4 @@ def test_against_glmmtmb(r):
 
 
 def test_only_the_families_that_glmmtmb_lacks_are_left_out():
-    assert set(FAMILIES) - {r["family"] for r in FITS} == {"truncated_normal", "sinh_arcsinh"}
+    assert set(FAMILIES) - {r["family"] for r in FITS} == {"truncated_normal", "sinh_arcsinh", "johnson_su", "skew_t"}
