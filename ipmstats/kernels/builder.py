@@ -15,6 +15,7 @@ from ipmstats.kernels.discretise import bin_probabilities
 from ipmstats.kernels.operator import Factors, Operator
 from ipmstats.kernels.scope import Distribution, Grid, Scope
 from ipmstats.kernels.structure import Structure, TransitionTerm
+from ipmstats.rates.empty_cells import explain
 
 _ROUNDING = 1e-9
 _QUADRATURE = 1e-3  # The midpoint rule may put a sound model's survival this far over 1.
@@ -249,6 +250,12 @@ class Kernels:
                     code="bad-rate",
                 )
 
+    def _empty_cells(self, path: str) -> str:
+        vital = self.structure.vital
+        used = (x for name, x in vital.regressions.items() if name in vital.dependencies.path_needs[path])
+        year = vital.description.environment.by
+        return "".join(f" The cause may be {explain(cell, x.spec, year)}" for x in used for cell in x.empty[:3])
+
     def check_rates(self, rates: list[Array], whole: bool) -> None:
         """Raise an error unless every path's rate is finite and not negative, and survival is at most 1.
 
@@ -258,9 +265,10 @@ class Kernels:
         for path, rate in zip(structure.paths, rates, strict=True):
             if not (rate.min() >= 0 and rate.max() < np.inf):
                 where = self._locate(path.source, rate, ~(np.isfinite(rate) & (rate >= 0)))
+                gaps = self._empty_cells(path.name) if np.isnan(rate).any() else ""
                 raise ModelError(
                     f"paths.{path.name}.rate: {path.rate} is {where}. A rate must be finite and not negative: "
-                    "bound it, as in max(0, ...), or narrow the states' limits to where it is defined.",
+                    f"bound it, as in max(0, ...), or narrow the states' limits to where it is defined.{gaps}",
                     code="bad-rate",
                 )
         for stage in structure.space.blocks:

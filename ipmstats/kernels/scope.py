@@ -17,7 +17,7 @@ from ipmstats.model.dependencies import STAGE
 from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
 from ipmstats.model.states import Covariates, Latent
-from ipmstats.rates.empty_cells import refuse_empty_cells
+from ipmstats.rates.empty_cells import cells_reached, explain
 from ipmstats.rates.families.base import OutcomeDistribution
 from ipmstats.rates.families.group_average import averaged_over_groups
 from ipmstats.rates.regression import DesignMatrices
@@ -228,7 +228,10 @@ class Scope(Mapping[str, Any]):
             }
         values = {variable: self._full(expression.evaluate(known)) for variable, expression in inputs.items()}
         regression = self.vital.regressions[name]
-        refuse_empty_cells(regression.empty, regression.bases, values, self._model.environment.by)
+        if regression.empty and not self.vital.dependencies.is_conditional(name):
+            for cell, _ in cells_reached(regression.empty, regression.bases, values):
+                if cell.parameter == "mu" or regression.family.support == "continuous":
+                    raise ModelError(explain(cell, regression.spec, self._model.environment.by), code="unfitted-level")
         design = regression.design(values)
         if key is not None and len(self.grid.designs) < _MOST_CACHED_DESIGNS:
             self.grid.designs[key] = design

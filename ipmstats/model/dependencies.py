@@ -76,6 +76,18 @@ class Dependencies:
         held = {*self.latents.get(rate, ()), model.environment.by, *model.covariates, *covariates}
         return [group for group in spec.groups if group not in held] if isinstance(spec, RegressionSpec) else []
 
+    def is_conditional(self, rate: str) -> bool:
+        """Whether a rate stands within where() or fillna(), so that the kernel may not need it everywhere."""
+        model = self.description
+        values = (x.value for x in model.rates.values() if isinstance(x, Value))
+        formulas = [*(path.rate for path in model.paths.values()), *model.totals.values(), *values]
+        return any(
+            node.operation in ("where", "fillna") and rate in self.closure(node.names())
+            for formula in formulas
+            if isinstance(formula, Expression)
+            for node in formula.tree.walk()
+        )
+
     def trials_remedy(self, column: str) -> str:
         """How to use a rate's chance, if this column is in its ``trials``; otherwise nothing."""
         for rate in self.description.rates.values():

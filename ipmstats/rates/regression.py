@@ -18,7 +18,7 @@ from ipmstats.model.operations import Operand, is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
 from ipmstats.rates.design import Design
-from ipmstats.rates.empty_cells import Cell, empty_cells
+from ipmstats.rates.empty_cells import Cell, cells_reached, empty_cells
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
 from ipmstats.rates.families.truncated import Truncated
@@ -99,7 +99,7 @@ class Regression:
             "factors": {factor.text: dict(basis.constants) for factor, basis in self.bases.items()},
             "ranges": {name: list(bounds) for name, bounds in self.ranges.items()},
             "kept": {group: list(levels) for group, levels in self.kept.items()},
-            "empty": list(self.empty),
+            "empty": [list(cell) for cell in self.empty],
         }
 
     @classmethod
@@ -109,7 +109,7 @@ class Regression:
             {factor: Basis(factor, saved["factors"][factor.text]) for factor in spec.factors},
             {name: (lower, upper) for name, (lower, upper) in saved["ranges"].items()},
             {group: tuple(levels) for group, levels in saved["kept"].items()},
-            saved.get("empty", ()),
+            [Cell(*cell) for cell in saved.get("empty", ())],
         )
 
     @property
@@ -133,7 +133,7 @@ class Regression:
         random: dict[str, list[Array]] = {}
         for effects in self.random:
             random.setdefault(effects.group, []).append(effects.design.matrix(values, point))
-        return DesignMatrices(
+        design = DesignMatrices(
             {name: part.design.matrix(values, point) for name, part in self.linear.items()},
             {
                 name: functools.reduce(np.add, (basis.columns(values)[..., 0] for basis in part.offsets))
@@ -143,6 +143,9 @@ class Regression:
             {group: _join_columns(matrices) for group, matrices in random.items()},
             {name: expression.evaluate(values) for name, expression in self.spec.known.items()},
         )
+        for cell, there in cells_reached(self.empty, self.bases, values) if self.empty else ():
+            design.offsets[cell.parameter] = np.where(there, np.nan, design.offsets.get(cell.parameter, 0.0))
+        return design
 
     def linear_predictors(
         self, design: DesignMatrices, values: Array, effects: Mapping[str, Array]
