@@ -949,7 +949,8 @@ class Fit(Plottable):
             A DataFrame or CSV file with a column for each parameter, or a dict of them by rate. In a table for one
             rate, the names that brms gives are understood.
         names : dict, optional
-            The parameter that each column stands for, where their names differ.
+            The parameter that each column stands for, where their names differ. A name without a term, such as
+            "growth.sigma", stands for a constant parameter on its natural scale.
         seed : int, default 1
             The seed of the years of long runs.
 

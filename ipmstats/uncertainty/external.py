@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 
@@ -14,19 +13,12 @@ from ipmstats.errors import DataError, ModelError, collect, listing, suggest, wa
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.kernels.vital import ParameterLayout, VitalRates
 from ipmstats.model.keys import Section
+from ipmstats.uncertainty.brms import BrmsTable, Scale, link_scale
+from ipmstats.uncertainty.draw_files import read_draws
 from ipmstats.uncertainty.draw_set import DrawSet
 from ipmstats.uncertainty.workers import draw_count
 
 _BOOKKEEPING = re.compile(r"\.?(chain|draw|iteration)|.*__|lprior|Unnamed: 0")
-_BRMS = (
-    (r"b_(sigma|phi|nu)_(.+)", r"\1.\2"),
-    (r"b_(.+)", r"\1"),
-    (r"sd_(.+)__Intercept", r"sd(\1)"),
-    (r"sd_(.+)__(.+)", r"sd(\2|\1)"),
-    (r"cor_(.+)__(.+)__(.+)", r"cor(\2,\3|\1)"),
-    (r"r_(.+)\[(.+),Intercept\]", r"\1[\2]"),
-    (r"r_(.+)\[(.+),(.+)\]", r"\3|\1[\2]"),
-)
 _FAR = 4
 
 
@@ -41,7 +33,8 @@ def imported_draws(scenario: Scenario, source: object, names: Mapping[str, str] 
 def _read(vital: VitalRates, estimate: Array, source: object, names: Mapping[str, str] | None) -> Array:
     """(draws, parameters). What the tables do not mention at all stays at its estimate."""
     layout, renamed = vital.layout, Section("names", names or {}).content
-    tables = {rate: _table(x) for rate, x in (source.items() if isinstance(source, Mapping) else [(None, source)])}
+    sources = source if isinstance(source, Mapping) else {None: source}
+    tables = {rate: read_draws(x) for rate, x in sources.items()}
     columns = [str(column) for table in tables.values() for column in table.columns]
     for column in renamed:
         if column not in columns:
@@ -50,23 +43,33 @@ def _read(vital: VitalRates, estimate: Array, source: object, names: Mapping[str
         raise DataError(f"The tables of draws must have the same number of rows, not {listing(sorted(lengths))}.")
     vectors = np.tile(estimate, (draw_count(lengths.pop(), len(estimate)), 1))
     given: dict[str, str] = {}
-    unused = []
+    natural = _natural_names(vital)
+    used: dict[tuple[object, str], bool] = {}  # By source and column, as one fit of a hurdle serves two rates.
     for rate, table in tables.items():
         if rate is not None and rate not in layout.slices:
             raise ModelError(f"There is no estimated rate '{rate}'. {suggest(rate, layout.slices, 'rates')}")
-        brms = rate in vital.regressions and any(str(column).startswith("b_") for column in table.columns)
-        for column, series in zip(map(str, table.columns), (x for _, x in table.items()), strict=True):
-            logged = brms and column == "sigma" and column not in renamed
-            logged = logged and vital.regressions[str(rate)].spec.family in ("normal", "lognormal", "student_t")
-            local = renamed.get(column) or ("sigma.Intercept" if logged else _from_brms(column) if brms else column)
+        own, origin = list(map(str, table.columns)), id(table) if table is sources[rate] else str(sources[rate])
+        is_brms = rate in vital.regressions and any(column.startswith("b_") for column in own)
+        brms = BrmsTable(vital.regressions[str(rate)], own) if is_brms else None
+        for column, (_, series) in zip(own, table.items(), strict=True):
+            local = renamed.get(column) or (brms.name(column) if brms else column)
             name = local if rate in (None, local) or str(local).startswith(f"{rate}.") else f"{rate}.{local}"
+            is_natural = column in renamed and name in natural and name not in layout.positions
             if name not in layout.positions and column not in renamed:
-                unused += [] if _BOOKKEEPING.fullmatch(column) else [column]
+                needless = _BOOKKEEPING.fullmatch(column) or (brms and brms.is_needless(column))
+                used.setdefault((origin, column), bool(needless))
                 continue
+            scale, name = (natural[name], f"{name}.Intercept") if is_natural else (None, name)
             position = layout.position(name, f"names.{column}")
             if name in given:
                 raise DataError(f"Columns '{given[name]}' and '{column}' are both draws of {name}. Drop one.")
-            given[name], vectors[:, position] = column, _numbers(series, column, name, logged)
+            scale = (brms and brms.scale(column, name.removeprefix(f"{rate}."))) or scale
+            values = _numbers(series, column, name)
+            if column in renamed and not is_natural:
+                scale = _renamed_scale(values, column, name, estimate[position], scale, natural)
+            given[name], vectors[:, position] = column, _converted(values, column, name, scale)
+            used[origin, column] = True
+    unused = [column for (_, column), is_used in used.items() if not is_used]
     _check_whole(layout, given, unused)
     if unused:
         warn("columns-unused", f"These columns are no parameters of the model, and are left out: {listing(unused)}.")
@@ -86,37 +89,80 @@ def _read(vital: VitalRates, estimate: Array, source: object, names: Mapping[str
     return vectors
 
 
-def _table(source: object) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source
-    if not isinstance(source, (str, os.PathLike)):
-        raise ModelError("Give draws as a DataFrame, the path of a CSV file, or a dict of those by rate.")
-    try:
-        with open(source, "rb") as file:
-            return pd.read_csv(file, comment="#")
-    except (OSError, ValueError) as error:
-        raise DataError(f"{source}: the draws cannot be read ({error}). Give a CSV file with a header.") from None
+def _natural_names(vital: VitalRates) -> dict[str, Scale]:
+    """Such as growth.sigma, which in ``names`` stands for a constant parameter on its natural scale."""
+    return {
+        f"{rate}.{parameter}": link_scale(link)
+        for rate, regression in vital.regressions.items()
+        for parameter, link in regression.family.links.items()
+        if parameter != "mu" and link != "identity" and f"{parameter}.Intercept" in regression.parameter_names
+    }
 
 
-def _from_brms(column: str) -> str:
-    """Nothing for any other name: brms's own "Intercept" is that of centred predictors."""
-    return next((match.expand(ours) for theirs, ours in _BRMS if (match := re.fullmatch(theirs, column))), "")
+def _renamed_scale(
+    values: Array, column: str, name: str, estimate: float, known: Scale | None, natural: Mapping[str, Scale]
+) -> Scale | None:
+    """The scale of a column that ``names`` gives to a coefficient, with a warning wherever it is in doubt.
+
+    ``known`` is the scale that brms has for a column of this name. The user may have taken its log already.
+    """
+    parameter = name.removesuffix(".Intercept")
+    if (scale := known or natural.get(parameter)) is None:
+        return None
+    with np.errstate(all="ignore"):
+        converted = scale.convert(values)
+    possible = np.isfinite(converted).all()
+    nearer = possible and abs(np.median(converted) - estimate) < abs(np.median(values) - estimate)
+    if known and (nearer or column.startswith(("b_", "sd_", "r_"))):
+        warn(
+            "draws-scale",
+            f"names.{column}: this column is on brms's scale, so {name} is taken as {scale.words} of it. If it was "
+            "converted already, give the column another name.",
+        )
+        return scale
+    if nearer or (known and possible):
+        warn(
+            "draws-scale",
+            f"names.{column}: {name} is on the scale of a link, where its estimate is {estimate:.3g}. The column is "
+            f"taken as it stands, with a median of {np.median(values):.3g}. If it is on the natural scale, write "
+            f"names={{'{column}': '{parameter}'}}, which takes {scale.words}.",
+        )
+    return None
 
 
-def _numbers(series: pd.Series, column: str, name: str, logged: bool) -> Array:
+def _numbers(series: pd.Series, column: str, name: str) -> Array:
     values = pd.to_numeric(series, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     wrong, wanted = ~np.isfinite(values), "a finite number"
-    if logged or ".sd(" in name:
-        wrong, wanted = wrong | (values <= 0 if logged else values < 0), "an SD, on its natural scale"
+    if ".sd(" in name:
+        wrong, wanted = wrong | (values < 0), "an SD, on its natural scale"
     elif ".cor(" in name:
         wrong, wanted = wrong | (np.abs(values) > 1), "a correlation"
     if wrong.any():
         row = int(np.argmax(wrong))
         raise DataError(f"Column '{column}', draw {row + 1}: {series.iloc[row]} is not {wanted}. Correct the table.")
-    return np.log(values) if logged else values
+    return values
+
+
+def _converted(values: Array, column: str, name: str, scale: Scale | None) -> Array:
+    if scale is None:
+        return values
+    with np.errstate(all="ignore"):
+        converted = scale.convert(values)
+    if (wrong := ~np.isfinite(converted)).any():
+        row = int(np.argmax(wrong))
+        raise DataError(
+            f"Column '{column}', draw {row + 1}: {values[row]} is not on the natural scale, as {name} is {scale.words} "
+            f"of it. If the column is converted already, write names={{'{column}': '{name}'}}."
+        )
+    return converted
 
 
 def _check_whole(layout: ParameterLayout, given: Mapping[str, str], unused: list[str]) -> None:
+    if not given and any(column.startswith("b_") for column in unused):
+        raise DataError(
+            "No column names a parameter. Say which rate a table from brms is for, as in draws_from({'RATE': table}), "
+            f"with one of {listing(layout.slices)}. Match any other names with names={{column: parameter}}."
+        )
     if not given:
         raise DataError(
             f"No column names a parameter. The columns are {listing(unused)}, and the parameters "

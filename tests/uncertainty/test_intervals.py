@@ -148,7 +148,7 @@ def brms_table(fit):
     names = {"Intercept": "b_Intercept", "z": "b_z", "sd(year)": "sd_year__Intercept"}
     names |= {f"year[{year}]": f"r_year[{year},Intercept]" for year in fit.years}
     table = pd.DataFrame({theirs: own[f"growth.{ours}"] for ours, theirs in names.items()})
-    return own, table.assign(sigma=np.exp(own["growth.sigma.Intercept"]), Intercept=99.0, lp__=0.0)
+    return own, table.assign(sigma=np.exp(own["growth.sigma.Intercept"]), Intercept=99.0, lp__=0.0, b_x=1.0)
 
 
 def test_draws_come_from_brms(tmp_path):
@@ -159,7 +159,7 @@ def test_draws_come_from_brms(tmp_path):
     np.testing.assert_allclose(draws.parameters.filter(like="growth."), own.filter(like="growth."))
     assert set(draws.fixed) == {name for name in own if not name.startswith("growth.")}
     assert codes(draws) == {"columns-unused"}
-    wrong = fit.draws_from({"growth": table}, names={"sigma": "sigma.Intercept"})
+    wrong = fit.draws_from({"growth": table.assign(b_z=table["b_z"] + 1)})
     assert "far-from-estimate" in codes(wrong)
 
 
