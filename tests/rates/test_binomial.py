@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import ipmstats as ipm
+from tests.forests import MODERATE, forest, forest_model
 from tests.models import Z, dense, normal_columns, perennial, perennial_by_hand
 from tests.rates.regressions import COLUMNS, PLANTS, fit, table_of
 
@@ -85,3 +86,13 @@ def test_candidates_inherit_the_two_counts():
     assert table["aic"].min() == pytest.approx(
         fruiting("fruits", "beta_binomial", per="flowers").rates["fruit_set"].aic
     )
+
+
+def test_survivors_out_of_several_over_uneven_intervals():
+    """Three stems with one fate count as a row of weight 3."""
+    data, described = forest(MODERATE, 1, 400), ipm.Model(**forest_model())
+    counted = {"formula": "cbind(3 * survived, 3 - 3 * survived) ~ size", "family": "binomial"}
+    a, b = (
+        described.replace(rates={"survival": keys}).fit(data).rates["survival"] for keys in (counted, {"weights": "3"})
+    )
+    np.testing.assert_allclose(a.summary().table[["estimate", "se"]], b.summary().table[["estimate", "se"]], rtol=1e-4)
