@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ipmstats.model.formula import Formula, Term, parse_formula
+from ipmstats.model.formula import Formula, Term, parse_terms
 from ipmstats.model.operations import is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.smooths import is_smooth
@@ -20,7 +20,7 @@ def smooth_candidates(spec: RegressionSpec, rows: RowSelection) -> list[dict[str
     if spec.fixed:  # They would name coefficients that are gone.
         return []
     # From the text, as the key 'offset' is inherited and must not be written out a second time.
-    mean = parse_formula(spec.content["formula"], spec.response.place)[1]
+    mean = parse_terms(spec.content["formula"], spec.response.place)
     curves = _curves(spec, mean, rows)
     means = [_with(mean, {name: curve}) for name, curve in curves.items()] + [_with(mean, curves)]
     found = [{"formula": f"~ {formula}"} for formula in (*means, _straight(mean, spec.place))]
@@ -37,7 +37,7 @@ def smooth_candidates(spec: RegressionSpec, rows: RowSelection) -> list[dict[str
 
 
 def _term(text: str, place: str) -> Term:
-    return parse_formula(f"~ 0 + {text}", place)[1].terms[0]
+    return parse_terms(f"~ 0 + {text}", place).terms[0]
 
 
 def _curves(spec: RegressionSpec, formula: Formula, rows: RowSelection) -> dict[str, Term]:

@@ -31,7 +31,7 @@ def parsed(terms):
     [
         ('x + s(year, bs = "re")', "x + (1 | year)"),
         ("x + s(year, by=x, bs='re')", "x + (0 + x | year)"),
-        ('s(x, bs = "cr")', "s(x)"),
+        ('mgcv::s(x, bs = "cr")', "s(x)"),
         ("te(x, z, k=c(4, 4))", "te(x, z, k=4)"),
     ],
 )
@@ -191,6 +191,7 @@ def test_a_basis_that_is_too_small_is_named_and_the_remedy_works():
         ("seeds ~ log(x) + z", {"z + s(log(x))", "log(x) + s(z)", "s(log(x)) + s(z)"}),
         ("seeds ~ s(x, k=5) + survived", {"x + survived"}),
         ("seeds ~ poly(x, 2) + offset(log(z))", {"s(x) + offset(log(z))"}),
+        ("seeds ~ scale(x) + factor(year)", {"factor(year) + s(x)"}),
         ("seeds ~ x * site + C(year)", set()),
     ],
 )
@@ -198,6 +199,20 @@ def test_the_smooth_forms_that_compare_offers(formula, offered):
     table = compare_rate(spec_of(formula, "poisson"), CURVED, smooths=True).table
     assert {text.removeprefix("seeds ~ ") for text in table["formula"] if text != formula} == offered
     assert table["aic"].notna().all()
+
+
+def test_compare_offers_a_smooth_of_successes_and_failures():
+    table = compare_rate(spec_of("cbind(seeds, clumped + 1) ~ x", "binomial"), CURVED, smooths=True).table
+    assert table["aic"].notna().tolist() == [True, True]
+
+
+def test_heavy_tails_in_small_groups_are_found_beside_a_smooth():
+    rng, plant = np.random.default_rng(1), np.arange(400) // 4
+    y = np.sin(COLUMNS["x"]) + rng.normal(0, 1, 100)[plant] + 0.3 * rng.standard_t(3, 400)
+    table = table_of(x=COLUMNS["x"], plant=plant, y=y)
+    smooth, known = (fit(table, f"y ~ {term} + (1 | plant)", "student_t") for term in ("s(x)", "sin(x)"))
+    assert not smooth.warnings
+    assert smooth.parameters["nu.Intercept"] == pytest.approx(known.parameters["nu.Intercept"], abs=0.2)
 
 
 def test_compare_finds_a_curve_in_the_mean_and_in_the_sd():
