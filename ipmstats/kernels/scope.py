@@ -18,6 +18,7 @@ from ipmstats.model.dependencies import STAGE
 from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
 from ipmstats.model.states import Covariates, Latent
+from ipmstats.rates.empty_cells import cells_reached, explain
 from ipmstats.rates.families.base import OutcomeDistribution
 from ipmstats.rates.regression import DesignMatrices
 
@@ -136,6 +137,7 @@ class Scope(Mapping[str, Any]):
         users = [rate for rate, needs in self.vital.dependencies.needs.items() if name in needs and rate in model.rates]
         is_total = any(name in totals.all_columns for totals in model.census_totals.values())
         per = f'If a count is for each unit of it, fit a count family with per = "{name}" instead. ' * is_total
+        per = self.vital.dependencies.trials_remedy(name) or per
         raise ModelError(
             f"{f'rates.{users[0]}' if users else 'covariates'}: '{name}' has no value in the kernel. {per}Make it a "
             f"state, hold it at a value with [covariates] {name} = ..., or, if it is the year, add [environment] "
@@ -221,7 +223,12 @@ class Scope(Mapping[str, Any]):
                 for used in x.names
             }
         values = {variable: self._full(expression.evaluate(known)) for variable, expression in inputs.items()}
-        design = self.vital.regressions[name].design(values)
+        regression = self.vital.regressions[name]
+        if regression.empty and not self.vital.dependencies.is_conditional(name):
+            for cell, _ in cells_reached(regression.empty, regression.bases, values):
+                if cell.parameter == "mu" or regression.family.support == "continuous":
+                    raise ModelError(explain(cell, regression.spec, self._model.environment.by), code="unfitted-level")
+        design = regression.design(values)
         if key is not None and len(self.grid.designs) < _MOST_CACHED_DESIGNS:
             self.grid.designs[key] = design
         return design

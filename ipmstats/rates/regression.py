@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from ipmstats.model.operations import Operand, is_text
 from ipmstats.model.regression import DETECTION, RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
 from ipmstats.rates.design import Curve, Design
+from ipmstats.rates.empty_cells import Cell, cells_reached, empty_cells
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
 from ipmstats.rates.families.truncated import Truncated
@@ -76,23 +77,32 @@ class Regression:
     linear: Mapping[str, LinearPart]
     random: tuple[RandomPart, ...]
     parameter_names: tuple[str, ...]
+    empty: Sequence[Cell] = ()  # The combinations of an interaction's levels that have no rows.
     detection: Regression | None = None
     auxiliary: tuple[str, ...] = ()
 
     @classmethod
-    def learn(cls, spec: RegressionSpec, columns: Mapping[str, Array], keep_effects: Collection[str]) -> Regression:
-        """The regression whose levels, knots and centres are those of these rows."""
+    def learn(
+        cls,
+        spec: RegressionSpec,
+        columns: Mapping[str, Array],
+        keep_effects: Collection[str],
+        table: Mapping[str, Array] | None = None,
+    ) -> Regression:
+        """The regression whose levels, knots and centres are those of these rows of a ``table``."""
         numeric = [name for name in sorted(spec.variables) if not is_text(columns[name])]
         finite = {name: columns[name][np.isfinite(columns[name])] for name in numeric}
+        bases = {factor: Basis.learn(factor, columns, table) for factor in spec.factors}
         return _assemble(
             spec,
-            {factor: Basis.learn(factor, columns) for factor in spec.factors},
+            bases,
             {name: (float(x.min()), float(x.max())) for name, x in finite.items() if x.size},
             {
                 group: label_groups([columns[name] for name in names])[0]
                 for group, names in spec.group_columns.items()
                 if group in keep_effects
             },
+            empty_cells(spec, bases, columns),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -100,6 +110,7 @@ class Regression:
             "factors": {factor.text: dict(basis.constants) for factor, basis in self.bases.items()},
             "ranges": {name: list(bounds) for name, bounds in self.ranges.items()},
             "kept": {group: list(levels) for group, levels in self.kept.items()},
+            "empty": [list(cell) for cell in self.empty],
         } | ({DETECTION: self.detection.to_json(), "auxiliary": list(self.auxiliary)} if self.detection else {})
 
     @classmethod
@@ -109,6 +120,7 @@ class Regression:
             {factor: Basis(factor, saved["factors"][factor.text]) for factor in spec.factors},
             {name: (lower, upper) for name, (lower, upper) in saved["ranges"].items()},
             {group: tuple(levels) for group, levels in saved["kept"].items()},
+            [Cell(*cell) for cell in saved.get("empty", ())],
         )
         if spec.detection is None or DETECTION not in saved:
             return own
@@ -149,7 +161,7 @@ class Regression:
     @functools.cached_property
     def effect_columns(self) -> dict[tuple[str, str], slice]:
         """By parameter and group, which of the group's q effects are added to the parameter's predictor."""
-        found = {}
+        found: dict[tuple[str, str], slice] = {}
         for group in self.spec.groups:
             owners = [part.parameter for part in self.parts_of(group) for _ in part.design.names]
             found |= {(x, group): slice(owners.index(x), owners.index(x) + owners.count(x)) for x in owners}
@@ -167,7 +179,7 @@ class Regression:
         random: dict[str, list[Array]] = {}
         for effects in self.random:
             random.setdefault(effects.group, []).append(effects.design.matrix(values, point))
-        return DesignMatrices(
+        design = DesignMatrices(
             {name: part.design.matrix(values, point) for name, part in self.linear.items()},
             {
                 name: functools.reduce(np.add, (basis.columns(values)[..., 0] for basis in part.offsets))
@@ -177,6 +189,9 @@ class Regression:
             {group: _join_columns(matrices) for group, matrices in random.items()},
             {name: expression.evaluate(values) for name, expression in self.spec.known.items()},
         )
+        for cell, there in cells_reached(self.empty, self.bases, values) if self.empty else ():
+            design.offsets[cell.parameter] = np.where(there, np.nan, design.offsets.get(cell.parameter, 0.0))
+        return design
 
     def linear_predictors(
         self, design: DesignMatrices, values: Array, effects: Mapping[str, Array]
@@ -251,6 +266,7 @@ def _assemble(
     bases: Mapping[Factor, Basis],
     ranges: Mapping[str, tuple[float, float]],
     kept: Mapping[str, tuple[str, ...]],
+    empty: Sequence[Cell],
 ) -> Regression:
     names: list[str] = []
 
@@ -287,7 +303,7 @@ def _assemble(
             f"{spec.place}: two parameters would be named {listing(twice)}. Remove one of their terms, "
             "or derive the column under another name."
         )
-    return Regression(spec, family_of(spec), bases, ranges, kept, linear, tuple(random), tuple(names))
+    return Regression(spec, family_of(spec), bases, ranges, kept, linear, tuple(random), tuple(names), empty)
 
 
 def _of_parameter(parameter: str, name: str) -> str:

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ipmstats.model.formula import Formula, Term, parse_formula
+from ipmstats.model.formula import Formula, Term, parse_terms
 from ipmstats.model.operations import is_text
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.smooths import is_smooth
 from ipmstats.rates.rows import RowSelection
 
-_FEWEST_VALUES = 5
+FEWEST_VALUES = 5
 
 
 def smooth_candidates(spec: RegressionSpec, rows: RowSelection) -> list[dict[str, str]]:
@@ -20,7 +20,7 @@ def smooth_candidates(spec: RegressionSpec, rows: RowSelection) -> list[dict[str
     if spec.fixed:  # They would name coefficients that are gone.
         return []
     # From the text, as the key 'offset' is inherited and must not be written out a second time.
-    mean = parse_formula(spec.content["formula"], spec.response.place)[1]
+    mean = parse_terms(spec.content["formula"], spec.response.place)
     curves = _curves(spec, mean, rows)
     means = [_with(mean, {name: curve}) for name, curve in curves.items()] + [_with(mean, curves)]
     found = [{"formula": f"~ {formula}"} for formula in (*means, _straight(mean, spec.place))]
@@ -37,7 +37,7 @@ def smooth_candidates(spec: RegressionSpec, rows: RowSelection) -> list[dict[str
 
 
 def _term(text: str, place: str) -> Term:
-    return parse_formula(f"~ 0 + {text}", place)[1].terms[0]
+    return parse_terms(f"~ 0 + {text}", place).terms[0]
 
 
 def _curves(spec: RegressionSpec, formula: Formula, rows: RowSelection) -> dict[str, Term]:
@@ -51,7 +51,7 @@ def _curves(spec: RegressionSpec, formula: Formula, rows: RowSelection) -> dict[
         if expression.split_aggregates()[1]:
             expression = _term(f"`{name}`" if not name.isidentifier() else name, spec.place)[0].expression
         x = expression.evaluate(rows.columns([name]))
-        if not is_text(x) and len(np.unique(x)) >= _FEWEST_VALUES:
+        if not is_text(x) and len(np.unique(x)) >= FEWEST_VALUES:
             curves[name] = _term(f"s({expression})", spec.place)
     return curves
 
