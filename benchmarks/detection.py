@@ -32,7 +32,8 @@ def one_study(cell: int, number: int) -> dict[str, Any]:
     model = with_detection(detection, rates=GIVEN_BIRTHS if births == "given" else marked)
     model = first_seen(detection, last) if births == "first seen" else model
     with collect() as notices:
-        found = model.fit(study(1000 * cell + number, INDIVIDUALS, INTERVALS, chance, slope)).delta_method("lambda")
+        fit = model.fit(study(1000 * cell + number, INDIVIDUALS, INTERVALS, chance, slope))
+        found = fit.delta_method("lambda")
     own, overall = found.summary().loc["lambda"], found.overall.loc["lambda"]
     truth = growth_rate(kernel())
     return {
@@ -42,6 +43,7 @@ def one_study(cell: int, number: int) -> dict[str, Any]:
         "se": own["se"],
         "held": bool(own["lower"] <= truth <= own["upper"]),
         "held overall": bool(overall["lower"] <= truth <= overall["upper"]),
+        "tests": fit.rates["survival"].check_detection()["p"].tolist(),
         "warnings": sorted({notice.code for notice in notices}),
     }
 
@@ -59,6 +61,7 @@ def accuracy(out: Path, studies: int) -> None:
         held=("held", "mean"), overall=("held overall", "mean"),
     )  # fmt: skip
     print(table.set_axis(pd.MultiIndex.from_tuples(CELLS, names=["births", "seen", "slope"])).round(4))
+    print("Tests of fit that fail at 5%:", (pd.DataFrame(results["tests"].tolist()) < 0.05).mean().tolist())
     print(results[["held", "held overall"]].mean(), results["warnings"].explode().value_counts(), sep="\n")
 
 

@@ -43,7 +43,7 @@ def compare(
     table, kept = _table_for(fitted, spec, candidates), kept_effects(fitted.dependencies, spec)
     detection = fitted.detections.get(table.name)
     if detection and rate in detection.rates:
-        found = compare_jointly(fitted.dependencies, detection, spec, table, candidates, submodels)
+        found = compare_jointly(fitted.dependencies, detection, spec, table, candidates, submodels, smooths)
     else:
         found = compare_rate(
             spec, table, candidates=candidates, submodels=submodels, smooths=smooths, keep_effects=kept

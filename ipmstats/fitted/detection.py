@@ -30,6 +30,7 @@ from ipmstats.rates.detection.shares import JointShare, fitted_rates, log_jacobi
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.intervals.yearly import ResponseScale
 from ipmstats.rates.rows import complete_rows, filtered_rows
+from ipmstats.rates.smooth_candidates import smooth_candidates
 
 
 class Detection(NamedTuple):
@@ -170,9 +171,11 @@ def compare_jointly(
     table: TidyTable,
     candidates: object,
     submodels: bool,
+    smooths: bool,
 ) -> Comparison:
     """Each candidate for survival or growth is fitted with the other, to the same histories and hidden states."""
-    study, specs = detection.joint.problem.study, candidate_specs(spec, candidates, submodels)
+    offered = smooth_candidates(spec, detection.rates[spec.name].sample_fit.sample.rows) if smooths else []
+    study, specs = detection.joint.problem.study, candidate_specs(spec, candidates, submodels, offered)
     of_growth = spec.name != study.survival.name
     formulas = [x for each in specs for x in (each, each.detection) if x is not None]
     also = {name for each in formulas for name in inputs(each)} & table.columns.keys()

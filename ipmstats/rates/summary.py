@@ -90,6 +90,13 @@ def wald_table(fit: FittedRegression, level: float) -> pd.DataFrame:
     if (detection := fit.detection) is None:
         return table
     table = pd.concat([table, wald_table(detection, level).rename(index=f"{DETECTION}.{{}}".format)])
+    if names := list(regression.auxiliary):
+        own = slice(-len(names), None)
+        notes, estimate = np.array(fit.source.record.notes[own]), fit.values[own]
+        se = np.where(notes == "", np.sqrt(np.diag(fit.covariance)[own]), np.nan)
+        more = {"estimate": estimate, "se": se} | ({"note": notes} if any(notes) else {})
+        more |= {"lower": estimate - critical_value(level) * se, "upper": estimate + critical_value(level) * se}
+        table = pd.concat([table, pd.DataFrame(more, names)])
     return table.fillna({"note": ""})
 
 
@@ -152,7 +159,7 @@ def _on_detection(fit: FittedRegression) -> list[str]:
 
     remarks = [
         "The likelihood is Cormack, Jolly and Seber's, given each first sighting, and n is the number of releases. This "
-        "is apparent survival: one that leaves for good counts as dead. The detection coefficients are logits."
+        "is apparent survival: one that leaves for good counts as dead. The coefficients after its own are logits."
     ]
     values = dict(zip(fit.regression.parameter_names, fit.values, strict=True))
     chances = {

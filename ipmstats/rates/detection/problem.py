@@ -12,7 +12,7 @@ from scipy.special import logit
 
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.individuals import group_codes
-from ipmstats.census.sightings import MISSED, SEEN, UNSOUGHT, Sightings
+from ipmstats.census.sightings import FOUND_DEAD, MISSED, SEEN, UNSOUGHT, Sightings
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import DataError, LimitError, ModelError, collect
 from ipmstats.model.expression import Expression
@@ -232,10 +232,10 @@ class Problem:
                 )
 
     def _add_recovery(self) -> None:
-        """The chance that a death is found by the first search after it, and by each later one."""
-        steps = self.steps
-        after_miss = steps.found & (steps.misses > 0)
-        found = np.array([steps.found.any(), after_miss.any()])
+        """The chance that a death is found at the next census, and at each later one."""
+        steps, records = self.steps, self.study.sightings.records
+        late = (steps.record == FOUND_DEAD) & (records[steps.individual, steps.census] != SEEN)
+        found = np.array([steps.found.any(), late.any()])
         self.parameters.predictors[RECOVERY] = Predictor(2, np.where(found, 0.0, _NEVER))
         positions = self.parameters.add_columns(RECOVERY, np.eye(2)[:, found])
         self.auxiliary |= dict(zip(np.array(["recovery.first", "recovery.later"])[found], positions, strict=True))

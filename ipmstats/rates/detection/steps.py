@@ -48,9 +48,9 @@ class Steps:
 
     @property
     def recovery_counts(self) -> Array:
-        """(steps, 4): for a death in the step, the searches that found it and that did not: the first, and later."""
-        first, missed = self.misses == 0, self.misses > 0
-        return np.column_stack([self.found & first, missed, self.found & missed, np.maximum(self.misses - 1, 0)]) * 1.0
+        """(steps, 4): for a death in the step, the searches that found it and that did not: at its end, and later."""
+        found, missed = self.record == FOUND_DEAD, self.may_die & (self.record == MISSED)
+        return 1.0 * np.column_stack([found, missed, self.found & ~found, self.misses - missed])
 
 
 def find_steps(sightings: Sightings, variables: Variables, released: Array) -> tuple[Steps, Array]:
