@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array, level_label
-from ipmstats.census.fates import ABSENT, ALIVE, DEAD, NOT_FOUND, UNVISITED, TableWithFates
+from ipmstats.census.fates import ALIVE, DEAD, NOT_FOUND, UNVISITED, TableWithFates
 from ipmstats.errors import DataError, LimitError
 from ipmstats.model.tables import STEP_TOLERANCE, TableSpec
 
@@ -63,14 +63,14 @@ class Sightings:
         records = np.where(surveyed[plot, np.arange(len(times))], absent, UNSOUGHT).astype(np.int8)
         for said, mark in ((ALIVE, SEEN), (DEAD, FOUND_DEAD), (UNVISITED, UNSOUGHT)):
             records[place[0][state == said], place[1][state == said]] = mark
-        looked = (state == NOT_FOUND) & surveyed[plot[place], place[1]] & (state != ABSENT)
+        looked = (state == NOT_FOUND) & surveyed[plot[place], place[1]]
         records[place[0][looked], place[1][looked]] = MISSED
 
         visit = whole.fates.visit
         own = pd.Index(table.fates.visit).get_indexer(visit)
-        return cls(whole, individual[visit], census[visit], visits.removed[visit], own, records, times)._ended()
+        return cls(whole, individual[visit], census[visit], visits.removed[visit], own, records, times)
 
-    def _ended(self) -> Sightings:
+    def __post_init__(self) -> None:
         ends = self.records == FOUND_DEAD
         ends[self.individual[self.removed], self.census[self.removed]] = True
         after = np.cumsum(ends, axis=1) > ends
@@ -82,7 +82,6 @@ class Sightings:
                 code="impossible-history",
             )
         self.records[after] = UNSOUGHT
-        return self
 
     @functools.cached_property
     def rows(self) -> Array:

@@ -102,7 +102,7 @@ class CensusTotals:
     def table(self, weights: Array | None = None, columns: Mapping[str, Array] | None = None) -> TidyTable:
         """A row for each cell. The source's rows count by ``weights``, and ``columns`` stand in for its own."""
         values = {**self.source.columns, **(columns or {})}
-        totals, shares = dict(self.constants), {}
+        totals, shares = dict(self.constants), dict[str, Array]()
         for name, expression in self.spec.columns.items():
             total = self._total(expression, values, np.ones(self.source.size) if weights is None else weights)
             totals |= self._with_neighbours(name, total)

@@ -149,9 +149,9 @@ class LifeCycleWriter:
         smooth = self._smooth(found.survival.survived, terms)
         model["rates.survival"].put(candidates=[{"formula": f"~ {shapes[1]}{terms}"}, *smooth])
         if (absences := found.survival.absences) and not (where or found.intervals):
-            terms = [*["size"] * absences.by_size, *[f"(1 | {self._time})"] * (absences.by_year and not self._plain)]
+            by = [*["size"] * absences.by_size, *[f"(1 | {self._time})"] * (absences.by_year and not self._plain)]
             reason = "some are missed and seen again, so absence is not death, and the chance of being seen is fitted"
-            model["rates.survival"].guess(reason, detection=f"~ {' + '.join(terms) or 1}")
+            model["rates.survival"].guess(reason, detection=f"~ {' + '.join(by) or 1}")
         after = np.where(found.survival.survived == 0, np.nan, found.size.next_values)
         stale = found.layout.transitions and (~np.isnan(found.size.next_values) & (found.survival.survived == 0)).any()
         uneven = not self._plain and _spread_depends_on_size(self._sizes, after)

@@ -50,7 +50,7 @@ class RateFitter:
             spec = self._model.estimated[name]
             predictors = {rate for totals in self._totals_used(spec) for rate in self._totals(totals).predictors}
             # Over uneven intervals, survival, growth and recruitment are each fitted with the others.
-            linked = bool(self._fresh) and self._model.tables[self._model.sampled_table(spec)].intervals_from
+            linked = bool(self._fresh and self._model.tables[self._model.sampled_table(spec)].intervals_from)
             detection = self._detection(source := self._model.sampled_table(spec))
             linked = linked or detection is not self._earlier.detections.get(source)
             if detection and name in detection.rates and (linked or name not in self._fresh):

@@ -43,7 +43,7 @@ def _logits(
     """A census has the detection of the one that ended the year type ``before`` it, or else of any that was fitted."""
     spec, columns = detection.spec, {name: rows[name].to_numpy() for name in rows}
     time, step = str(fitted.description.table_spec(spec).time), fitted.description.table_spec(spec).interval or 1
-    years = [float(x) for x in detection.levels(time) or detection.ranges.get(time, [0])]
+    years = [float(x) for x in detection.levels(time) or ()] or list(detection.ranges.get(time, (0.0, 0.0)))
     own = [float(before) + step] if before is not None and time == fitted.description.environment.by else []
     for year in [*(x for x in own if x in years or not detection.levels(time)), *rng.permutation(years)]:
         known = columns | {time: np.array([year])}

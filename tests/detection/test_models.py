@@ -156,8 +156,8 @@ def test_candidates_are_compared_on_the_same_histories():
     assert found["detection"][0] == "~ size" and found["delta"][1] > 10 and "other sightings" in found["problem"][3]
     assert fit.compare("growth", candidates=["~ 1"]).table["formula"][0] == "size_next ~ size"
     with pytest.raises(ipm.AnalysisError, match="same data"):
-        ipm.compare({"with": with_detection().fit(SMALL), "without": model().fit(SMALL)})
-    both = ipm.compare({formula: with_detection(formula).fit(SMALL) for formula in ("~ 1", "~ size")})
+        ipm.compare_models({"with": with_detection().fit(SMALL), "without": model().fit(SMALL)})
+    both = ipm.compare_models({formula: with_detection(formula).fit(SMALL) for formula in ("~ 1", "~ size")})
     assert both["k"].max() == both["k"].min() + 1
 
 

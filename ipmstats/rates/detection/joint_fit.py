@@ -114,7 +114,7 @@ class JointFit:
             names |= {
                 k: f"{prefix}.{x}" for k, x in zip(part.coefficients, part.regression.parameter_names, strict=False)
             }
-        return [names[k] for k in np.flatnonzero(flags) if k in names]
+        return [names[k] for k in np.flatnonzero(flags).tolist() if k in names]
 
     def values(self, x: Array, spreads: Array) -> dict[str, Array]:
         """Each rate's part of the parameter vector."""

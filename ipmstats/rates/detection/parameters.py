@@ -204,7 +204,7 @@ class Parameters:
             return
         seen, hidden = predictor.seen, len(columns) - predictor.seen
         weights = np.repeat([1 / max(seen, 1), _HIDDEN_WEIGHT / max(hidden, 1)], [seen, hidden])
-        factor = np.linalg.qr(columns * np.sqrt(weights)[:, None], mode="r")
+        factor = _triangular_factor(columns * np.sqrt(weights)[:, None])
         kept: list[int] = []
         for j, column in enumerate(factor.T):
             earlier = np.linalg.qr(factor[:, kept])[0]
@@ -213,7 +213,7 @@ class Parameters:
             else:
                 self.redundant.append(int(positions[j]))
                 self.start[positions[j]] = 0.0
-        inverse = scipy.linalg.solve_triangular(np.linalg.qr(factor[:, kept], mode="r"), np.eye(len(kept)))
+        inverse = scipy.linalg.solve_triangular(_triangular_factor(factor[:, kept]), np.eye(len(kept)))
         self.basis[np.ix_(positions[kept], positions[kept])] = predictor.scale * inverse
         self.fixed_effects += positions[kept].tolist()
 
@@ -256,6 +256,10 @@ def predictors_at(part: Part, sites: Mapping[str, Array], count: int) -> dict[st
         block = sparse.csr_array((columns[rows].ravel(), cells), (count, effects.positions.size))
         found[term.parameter].blocks.append((effects.positions.ravel(), block))
     return found
+
+
+def _triangular_factor(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _size(columns: sparse.csr_array) -> float:

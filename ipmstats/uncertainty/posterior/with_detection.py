@@ -81,7 +81,8 @@ class JointPosterior:
 
     def __init__(self, joint: JointFit, priors: Mapping[str, Priors]) -> None:
         self._joint, parameters, point = joint, joint.problem.parameters, joint.point
-        precision, pull, spreads = np.zeros((len(point.x),) * 2), np.zeros(len(point.x)), {}
+        precision, pull = np.zeros((len(point.x),) * 2), np.zeros(len(point.x))
+        spreads: dict[Effects, _Spread] = {}
         plain = np.isin(np.arange(len(point.x)), joint.search.fixed)
         for name, part in joint.problem.parts.items():
             own = priors[name]
@@ -139,7 +140,7 @@ class JointPosterior:
         """(draws, the rates' parameters). Steps are shortened, and thinned, if warm-up accepts few."""
         starts = (np.append(np.log(0.3 * x.scales), 0 * x.shapes) for x in self._spreads)
         state = self._surrogate(np.concatenate([np.zeros(0), *starts]))
-        z, step, thinning, accepted, kept = np.zeros(state.root.shape[1]), 1.0, 1, list[bool](), []
+        z, step, thinning, accepted, kept = np.zeros(state.root.shape[1]), 1.0, 1, list[bool](), list[Array]()
         excess, tune = self._excess(state.mean), min(tune, 10 * _BATCH)
         while len(kept) < draws:
             trial = self._walk(state, step, rng)
