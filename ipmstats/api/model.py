@@ -31,8 +31,8 @@ class Model(Plottable):
     ----------
     **sections
         The sections of a model file, as dicts with the same keys: ``name``, ``each``, ``data``, ``states``,
-        ``stages``, ``environment``, ``parameters``, ``covariates``, ``rates``, ``paths``, ``totals``, ``metrics``
-        and ``evolution``.
+        ``stages``, ``environment``, ``parameters``, ``covariates``, ``rates``, ``paths``, ``totals``, ``metrics``,
+        ``evolution`` and ``source``.
 
     Examples
     --------

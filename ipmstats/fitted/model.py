@@ -15,7 +15,7 @@ from ipmstats.analysis.environments.base import Environment
 from ipmstats.analysis.environments.choose import choose_environment
 from ipmstats.arrays import Array
 from ipmstats.census.table import TidyCensus, TidyTable
-from ipmstats.errors import AnalysisError, DataError, ModelError, Notice, collect, suggest
+from ipmstats.errors import AnalysisError, DataError, ModelError, Notice, collect, suggest, warn
 from ipmstats.fitted.blocks import EstimateBlock, ParameterBlock, RegressionBlock, TotalsEstimateBlock
 from ipmstats.fitted.reference_levels import held_levels, reference_level
 from ipmstats.fitted.totals import FittedTotals
@@ -108,6 +108,8 @@ class FittedModel:
     @functools.cached_property
     def _vital(self) -> tuple[VitalRates, list[Notice]]:
         with collect() as notices:
+            for caution in self.description.cautions:
+                warn("source-caution", caution)
             return VitalRates(self.dependencies, self.rates, self.fitted_years), notices
 
     @property

@@ -155,11 +155,14 @@ class Adjoint:
             if not moved.isdisjoint(structure.dependencies.closure(path.rate.names)):
                 inputs.append((self.factors.rates(position), lambda k, p=position: k.path_rate(p)))  # type: ignore[misc]
         for step, terms in enumerate(structure.transition_terms):
+            terms = [term for term in terms if not moved.isdisjoint(structure.dependencies.closure([term.rate]))]
+            assert not terms or self._taped[step] >= 0, "the adjoint was not made for this owner"
+            if any(term.rate in structure.dependencies.bound for term in terms):  # It has no parameters to go by.
+                inputs.append((self.factors.transitions(step), lambda k, s=step: k.transition(s)))  # type: ignore[misc]
+                continue
             for term in terms:
-                if not moved.isdisjoint(structure.dependencies.closure([term.rate])):
-                    assert self._taped[step] >= 0, "the adjoint was not made for this owner"
-                    for name, slope in self.by_distribution(step, term).items():
-                        inputs.append((slope, lambda k, p=term, n=name: k.distribution(p).parameters[n]))  # type: ignore[misc]
+                for name, slope in self.by_distribution(step, term).items():
+                    inputs.append((slope, lambda k, p=term, n=name: k.distribution(p).parameters[n]))  # type: ignore[misc]
         density_factors = self.kernels.density_factors
         if density_factors and any(owner in name.split() or not moved.isdisjoint(structure.dependencies.closure([name]))
                          for _, constant in density_factors.constants for name in constant.names):  # fmt: skip

@@ -16,8 +16,8 @@ from ipmstats.kernels.operator import Factors, Operator
 from ipmstats.kernels.scope import Distribution, Grid, Scope
 from ipmstats.kernels.structure import Structure, TransitionTerm
 
-_ROUNDING = 1e-9
-_QUADRATURE = 1e-3  # The midpoint rule may put a sound model's survival this far over 1.
+ROUNDING = 1e-9
+QUADRATURE = 1e-3  # The midpoint rule may put a sound model's survival this far over 1.
 
 
 class Kernels:
@@ -224,7 +224,7 @@ class Kernels:
         """
         structure, density = self.structure, self.density_factors
         totals = {step: factors.transitions(step).sum(axis=-1).max() for step in self._unscaled_steps}
-        if max(totals.values(), default=0.0) <= 1 + _QUADRATURE:
+        if max(totals.values(), default=0.0) <= 1 + QUADRATURE:
             return
         if scales is None:
             scales = np.array([not density or density.by_state[path.name] is path.rate for path in structure.paths])
@@ -234,7 +234,7 @@ class Kernels:
             survival[row] = Operator(factors, weights).apply(np.ones(structure.space.size), transpose=True)
         for stage, block in structure.space.blocks.items():
             part = survival[:, block.cells]
-            if part.max() > 1 + _QUADRATURE:
+            if part.max() > 1 + QUADRATURE:
                 plans = {step: structure.program.steps[step] for step in totals}
                 leaving = [step for step in totals if structure.description.paths[plans[step].path].source == stage]
                 step = max(leaving, key=totals.__getitem__)
@@ -271,7 +271,7 @@ class Kernels:
                 if whole or (self.density_factors and self.density_factors.by_state[path.name] is path.rate)
             }
             survival = functools.reduce(np.add, leaving.values(), np.zeros((1, 1)))
-            if survival.max() > 1 + _ROUNDING:
+            if survival.max() > 1 + ROUNDING:
                 where = self._locate(stage, survival, survival == survival.max())
                 raise ModelError(
                     f"paths.{' + paths.'.join(leaving)}: the chance of surviving is {where}. Survival paths from "

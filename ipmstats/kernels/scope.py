@@ -11,11 +11,13 @@ import numpy as np
 from ipmstats.arrays import Array, level_label
 from ipmstats.errors import IpmError, ModelError, suggest
 from ipmstats.kernels.conditions import Conditions
+from ipmstats.kernels.space import Mesh
+from ipmstats.kernels.tabulated import Tabulated
 from ipmstats.kernels.vital import VitalRates
 from ipmstats.kernels.year_average import average_year, weighted_mean
 from ipmstats.model.dependencies import STAGE
 from ipmstats.model.operations import is_text
-from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, Value
+from ipmstats.model.rates import Aggregate, Average, Formula, Function, Given, OverMesh, Quantile, Value
 from ipmstats.model.states import Covariates, Latent
 from ipmstats.rates.families.base import OutcomeDistribution
 from ipmstats.rates.families.group_average import averaged_over_groups
@@ -54,6 +56,7 @@ class Scope(Mapping[str, Any]):
         self._model = vital.description
         self._values: dict[str, Any] = {}
         self._distributions: dict[str, Distribution] = {}
+        self._tables: dict[str, tuple[Array, float, float]] = {}
         self._pinned_year: int | None = None  # The one year that all rows take, while a held rate is averaged.
 
     def __iter__(self) -> Iterator[str]:
@@ -95,12 +98,16 @@ class Scope(Mapping[str, Any]):
         return self._run(formula, self)
 
     def distribution(self, rate: str) -> Distribution:
-        """The distribution of a fitted or given rate."""
+        """The distribution of a fitted or given rate, or of an integral."""
         if rate not in self._distributions:
             spec = self._model.rates[rate]
+            family: OutcomeDistribution
             with np.errstate(all="ignore"):
                 if isinstance(spec, Given):
                     family, parameters = Distribution(self.vital.families[rate], self._given(spec))
+                elif isinstance(spec, OverMesh):
+                    family = Tabulated(*self._over_mesh(spec))
+                    parameters = family.rows
                 else:
                     family, parameters = self._fitted(rate)
             if self.conditions.scaled or self.conditions.shifted:
@@ -165,9 +172,27 @@ class Scope(Mapping[str, Any]):
             return self._of_year(name, self.parameters[self.vital.year_positions[name]])
         if isinstance(rate, Average):
             return sum(weight * self[part] for part, weight in rate.weights.items())
-        family, parameters = self.distribution(name)
+        if isinstance(rate, OverMesh):
+            values, lower, upper = self._over_mesh(rate)
+            return values.max(axis=-1) if rate.summary == "maximum" else values.mean(axis=-1) * (upper - lower)
+        family, parameters = self.distribution(rate.of if isinstance(rate, Quantile) else name)
         with np.errstate(all="ignore"):
+            if isinstance(rate, Quantile):
+                return family.quantile(self.evaluate(rate.share, name), parameters)
             return family.mean(parameters)
+
+    def _over_mesh(self, rate: OverMesh) -> tuple[Array, float, float]:
+        """The rate's expression at the centre of each of its trait's bins, on a new last axis, and the limits."""
+        if rate.name not in self._tables:
+            trait = self.vital.dependencies.trait_of(rate)
+            assert trait.lower is not None and trait.upper is not None and trait.points is not None
+            centres = Mesh(trait.lower, trait.upper, trait.points, "midpoint", "none").centres
+            points = {name: values[..., None] for name, values in self.grid.points.items()}
+            points |= dict.fromkeys(self.vital.dependencies.bound[rate.name], centres[(None,) * self.grid.ndim])
+            grid = Grid(self.grid.stage, points, self.grid.ndim + 1, self.grid.covariates)
+            values = Scope(self.vital, grid, self.parameters, self.conditions).evaluate(rate.expression, rate.name)
+            self._tables[rate.name] = values * np.ones(trait.points), trait.lower, trait.upper
+        return self._tables[rate.name]
 
     def _given(self, rate: Given) -> dict[str, Array]:
         def parameters() -> dict[str, Array]:

@@ -100,7 +100,7 @@ class VitalRates:
             for path in model.paths.values()
             for state, rate in path.next.items()
             for _, part in dependencies.parts(rate)
-            if isinstance(part, RegressionSpec)
+            if isinstance(part, (RegressionSpec, Given))
         }
         self.year_positions: dict[str, Array] = {}
         self.rate_year_values: dict[str, Array] = {}

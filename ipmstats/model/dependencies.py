@@ -10,7 +10,7 @@ from ipmstats.model.description import Description
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.families import FAMILIES
 from ipmstats.model.paths import Path
-from ipmstats.model.rates import Aggregate, Average, Formula, Given, Rate, Value
+from ipmstats.model.rates import Aggregate, Average, Formula, Given, OverMesh, Quantile, Rate, Value
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import Latent, Trait, next_names
 
@@ -24,6 +24,7 @@ class Dependencies:
 
     kinds: the section that declares each name.
     needs: for each rate, total and latent state, every name that it rests on. A total ends the search.
+    bound: for each integral or maximum, the names of the trait that it runs over. It does not rest on them.
     inputs: for each fitted rate, each variable of its formula as an expression of the model's names.
     means: the names whose value, or whose mean, some expression of the kernel or a total uses.
     latents: for each fitted rate, the latent state that stands for each of its groups.
@@ -44,6 +45,9 @@ class Dependencies:
             for rate in description.rates.values()
             if isinstance(rate, RegressionSpec)
         }
+        self.bound = {
+            rate.name: self._bound_names(rate) for rate in description.rates.values() if isinstance(rate, OverMesh)
+        }
         self.needs: dict[str, frozenset[str]] = {}
         self.total_order = self._resolve_needs()
         self.next_order = {name: self._check_path(path) for name, path in description.paths.items()}
@@ -52,6 +56,7 @@ class Dependencies:
         }
         self.in_kernel: frozenset[str] = frozenset().union(*self.path_needs.values())
         self.used = self.in_kernel.union(*(self.needs[total] for total in description.totals))
+        self.used = self.used.union(*(names for rate, names in self.bound.items() if rate in self.used))
         expressions = [*(path.rate for path in description.paths.values()), *description.totals.values()]
         moving = [
             part for path in description.paths.values() for rate in path.next.values() for _, part in self.parts(rate)
@@ -173,6 +178,13 @@ class Dependencies:
         elif isinstance(rate, Given):
             for name, formula in rate.parameters.items():
                 yield from self._checked_names(formula, () if name == "mu" else ["mu"])
+        elif isinstance(rate, OverMesh):
+            yield from self._checked_names(rate.expression)
+        elif isinstance(rate, Quantile):
+            yield from self._checked_names(rate.share)
+            if not isinstance(self._rate(rate.of, f"rates.{rate.name}.of"), Given):
+                raise ModelError(f"rates.{rate.name}.of: name a given distribution, which has 'family' and 'mu'.")
+            yield rate.of
         elif isinstance(rate, Average):
             for name in rate.weights:
                 yield self._rate(name, f"rates.{rate.name}.average").name
@@ -183,6 +195,21 @@ class Dependencies:
                 yield from expression.names
             yield from self.latents[rate.name].values()
             yield from (group for group in rate.groups if self.kinds.get(group) in ("environment", "covariates"))
+
+    def trait_of(self, rate: OverMesh) -> Trait:
+        """The trait over whose mesh an integral or a maximum runs."""
+        states = self.description.states
+        trait = states.get(rate.over) or states.get(self.next_states.get(rate.over, ""))
+        if not isinstance(trait, Trait) or None in (trait.lower, trait.upper, trait.points):
+            raise ModelError(
+                f"rates.{rate.name}.over: name a continuous state, as it is now or with _next, and give that state "
+                "its 'lower', 'upper' and 'points'."
+            )
+        return trait
+
+    def _bound_names(self, rate: OverMesh) -> frozenset[str]:
+        trait = self.trait_of(rate).name
+        return frozenset([trait] if rate.over == trait else set(next_names(trait)) - self.description.states.keys())
 
     def _rate(self, name: str, place: str) -> Rate:
         rates = self.description.rates
@@ -203,7 +230,7 @@ class Dependencies:
         order = _topological_order(self._direct, lambda names: f"{self.kinds[names[0]]}.{names[0]}")
         depth: dict[str, int] = {}
         for name in order:
-            self.needs[name] = self.closure(self._direct[name])
+            self.needs[name] = self.closure(self._direct[name]) - self.bound.get(name, frozenset())
             depth[name] = 1 + max((depth.get(other, 0) for other in self._direct[name]), default=0)
             if depth[name] > MAX_CHAIN:
                 raise LimitError(f"rates.{name}: rests on a chain of more than {MAX_CHAIN} rates. Merge some.")
@@ -226,6 +253,8 @@ class Dependencies:
             self._rate(rate, place)
             whole = getattr(model.states[state], "whole", False)
             for _, part in self.parts(rate):
+                if isinstance(part, OverMesh) and part.summary == "integral" and part.over in next_names(state):
+                    continue
                 if not isinstance(part, (Given, RegressionSpec)):
                     raise ModelError(f"{place}: '{part.name}' has no distribution. Name a rate with a 'family'.")
                 if not whole and FAMILIES[part.family].support != "continuous":

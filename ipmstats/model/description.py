@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import ItemsView, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ipmstats.errors import ModelError, suggest
@@ -22,7 +22,7 @@ from ipmstats.model.tables import TableSpec, parse_table
 FORMAT = 1
 SECTIONS = (
     "data", "states", "stages", "environment", "parameters", "covariates", "rates", "paths", "totals",
-    "metrics", "evolution",
+    "metrics", "evolution", "source",
 )  # fmt: skip
 ONLY_TABLE = "census"
 
@@ -45,6 +45,8 @@ class Description:
     metrics: Mapping[str, Expression]
     evolution: EvolutionSpec | None
     each: tuple[str, ...] = ()  # The columns for whose levels the model is fitted apart.
+    source: Mapping[str, str] = field(default_factory=dict)  # Where a published model comes from.
+    cautions: tuple[str, ...] = ()  # What a reader of its results must know.
 
     def refuse_each(self) -> None:
         """One fit of a model with ``each`` would pool its levels."""
@@ -102,6 +104,7 @@ def describe(document: Mapping[str, Any]) -> Description:
     check_reached(stages, paths)
     given, data = keys.section("parameters"), _tables(keys, rates)
     yearly = {name: given.section(name) for name, value in entries("parameters") if isinstance(value, Mapping)}
+    source = keys.section("source")
     description = Description(
         document={"format": FORMAT, **document},
         name=keys.text("name", "Unnamed model"),
@@ -119,6 +122,8 @@ def describe(document: Mapping[str, Any]) -> Description:
         metrics=expressions("metrics"),
         evolution=parse_evolution(document["evolution"]) if "evolution" in keys else None,
         each=keys.names("each", ()),
+        source={key: source.text(key) for key in source.content if key != "cautions"},
+        cautions=source.names("cautions", ()),
     )
     if description.each and not description.estimated:
         keys.fail("each", "no rate of this model comes from data, so there are no levels. Remove this key.")

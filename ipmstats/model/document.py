@@ -16,6 +16,7 @@ from ipmstats.errors import LimitError, ModelError, listing
 
 MAX_FILE_BYTES = 10_000_000
 MAX_NESTING = 20
+RATE_FORMS = ("formula", "estimate", "value", "average", "mu", "integral", "maximum", "quantile")
 SUPPLY = "SUPPLY"  # Where a draft waits on its user.
 
 
@@ -89,10 +90,9 @@ def merged(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
 def revised(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A whole model with ``changes`` laid over it. A rate given a new form keeps at most its family and bounds."""
     document, rates = plain(document), changes.get("rates")
-    forms = {"formula", "estimate", "value", "average", "mu"}
     for name, change in rates.items() if isinstance(rates, Mapping) else ():
         old = document.get("rates", {}).get(name)
-        if isinstance(change, Mapping) and isinstance(old, dict) and (forms & change.keys()) - old.keys():
+        if isinstance(change, Mapping) and isinstance(old, dict) and (change.keys() & RATE_FORMS) - old.keys():
             kept = ("family", "truncate") if {"formula", "mu"} & change.keys() else ()
             document["rates"][name] = {key: old[key] for key in kept if key in old}
     return merged(document, changes)

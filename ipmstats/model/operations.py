@@ -107,6 +107,12 @@ def _normal_cdf(x: Numeric) -> Array:
     return ndtr(x)
 
 
+def _log_gamma(x: Numeric) -> Array:
+    from scipy.special import gammaln
+
+    return gammaln(x)
+
+
 OPERATORS: dict[str, Callable[..., Operand]] = {
     "+": np.add,
     "-": np.subtract,
@@ -147,6 +153,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Operand], int, int]] = {
     "logistic": (_logistic, 1, 1),
     "logit": (lambda p: np.log(p) - np.log1p(-p), 1, 1),
     "normal_cdf": (_normal_cdf, 1, 1),
+    "lgamma": (_log_gamma, 1, 1),
     "min": (lambda *xs: functools.reduce(np.minimum, xs), 2, 32),
     "max": (lambda *xs: functools.reduce(np.maximum, xs), 2, 32),
     "clip": (np.clip, 3, 3),

@@ -1,4 +1,4 @@
-"""How the left side of a fitted transition relates to the trait that it moves."""
+"""How the response of a transition relates to the trait that it moves."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ipmstats.errors import ModelError
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.expression import Expression
+from ipmstats.model.rates import Given
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.model.states import next_names
 
@@ -19,11 +20,13 @@ class Transform:
     column: str
 
 
-def find_transform(dependencies: Dependencies, rate: RegressionSpec, state: str) -> Transform | None:
+def find_transform(dependencies: Dependencies, rate: RegressionSpec | Given, state: str) -> Transform | None:
     """Find how the response of a rate depends on the next value of ``state``; None if it is that value itself.
 
     A response whose relation to the state cannot be told for certain is refused.
     """
+    if isinstance(rate, Given):
+        return rate.response and _given_transform(dependencies, rate.response, state)
     table = dependencies.description.table_spec(rate)
     bare = rate.response.tree.operation == "name"
     if rate.outcome is not None:
@@ -48,3 +51,12 @@ def find_transform(dependencies: Dependencies, rate: RegressionSpec, state: str)
         f"{state} itself, derive it under 'columns' as {state}_next and use that. If it is an increment or a "
         f'transform, write it from states and one column, and name that column with outcome = "COLUMN".'
     )
+
+
+def _given_transform(dependencies: Dependencies, response: Expression, state: str) -> Transform:
+    others = response.names - dependencies.description.states.keys()
+    if len(others) != 1 or not others <= set(next_names(state)):
+        raise ModelError(
+            f"{response.place}: write it from {state}_next and the present states alone, as in {state}_next - {state}."
+        )
+    return Transform(response, next(iter(others)))

@@ -26,4 +26,5 @@ def overview(model: Description) -> list[Block]:
     )
     tables = [rates.rename_axis(columns="rate")] if model.rates else []
     each = [f"Fitted for each level of: {', '.join(model.each)}"] if model.each else []
-    return [f"Model: {model.name}", *each, f"Stages: {stages}", *tables, paths.rename_axis(columns="path")]
+    source = ["\n".join(f"{key}: {text}" for key, text in model.source.items())] if model.source else []
+    return [f"Model: {model.name}", *source, *each, f"Stages: {stages}", *tables, paths.rename_axis(columns="path")]

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy.typing as npt
 
 from ipmstats.errors import ModelError, suggest
+from ipmstats.model.document import RATE_FORMS
 from ipmstats.model.expression import Expression
 from ipmstats.model.families import FAMILIES
 from ipmstats.model.keys import Section
@@ -76,12 +77,38 @@ class Aggregate:
 
 @dataclass(frozen=True)
 class Given:
-    """A distribution whose parameters are expressions. Each may use ``mu``, but for ``mu`` itself."""
+    """A distribution whose parameters are expressions. Each may use ``mu``, but for ``mu`` itself.
+
+    response: what has this distribution, such as an increment, where that is not the trait on arrival itself.
+    """
 
     name: str
     family: str
     parameters: Mapping[str, Formula]
     truncate: tuple[float, float] | None
+    response: Expression | None = None
+
+
+@dataclass(frozen=True)
+class OverMesh:
+    """The ``integral`` or the ``maximum`` of an expression over the mesh of a trait, now or on arrival.
+
+    An integral over a trait on arrival also gives a distribution, in proportion to the expression.
+    """
+
+    name: str
+    summary: str
+    expression: Expression
+    over: str
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The value below which the rate ``of`` has the share ``share`` of its distribution."""
+
+    name: str
+    share: Expression
+    of: str
 
 
 @dataclass(frozen=True)
@@ -92,9 +119,7 @@ class Average:
     weights: Mapping[str, float]
 
 
-Rate: TypeAlias = RegressionSpec | Aggregate | Value | Given | Average
-
-_FORMS = ("formula", "estimate", "value", "average", "mu")
+Rate: TypeAlias = RegressionSpec | Aggregate | Value | Given | Average | OverMesh | Quantile
 
 
 def parse_rate(name: str, content: object) -> Rate:
@@ -117,11 +142,18 @@ def parse_rate(name: str, content: object) -> Rate:
         return Value(name, _formula(Section(place, content, ("value",)), "value"))
     if "average" in keys:
         return _parse_average(name, Section(place, content, ("average",)).section("average"))
+    for summary in ("integral", "maximum"):
+        if summary in keys:
+            keys = Section(place, content, (summary, "over"))
+            return OverMesh(name, summary, keys.expression(summary), keys.text("over"))
+    if "quantile" in keys:
+        keys = Section(place, content, ("quantile", "of"))
+        return Quantile(name, keys.expression("quantile"), keys.text("of"))
     if "mu" in keys:
         return _parse_given(name, keys)
     for key in keys.content:
         if key not in ("family", "data", "where", "sigma", "truncate", "candidates"):
-            keys.fail(key, f"unknown key. {suggest(key, (*_FORMS, 'family'), 'keys')}")
+            keys.fail(key, f"unknown key. {suggest(key, (*RATE_FORMS, 'family'), 'keys')}")
     raise ModelError(
         f"{place}: say what the rate is, with 'formula' and 'family' (fitted), 'estimate' (from sums and "
         "means), 'value' (an expression), or 'family' and 'mu' (a given distribution)."
@@ -148,9 +180,10 @@ def _parse_given(name: str, keys: Section) -> Given:
         Section(keys.place, keys.content, {"family", "truncate"}.union(*(f.parameters for f in FAMILIES.values())))
         keys.fail("family", f"a given distribution needs this key, with one of {', '.join(FAMILIES)}.")
     parameters = (*FAMILIES[family].parameters, *FAMILIES[family].known)
-    keys = Section(keys.place, keys.content, ("family", "truncate", *parameters))
+    keys = Section(keys.place, keys.content, ("family", "truncate", "response", *parameters))
     bounds = truncation_bounds(keys, family)
-    return Given(name, family, {parameter: _formula(keys, parameter) for parameter in parameters}, bounds)
+    formulas = {parameter: _formula(keys, parameter) for parameter in parameters}
+    return Given(name, family, formulas, bounds, keys.expression("response", None))
 
 
 def rate_in_words(rate: Rate) -> str:
@@ -160,8 +193,13 @@ def rate_in_words(rate: Rate) -> str:
         return rate.estimate.text + (f", for each {rate.by}" if rate.by else "")
     if isinstance(rate, Average):
         return " + ".join(f"{weight:.3g} {name}" for name, weight in rate.weights.items())
+    if isinstance(rate, OverMesh):
+        return f"the {rate.summary} over {rate.over} of {rate.expression}"
+    if isinstance(rate, Quantile):
+        return f"the quantile of {rate.of} at {rate.share}"
     if isinstance(rate, Given):
         bounds = f" on [{rate.truncate[0]:g}, {rate.truncate[1]:g}]" if rate.truncate else ""
+        bounds += f" for {rate.response}" if rate.response else ""
         return f"{rate.family}({', '.join(f'{name} = {x}' for name, x in rate.parameters.items())}){bounds}"
     others = [f", {name} {rate.content[name]}" for name in rate.formulas if name != "mu" and name in rate.content]
     others += [f", per {rate.per}"] if rate.per else []

@@ -31,7 +31,8 @@ def kernel_rates(vital: VitalRates) -> list[str]:
     names = []
     for rate in vital.description.rates:
         names += [rate] if rate in as_mean else []
-        names += [f"{rate}.{parameter}" for parameter in vital.families[rate].parameters] if rate in drawn else []
+        if rate in drawn and rate in vital.families:
+            names += [f"{rate}.{parameter}" for parameter in vital.families[rate].parameters]
     return names
 
 

@@ -80,7 +80,9 @@ class NamedMetric:
 
 def _options(text: str, options: str) -> dict[str, object]:
     try:
-        call = ast.parse(f"f({options})", mode="eval").body
+        # Python would read the year type 2014_1 as the number 20141.
+        labelled = re.sub(r"\b(year\s*=\s*)(\d+_\w+)(?=\s*(,|$))", r"\1'\2'", options)
+        call = ast.parse(f"f({labelled})", mode="eval").body
         if isinstance(call, ast.Call) and not call.args and all(keyword.arg for keyword in call.keywords):
             return {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
