@@ -13,7 +13,7 @@ from ipmstats.errors import DataError, suggest
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["available", "example", "fetch"]
+__all__ = ["available", "example", "fetch", "padrino"]
 
 _HOST = "https://raw.githubusercontent.com"
 _PACKAGE = Path(__file__).parent
@@ -65,6 +65,31 @@ def available() -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame.from_dict(_registry(), orient="index")[["about", "credit", "terms"]].rename_axis("name")
+
+
+def padrino(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """List the published models of the PADRINO database, which ``Model.from_padrino`` translates.
+
+    Parameters
+    ----------
+    folder : str or path
+        The folder of the database's tables, or the one that ``fetch("padrino")`` gives.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, indexed by its id. It has ``species``, ``levels`` (a list of the labels of its parameter
+        sets), and each column of the database's metadata, such as ``kingdom``, ``lat`` and ``apa_citation``.
+
+    Examples
+    --------
+    >>> models = ipm.datasets.padrino(ipm.datasets.fetch("padrino"))
+    >>> animals = models.index[models["kingdom"] == "Animalia"]
+    """
+    from ipmstats.padrino.catalogue import catalogue
+    from ipmstats.padrino.tables import Database
+
+    return catalogue(Database(folder))
 
 
 def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: str | None = None) -> Path:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from ipmstats.errors import IpmError, repeat
+from ipmstats.errors import IpmError, repeat, warn
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import Description, describe
 from ipmstats.model.document import merged, plain, read_document, revised
@@ -107,6 +107,39 @@ class Model(Plottable):
         from ipmstats.model.matrices import matrix_document
 
         return model_of(Dependencies(describe(merged(matrix_document(survival, births, stages), sections))), None, cls)
+
+    @classmethod
+    def from_padrino(cls, folder: str | os.PathLike[str], ipm_id: str) -> Model:
+        """Translate a published model from the PADRINO database, as ``ipmstats import padrino`` does.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder of the database's tables, or the one that ``datasets.fetch("padrino")`` gives.
+        ipm_id : str
+            The model's id, as ``datasets.padrino`` lists it.
+
+        Returns
+        -------
+        Model
+            The model as the database writes it. Each fault that it has is a warning, now and when it is fitted.
+
+        Raises
+        ------
+        ModelError
+            With the code "not-translated", if the model cannot be translated. The message gives the table and line.
+
+        Examples
+        --------
+        >>> ipm.Model.from_padrino(ipm.datasets.fetch("padrino"), "aaa323").fit().evaluate("lambda", "R0")
+        """
+        from ipmstats.padrino.tables import Database
+        from ipmstats.padrino.translation import translate
+
+        description = describe(translate(Database(folder), ipm_id))
+        for caution in description.cautions:
+            warn("source-caution", caution)
+        return model_of(Dependencies(description), None, cls)
 
     @property
     def name(self) -> str:

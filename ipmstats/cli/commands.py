@@ -162,6 +162,23 @@ def init(
         drafting.init(census, out, keys or [])
 
 
+importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Write a published model as a model file.")
+app.add_typer(importers, name="import")
+
+
+@importers.command()
+def padrino(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The database's tables.", show_default=False)],
+    ipm_id: Annotated[str | None, typer.Argument(metavar="[ID]", help="Without it, list the models.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The model file; by default ID.toml.")] = None,
+) -> None:
+    """List the models of the PADRINO database, or write one as a model file."""
+    with _working():
+        from ipmstats.cli import importing
+
+        importing.padrino(folder, ipm_id, out)
+
+
 @app.command()
 def fetch(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Without it, list the data sets.")] = None,

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ipmstats.cli.printing import say
+from ipmstats.cli.printing import say, taken, write_new
 from ipmstats.drafting.choices import Question
 from ipmstats.drafting.draft import Draft, Drafter, model_name
 from ipmstats.drafting.model_text import candidate_lines
-from ipmstats.errors import DataError, IpmError, ModelError, StorageError, listing
+from ipmstats.errors import DataError, IpmError, ModelError, listing
 
 _ROUTINE = ("mesh-chosen", "years-left-out", "zero-variance")
 
@@ -21,7 +21,7 @@ _ROUTINE = ("mesh-chosen", "years-left-out", "zero-variance")
 def init(files: Sequence[Path], out: Path | None, settings: Sequence[str]) -> None:
     out = out or Path(f"{model_name([file.name for file in files])}.toml")
     if out.exists():
-        raise _taken(out)
+        raise taken(out)
     folder, found = out.resolve().parent, [file.expanduser().resolve() for file in files]
     written = [(x.relative_to(folder) if x.is_relative_to(folder) else x).as_posix() for x in found]
     try:
@@ -31,7 +31,7 @@ def init(files: Sequence[Path], out: Path | None, settings: Sequence[str]) -> No
         raise DataError(f"{error} Here a key is given as --set KEY=VALUE.") from None
     if sys.stdin.isatty() and sys.stdout.isatty():
         draft = _with_answers(drafter, draft)
-    _write(out, draft.text)
+    write_new(out, draft.text)
     say(f"Wrote {out}. Open it, and check each GUESS.")
     if draft.summary:
         heading = "The life cycle, with the first candidate for each question" if draft.questions else "The life cycle"
@@ -44,20 +44,6 @@ def init(files: Sequence[Path], out: Path | None, settings: Sequence[str]) -> No
             say(_in_full(question))
     name = shlex.quote(str(out))
     say(f"Then:\n  ipmstats check {name}\n  ipmstats run {name} --bootstrap 1000 --out results")
-
-
-def _taken(out: Path) -> StorageError:
-    return StorageError(f"{out}: this exists already, and is left as it is. Name another file with --out.")
-
-
-def _write(out: Path, text: str) -> None:
-    try:
-        with out.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise _taken(out) from None
-    except OSError as error:
-        raise StorageError(f"{out}: this cannot be written ({error.strerror}). Name another file with --out.") from None
 
 
 def _key_and_value(text: str) -> tuple[str, object]:

@@ -1,11 +1,14 @@
-"""Text for the terminal."""
+"""Text for the terminal, and for files that must not be overwritten."""
 
 from __future__ import annotations
 
 import shutil
 import sys
 import textwrap
+from pathlib import Path
 from typing import TextIO
+
+from ipmstats.errors import StorageError
 
 
 def say(text: object, *, to: TextIO | None = None) -> None:
@@ -17,3 +20,17 @@ def say(text: object, *, to: TextIO | None = None) -> None:
             safe, min(shutil.get_terminal_size().columns, 120), break_long_words=False, break_on_hyphens=False
         )
     print(safe, end="\n\n", file=to)
+
+
+def taken(out: Path) -> StorageError:
+    return StorageError(f"{out}: this exists already, and is left as it is. Name another file with --out.")
+
+
+def write_new(out: Path, text: str) -> None:
+    try:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise taken(out) from None
+    except OSError as error:
+        raise StorageError(f"{out}: this cannot be written ({error.strerror}). Name another file with --out.") from None

@@ -149,7 +149,7 @@ class Kernels:
         for stage, part in parts.items():
             weights[:, structure.space.blocks[stage].cells] = part
             if not np.isfinite(part).all():
-                where = self._locate(stage, part, ~np.isfinite(part))
+                where = self.locate(stage, part, ~np.isfinite(part))
                 raise ModelError(f"totals.{total}: this is {where}. Make it finite for every state.", code="bad-rate")
         return weights
 
@@ -241,7 +241,7 @@ class Kernels:
                 path, state = plans[step].path, plans[step].state
                 raise ModelError(
                     f"paths.{path}: on the mesh, the chance of surviving is "
-                    f"{self._locate(stage, part, part == part.max())}, and it must be 1 or less. Bins "
+                    f"{self.locate(stage, part, part == part.max())}, and it must be 1 or less. Bins "
                     f"{structure.space.meshes[state].width:.3g} wide are too coarse for the midpoint rule, which makes "
                     f"the chances of '{structure.description.paths[path].next[state]}' sum to as much as "
                     f'{totals[step]:.4g}, and eviction = "none" does not rescale them. In states.{state}, use '
@@ -257,7 +257,7 @@ class Kernels:
         structure = self.structure
         for path, rate in zip(structure.paths, rates, strict=True):
             if not (rate.min() >= 0 and rate.max() < np.inf):
-                where = self._locate(path.source, rate, ~(np.isfinite(rate) & (rate >= 0)))
+                where = self.locate(path.source, rate, ~(np.isfinite(rate) & (rate >= 0)))
                 raise ModelError(
                     f"paths.{path.name}.rate: {path.rate} is {where}. A rate must be finite and not negative: "
                     "bound it, as in max(0, ...), or narrow the states' limits to where it is defined.",
@@ -272,7 +272,7 @@ class Kernels:
             }
             survival = functools.reduce(np.add, leaving.values(), np.zeros((1, 1)))
             if survival.max() > 1 + ROUNDING:
-                where = self._locate(stage, survival, survival == survival.max())
+                where = self.locate(stage, survival, survival == survival.max())
                 raise ModelError(
                     f"paths.{' + paths.'.join(leaving)}: the chance of surviving is {where}. Survival paths from "
                     "one state must sum to 1 or less. "
@@ -285,7 +285,7 @@ class Kernels:
                     code="bad-rate",
                 )
 
-    def _locate(self, stage: str, values: Array, wrong: Array) -> str:
+    def locate(self, stage: str, values: Array, wrong: Array) -> str:
         """The first wrong value, and where it is."""
         structure = self.structure
         row, cell = np.argwhere(wrong)[0]

@@ -1,0 +1,1 @@
+"""From the tables of PADRINO, the database of published models, to a model file."""
