@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-from ipmstats.errors import DataError, suggest
+from ipmstats.errors import DataError, listing, suggest, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,7 +93,7 @@ def padrino(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: str | None = None) -> Path:
-    """Download a public data set unless it is already there, and check each file's SHA-256.
+    """Download a public data set unless it is already there, and check each SHA-256 that is on record.
 
     Parameters
     ----------
@@ -126,17 +126,19 @@ def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: 
         raise DataError(f"There is no data set '{name}'. {suggest(name, registry, 'data sets')}")
     entry = registry[name]
     root = Path(os.path.expanduser(data_dir or os.environ.get("IPMSTATS_DATA") or pooch.os_cache("ipmstats")))
+    unchecked = []
     for file in entry["files"]:
         target = root / name / Path(file["path"]).name
         url = f"{(mirror or _HOST).rstrip('/')}/{entry['repository']}/{entry['commit']}/{quote(file['path'])}"
+        checksum = file.get("sha256")
         if target.is_file():
-            if pooch.file_hash(str(target)) != file["sha256"]:
+            if checksum and pooch.file_hash(str(target)) != checksum:
                 raise DataError(
                     f"{target} is not the published file: its checksum differs. Move it away and fetch again."
                 )
             continue
         try:
-            pooch.retrieve(url, f"sha256:{file['sha256']}", target.name, target.parent)
+            pooch.retrieve(url, checksum and f"sha256:{checksum}", target.name, target.parent)
         except (OSError, ValueError) as error:
             reason = type(error).__name__
             if str(error).startswith("SHA256 hash of downloaded file"):  # pooch has no exception of its own for it.
@@ -147,4 +149,12 @@ def fetch(name: str, *, data_dir: str | os.PathLike[str] | None = None, mirror: 
                 f"{target.name} could not be downloaded ({reason}). Get it from {url} by other means, and save it as "
                 f"{target}."
             ) from None
+        if not checksum:
+            unchecked.append(target.name)
+    if unchecked:
+        warn(
+            "no-checksum",
+            f"No checksum is on record for {listing(unchecked)}. They were asked for at commit {entry['commit']} of "
+            f"{entry['repository']}, and what came has not been checked.",
+        )
     return root

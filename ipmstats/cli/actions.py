@@ -271,7 +271,9 @@ def fetch(name: str | None, folder: Path | None) -> None:
     root = name and datasets.fetch(name, data_dir=folder)
     for each, row in known.iterrows() if name is None else [(name, known.loc[name])]:
         say(f"{each}: {row['about']}\n  Credit: {row['credit']}\n  Terms: {row['terms']}")
-    if name and root:
+    if name == "padrino" and root:
+        say(f"To list its models:\n  {shlex.join(['ipmstats', 'import', name, str(root / name)])}")
+    elif name and root:
         say(f"The files are in {root / name}. In a model, name them as {name}/FILE, and pass --data-dir {root}")
         with contextlib.suppress(IpmError):
             say(

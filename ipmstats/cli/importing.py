@@ -18,7 +18,9 @@ def padrino(folder: Path, ipm_id: str | None, out: Path | None) -> None:
     database = Database(folder)
     if ipm_id is None:
         if out is not None:
-            raise ModelError("--out: name the model to write, by its id after the folder. Without --out, they are listed.")
+            raise ModelError(
+                "--out: name the model to write, by its id after the folder. Without --out, they are listed."
+            )
         _list(database)
         return
     document, out = translate(database, ipm_id), out or Path(f"{plain_name(ipm_id, ())}.toml")

@@ -26,7 +26,7 @@ def find_transform(dependencies: Dependencies, rate: RegressionSpec | Given, sta
     A response whose relation to the state cannot be told for certain is refused.
     """
     if isinstance(rate, Given):
-        return rate.response and _given_transform(dependencies, rate.response, state)
+        return _given_transform(dependencies, rate.response, state) if rate.response else None
     table = dependencies.description.table_spec(rate)
     bare = rate.response.tree.operation == "name"
     if rate.outcome is not None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ipmstats.model.expression import Node
 from ipmstats.model.families import FAMILIES
-from ipmstats.padrino.functions import LAWS, Law, Values, fill, matched, operation
+from ipmstats.padrino.functions import LAWS, Law, Values, fill, matched
 from ipmstats.padrino.r_syntax import Untranslatable, number
 from ipmstats.padrino.sections import Keys, Sections, bounded
 from ipmstats.padrino.stages import CLAMPED, TRUNCATED, Domain
@@ -67,7 +67,9 @@ class Distribution:
 class Arrival:
     """A density at ``x``, which is some function of the trait on arrival, under a kernel's correction for eviction."""
 
-    def __init__(self, distribution: Distribution, x: Node, domain: Domain, correction: str, sections: Sections) -> None:
+    def __init__(
+        self, distribution: Distribution, x: Node, domain: Domain, correction: str, sections: Sections
+    ) -> None:
         self.distribution, self.x, self.domain, self.correction = distribution, x, domain, correction
         self.sections = sections
 
@@ -77,7 +79,11 @@ class Arrival:
         x = self.sections.definition(self.x) or self.x
         if x not in (domain.arriving, Node("-", (domain.arriving, domain.now))):
             return None
-        if mesh_clamps != (self.correction == CLAMPED) or not law.family or FAMILIES[law.family].support != "continuous":
+        if (
+            mesh_clamps != (self.correction == CLAMPED)
+            or not law.family
+            or FAMILIES[law.family].support != "continuous"
+        ):
             return None
         truncated = self.correction == TRUNCATED
         if truncated and x != domain.arriving:
@@ -93,15 +99,22 @@ class Arrival:
         if not self.correction:
             return density
         if self.correction == TRUNCATED and not self.distribution.law.cdf:
-            keys = {"integral": density, "over": domain.arriving.value}
-            return Node("/", (density, self.sections.add("rates", f"{word}_on_mesh", keys)))
+            return self._rescaled(word, density)
         below, not_above = (self.distribution.cdf(self._at(self.x, limit)) for limit in (domain.lower, domain.upper))
         if self.correction == TRUNCATED:
             return Node("/", (density, Node("-", (not_above, below))))
         width = (domain.upper - domain.lower) / domain.points
         first = Node("*", (Node("<", (domain.arriving, number(domain.lower + width))), below))
-        last = Node("*", (Node(">", (domain.arriving, number(domain.upper - width))), Node("-", (number(1), not_above))))
-        return operation("+", density, Node("/", (Node("+", (first, last)), domain.width)))
+        last = Node(
+            "*", (Node(">", (domain.arriving, number(domain.upper - width))), Node("-", (number(1), not_above)))
+        )
+        return self._rescaled(word, Node("+", (density, Node("/", (Node("+", (first, last)), domain.width)))))
+
+    def _rescaled(self, word: str, density: Node) -> Node:
+        """So that the chances of the bins sum to 1."""
+        density = self.sections.add("rates", f"{word}_unscaled", {"value": density})
+        keys = {"integral": density, "over": self.domain.arriving.value}
+        return Node("/", (density, self.sections.add("rates", f"{word}_on_mesh", keys)))
 
     def _at(self, x: Node, limit: float) -> Node:
         """The density's argument for an arrival at a limit of the mesh."""

@@ -96,13 +96,17 @@ class Variables:
             if math.isfinite(sum(moments.values())):
                 return sections.add("covariates", word, moments)
         if law.from_score and not distribution.bounds:
-            return sections.add("rates", word, {"value": fill(law.from_score, distribution.values, z=self._score(word))})
+            return sections.add(
+                "rates", word, {"value": fill(law.from_score, distribution.values, z=self._score(word))}
+            )
         if (keys := distribution.keys(sections)) is None:
             raise Untranslatable("draws from this distribution are not translated")
         share = Node("normal_cdf", (self._score(word),))
         # A share that is rounded to 1 would give an infinite value.
         share = Node("min", (share, number(1 - 1e-15)))
-        return sections.add("rates", word, {"quantile": share, "of": sections.add("rates", f"{word}_distribution", keys)})
+        return sections.add(
+            "rates", word, {"quantile": share, "of": sections.add("rates", f"{word}_distribution", keys)}
+        )
 
     def _multivariate(self, word: str, means: list[Node], entries: list[Node]) -> list[Node]:
         if len(entries) != len(means) ** 2:

@@ -28,7 +28,7 @@ _R_CONSTANTS = {"pi": math.pi, "T": 1.0, "F": 0.0}
 
 @dataclass(frozen=True)
 class _Kernel:
-    """The kernel that is being translated, the stage that it leads to, and the names that have been looked up for it."""
+    """The kernel that is being translated, the stage that it leads to, and the names looked up for it so far."""
 
     id: str = ""
     target: str = ""
@@ -97,7 +97,11 @@ class Translator:
         arguments = [self._translate(argument) for argument in node.arguments]
         if function in ("sum", "mean", "max", "min"):
             arguments = take_flag(arguments, "na.rm", False)[1]
-            if not arguments or any(x.operation == "named" for x in arguments) or (function == "mean" and arguments[1:]):
+            if (
+                not arguments
+                or any(x.operation == "named" for x in arguments)
+                or (function == "mean" and arguments[1:])
+            ):
                 raise Untranslatable(f"{function}() is not translated with these arguments")
             parts = [self._summary(function, argument) for argument in arguments]
             return functools.reduce(lambda *pair: Node("+" if function == "sum" else function, pair), parts)
@@ -148,7 +152,9 @@ class Translator:
             for over in sorted({domain.now.value, domain.arriving.value} & sections.states_in(node)):
                 if function in ("sum", "mean"):
                     integral = sections.add("rates", f"{word}_integral", {"integral": node, "over": over})
-                    node = Node("/", (integral, domain.width if function == "sum" else number(domain.upper - domain.lower)))
+                    node = Node(
+                        "/", (integral, domain.width if function == "sum" else number(domain.upper - domain.lower))
+                    )
                     continue
                 sign = (lambda x: x) if function == "max" else (lambda x: Node("negative", (x,)))
                 node = sign(sections.add("rates", f"{word}_{function}", {"maximum": sign(node), "over": over}))
@@ -254,7 +260,9 @@ class Translator:
         tests = {x: {label: float(y == x) for label, y in words.items()} for x in dict.fromkeys(words.values())}
         if not self._all_defined(tests):
             return None
-        return self._choice(word, {x: self._sections.add("parameters", f"uses_{x}", table) for x, table in tests.items()})
+        return self._choice(
+            word, {x: self._sections.add("parameters", f"uses_{x}", table) for x, table in tests.items()}
+        )
 
     def _by_age(self, word: str) -> Node | None:
         age = self._stages.age

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ipmstats.model.expression import Node
 from ipmstats.model.operations import FUNCTIONS, OPERATORS
-from ipmstats.padrino.r_syntax import Untranslatable, name, number, parse
+from ipmstats.padrino.r_syntax import Untranslatable, number, parse
 
 
 class Law(NamedTuple):
@@ -74,7 +74,9 @@ LAWS = {
         "cauchy", "location = 0, scale = 1", "1 / (pi * scale * (1 + ((x - location) / scale)^2))",
         family="student_t", parameters={"mu": "location", "sigma": "scale", "nu": "1"},
     ),
-    "F_dist": Law("f", "df1, df2", "dbeta(df1 * x / (df1 * x + df2), df1 / 2, df2 / 2) * df1 * df2 / (df1 * x + df2)^2"),
+    "F_dist": Law(
+        "f", "df1, df2", "dbeta(df1 * x / (df1 * x + df2), df1 / 2, df2 / 2) * df1 * df2 / (df1 * x + df2)^2"
+    ),
     "Weib": Law(
         "weibull", "shape, scale = 1",
         "ifelse(x > 0, shape / scale * (x / scale)^(shape - 1) * exp(-(x / scale)^shape), 0)",

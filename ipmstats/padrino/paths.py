@@ -56,7 +56,9 @@ class PathFinder:
         paths: dict[str, KernelPath] = {}
         for row, term in terms:
             spare = [] if of_densities else self._spare_widths(term, self._ends(row)[1])
-            word = plain_name(row["kernel_id"], [*paths, "births"])
+            parts = [other for other in terms if other[0] is row]
+            part = f"_{1 + sum(path.row is row for path in paths.values())}" * (len(parts) > 1)
+            word = plain_name(row["kernel_id"] + part, [*paths, "births"])
             paths[word] = self._path(word, row, term, spare)
         return self._reached(paths)
 
@@ -132,20 +134,18 @@ class PathFinder:
                 f"The factor is kept, in paths.{word}."
             )
         path = KernelPath(row, self._kind(row, term), source, target, product(factors), arrival)
-        allowed = set(self._stages.states_of(source))
-        for node in (path.rate, *arrival.values()):
-            for state in sorted(sections.states_in(node) - allowed - {domain and node != path.rate and domain.arriving.value}):
-                row.refuse(f"kernel {path.kernel} goes from '{source}' to '{target}', and so cannot use {_in_r(state)}")
+        used = sections.states_in(product([*term.factors, *term.arriving]))
+        for state in sorted(used - {*self._stages.states_of(source), domain and domain.arriving.value}):
+            row.refuse(f"kernel {path.kernel} goes from '{source}' to '{target}', and so cannot use {_in_r(state)}")
         return path
 
     def _kind(self, row: Row, term: Term) -> str:
         """By its name, as P, F and C are used in the field; or else by the labels of the rates that it multiplies."""
-        (source, target), letter = self._ends(row), re.match(r"[PFC](?![A-Za-z])|", row["kernel_id"])[0]  # type: ignore[index]
-        ages = self._indices.ages
+        (source, target), ages = self._ends(row), self._indices.ages
         if ages and source == target and row["domain_end"].endswith(f"_{ages[0]}"):
             return BIRTH
-        if letter:
-            return SURVIVAL if letter == "P" else BIRTH
+        if letter := re.match(r"[PFC](?![A-Za-z])", row["kernel_id"]):
+            return SURVIVAL if letter[0] == "P" else BIRTH
         if source not in self._stages.domains:
             return SURVIVAL
         if any(_OF_BIRTHS.search(label) for label in self._labels(product(term.factors), set())):
@@ -171,7 +171,9 @@ class PathFinder:
 
     def _reached(self, paths: Mapping[str, KernelPath]) -> dict[str, KernelPath]:
         """Without the stages that nobody can enter, which a model may not have."""
-        reached = {path.target for path in paths.values() if path.kind != SURVIVAL} or {x.target for x in paths.values()}
+        reached = {path.target for path in paths.values() if path.kind != SURVIVAL} or {
+            x.target for x in paths.values()
+        }
         while more := {path.target for path in paths.values() if path.source in reached} - reached:
             reached |= more
         kept = {word: path for word, path in paths.items() if path.source in reached}

@@ -1,4 +1,4 @@
-"""The database's state variables as stages: one with a trait for each that is continuous, and a bare one for the rest."""
+"""The database's state variables as stages. The stage of a continuous one has it as a trait."""
 
 from __future__ import annotations
 
@@ -73,14 +73,19 @@ class Stages:
         if lower >= upper:
             row.refuse(f"the lower limit of '{state}' is not below the upper")
         for rule in self._entry["IntegrationRules"]:
-            if rule["integration_rule"] != "midpoint":
+            if bare(rule["state_variable"]) == state and rule["integration_rule"] != "midpoint":
                 rule.refuse(f"the rule '{rule['integration_rule'] or 'NA'}' is not translated: only 'midpoint' is")
-        vector = next((x for x in self._entry["StateVectors"] if bare(x["expression"]) == f"n_{state}"), None)
-        if vector is None:
+        counts = [(x, "n_bins") for x in self._entry["StateVectors"] if bare(x["expression"]) == f"n_{state}"]
+        counts += [(x, "n_meshpoints") for x in self._entry["IntegrationRules"] if bare(x["state_variable"]) == state]
+        if not counts:
             row.refuse(f"StateVectors.txt has no n_{state}, to give the number of bins")
-        points = int(vector.number("n_bins"))
-        if not 2 <= points <= MAX_POINTS:
-            vector.refuse(f"n_bins must be from 2 to {MAX_POINTS:,}")
+        counted, column = counts[0]
+        if (points := int(counted.number(column))) not in range(2, MAX_POINTS + 1):
+            counted.refuse(f"{column} must be from 2 to {MAX_POINTS:,}")
         keys = {"type": "continuous", "lower": lower, "upper": upper, "points": points, "rule": "midpoint"}
-        now = self._sections.add("states", state, keys | {"eviction": "clamp" if self.correction == CLAMPED else "none"})
-        return Domain(now, self._sections.add("parameters", f"d_{state}", (upper - lower) / points), lower, upper, points)
+        now = self._sections.add(
+            "states", state, keys | {"eviction": "clamp" if self.correction == CLAMPED else "none"}
+        )
+        return Domain(
+            now, self._sections.add("parameters", f"d_{state}", (upper - lower) / points), lower, upper, points
+        )

@@ -19,7 +19,7 @@ Factor = tuple[str, Node]  # "*" or "/", and what is multiplied or divided by.
 
 
 class Term(NamedTuple):
-    """A product, in three parts: the ``factors`` of the present state, those of the state on arrival, and bin widths."""
+    """A product in three parts: the ``factors`` of the present state, those of the state on arrival, and bin widths."""
 
     factors: tuple[Factor, ...] = ()
     arriving: tuple[Factor, ...] = ()

@@ -56,7 +56,7 @@ class _Translation:
 
     def document(self) -> dict[str, Any]:
         self._caution_of_meaning()
-        Trial(self.paths, self.sections, self._model).run()
+        Trial(self.paths, self.stages, self.sections, self._model).run(self.entry["TestTargets"])
         title = f"{species(self.entry) or 'A model'}, PADRINO {self.metadata['ipm_id']}"
         return {"format": FORMAT, "name": title, "source": self._source(), **self._model()}
 
@@ -88,17 +88,21 @@ class _Translation:
         """What is no fault, and yet changes how the results must be read."""
         caution, rows = self.sections.caution, self.indices.rows
         if all(path.kind == SURVIVAL for path in self.paths.values()):
-            caution("No kernel gives births, so lambda is the rate at which those present die off, and R0 is 0.")
+            caution("No kernel gives births, so lambda is the rate at which those present die off.")
         others = [rows[x]["env_variable"] or x for x in self.indices.ranges]
-        others = [x for x, index in zip(others, self.indices.ranges, strict=True) if not _OF_TIME.search(f"{x} {index}")]
+        others = [
+            x for x, index in zip(others, self.indices.ranges, strict=True) if not _OF_TIME.search(f"{x} {index}")
+        ]
         if others and len(self.indices.levels) > 1:
             caution(
                 f"The levels differ by {listing(others)}, and are held as year types. So lambda and lambda_s mix them "
-                f"as if they followed each other at random. Ask for one, as lambda(year='{next(iter(self.indices.levels))}'), "
-                "or for each, as year_lambda."
+                f"as if they followed each other at random. Ask for each, as year_lambda, or for one, as "
+                f"lambda(year='{next(iter(self.indices.levels))}')."
             )
         if (step := self.metadata["periodicity"]) and not re.fullmatch(r"1(\.0*)?", step):
-            caution(f"One step of this model is {step} years, so lambda and all times are by that step, and not by year.")
+            caution(
+                f"One step of this model is {step} years, so lambda and all times are by that step, and not by year."
+            )
         if self.metadata.flag("has_time_lag"):
             caution(f"{self.metadata.place}: the model is marked as having a time lag, and its kernels have none.")
         if self.metadata.flag("has_dd") and not self.sections.content["totals"]:

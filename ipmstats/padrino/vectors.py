@@ -32,4 +32,6 @@ def elements(node: Node, other: Callable[[Node], list[Node]], value: Callable[[N
 
 def _sequence(first: float, last: float, step: float) -> list[Node]:
     steps = (last - first) / step + 1e-10 if step else math.nan
-    return [number(float(f"{first + k * step:.15g}")) for k in range(int(steps) + 1)] if 0 <= steps < MAX_ELEMENTS else []
+    return (
+        [number(float(f"{first + k * step:.15g}")) for k in range(int(steps) + 1)] if 0 <= steps < MAX_ELEMENTS else []
+    )
