@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import ipmstats as ipm
+from ipmstats.kernels.tabulated import Tabulated
 
 H = 0.1
 Z = H * (np.arange(60) + 0.5)
@@ -32,12 +33,12 @@ MODEL = ipm.Model(
 )
 
 
-def dense(a=0.4, b=1.5, c=(-1.0, -0.2)):
+def dense(a=0.4, b=1.5, c=(-1.0, -0.2), scale=1):
     seeds = np.exp(a * Z)
     number = 9 * seeds / (H * seeds.sum()) + seeds / seeds.max()
     growth = [stats.lognorm(0.5, scale=np.exp(x)).pdf(NEXT - Z) for x in c]
     young = [np.exp(-b * np.abs(NEXT - Z / 3) + x) * (NEXT < 3) for x in c]
-    return H * (0.7 * np.mean(growth, axis=0) + number * np.mean(young, axis=0))
+    return H * (0.7 * np.mean(growth, axis=0) + scale * number * np.mean(young, axis=0))
 
 
 def growth_rate(**changes):
@@ -50,13 +51,14 @@ def fit():
 
 
 def test_lambda_and_its_sensitivities_are_those_of_the_dense_kernel(fit):
-    found = fit.evaluate("lambda", "parameter_sensitivity", "rate_elasticity", "elasticity")
+    found = fit.evaluate("lambda", "parameter_sensitivity", "rate_elasticity")
     assert found["lambda"].estimate == pytest.approx(growth_rate(), rel=1e-9)
     for name, x in {"a": 0.4, "b": 1.5}.items():
         slope = (growth_rate(**{name: x + 1e-5}) - growth_rate(**{name: x - 1e-5})) / 2e-5
         assert found[f"parameter_sensitivity.{name}"].estimate == pytest.approx(slope, rel=1e-5)
     assert found["rate_elasticity.seeds"].estimate == pytest.approx(0, abs=1e-7)  # Only their shares matter.
-    assert found["rate_elasticity.near"].estimate == pytest.approx(found["elasticity.breed"].estimate, rel=1e-6)
+    slope = np.log(growth_rate(scale=np.exp(1e-5)) / growth_rate(scale=np.exp(-1e-5))) / 2e-5
+    assert found["rate_elasticity.near"].estimate == pytest.approx(slope, rel=1e-5)
 
 
 def test_the_stochastic_sensitivity_is_the_slope_of_the_same_run(fit):
@@ -69,8 +71,6 @@ def test_the_stochastic_sensitivity_is_the_slope_of_the_same_run(fit):
 
 
 def test_a_tabulated_distribution_is_consistent():
-    from ipmstats.kernels.tabulated import Tabulated
-
     heights = np.array([[0.0, 1, 0, 3], [2, 2, 2, 2]])
     family, rng = Tabulated(heights, 1, 3), np.random.default_rng(1)
     for row, law in enumerate(stats.rv_histogram((x, np.linspace(1, 3, 5))) for x in heights):

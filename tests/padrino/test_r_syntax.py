@@ -32,8 +32,8 @@ SYMBOLS = ["+", "-", "*", "/", "**", "%", "<", "==", "and", "or", "min"]
 TREES = st.recursive(
     st.sampled_from([name("x"), *map(number, (-2, 0.5, 3, 1e-7, np.inf))]),
     lambda trees: (
-        st.builds(Node, st.sampled_from(SYMBOLS), st.tuples(trees, trees))
-        | st.builds(Node, st.sampled_from(["negative", "not", "exp"]), st.tuples(trees))
+        st.builds(Node, st.sampled_from(SYMBOLS), st.tuples(trees, trees), st.none())
+        | st.builds(Node, st.sampled_from(["negative", "not", "exp"]), st.tuples(trees), st.none())
     ),
     max_leaves=8,
 )
