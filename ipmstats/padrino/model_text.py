@@ -10,7 +10,7 @@ from ipmstats.model.document import toml_key, toml_value
 _COMMENTS = {
     "source": "Cite the paper as well as the database. Each caution is given as a warning whenever the model runs.",
     "states": "The database's own mesh.",
-    "environment": "Each level of a parameter set is a year type, and each covariate is drawn anew every year.",
+    "environment": "Any levels of parameter sets are year types, and any covariates are drawn anew each year.",
     "rates": "The names are the database's. Its size_1 is size here, and its size_2 is size_next.",
     "paths": "The database does not say which kernels are births. Each kind is judged from names and labels: check it.",
 }
