@@ -127,6 +127,8 @@ def _add_deaths_with_sizes(found: Statuses, marks: Sequence[Mark], histories: Hi
         of_the_last = share(mark.rows, early & (last == histories.census))
         if share(ends, mark.rows & early) < 1 - _SLIPS or not (named or of_the_last > 0.9):
             continue
+        if not named and share(last == histories.census, mark.rows & early) < 0.9:  # It is for life, as adulthood is.
+            continue
         if share(first == histories.census, mark.rows & size.known) > 0.05:
             found.foretelling.append(mark)
         elif not found.marks:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import ipmstats as ipm
-from ipmstats.census import load
+from ipmstats.census import stack
 from ipmstats.census.levels import _literal
 from ipmstats.cli.commands import app
 from ipmstats.fitted.levels import level_name
@@ -130,8 +130,8 @@ def test_a_second_table_is_shared_or_divided():
 
 
 def test_the_command_reads_once_and_gives_the_same_numbers_with_jobs(tmp_path, monkeypatch):
-    reads, read = [], load.read_sheet
-    monkeypatch.setattr(load, "read_sheet", lambda *given, **more: reads.append(given) or read(*given, **more))
+    reads, read = [], stack.read_sheet
+    monkeypatch.setattr(stack, "read_sheet", lambda *given, **more: reads.append(given) or read(*given, **more))
     options = ("--metric", "lambda", "--bootstrap", 8, "--seed", 3, "--json")
     one = json.loads(invoke(tmp_path, BOTH, "run", *options, model=EACH).stdout)
     assert len(reads) == 1

@@ -207,7 +207,7 @@ def test_each_replicate_can_repeat_the_choice_by_aic():
         ({"jobs": 10_000}, ipm.LimitError, "past the limit of 256"),
         ({"by": "plots"}, ipm.ModelError, "Did you mean 'plot'"),
         ({"by": {"plant": "row"}}, ipm.ModelError, "Did you mean 'plants'"),
-        ({"by": "z_next"}, ipm.DataError, r"row \d+ has no z_next"),
+        ({"by": "z_next"}, ipm.DataError, r"row \d+ of table 'plants' has no z_next"),
         ({"by": "fixed"}, ipm.ModelError, "nothing to resample"),
         ({"strata": "year"}, ipm.DataError, "in more than one stratum"),
         ({"strata": "id"}, ipm.DataError, "every resample is the same"),
