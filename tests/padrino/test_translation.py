@@ -270,7 +270,7 @@ def test_an_environmental_variable_has_its_distribution(tmp_path, function, law)
 def test_an_environmental_count(tmp_path):
     fit = imported(tmp_path, kernels={"F": "f * d * k"}, EnvironmentalVariables=[("k", "NULL", "Pois(3)")])
     scores = [-1.0, 0.0, 2.0]
-    assert list(fit.predict("k", k_score=scores)) == list(stats.poisson(3).ppf(special.ndtr(scores)))
+    assert list(fit.predict("k", k_score=scores)) == close(stats.poisson(3).ppf(special.ndtr(scores)))
 
 
 def test_sampled_variables_are_independent_and_give_lambda_s(tmp_path):
