@@ -53,7 +53,8 @@ def _starting_points(transform: Transform, states: Mapping[str, Array], mesh: Me
               for side in (2, -2)]  # fmt: skip
     beyond = middle + _reach(mesh) * np.array([0.01, -0.01, 0.9, -0.9])
     start = value = sign = np.array(np.nan)
-    for trial in (middle, mesh.upper, mesh.lower, *beside, *mesh.centres, *beyond):
+    trials: list[Array | float] = [middle, mesh.upper, mesh.lower, *beside, *mesh.centres, *beyond]
+    for trial in trials:
         at_trial = to_response(transform, trial, states)
         with np.errstate(invalid="ignore"):
             rise = to_response(transform, trial + step, states) - at_trial
