@@ -158,8 +158,8 @@ def _on_detection(fit: FittedRegression) -> list[str]:
     from scipy.special import expit
 
     remarks = [
-        "The likelihood is Cormack, Jolly and Seber's, given each first sighting, and n is the number of releases. This "
-        "is apparent survival: one that leaves for good counts as dead. The coefficients after its own are logits."
+        "The likelihood is Cormack, Jolly and Seber's, given each first sighting, and n is the number of releases. "
+        "This is apparent survival: one that leaves for good counts as dead. The coefficients after its own are logits."
     ]
     values = dict(zip(fit.regression.parameter_names, fit.values, strict=True))
     chances = {

@@ -4,8 +4,8 @@ Recruits per seed divide by the seeds that were counted, and the regression of s
 errors cancel in the kernel. A bootstrap keeps that by refitting both to one resample; draws that take each block by
 itself need it put back. For each coefficient we find the smallest reweighting of the individuals that moves it, from
 their scores, and see how far that reweighting moves the estimate. A regression of totals has a likelihood of its own,
-given those totals, so it follows only the rates whose predictions are in them. Whatever is corrected for the individuals that
-were missed follows the parameters of that correction too.
+given those totals, so it follows only the rates whose predictions are in them. Whatever is corrected for the
+individuals that were missed follows the parameters of that correction too.
 """
 
 from __future__ import annotations

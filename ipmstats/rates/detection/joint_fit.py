@@ -88,8 +88,9 @@ class JointFit:
                 stray |= bool((moved & ~np.isin(census, intervals[-1]))[: sites.seen].any())
         unknown = np.unique(np.concatenate(intervals)).astype(int)
         if stray or np.isin(problem.steps.census, unknown).all():
+            names = listing(self.names(self.confounded), 8)
             raise FitError(
-                f"{problem.study.survival.place}: the histories cannot separate {listing(self.names(self.confounded), 8)}"
+                f"{problem.study.survival.place}: the histories cannot separate {names}"
                 ", so survival has no estimate. That takes three censuses or more, and individuals of each kind that "
                 "are seen again. Use fewer terms, or give detection under 'fixed', as detection.Intercept.",
                 code="confounded",
@@ -186,7 +187,7 @@ class JointFit:
         return self.search.integrated(self.point, self.information, random)
 
     def scores_by_row(self, used: Array) -> tuple[Array, Array, Array, Array]:
-        """Of the rates' ``used`` parameters, those that have scores; the released rows; their scores; the information."""
+        """Which of the ``used`` parameters have scores; the released rows; their scores; and the information."""
         problem, free = self.problem, self.search.free
         places = np.concatenate(list(self.places.values()))[used]
         own = np.isin(places, free) & ~self.unknown[places]

@@ -136,7 +136,7 @@ class Parameters:
         start: Array,
         scales: Mapping[str, float],
     ) -> Part:
-        """A predictor NAME.PARAMETER for each parameter of its family. ``shape`` is the sites that were seen, and all."""
+        """A predictor NAME.PARAMETER for each parameter. ``shape`` counts the sites that were seen, and all."""
         (seen, count), spec = shape, regression.spec
         if count * regression.estimate_count > MAX_CELLS:
             raise LimitError(f"{spec.place}: the unseen differ in too many ways. Round any covariate of individuals.")

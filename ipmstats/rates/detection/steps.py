@@ -26,7 +26,7 @@ class Steps:
     start, end: the row of the sighting at that end if the state is known there, or NONE for the mesh.
     record: what the census at its end says. end_class: the class, if it was seen there and not measured.
     following: the step from the mesh that comes next, or NONE.
-    may_die: whether it is never seen alive again. If it dies, ``misses`` searches fail before any that has ``found`` it.
+    may_die: whether it is never seen alive again. If it dies, ``misses`` searches fail before it is ``found``, if ever.
     is_new, just_seen: whether it starts at a first sighting, and at any sighting.
     """
 
