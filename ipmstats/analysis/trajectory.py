@@ -25,7 +25,7 @@ from ipmstats.results import Estimate
 # Memory stays bounded because a run is taken in segments of about this many numbers.
 _SEGMENT_NUMBERS = 6_000_000
 _MOST_SHARED_ROWS = 1_000
-_NO_CODE, _NO_CONSTANTS = np.empty((0, 2), dtype=np.int64), np.empty((1, 0))
+_NO_CONSTANTS = np.empty((1, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +126,12 @@ def project(
     structures[0] = start
     weights = kernels.all_total_weights if record_totals or log_size is not None else np.empty((1, 0, cells))
     growth, mean_value, totals = np.empty(len(rows)), np.empty(len(rows)), np.empty((len(rows), weights.shape[1]))
-    code, constants = _NO_CODE, _NO_CONSTANTS
+    code, constants, scales = None, _NO_CONSTANTS, np.ascontiguousarray(scales)
     if log_size is not None and kernels.density_factors:
         code, constants = kernels.density_factors.code, kernels.density_constants
     loops.forward(
-        *factors.arguments, rows, scales, structures, growth, value, mean_value, weights, totals,
-        code, constants, float(log_size or 0.0), np.zeros(factors.program.work),
+        *factors.arguments, rows, scales, structures, growth, np.ascontiguousarray(value), mean_value, weights, totals,
+        code, constants, float(log_size or 0.0), np.zeros(factors.program.work + (0 if code is None else len(code))),
     )  # fmt: skip
     return Segment(span, kernels, rows, scales, structures, growth, mean_value, totals)
 

@@ -77,11 +77,12 @@ class Adjoint:
         computed during the pass and written into ``values``.
         """
         factors = self.kernels.factors
-        flows, tape = np.empty_like(scales), np.empty((len(rows), self._tape_length))
+        flows, tape = np.empty(scales.shape), np.empty((len(rows), self._tape_length))
         growth, forcing, value, costate = recursion or (_NOTHING, _NOTHING, _NOTHING, np.zeros(factors.program.size))
         loops.backward(
-            *factors.arguments, rows, scales, structures, values, growth, forcing, value, costate,
-            flows, self.factors.data, self._taped, tape, np.zeros(factors.program.work),
+            *factors.arguments, factors.transposed, rows, np.ascontiguousarray(scales), np.ascontiguousarray(structures),
+            values if recursion else np.ascontiguousarray(values), growth, forcing, np.ascontiguousarray(value), costate,
+            flows, self.factors.data, self._taped, tape, np.zeros((2, factors.program.work)),
         )  # fmt: skip
         for step in np.flatnonzero(self._taped >= 0):
             self._read_tape(int(step), rows, tape)

@@ -160,7 +160,7 @@ class Kernels:
         weights = [self.total_weights(total) for total in self.structure.description.totals]
         if not weights:
             return np.empty((1, 0, self.structure.space.size))
-        return np.stack(np.broadcast_arrays(*weights), axis=1)
+        return np.ascontiguousarray(np.stack(np.broadcast_arrays(*weights), axis=1))
 
     def with_totals_of(self, population: Array) -> Kernels:
         """The kernels of a single row, at the totals that this population gives."""
@@ -187,7 +187,8 @@ class Kernels:
         scales = np.ones((len(rows), len(self.structure.paths)))
         if self.density_factors:
             assert totals is not None
-            loops.scales_at(self.density_factors.code, self.density_constants, rows, totals, scales)
+            code, totals = self.density_factors.code, np.ascontiguousarray(totals, dtype=float)
+            loops.scales_at(code, self.density_constants, rows, totals, scales, np.empty(len(code)))
         return scales
 
     def check_scales(self, rows: Array, scales: Array) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -37,6 +38,15 @@ class Factors:
     @property
     def arguments(self) -> tuple[loops.Tables, Array, Array]:
         return self.program.tables, self.data, self.slots
+
+    @functools.cached_property
+    def transposed(self) -> Array:
+        """``data`` with each transition transposed, so that the loops read it in order when they run backward."""
+        other = replace(self, data=self.data.copy())
+        for step in range(len(self.program.steps)):
+            swapped = self.transitions(step).swapaxes(2, 3)
+            other.transitions(step).reshape(swapped.shape)[...] = swapped
+        return other.data
 
     @property
     def paths(self) -> int:
@@ -100,18 +110,14 @@ class Operator:
 
     def apply(self, x: Array, *, transpose: bool = False) -> Array:
         vectors = np.array(x, dtype=float, order="C").reshape(-1, self.size)
-        out = np.empty_like(vectors)
-        loops.apply(*self.factors.arguments, self.weights, transpose, vectors, out, self._work())
-        return out.reshape(np.shape(x))
+        return self._run(vectors, transpose)[0].reshape(np.shape(x))
 
     def iterate(
         self, x: Array, *, transpose: bool, shift: float, tolerance: float, max_iterations: int
     ) -> tuple[float, Array, float]:
         """Power iteration from x: the growth, the vector with sum 1, and its relative residual."""
         vector = (x / x.sum()).reshape(1, -1)
-        growth, residual = loops.power_iterate(
-            *self.factors.arguments, self.weights, transpose, vector, self._work(), shift, tolerance, max_iterations
-        )
+        growth, residual = self._run(vector, transpose, max_iterations, shift, tolerance)[1]
         return growth, vector[0], residual
 
     def dense(self) -> Array:
@@ -127,5 +133,12 @@ class Operator:
             matrix[:, start : start + count] = self.apply(np.eye(count, self.size, start)).T
         return matrix
 
-    def _work(self) -> Array:
-        return np.zeros(self.factors.program.work)
+    def _run(
+        self, x: Array, transpose: bool, iterations: int = 0, shift: float = 0.0, tolerance: float = 0.0
+    ) -> tuple[Array, tuple[float, float]]:
+        factors, out = self.factors, np.empty_like(x)
+        return out, loops.apply(
+            factors.program.tables, factors.transposed if transpose else factors.data, factors.slots,
+            np.ascontiguousarray(self.weights, dtype=float), transpose, x, out, np.zeros(factors.program.work),
+            iterations, shift, tolerance,
+        )  # fmt: skip

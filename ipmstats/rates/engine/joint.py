@@ -12,6 +12,7 @@ is left to the general search.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from ipmstats.rates.engine.conditional import ConditionalLikelihood
 from ipmstats.rates.engine.marginal import MarginalLikelihood
 from ipmstats.rates.engine.maximisation import WorkingSolution
 from ipmstats.rates.engine.newton import Maximum
+from ipmstats.simd import at, dot, row, weighted_dot
 
 _MOST_STEPS = 10
 
@@ -53,8 +55,9 @@ class JointNewton:
         self._levels, self._counts = np.unique(term.codes, return_counts=True)
         self._b = self._x[-1] * working.u[self._levels]
         self._ends = np.cumsum(self._counts)
-        self._design = np.concatenate([form.design for form in conditional.forms])
-        self._form = np.repeat(np.arange(len(conditional.forms)), [len(c.design) for c in conditional.forms])
+        self._design = np.concatenate([*(form.design for form in conditional.forms), [self._z]])
+        self._squares = self._z**2
+        self._form = np.array([*(c for c, form in enumerate(conditional.forms) for _ in form.design), 0])
         self._single_copies = np.ones(self._levels.size)
         marginal.restart(working.u)
         exact = marginal.information(marginal.evaluate(self._x))
@@ -93,77 +96,67 @@ class JointNewton:
         eta[0] += b.repeat(self._counts) * self._z
         value, first, second = map(np.ascontiguousarray, conditional.derivatives(eta))
         third, weights = np.ascontiguousarray(conditional.third_derivatives(eta)), conditional.rows.weights
-        gradient, information = _conditional_derivatives(self._design, self._form, weights, first, second)
-        sums = _level_sums(self._design, self._form, self._z, self._ends, weights, first, second, third)
-        level_terms, to_mode, slopes, distance = _eliminate_effects(sums, x[-1], b, copies, gradient, information)
+        gradient, information = np.zeros(x.size), np.zeros((x.size, x.size))
+        to_mode, slopes = np.empty(b.size), np.empty((x.size, b.size))
+        level_terms, distance = _sum_and_eliminate(
+            self._design * weights, self._design, self._form, self._ends, first, second, third,
+            x[-1], b, copies, gradient, information, to_mode, slopes, np.empty((3, x.size)), self._squares,
+        )  # fmt: skip
         return _JointDerivatives(weights @ value + level_terms, gradient, information, to_mode, slopes, distance)
 
 
 @compiled
-def _conditional_derivatives(
-    design: Array, form: Array, weights: Array, first: Array, second: Array
-) -> tuple[Array, Array]:
-    """The gradient and information of the coefficients, with room for the SD's."""
-    p, n = design.shape
-    gradient, information = np.zeros(p + 1), np.zeros((p + 1, p + 1))
-    for j in range(p):
-        total = 0.0
-        for i in range(n):
-            total += weights[i] * design[j, i] * first[form[j], i]
-        gradient[j] = total
-        for k in range(j + 1):
-            total, curvature = 0.0, second[form[j], form[k]]
-            for i in range(n):
-                total += weights[i] * design[j, i] * design[k, i] * curvature[i]
-            information[j, k] = information[k, j] = -total
-    return gradient, information
+def _sum_and_eliminate(
+    weighted: Array,
+    design: Array,
+    form: Array,
+    ends: Array,
+    first: Array,
+    second: Array,
+    third: Array,
+    sd: float,
+    b: Array,
+    copies: Array,
+    gradient: Array,
+    information: Array,
+    to_mode: Array,
+    slopes: Array,
+    work: Array,
+    squares: Array,
+) -> tuple[float, float]:
+    """Fill in the gradient, the information, and b's step and slopes. Gives the levels' value, and b's distance.
 
-
-@compiled
-def _level_sums(
-    design: Array, form: Array, z: Array, ends: Array, weights: Array, first: Array, second: Array, third: Array
-) -> Array:
-    """Sum the log-density's derivatives of order 1 to 3 within each level, as an array (levels, 3, p + 1).
-
-    Column j is differentiated once by coefficient j, or by b for the last column. Further derivatives are by b.
+    ``design`` has a row for each coefficient and then z, whose ``squares`` are given. ``weighted`` is it times the
+    weights, and ``form`` says which linear form each row belongs to.
     """
-    p = len(design)
-    sums = np.zeros((ends.size, 3, p + 1))
-    for level in range(ends.size):
-        low, high = ends[level - 1] if level else 0, ends[level]
+    p, n = len(design) - 1, design.shape[1]
+    for j in range(p):
+        gradient[j] = dot(n, row(weighted, j), row(first, form[j]))
+        for k in range(j + 1):
+            curvature = at(row(second, form[j]), form[k] * n)
+            information[j, k] = information[k, j] = -weighted_dot(n, row(weighted, j), row(design, k), curvature)
+    by_second, by_third, cross = row(work, 0), row(work, 1), row(work, 2)
+    value, distance, low = 0.0, 0.0, 0
+    for level in range(len(b)):
+        # The level's derivatives of order 1 to 3: once by coefficient j, or by b for the last, and then by b.
+        count, effect, copied = ends[level] - low, b[level], copies[level]
         for j in range(p + 1):
-            column, c = (design[j, low:high], form[j]) if j < p else (z[low:high], 0)
-            w, along = weights[low:high], z[low:high]
-            d1, d2, d3 = first[c, low:high], second[0, c, low:high], third[c, low:high]
-            one = two = three = 0.0
-            for i in range(high - low):
-                one += w[i] * column[i] * d1[i]
-                two += w[i] * column[i] * along[i] * d2[i]
-                three += w[i] * column[i] * along[i] * along[i] * d3[i]
-            sums[level, 0, j], sums[level, 1, j], sums[level, 2, j] = one, two, three
-    return sums
-
-
-@compiled
-def _eliminate_effects(
-    sums: Array, sd: float, b: Array, copies: Array, gradient: Array, information: Array
-) -> tuple[float, Array, Array, float]:
-    """Add each level's part to the gradient and information; give its part of the value, and b's step."""
-    p = gradient.size - 1
-    to_mode, slopes, cross = np.empty(b.size), np.empty((p + 1, b.size)), np.empty(p + 1)
-    value = distance = 0.0
-    for level in range(b.size):
-        data_information, prior = -sums[level, 1, p], copies[level] / sd**2
-        prior_slope, variance, ratio = prior * b[level], 1 / (data_information + prior), data_information / prior
-        slope, half = sums[level, 0, p] - prior_slope, 0.5 * copies[level] * variance
-        log_det_slope = half * sums[level, 2, p]  # The derivative of the log-determinant's part by b.
-        penalty, shrinkage = prior_slope * b[level], data_information * prior * variance
+            column, place = at(row(weighted, j), low), form[j] * n + low
+            by_second[j] = weighted_dot(count, column, at(row(design, p), low), at(row(second, 0), place))
+            by_third[j] = weighted_dot(count, column, row(squares, low), at(row(third, 0), place))
+        first_order = dot(count, at(row(weighted, p), low), at(row(first, 0), low))
+        low += count
+        data_information, prior = -by_second[p], copied / (sd * sd)
+        prior_slope, variance, ratio = prior * effect, 1 / (data_information + prior), data_information / prior
+        slope, half = first_order - prior_slope, 0.5 * copied * variance
+        log_det_slope = half * by_third[p]  # The derivative of the log-determinant's part by b.
+        penalty, shrinkage = prior_slope * effect, data_information * prior * variance
         for j in range(p):
-            cross[j] = sums[level, 1, j]
-            gradient[j] += half * sums[level, 2, j]
+            cross[j] = by_second[j]
+            gradient[j] += half * by_third[j]
         cross[p] = 2 * prior_slope / sd
         gradient[p] += penalty / sd - sd * shrinkage
-        information[p, p] += 3 * penalty / sd**2 + shrinkage * (1 - ratio) / (1 + ratio)
+        information[p, p] += 3 * penalty / (sd * sd) + shrinkage * (1 - ratio) / (1 + ratio)
         for j in range(p + 1):
             slopes[j, level] = cross[j] * variance
             gradient[j] += slopes[j, level] * (slope + log_det_slope)
@@ -171,5 +164,5 @@ def _eliminate_effects(
                 information[j, k] -= slopes[j, level] * cross[k]
         to_mode[level] = slope * variance
         distance += slope * to_mode[level]
-        value += (0.5 * slope + log_det_slope) * to_mode[level] - 0.5 * (penalty + copies[level] * np.log1p(ratio))
-    return value, to_mode, slopes, distance
+        value += (0.5 * slope + log_det_slope) * to_mode[level] - 0.5 * (penalty + copied * math.log1p(ratio))
+    return value, distance
