@@ -18,22 +18,53 @@ _ACCEPTED_RESIDUAL = 1e-8
 _DENSE_CELLS = 600  # Up to this many cells, dense linear algebra is quick.
 _FULL_SPECTRUM_CELLS = 400  # Up to this many cells, all the eigenvalues are quick to find.
 _LONGEST_LIFE = 1e12
+_KRYLOV_STEPS = 20
 
 
 def dominant_eigenpair(operator: Operator, *, transpose: bool = False) -> tuple[float, Array]:
     """The spectral radius, and its non-negative eigenvector with sum 1.
 
-    Power iteration does nearly always. Adding a multiple of the identity damps a structure that cycles,
-    and a direct method takes over where convergence is slow.
+    Power iteration does nearly always, and in a large kernel Arnoldi's method first brings it close. Adding a multiple
+    of the identity damps a structure that cycles, and a direct method takes over where convergence is slow.
     """
-    vector = np.ones(operator.size)
+    vector, apply = np.ones(operator.size), functools.partial(operator.apply, transpose=transpose)
+    if operator.size > _DENSE_CELLS:
+        for iterations in (15, 2, 2, 2):
+            growth, vector, residual = operator.iterate(
+                vector, transpose=transpose, shift=0.0, tolerance=TOLERANCE, max_iterations=iterations
+            )
+            if residual < TOLERANCE:
+                return float(growth), vector
+            vector = _ritz_vector(apply, vector)
     for shift, max_iterations in ((0.0, 60), (0.3, 600 if operator.size <= _DENSE_CELLS else 3000)):
         growth, vector, residual = operator.iterate(
             vector, transpose=transpose, shift=shift, tolerance=TOLERANCE, max_iterations=max_iterations
         )
         if residual < TOLERANCE:
             return float(growth), vector
-    return _direct(functools.partial(operator.apply, transpose=transpose), vector)
+    return _direct(apply, vector)
+
+
+def _ritz_vector(apply: Callable[[Array], Array], start: Array) -> Array:
+    """The best guess at the dominant eigenvector among combinations of ``start`` and its next images (Arnoldi 1951)."""
+    basis, projected = np.empty((_KRYLOV_STEPS + 1, len(start))), np.zeros((_KRYLOV_STEPS + 1, _KRYLOV_STEPS))
+    basis[0] = start / np.linalg.norm(start)
+    for count in range(1, _KRYLOV_STEPS + 1):
+        image = apply(basis[count - 1])
+        whole = np.linalg.norm(image)
+        for _ in range(2):  # The second pass removes the rounding error of the first.
+            parts = basis[:count] @ image
+            image -= parts @ basis[:count]
+            projected[:count, count - 1] += parts
+        projected[count, count - 1] = rest = np.linalg.norm(image)
+        if not rest > 1e-13 * whole:
+            break
+        basis[count] = image / rest
+    if not np.isfinite(projected).all():
+        return start
+    values, vectors = np.linalg.eig(projected[:count, :count])
+    best = np.argmax(values.real)
+    return start if values[best].imag else np.abs(vectors[:, best].real @ basis[:count])
 
 
 def approximate_eigenvector(operator: Operator, *, transpose: bool = False) -> Array:
@@ -93,8 +124,13 @@ class FundamentalMatrix:
     def __init__(self, survival: Operator) -> None:
         self.survival = survival
         self._inverse: Array | None = None
-        if survival.size <= _DENSE_CELLS:
+        # Where all are dead within a few years, as with a last age, the series is quicker than the inverse.
+        if survival.size <= _DENSE_CELLS and not self._ends_within(survival.size // 10):
             self._invert()
+
+    def _ends_within(self, years: int) -> bool:
+        alive = np.ones(self.survival.size)
+        return self.survival.iterate(alive, transpose=False, shift=0.0, tolerance=0.0, max_iterations=years + 1)[0] == 0
 
     def apply(self, x: Array, *, transpose: bool = False) -> Array:
         """Multiply each vector on the last axis of x by N, or by its transpose."""

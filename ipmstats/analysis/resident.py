@@ -111,6 +111,7 @@ def follow_resident(
         start, log_size, value = _warm_up(sequence)
     else:
         start, log_size, value = warm_start.run.starts[0], float(warm_start.log_sizes[0]), warm_start.run.value
+        sequence = sequence.reusing(warm_start.run.sequence)
     first = log_size
 
     def step(span: slice, now: Array, keep: bool) -> Segment:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -49,6 +49,13 @@ class KernelSequence:
         if conditions.rows > min(_MOST_SHARED_ROWS, len(self.years) // 2) or self._rebuilt_by_density:
             return None
         return self.prebuilt or Kernels(structure, self.parameters, conditions, factor_density=True)
+
+    def reusing(self, other: KernelSequence) -> KernelSequence:
+        """This sequence, taking from the kernels of another in the same conditions what the parameters leave alike."""
+        kernels = other.shared_kernels
+        if kernels is None or other.structure is not self.structure or kernels.conditions is not self.years.conditions:
+            return self
+        return replace(self, prebuilt=kernels.with_parameters(self.parameters))
 
     @property
     def _rebuilt_by_density(self) -> bool:

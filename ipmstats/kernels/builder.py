@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Iterable
 
 import numpy as np
@@ -34,6 +35,8 @@ class Kernels:
         self.structure, self.parameters, self.conditions = structure, parameters, conditions
         self.density_factors = structure.density_factors if factor_density else None
         self._scopes: dict[Grid, Scope] = {}
+        # By step, the distributions that were put into bins and the result, here or in the kernels that these came from.
+        self._binned: dict[int, tuple[list[Distribution], Array]] = {}
 
     def scope(self, grid: Grid) -> Scope:
         if grid not in self._scopes:
@@ -44,7 +47,15 @@ class Kernels:
         """These kernels after a change to one rate, parameter or total, reusing what does not rest on it."""
         other = Kernels(self.structure, parameters, conditions, factor_density=self.density_factors is not None)
         other._scopes = {grid: scope.changed(owner, parameters, conditions) for grid, scope in self._scopes.items()}
+        other._binned = dict(self._binned)
         return other
+
+    def with_parameters(self, parameters: Array) -> Kernels:
+        """These kernels at another vector, reusing what rests only on entries that are the same."""
+        kernels, owners = self, self.structure.vital.layout.owners
+        for owner in {owners[position] for position in np.flatnonzero(parameters != self.parameters)}:
+            kernels = kernels.changed(owner, parameters, self.conditions)
+        return kernels
 
     @functools.cached_property
     def factors(self) -> Factors:
@@ -54,6 +65,8 @@ class Kernels:
         self.check_rates(rates, not self.density_factors)
         transitions = [self.transition(step) for step in range(len(structure.transition_terms))]
         factors = Factors.pack(structure.program, rates + transitions)
+        for step, terms in enumerate(structure.transition_terms):
+            self._binned[step] = [self.distribution(term) for term in terms], factors.transitions(step)
         self._check_binned_survival(factors, range(self.conditions.rows), None)
         return factors
 
@@ -120,9 +133,10 @@ class Kernels:
         plan = structure.program.steps[step]
         if not structure.transition_terms[step]:
             return structure.space.newborn[plan.state].reshape(1, 1, 1, -1)
-        total = None
-        for term in structure.transition_terms[step]:
-            distribution = self.distribution(term)
+        total, distributions = None, [self.distribution(term) for term in structure.transition_terms[step]]
+        if step in self._binned and all(map(operator.is_, distributions, self._binned[step][0])):
+            return self._binned[step][1]
+        for term, distribution in zip(structure.transition_terms[step], distributions, strict=True):
             problem = distribution.family.invalid(distribution.parameters)
             chances = None if problem else bin_probabilities(distribution, term.bins)
             if chances is None or not np.isfinite(chances.sum()):

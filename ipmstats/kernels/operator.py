@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,13 @@ from ipmstats.kernels import loops
 from ipmstats.kernels.program import Program
 
 MAX_DENSE_CELLS = 10_000
+
+
+def _aligned(length: int, entry: int) -> Array:
+    """An empty array in which this entry starts a line of the processor's cache, from where it is quickest read."""
+    spare = np.empty(length + 7)
+    start = -(spare.ctypes.data // 8 + entry) % 8
+    return spare[start : start + length]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +38,12 @@ class Factors:
     @classmethod
     def pack(cls, program: Program, arrays: Sequence[Array]) -> Factors:
         """From each path's rates (rows or 1, cells) and then each step's transitions (rows or 1, b, i, j)."""
-        offsets = np.cumsum([0, *(array.size for array in arrays[:-1])])
-        strides = [array[0].size if len(array) > 1 else 0 for array in arrays]
-        slots = np.column_stack([offsets, strides]).astype(np.int64)
-        return cls(program, np.concatenate([array.ravel() for array in arrays]), slots)
+        sizes = [array.size for array in arrays]
+        *offsets, length = itertools.accumulate(sizes, initial=0)
+        strides = [array.size // len(array) if len(array) > 1 else 0 for array in arrays]
+        data = _aligned(length, offsets[sizes.index(max(sizes))])
+        np.concatenate([array.ravel() for array in arrays], out=data)
+        return cls(program, data, np.array(list(zip(offsets, strides, strict=True)), dtype=np.int64))
 
     @property
     def arguments(self) -> tuple[loops.Tables, Array, Array]:

@@ -108,7 +108,8 @@ class InvasionProblem:
         else:
             mean = ConstantKernel(Kernels(structure, parameters, conditions), chances).operator
             start, value = approximate_eigenvector(mean), approximate_eigenvector(mean, transpose=True)
-        run = Run.of(KernelSequence(structure, parameters, years), start, value, history=True)
+        sequence = KernelSequence(structure, parameters, years)
+        run = Run.of(sequence.reusing(before.run.sequence) if before else sequence, start, value, history=True)
         if run.dies_out:
             raise _cannot_persist()
         return FluctuatingResidentEnvironment(self, strategy, run)
@@ -166,8 +167,7 @@ class ConstantResidentEnvironment(ResidentEnvironment):
     def kernel_of(self, mutant: Array) -> ConstantKernel:
         if np.array_equal(mutant, self.strategy):
             return self.kernel
-        own = self.kernel.kernels
-        return ConstantKernel(Kernels(own.structure, self.problem.vector(mutant), own.conditions), self.kernel.chances)
+        return ConstantKernel(self.kernel.kernels.with_parameters(self.problem.vector(mutant)), self.kernel.chances)
 
     def fitness(self, mutant: Array, paths: Array | None = None) -> Estimate:
         kernel = self.kernel_of(mutant)
@@ -205,7 +205,7 @@ class FluctuatingResidentEnvironment(ResidentEnvironment):
         if paths is None and np.array_equal(mutant, self.strategy):
             return self.run
         own, value = self.run.sequence, self.run.value
-        sequence = KernelSequence(own.structure, self.problem.vector(mutant), own.years, own.totals)
+        sequence = KernelSequence(own.structure, self.problem.vector(mutant), own.years, own.totals).reusing(own)
         start = self.run.starts[0]
         if paths is None:
             return Run.of(sequence, start, value, history=history)
