@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from ipmstats.analysis.evolution.landscapes import EssByYear, Invasibility, Landscape
     from ipmstats.analysis.evolution.locus import OneLocus
     from ipmstats.analysis.evolution.results import ConfidenceRegion, Ess
-    from ipmstats.analysis.stochastic.counts import CountGrowth, growth_from_counts
+    from ipmstats.analysis.stochastic.counts import CountGrowth, growth_from_age_ratio, growth_from_counts
     from ipmstats.analysis.stochastic.fluctuations import Fluctuations
     from ipmstats.analysis.stochastic.forecast import Extinction, Forecast
     from ipmstats.analysis.stochastic.long_run import Approximation, LongRun, StochasticLtre
@@ -61,7 +61,7 @@ _HOMES = {
     "analysis.evolution.landscapes": ("EssByYear", "Invasibility", "Landscape"),
     "analysis.evolution.locus": ("OneLocus",),
     "analysis.evolution.results": ("ConfidenceRegion", "Ess"),
-    "analysis.stochastic.counts": ("CountGrowth", "growth_from_counts"),
+    "analysis.stochastic.counts": ("CountGrowth", "growth_from_age_ratio", "growth_from_counts"),
     "analysis.stochastic.fluctuations": ("Fluctuations",),
     "analysis.stochastic.forecast": ("Extinction", "Forecast"),
     "analysis.stochastic.long_run": ("Approximation", "LongRun", "StochasticLtre"),
@@ -131,6 +131,7 @@ __all__ = [
     "YearLtre",
     "compare_models",
     "datasets",
+    "growth_from_age_ratio",
     "growth_from_counts",
     "load",
 ]

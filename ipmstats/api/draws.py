@@ -161,6 +161,7 @@ class Draws(Plottable):
         method: str = "simulation",
         replicates: int = 1_000,
         stages: str | Sequence[str] | None = None,
+        of: str | None = None,
         jobs: int = 1,
         cluster: object = None,
         progress: bool | None = None,
@@ -169,7 +170,7 @@ class Draws(Plottable):
 
         Parameters
         ----------
-        start, years, method, replicates, stages
+        start, years, method, replicates, stages, of
             As in ``Fit.forecast``.
         jobs : int, default 1
             The number of processes, or -1 for one on each core. Results do not depend on it.
@@ -186,7 +187,7 @@ class Draws(Plottable):
         from ipmstats.uncertainty.forecast import forecast
 
         workers = Workers(jobs, cluster, progress)
-        return forecast(self._draws.with_run(), start, years, method, replicates, stages, workers)
+        return forecast(self._draws.with_run(), start, years, method, replicates, stages, of, workers)
 
     def replace(self, **changes: Any) -> Self:
         """Put the same draws under a what-if.

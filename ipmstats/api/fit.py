@@ -410,7 +410,8 @@ class Fit(Plottable):
         Parameters
         ----------
         name : str or sequence of str
-            What to change. Several names move together.
+            What to change. Several names move together. A key of ``[environment]`` is named in full, as in
+            "environment.catastrophes.fire.chance".
         values : iterable
             The values to try.
         *metrics : str or callable
@@ -464,7 +465,8 @@ class Fit(Plottable):
         Parameters
         ----------
         name : str or sequence of str
-            What to change. Several names move together.
+            What to change. Several names move together. A key of ``[environment]`` is named in full, as in
+            "environment.catastrophes.fire.chance".
         target : float
             The value that the metric should have.
         metric : str or callable, default "lambda"
@@ -545,6 +547,7 @@ class Fit(Plottable):
         method: str = "simulation",
         replicates: int = 1_000,
         stages: str | Sequence[str] | None = None,
+        of: str | None = None,
         seed: int | None = None,
     ) -> Forecast:
         """Forecast numbers, in replicates that each have years of their own.
@@ -561,6 +564,9 @@ class Fit(Plottable):
             The number of futures.
         stages : str or sequence of str, optional
             The stages that are counted; by default all.
+        of : str, optional
+            What to forecast in place of numbers: an expression of the model's ``[totals]``, such as "old / young", or
+            the name of one of its ``[metrics]``.
         seed : int, optional
             The seed of the futures.
 
@@ -573,7 +579,7 @@ class Fit(Plottable):
         from ipmstats.fitted import stochastic
 
         scenario = self._scenario.with_run(seed)
-        options = ForecastOptions.checked(scenario.demography(), years, method, replicates, stages)
+        options = ForecastOptions.checked(scenario.demography(), years, method, replicates, stages, of)
         return stochastic.forecast(scenario, start, options)
 
     def extinction(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ipmstats.model.keys import as_number
 from ipmstats.results import Estimate
 
 MAX_VALUES = 10_000
+_ENVIRONMENT = "environment."  # A name that starts so is a key of that section, as in "environment.autocorrelation".
 
 
 class Root(NamedTuple):
@@ -90,7 +92,10 @@ def solve(
     label = ("the factor on " if scale else "") + " and ".join(names)
     what = "the function" if isinstance(metric, UserMetric) else metric_text(metric)
     start = 1.0 if scale else _present_value(scenario, names[0])
-    value = find_target(at, target, start, bounds, f"as {label} changes, {what}")
+    # A change to the environment changes which years are drawn, so a simulated metric moves in small jumps.
+    redrawn = any(each.startswith(_ENVIRONMENT) for each in names)
+    error = max((x.mc_se or 0.0 for x in evaluate(scenario, [metric]).values()), default=0.0) if redrawn else 0.0
+    value = find_target(at, target, start, bounds, f"as {label} changes, {what}", error)
     solved = _with_value(scenario, names, value, scale)
     evaluate(solved, [metric])
     return Root(value, solved, f"With {label} at {value:.6g}, {what} is {target:g}.")
@@ -104,7 +109,7 @@ def _input_names(vital: VitalRates, name: object, scale: bool) -> list[str]:
     free = {x for x in fitted if x not in vital.dependencies.kinds}
     known = [*vital.layout.names, *vital.description.rates, *vital.description.covariates, *sorted(free)]
     for each in names:
-        if not scale and each not in known:
+        if not scale and each not in known and not each.startswith(_ENVIRONMENT):
             raise ModelError(
                 f"name: there is no parameter, rate or covariate '{each}' to set. {suggest(each, known)} "
                 "A table by year, or a parameter of a distribution such as 'growth.sigma', takes scale=True."
@@ -115,9 +120,12 @@ def _input_names(vital: VitalRates, name: object, scale: bool) -> list[str]:
 def _with_value(scenario: Scenario, names: Sequence[str], value: object, scale: bool) -> Scenario:
     if scale:
         return changed(scenario, scale=dict.fromkeys(names, value))
-    vital, changes = scenario.fitted.vital, dict[str, dict[str, object]]()
+    vital, changes = scenario.fitted.vital, dict[str, Any]()
     for name in names:
-        if name in vital.layout.positions:
+        if name.startswith(_ENVIRONMENT) and name not in vital.layout.positions:
+            *tables, key = name.split(".")
+            functools.reduce(lambda table, part: table.setdefault(part, {}), tables, changes)[key] = value
+        elif name in vital.layout.positions:
             changes.setdefault("parameters", {})[name] = value
         elif name in vital.description.rates:
             changes.setdefault("rates", {})[name] = {"value": value}
@@ -131,6 +139,13 @@ def _present_value(scenario: Scenario, name: str) -> float:
     vital = scenario.fitted.vital
     if name in vital.layout.positions:
         return float(scenario.vector[vital.layout.positions[name]])
+    if name.startswith(_ENVIRONMENT):
+        present: object = vital.description.document
+        for key in name.split("."):
+            present = present.get(key) if isinstance(present, Mapping) else None
+        if present is None:
+            raise ModelError(f"name: the model has no {name} to start from. Give it one with fit.replace.")
+        return as_number(present, name)
     if name in vital.description.rates:
         check_rate(vital, name, "name")
         with collect():

@@ -280,6 +280,8 @@ class Kernels:
                         f"The what-if scales {', '.join(self.conditions.scaled)}: use a smaller factor, or change a "
                         "coefficient."
                         if self.conditions.scaled
+                        else "Check that no catastrophe scales survival past 1."
+                        if structure.description.environment.catastrophes
                         else 'If a path makes new individuals, give it kind = "birth".'
                     ),
                     code="bad-rate",

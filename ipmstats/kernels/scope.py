@@ -103,12 +103,20 @@ class Scope(Mapping[str, Any]):
                     family, parameters = Distribution(self.vital.families[rate], self._given(spec))
                 else:
                     family, parameters = self._fitted(rate)
-            if self.conditions.scaled or self.conditions.shifted:
+            if self.conditions.scaled or self.conditions.shifted or self._model.environment.catastrophes:
                 parameters = {
                     name: self._scale_and_shift(f"{rate}.{name}", value) for name, value in parameters.items()
                 }
             self._distributions[rate] = Distribution(family, parameters)
         return self._distributions[rate]
+
+    def factor(self, name: str) -> Array | float:
+        """The factor on a rate, or on one parameter of its distribution: that of a what-if, and of any catastrophe."""
+        factor = self.conditions.scaled.get(name, 1.0)
+        for catastrophe in self._model.environment.catastrophes.values():
+            if name in catastrophe.scale:
+                factor = factor * (1 + self[catastrophe.name] * (catastrophe.scale[name] - 1))
+        return factor
 
     def _find(self, name: str) -> Any:
         model, conditions = self._model, self.conditions
@@ -132,7 +140,7 @@ class Scope(Mapping[str, Any]):
         if name == STAGE:
             return self.grid.stage
         if name.startswith(SCALE_PREFIX):
-            return conditions.scaled.get(name.removeprefix(SCALE_PREFIX), 1.0)
+            return self.factor(name.removeprefix(SCALE_PREFIX))
         users = [rate for rate, needs in self.vital.dependencies.needs.items() if name in needs and rate in model.rates]
         is_total = any(name in totals.all_columns for totals in model.census_totals.values())
         per = f'If a count is for each unit of it, fit a count family with per = "{name}" instead. ' * is_total
@@ -152,8 +160,8 @@ class Scope(Mapping[str, Any]):
 
     def _scale_and_shift(self, name: str, value: Array) -> Array:
         """Apply any factor and added term that the conditions put on this rate or parameter."""
-        scaled, shifted = self.conditions.scaled, self.conditions.shifted
-        return value * scaled.get(name, 1.0) + shifted.get(name, 0.0) if name in scaled or name in shifted else value
+        factor, term = self.factor(name), self.conditions.shifted.get(name, 0.0)
+        return value * factor + term if isinstance(factor, np.ndarray) or factor != 1 or term else value
 
     def _mean(self, name: str) -> Any:
         rate = self._model.rates[name]

@@ -11,6 +11,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing, suggest, warn
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import Description
+from ipmstats.model.environment import AVERAGE
 from ipmstats.model.outcomes import find_transform
 from ipmstats.model.rates import Given
 from ipmstats.model.regression import RegressionSpec
@@ -167,6 +168,15 @@ class VitalRates:
                 )
         if idle := [name for name in model.environment.covariates if name not in used]:
             warn("no-effect", f"environment.covariates: no rate or path uses {listing(idle)}, so it changes nothing.")
+        for each in model.environment.catastrophes.values():
+            if used.isdisjoint(each.names):
+                warn("no-effect", f"{each.place}: this changes nothing. Give it a 'scale', or use its name in a rate.")
+            elif model.environment.constant not in (None, AVERAGE):
+                warn(
+                    "no-effect",
+                    f"{each.place}: a constant year has no catastrophes. For that year type with them, write "
+                    f"years = [{model.environment.constant!r}] in place of 'constant'.",
+                )
         if not years and model.environment.by in used:
             raise ModelError("environment.years: nothing says which years there are. List them, as years = [...].")
         return _sorted(years)

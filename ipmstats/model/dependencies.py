@@ -59,6 +59,7 @@ class Dependencies:
         self.means = self.closure(n for x in expressions for n in x.names).union(*(self.needs[x.name] for x in moving))
         self.density_dependent = not self.in_kernel.isdisjoint(description.totals)
         self._check_totals()
+        self._check_catastrophes()
 
     def closure(self, names: Iterable[str]) -> frozenset[str]:
         """The names, and all that they rest on."""
@@ -84,7 +85,7 @@ class Dependencies:
             "states": [*model.states, *(alias for alias in self.next_states if alias not in model.states)],
             "parameters": [*model.parameters, *model.yearly],
             "covariates": dict.fromkeys([*model.covariates, *local]),
-            "environment": [*filter(None, [model.environment.by]), *model.environment.covariates],
+            "environment": [*filter(None, [model.environment.by]), *model.environment.variables],
             "rates": model.rates,
             "totals": model.totals,
         }
@@ -194,6 +195,11 @@ class Dependencies:
         """Fill in ``needs``, and return the totals in an order in which they can be evaluated."""
         model = self.description
         self._direct = {name: frozenset(self._direct_uses(rate)) for name, rate in model.rates.items()}
+        for catastrophe in model.environment.catastrophes.values():
+            for name in catastrophe.scale:
+                self._direct[self._rate(name.partition(".")[0], f"{catastrophe.place}.scale").name] |= {
+                    catastrophe.name
+                }
         self._direct |= {name: self._checked_names(total) for name, total in model.totals.items()}
         for state in model.states.values():
             if isinstance(state, Latent) and state.sd is not None:
@@ -265,6 +271,20 @@ class Dependencies:
                 raise ModelError(f"{metric.place}: '{name}' is not a total. {suggest(name, model.totals, 'totals')}")
             if metric.names.isdisjoint(model.totals):
                 raise ModelError(f"{metric.place}: a metric is an expression of totals, and this uses none of them.")
+
+    def _check_catastrophes(self) -> None:
+        """Each factor must be on something that the kernels use."""
+        for catastrophe in self.description.environment.catastrophes.values():
+            for name in catastrophe.scale:
+                rate = self.description.rates[name.partition(".")[0]]
+                family = FAMILIES[rate.family].parameters if isinstance(rate, (Given, RegressionSpec)) else ()
+                usable = [rate.name] * (rate.name in self.means)
+                usable += [f"{rate.name}.{parameter}" for parameter in family if rate.name in self.used]
+                if name not in usable:
+                    raise ModelError(
+                        f"{catastrophe.place}.scale: no path uses '{name}' as a number, so a factor on it would change "
+                        f"nothing. Scale {' or '.join(usable) or 'a rate that a path uses'}."
+                    )
 
     def counts_in(self, total: str, stage: str) -> bool:
         """A total is summed over the stages that have every state that it uses."""

@@ -6,9 +6,13 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError
-from ipmstats.model.keys import Section
+from ipmstats.model.catastrophes import Catastrophe, parse_catastrophe
+from ipmstats.model.durations import parse_chances, parse_duration
+from ipmstats.model.keys import Section, as_integer, as_number
 
 AVERAGE = "average"
 OBSERVED = "observed"
@@ -16,9 +20,10 @@ WITH_YEAR, RESAMPLED, AUTOREGRESSIVE = PROCESSES = ("with_year", "resampled", "a
 
 _KEYS = (
     "by", "years", "chances", "vary", "constant", "autocorrelation", "transitions", "classes", "sequence",
-    "effects", "correlated", "covariance", "covariates",
+    "effects", "correlated", "covariance", "covariates", "spells", "catastrophes",
 )  # fmt: skip
-_MOMENTS = ("mean", "sd", "autocorrelation")
+_OF_A_PROCESS = ("mean", "sd", "autocorrelation", "ar", "ma", "order")
+MAX_ORDER = 12
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class EnvironmentalCovariate:
     autocorrelation: float | None
     shift: float
     sd_factor: float
+    coefficients: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # Those of AR and of MA, if given.
+    order: tuple[int, int] | None = None  # The numbers of each, if they are to be fitted.
 
 
 @dataclass(frozen=True)
@@ -51,13 +58,20 @@ class EnvironmentSpec:
     correlated: bool = True
     joint: bool | None = None  # Whether the covariance of year effects is corrected; None if the model does not say.
     covariates: Mapping[str, EnvironmentalCovariate] = field(default_factory=dict)
+    spells: Mapping[str, tuple[float, ...]] | None = None  # For each class, the hazards of its spells' ending.
+    catastrophes: Mapping[str, Catastrophe] = field(default_factory=dict)
+
+    @property
+    def variables(self) -> list[str]:
+        """The names to which the environment gives a value in each year, beside the year itself."""
+        return [*self.covariates, *(name for each in self.catastrophes.values() for name in each.names)]
 
     @property
     def named_years(self) -> tuple[str, ...]:
         """The year types, where no rate or table of parameters says which there are."""
         series = [year for driver in self.covariates.values() if driver.process == WITH_YEAR for year in driver.values]
         classed = [year for years in (self.classes or {}).values() for year in years]
-        ordered = [order for order in (self.transitions, self.sequence) if order != OBSERVED]
+        ordered = [order for order in (self.transitions, self.sequence, self.spells) if order != OBSERVED]
         return tuple(next(filter(None, [self.years, series, self.chances, classed, *ordered]), ()))
 
 
@@ -69,14 +83,16 @@ def parse_environment(content: object) -> EnvironmentSpec:
     for first, second in itertools.combinations(("sequence", "transitions", "autocorrelation", "chances"), 2):
         if first in keys and second in keys and first != "autocorrelation":
             keys.fail(first, f"this already says how years follow each other, so remove '{second}' (set it to None).")
-    if "classes" in keys and "transitions" not in keys and "autocorrelation" not in keys:
-        keys.fail("classes", "classes are the states of a Markov chain, so add 'transitions' or 'autocorrelation'.")
+    if "classes" in keys and keys.content.keys().isdisjoint(("transitions", "autocorrelation", "spells")):
+        keys.fail(
+            "classes", "classes are the states of a Markov chain, so add 'transitions', 'autocorrelation' or 'spells'."
+        )
     if "correlated" in keys and keys.content.get("effects") != "new":
         keys.fail("correlated", 'this is about new random effects, so add effects = "new".')
-    for key in ("sequence", "transitions", "autocorrelation", "effects", "covariance"):
+    for key in ("sequence", "transitions", "autocorrelation", "effects", "covariance", "spells"):
         if key in keys and "by" not in keys:
             keys.fail(key, 'this needs year types. Add by = "year", with the name of the column of years.')
-    covariates = keys.section("covariates")
+    covariates, catastrophes = keys.section("covariates"), keys.section("catastrophes")
     return EnvironmentSpec(
         by=keys.text("by", None),
         years=years,
@@ -91,15 +107,9 @@ def parse_environment(content: object) -> EnvironmentSpec:
         correlated=keys.flag("correlated", True),
         joint=keys.choice("covariance", ("modes", "joint")) == "joint" if "covariance" in keys else None,
         covariates={name: _driver(covariates, name, "by" in keys) for name in covariates.content},
+        spells=_spells(keys) if "spells" in keys else None,
+        catastrophes={name: parse_catastrophe(catastrophes, name) for name in catastrophes.content},
     )
-
-
-def parse_chances(keys: Section) -> dict[str, float]:
-    chances = {level_label(year): keys.number(year) for year in keys.content}
-    total = sum(chances.values())
-    if not chances or min(chances.values()) < 0 or abs(total - 1) > 1e-6:
-        raise ModelError(f"{keys.place}: chances must be 0 or more and sum to 1. These sum to {total:g}.")
-    return {year: chance / total for year, chance in chances.items()}
 
 
 def _labels(keys: Section, key: str) -> tuple[str, ...]:
@@ -142,11 +152,42 @@ def _classes(keys: Section) -> dict[str, tuple[str, ...]]:
     return classes
 
 
+def _spells(keys: Section) -> dict[str, tuple[float, ...]]:
+    for key in ("sequence", "autocorrelation", "chances"):
+        if key in keys:
+            keys.fail("spells", f"these already say how years follow each other, so remove '{key}' (set it to None).")
+    if keys.content.get("transitions") == OBSERVED:
+        keys.fail("transitions", "with 'spells' these say which spell follows which, and must be given.")
+    spells = keys.section("spells")
+    if not spells.content:
+        keys.fail("spells", "give the length of some class's spells, as in { dry = { mean = 3, sd = 1 }, wet = 5 }.")
+    return {name: parse_duration(spells, name) for name in spells.content}
+
+
+def _coefficients(keys: Section) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    ar, ma = (tuple(as_number(x, keys.at(key)) for x in keys.items(key, ())) for key in ("ar", "ma"))
+    for key, terms in (("ar", ar), ("ma", ma)):
+        if len(terms) > MAX_ORDER or max(map(abs, terms), default=0) > 1e6:
+            keys.fail(key, f"give at most {MAX_ORDER} coefficients, each within a million of 0.")
+    if np.abs(np.roots([1, *(-x for x in ar)])).max(initial=0.0) > 1 - 1e-6:
+        keys.fail("ar", "with these the process is not stationary, so it has no long run. Bring them nearer to 0.")
+    return ar, ma
+
+
+def _order(keys: Section, observed: bool) -> tuple[int, int]:
+    order = [as_integer(count, keys.at("order"), least=0) for count in keys.items("order")]
+    if len(order) != 2 or max(order) > MAX_ORDER:
+        keys.fail("order", f"give the numbers of AR and of MA terms, each at most {MAX_ORDER}, as in [2, 1].")
+    if not observed:
+        keys.fail("order", "this fits a process to a series. Add its 'values', or give 'ar' and 'ma' in its place.")
+    return order[0], order[1]
+
+
 def _driver(covariates: Section, name: str, has_years: bool) -> EnvironmentalCovariate:
-    keys = covariates.section(name, ("values", "column", "process", *_MOMENTS, "shift", "sd_factor"))
+    keys = covariates.section(name, ("values", "column", "process", *_OF_A_PROCESS, "shift", "sd_factor"))
     series = keys.section("values")
     observed = bool(series.content) or "column" in keys
-    given = [key for key in _MOMENTS if key in keys]
+    given = [key for key in _OF_A_PROCESS if key in keys]
     usual = AUTOREGRESSIVE if given or not observed else WITH_YEAR if has_years else RESAMPLED
     process = keys.choice("process", PROCESSES, usual)
     if not observed and (process != AUTOREGRESSIVE or not {"mean", "sd"} <= set(given)):
@@ -158,6 +199,9 @@ def _driver(covariates: Section, name: str, has_years: bool) -> EnvironmentalCov
         keys.fail(given[0], "this is for an autoregressive process. Change a series with 'shift' and 'sd_factor'.")
     if not has_years and (process == WITH_YEAR or "column" in keys):
         raise ModelError(f'{keys.place}: to join it to the years, add by = "year" under [environment].')
+    for first, second in itertools.combinations(("autocorrelation", "order", "ar", "ma"), 2):
+        if first in keys and second in keys and first != "ar":
+            keys.fail(first, f"this already sets the process's memory, so remove '{second}' (set it to None).")
     for key in ("sd", "sd_factor"):
         if keys.number(key, 0.0) < 0:
             keys.fail(key, "must be 0 or more.")
@@ -171,4 +215,6 @@ def _driver(covariates: Section, name: str, has_years: bool) -> EnvironmentalCov
         autocorrelation=_autocorrelation(keys),
         shift=keys.number("shift", 0.0),
         sd_factor=keys.number("sd_factor", 1.0),
+        coefficients=_coefficients(keys) if "ar" in keys or "ma" in keys else None,
+        order=_order(keys, observed) if "order" in keys else None,
     )

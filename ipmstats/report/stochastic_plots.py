@@ -33,7 +33,7 @@ def forecast(result: Forecast, ax: Axes) -> None:
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    label(ax, "years from now", "individuals", "Forecast")
+    label(ax, "years from now", result.of or "individuals", "Forecast")
     legend(ax)
 
 

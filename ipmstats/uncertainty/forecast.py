@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ipmstats.analysis.stochastic.forecast import Forecast
-from ipmstats.analysis.stochastic.futures import ForecastOptions
+from ipmstats.analysis.stochastic.futures import ForecastOptions, warn_if_undefined
 from ipmstats.errors import AnalysisError, IpmError, collect, listing, warn
 from ipmstats.fitted import stochastic
 from ipmstats.model.keys import as_integer
@@ -52,12 +52,13 @@ def forecast(
     method: str,
     replicates: int,
     stages: str | Sequence[str] | None,
+    of: str | None,
     workers: Workers,
 ) -> Forecast:
     share = -(-as_integer(replicates, "replicates", least=1) // len(draws))
-    options = ForecastOptions.checked(draws.scenario.demography(), years, method, share * len(draws), stages)
+    options = ForecastOptions.checked(draws.scenario.demography(), years, method, share * len(draws), stages, of)
     # A bad start fails here, and not once in every draw.
-    stochastic.forecast(draws.scenario, start, replace(options, replicates=1))
+    stochastic.forecast(draws.scenario, start, replace(options, replicates=1, of=None))
     batch = workers.run(_Futures(draws, start, replace(options, replicates=share)), len(draws), "Forecast")
     logs = np.delete(batch.values, [failure.draw for failure in batch.failures], axis=0)
     if batch.failures:
@@ -67,4 +68,6 @@ def forecast(
         if len(logs) < 2:
             raise AnalysisError(f"{problem}. {causes['message'][0]}")
         warn("draws-left-out", f"{problem}, and describes only the others. {causes['message'][0]}")
-    return Forecast(method, logs.reshape(-1, logs.shape[-1]), len(logs))
+    if options.of is not None:
+        warn_if_undefined(options.of, logs.reshape(-1, logs.shape[-1]))
+    return Forecast(method, logs.reshape(-1, logs.shape[-1]), len(logs), options.label)

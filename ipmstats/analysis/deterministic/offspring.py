@@ -130,7 +130,7 @@ class StageOutcomes:
         if zeros:
             positive = family.sf(np.zeros(()), parameters)
         else:
-            square = mean**2 + family.variance(parameters) * scope.conditions.scaled.get(name, 1.0) ** 2
+            square = mean**2 + family.variance(parameters) * scope.factor(name) ** 2
             positive = mean**2 / np.maximum(square, 1e-300)
         return (1 - positive, 0.0), (positive, mean / np.maximum(positive, 1e-300))
 

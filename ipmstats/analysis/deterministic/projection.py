@@ -12,6 +12,8 @@ import pandas as pd
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic import dynamics
 from ipmstats.analysis.deterministic.labels import Labels
+from ipmstats.analysis.stochastic import moments
+from ipmstats.analysis.stochastic.futures import ForecastOptions
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, warn
 from ipmstats.results import Block, Plottable
@@ -77,6 +79,26 @@ class Projection(Plottable):
         """
         margin = Labels(self._demography.structure, self._demography.parameters).margin(by)
         return pd.DataFrame(margin.sum(self._numbers) / (margin.widths if density else 1.0), self._years, margin.index)
+
+    def moments(self, *, stages: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Give the exact mean and variance of numbers over all possible sequences of years. Nothing is simulated.
+
+        If years are independent, the mean is ``population``. Under density dependence this raises an ``AnalysisError``.
+
+        Parameters
+        ----------
+        stages : str or sequence of str, optional
+            The stages that are counted; by default all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each year, with ``mean`` and ``variance``. Chance in the fates of individuals is not included.
+        """
+        demography = self._demography
+        counted = ForecastOptions.checked(demography, 1, "simulation", 1, stages).counted(demography)
+        found = moments.through_time(demography, self._numbers[0], len(self._numbers) - 1, counted)
+        return pd.DataFrame(np.column_stack(found), self._years, ["mean", "variance"])
 
     @functools.cached_property
     def _transients(self) -> dict[str, float]:

@@ -11,11 +11,17 @@ _DOUBLINGS, _HALVINGS = 24, 30
 
 
 def find_target(
-    metric: Callable[[float], float], target: float, start: float, bounds: tuple[float, float], what: str
+    metric: Callable[[float], float],
+    target: float,
+    start: float,
+    bounds: tuple[float, float],
+    what: str,
+    error: float = 0.0,
 ) -> float:
     """The solution that is met first on walking both ways from ``start``, as far as the model stays valid.
 
-    ``what`` names the metric and the input, for messages.
+    ``what`` names the metric and the input, for messages. A jump past the target that ends within ``error`` of it
+    counts as a solution.
     """
     from scipy.optimize import brentq
 
@@ -38,7 +44,7 @@ def find_target(
                 walks.remove(walk)
             elif gap(stride[0]) * gap(stride[1]) <= 0:
                 root = float(brentq(gap, *stride, xtol=1e-14 * max(map(abs, stride)), rtol=1e-12, disp=False))
-                if abs(gap(root)) <= 1e-6 * max(abs(target), abs(gap(start))):
+                if abs(gap(root)) <= max(1e-6 * max(abs(target), abs(gap(start))), error):
                     return root
                 raise AnalysisError(
                     f"There is no solution: {what} jumps past {target:g} at {root:.6g}.", code="no-solution"

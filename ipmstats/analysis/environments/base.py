@@ -6,21 +6,19 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ipmstats.analysis.environments.chains import Chain
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, warn
 from ipmstats.kernels.conditions import Conditions
 from ipmstats.results import Estimate
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 DEFAULT_YEARS = 5_000
 _BATCHES = 25
 _VISITS = 30
+_YEARS_PER_CONTROL = 50
 _MOST_DEFAULT_YEARS = 200_000
 
 
@@ -30,7 +28,7 @@ class YearSequence:
 
     Most of the noise in a mean comes from which years happened to be drawn, and is known. It is removed by
     ``chances``, the long-run frequency of each row, or by ``controls``: (years, k) series whose true mean is 0.
-    ``exact`` marks a sequence with nothing random in it.
+    ``exact`` marks a sequence with nothing random in it. ``cycle`` is the mean length of any rough cycle in the years.
     """
 
     conditions: Conditions
@@ -39,6 +37,7 @@ class YearSequence:
     chances: Array | None = None
     controls: Array | None = None
     exact: bool = False
+    cycle: float = 0.0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -98,16 +97,32 @@ def run_length(years: int | None, chances: Array, persistence: float = 0.0) -> i
     return years
 
 
-def of_year_types(conditions: Conditions, rows: Array, chances: Array) -> YearSequence:
-    burn_in = min(len(rows) // 10, 1000)
-    missed = chances[np.bincount(rows[burn_in:], minlength=len(chances)) == 0].sum()
-    if missed > 0:
+def most_controls(years: int) -> int:
+    """As many as a run can bear."""
+    return min(max(years // _YEARS_PER_CONTROL, 1), 40)
+
+
+def warn_of_missed(what: str, chance: float, years: int) -> None:
+    if chance > 0:
         warn(
             "rare-year",
-            f"Year types with a chance of {missed:.2g} in all never came up in {len(rows):,} years, so the result "
+            f"{what} with a chance of {chance:.2g} in all never came up in {years:,} years, so the result "
             "leaves them out. Ask for more years.",
         )
+
+
+def of_year_types(conditions: Conditions, rows: Array, chances: Array) -> YearSequence:
+    burn_in = min(len(rows) // 10, 1000)
+    warn_of_missed("Year types", chances[np.bincount(rows[burn_in:], minlength=len(chances)) == 0].sum(), len(rows))
     return YearSequence(conditions, rows, burn_in, chances)
+
+
+def whole_cycles(years: YearSequence, period: int) -> YearSequence:
+    """Years that repeat with nothing left to chance, with a burn-in that leaves a whole number of cycles."""
+    if not (cycles := 3 * len(years) // (4 * period)):
+        warn("short-run", f"The years repeat every {period:,}, so ask for a run of {4 * period:,} years or more.")
+        return years
+    return YearSequence(years.conditions, years.rows, len(years) - cycles * period, exact=True)
 
 
 def cannot_resample(reason: str) -> AnalysisError:
@@ -115,19 +130,6 @@ def cannot_resample(reason: str) -> AnalysisError:
         f"Years cannot be resampled: {reason}. Resample individuals, or draw the years independently.",
         code="years-not-resampled",
     )
-
-
-class Chain(NamedTuple):
-    """An environment as a Markov chain.
-
-    rows: for each state of the chain, its row in the environment's ``types``.
-    chances: the long-run frequency of each state.
-    transitions: the matrix of transition probabilities, as (from, to).
-    """
-
-    rows: Array
-    chances: Array
-    transitions: Array | csr_array
 
 
 class Environment(ABC):
@@ -146,8 +148,12 @@ class Environment(ABC):
         """Conditions, and the chances by which their kernels average to the mean kernel."""
 
     @abstractmethod
-    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
-        """About ``years`` years, or as many as are needed by default. One seed gives one stream of chance."""
+    def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
+        """About ``years`` years, or as many as are needed by default. One seed gives one stream of chance.
+
+        With ``restart``, the years are to be cut from the end into futures of that length. A process that would not
+        be at the start of a forecast at each cut, such as one that cycles, starts anew there.
+        """
 
     @abstractmethod
     def reweighted(self, counts: Array) -> Environment:
@@ -162,6 +168,15 @@ class Environment(ABC):
         """The largest autocorrelation from one year to the next."""
         return 0.0
 
+    @property
+    def period(self) -> int:
+        """The length of any strict cycle that the years keep to."""
+        return 1
+
     def chain(self, parameters: Array) -> Chain | None:
         """How the rows of ``types`` follow each other, or None if independently."""
         return None
+
+
+def chain_or_independent(environment: Environment, parameters: Array) -> Chain:
+    return environment.chain(parameters) or Chain.of(environment.types(parameters)[1])

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ipmstats.analysis.environments.base import Chain, Environment, YearSequence, of_year_types, run_length
+from ipmstats.analysis.environments.arma import Arma, NormalProcess, fitted_arma
+from ipmstats.analysis.environments.base import Environment, YearSequence, of_year_types, run_length
+from ipmstats.analysis.environments.chains import Chain
 from ipmstats.analysis.environments.normal import Autoregression
 from ipmstats.analysis.environments.spacing import census_step, confirmed_step, in_order, series_spacing
 from ipmstats.arrays import Array
@@ -20,6 +22,7 @@ from ipmstats.model.description import Description
 from ipmstats.model.environment import WITH_YEAR, EnvironmentalCovariate
 
 _FEWEST_YEARS = 3
+_YEARS_PER_TERM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,10 @@ class WithResampledCovariates(Environment):
         return self.base.persistence
 
     @property
+    def period(self) -> int:
+        return self.base.period
+
+    @property
     def _count(self) -> int:
         return len(next(iter(self.series.values())))
 
@@ -52,15 +59,14 @@ class WithResampledCovariates(Environment):
         return conditions.take(rows).with_values(values), chances[rows] / self._count
 
     def chain(self, parameters: Array) -> Chain | None:
-        base, chances = self.base.chain(parameters), self.types(parameters)[1]
-        anew = np.full((self._count, self._count), 1 / self._count)
-        return None if base is None else Chain(np.arange(len(chances)), chances, np.kron(base.transitions, anew))
+        base, anew = self.base.chain(parameters), Chain.of(np.full(self._count, 1 / self._count))
+        return None if base is None else base.with_each(anew, self._count)
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
+    def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
         conditions, chances = self.types(parameters)
-        rows = self.base.draw(parameters, run_length(years, chances, self.persistence), seed).rows
-        picks = np.random.default_rng([seed, 3]).integers(self._count, size=len(rows))
-        return of_year_types(conditions, rows * self._count + picks, chances)
+        drawn = self.base.draw(parameters, run_length(years, chances, self.persistence), seed, restart)
+        picks = np.random.default_rng([seed, 3]).integers(self._count, size=len(drawn))
+        return replace(of_year_types(conditions, drawn.rows * self._count + picks, chances), cycle=drawn.cycle)
 
     def reweighted(self, counts: Array) -> Environment:
         return replace(self, base=self.base.reweighted(counts))
@@ -103,38 +109,60 @@ def resampled_series(model: Description, drivers: Mapping[str, EnvironmentalCova
 
 
 def autoregression(vital: VitalRates, drivers: Mapping[str, EnvironmentalCovariate]) -> Autoregression:
-    """What is not given is estimated from the observed series, by its moments."""
-    sds, rhos = [], []
-    for driver in drivers.values():
-        sd, rho = driver.sd, driver.autocorrelation
-        if (driver.values or driver.column) and (sd is None or rho is None):
-            series, spacing = _series(vital.description, driver)
-            if len(series) < _FEWEST_YEARS or not np.ptp(series):
-                raise ModelError(
-                    f"{driver.place}: estimating a process takes at least {_FEWEST_YEARS} years that differ. "
-                    "Give its 'sd' and 'autocorrelation'."
-                )
-            sd = float(series.std(ddof=1)) if sd is None else sd
-            rho = (
-                _autocorrelation(series, confirmed_step(vital, driver.place) / spacing, driver.place)
-                if rho is None
-                else rho
-            )
-        sds.append((sd or 0.0) * driver.sd_factor)
-        rhos.append(rho or 0.0)
+    found = [
+        _by_likelihood(vital, driver, driver.order) if driver.order else _by_moments(vital, driver)
+        for driver in drivers.values()
+    ]
     correlation = np.eye(len(drivers))
     for (i, first), (j, second) in itertools.combinations(enumerate(drivers.values()), 2):
         shared = np.array([(x, second.values[year]) for year, x in first.values.items() if year in second.values])
         if len(shared) >= _FEWEST_YEARS and np.ptp(shared, axis=0).all():
             correlation[i, j] = correlation[j, i] = np.corrcoef(shared.T)[0, 1]
-    means = {name: _mean(driver) + driver.shift for name, driver in drivers.items()}
-    process = Autoregression(means, np.array(sds), np.array(rhos), correlation)
-    if drivers and np.linalg.eigvalsh(process.innovations).min() < -1e-9:
+    processes = [process for process, _, _ in found]
+    if drivers and np.linalg.eigvalsh(NormalProcess(processes, correlation).innovations).min() < -1e-9:
         raise ModelError(
             f"environment.covariates: no process has both the correlations between {listing(drivers)} and their "
             'autocorrelations. Give them the same autocorrelation, or use process = "resampled".'
         )
-    return process
+    means = {name: mean + driver.shift for (name, driver), (_, mean, _) in zip(drivers.items(), found, strict=True)}
+    sds = [sd * driver.sd_factor for driver, (_, _, sd) in zip(drivers.values(), found, strict=True)]
+    return Autoregression(means, np.array(sds), processes, correlation)
+
+
+def _by_moments(vital: VitalRates, driver: EnvironmentalCovariate) -> tuple[Arma, float, float]:
+    """The process, mean and SD. What is not given is estimated from the observed series."""
+    sd, rho = driver.sd, 0.0 if driver.coefficients else driver.autocorrelation
+    if (driver.values or driver.column) and (sd is None or rho is None):
+        series, spacing = _series(vital.description, driver)
+        if len(series) < _FEWEST_YEARS or not np.ptp(series):
+            raise ModelError(
+                f"{driver.place}: estimating a process takes at least {_FEWEST_YEARS} years that differ. "
+                "Give its 'sd' and 'autocorrelation'."
+            )
+        sd = float(series.std(ddof=1)) if sd is None else sd
+        if rho is None:
+            rho = _autocorrelation(series, confirmed_step(vital, driver.place) / spacing, driver.place)
+    return Arma(*driver.coefficients or [(rho or 0.0,)]), _mean(driver), sd or 0.0
+
+
+def _by_likelihood(
+    vital: VitalRates, driver: EnvironmentalCovariate, order: tuple[int, int]
+) -> tuple[Arma, float, float]:
+    """The fitted process, mean and SD. A mean or SD that is given takes the place of the fitted one."""
+    series, spacing = _series(vital.description, driver)
+    if not math.isclose(step := confirmed_step(vital, driver.place), spacing):
+        raise ModelError(
+            f"{driver.place}.order: its values are {spacing:g} apart, and a step of the model is {step:g}. Give one "
+            "value for each step, or give 'ar' and 'ma' from one census to the next."
+        )
+    if len(series) < (fewest := _YEARS_PER_TERM * (sum(order) + 1)) or not np.ptp(series):
+        raise ModelError(
+            f"{driver.place}.order: fitting it takes at least {fewest} years that differ, and there are "
+            f"{len(series) if np.ptp(series) else 'none'}. Give a longer series, which may go back before the census, "
+            "or a lower order."
+        )
+    process, mean, sd = fitted_arma(tuple(series.tolist()), order, driver.place)
+    return process, mean if driver.mean is None else driver.mean, sd if driver.sd is None else driver.sd
 
 
 def _observed(driver: EnvironmentalCovariate) -> Mapping[str, float]:

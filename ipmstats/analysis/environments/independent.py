@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ipmstats.analysis.environments.base import Environment, YearSequence, of_year_types, run_length
+from ipmstats.analysis.environments.chains import pick
 from ipmstats.arrays import Array
 from ipmstats.kernels.conditions import Conditions
 
@@ -36,11 +37,11 @@ class Independent(Environment):
     def types(self, parameters: Array) -> tuple[Conditions, Array]:
         return self.conditions, self.chances
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
+    def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
         chances = self.chances if self.former_chances is None else self.former_chances
-        rows = _pick(chances, np.random.default_rng(seed).random(run_length(years, chances)))
+        rows = pick(chances, np.random.default_rng(seed).random(run_length(years, chances)))
         if (missing := self.chances[rows] == 0).any():
-            rows[missing] = _pick(self.chances, np.random.default_rng([seed, 3]).random(len(rows))[missing])
+            rows[missing] = pick(self.chances, np.random.default_rng([seed, 3]).random(len(rows))[missing])
         return of_year_types(self.conditions, rows, self.chances)
 
     def reweighted(self, counts: Array) -> Independent:
@@ -51,8 +52,3 @@ class Independent(Environment):
 
     def leaving_out(self, counts: Array) -> Environment:
         return replace(self.reweighted(counts), former_chances=self.chances)
-
-
-def _pick(chances: Array, uniforms: Array) -> Array:
-    bounds = np.cumsum(chances)
-    return np.searchsorted(bounds / bounds[-1], uniforms, side="right")

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipmstats.analysis.environments.arma import symmetric_power
 from ipmstats.analysis.environments.choose import random_year_rates
-from ipmstats.analysis.environments.normal import symmetric_power
 from ipmstats.arrays import Array
 from ipmstats.kernels.vital import VitalRates
 

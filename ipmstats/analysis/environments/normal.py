@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri, roots_hermitenorm
+from scipy.special import factorial, ndtri, roots_hermitenorm
 
-from ipmstats.analysis.environments.base import Chain, Environment, YearSequence, run_length
+from ipmstats.analysis.environments.arma import Arma, NormalProcess, symmetric_power
+from ipmstats.analysis.environments.base import (
+    Environment,
+    YearSequence,
+    chain_or_independent,
+    most_controls,
+    run_length,
+)
+from ipmstats.analysis.environments.chains import Chain
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, listing
 from ipmstats.kernels.conditions import Conditions
@@ -19,17 +28,8 @@ from ipmstats.kernels.vital import VitalRates
 # The points of the Gauss-Hermite rule on each axis, by the number of axes. With more axes it is a Sobol rule.
 _POINTS = {1: 21, 2: 9, 3: 6, 4: 4}
 _SOBOL_POINTS = 256
-_YEARS_PER_CONTROL = 50
-
-
-def symmetric_power(matrix: Array, power: float = 0.5) -> Array:
-    """A power of a covariance matrix, by default its square root.
-
-    The result is symmetric, so similar matrices turn the same random numbers into similar years.
-    """
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-12 * values.max(initial=0.0)
-    return (vectors[:, kept] * values[kept] ** power) @ vectors[:, kept].T
+_MOST_CHAIN_STATES = 1_500
+_HIDDEN_POINTS = range(4, 10)
 
 
 def effect_loadings(vital: VitalRates, parameters: Array, rate: str) -> Array:
@@ -109,21 +109,16 @@ class NewEffects:
 
 @dataclass(frozen=True, eq=False)
 class Autoregression:
-    """Covariates that each follow x' = mean + rho (x - mean) + noise. ``correlation`` is theirs within a year."""
+    """Covariates that each follow an ARMA process about their mean. ``correlation`` is theirs within a year."""
 
     means: Mapping[str, float]
     sds: Array
-    autocorrelations: Array
+    processes: Sequence[Arma]
     correlation: Array
 
-    @property
-    def innovations(self) -> Array:
-        """The covariance of the noise in standard scores."""
-        return self.correlation * (1 - np.outer(self.autocorrelations, self.autocorrelations))
-
     def describe(self) -> str:
-        parts = zip(self.means.items(), self.sds, self.autocorrelations, strict=True)
-        each = [f"{name} (mean {m:.4g}, SD {sd:.4g}, autocorrelation {rho:.3g})" for (name, m), sd, rho in parts]
+        parts = zip(self.means.items(), self.sds, self.processes, strict=True)
+        each = [f"{name} (mean {m:.4g}, SD {sd:.4g}, {process})" for (name, m), sd, process in parts]
         together = " Their correlations are those of the observed series." * bool(np.triu(self.correlation, 1).any())
         return f"A normal autoregressive process drives {listing(each)}.{together}"
 
@@ -145,29 +140,26 @@ class WithNormalVariables(Environment):
 
     @property
     def persistence(self) -> float:
-        return max(self.base.persistence, self._autocorrelations.max())
+        return max(self.base.persistence, *(process.persistence for process in self._process.processes))
+
+    @property
+    def period(self) -> int:
+        return self.base.period
 
     def describe(self) -> str:
         parts = [
             (self.base, self.base.varies),
             (self.effects, self.effects.size),
-            (self.covariates, self._autocorrelations.size > self.effects.size),
+            (self.covariates, self.covariates.processes),
         ]
         return " ".join(part.describe() for part, present in parts if present)  # type: ignore[attr-defined]
 
     @functools.cached_property
-    def _autocorrelations(self) -> Array:
-        return np.append(np.full(self.effects.size, self.effects.autocorrelation), self.covariates.autocorrelations)
-
-    @functools.cached_property
-    def _correlation(self) -> Array:
-        matrix, first = np.eye(len(self._autocorrelations)), self.effects.size
-        matrix[first:, first:] = self.covariates.correlation
-        return matrix
-
-    @property
-    def _noise(self) -> Array:
-        return symmetric_power(self._correlation * (1 - np.outer(self._autocorrelations, self._autocorrelations)))
+    def _process(self) -> NormalProcess:
+        processes = [*[Arma((self.effects.autocorrelation,))] * self.effects.size, *self.covariates.processes]
+        correlation, first = np.eye(len(processes)), self.effects.size
+        correlation[first:, first:] = self.covariates.correlation
+        return NormalProcess(processes, correlation)
 
     def _conditions_at(self, conditions: Conditions, parameters: Array, scores: Array) -> Conditions:
         first, process = self.effects.size, self.covariates
@@ -179,57 +171,25 @@ class WithNormalVariables(Environment):
 
     def types(self, parameters: Array) -> tuple[Conditions, Array]:
         conditions, chances = self.base.types(parameters)
-        nodes, weights = _quadrature_rule(len(self._autocorrelations))
-        scores = np.tile(nodes @ symmetric_power(self._correlation), (len(chances), 1))
+        nodes, weights = _quadrature_rule(len(self._process))
+        scores = np.tile(nodes @ symmetric_power(self._process.correlation), (len(chances), 1))
         rows = np.repeat(np.arange(len(chances)), len(nodes))
         return self._conditions_at(conditions.take(rows), parameters, scores), np.kron(chances, weights)
 
     def chain(self, parameters: Array) -> Chain | None:
-        base, (nodes, weights) = self.base.chain(parameters), _quadrature_rule(len(self._autocorrelations))
-        if base is None and not self._autocorrelations.any():
+        process, weights = self._process, _quadrature_rule(len(self._process))[1]
+        if not process.has_memory and self.base.chain(parameters) is None:
             return None
+        inner = _hermite_chain(process) if process.has_memory else Chain.of(weights)
+        return chain_or_independent(self.base, parameters).with_each(inner, len(weights))
+
+    def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
         chances = self.base.types(parameters)[1]
-        outer = np.tile(chances, (len(chances), 1)) if base is None else base.transitions
-        inner = (
-            self._transitions(nodes, weights) if self._autocorrelations.any() else np.tile(weights, (len(weights), 1))
-        )
-        return Chain(np.arange(len(chances) * len(nodes)), np.kron(chances, weights), np.kron(outer, inner))
-
-    def _transitions(self, nodes: Array, weights: Array) -> Array:
-        """Next year's expectation of the polynomial through the nodes. Some of these weights are negative."""
-        axes = len(self._autocorrelations)
-        if axes not in _POINTS:
-            raise AnalysisError(
-                f"This is not available with more than {len(_POINTS)} normal variables if any is autocorrelated, "
-                f"and there are {axes}. Let fewer rates vary.",
-                code="undefined",
-            )
-        now = nodes @ symmetric_power(self._correlation)
-        then = ((now * self._autocorrelations)[:, None] + nodes @ self._noise) @ symmetric_power(
-            self._correlation, -0.5
-        )
-        line, degree = roots_hermitenorm(_POINTS[axes])[0], _POINTS[axes] - 1
-        vander = np.polynomial.hermite_e.hermevander
-        lagrange = vander(then, degree) @ np.linalg.inv(vander(line, degree))
-        basis = lagrange[:, :, 0]
-        for axis in range(1, axes):
-            basis = (basis[..., None] * lagrange[:, :, axis, None]).reshape(len(nodes), len(nodes), -1)
-        return np.einsum("e,iej->ij", weights, basis)
-
-    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
-        chances = self.base.types(parameters)[1]
-        drawn = self.base.draw(parameters, run_length(years, chances, self.persistence), seed)
-        noise = np.random.default_rng([seed, 2]).standard_normal((len(drawn), len(self._autocorrelations)))
-        scores = noise @ self._noise
-        scores[0] = noise[0] @ symmetric_power(self._correlation)
-        for axis in np.flatnonzero(self._autocorrelations):
-            from scipy.signal import lfilter
-
-            scores[:, axis] = lfilter([1.0], [1.0, -self._autocorrelations[axis]], scores[:, axis])
+        drawn = self.base.draw(parameters, run_length(years, chances, self.persistence), seed, restart)
+        scores = self._process.draw(len(drawn), seed)
         conditions = self._conditions_at(drawn.conditions.take(drawn.rows), parameters, scores)
-        return YearSequence(
-            conditions, np.arange(len(drawn)), drawn.burn_in, controls=self._controls(drawn, chances, scores)
-        )
+        controls = self._controls(drawn, chances, scores)
+        return YearSequence(conditions, np.arange(len(drawn)), drawn.burn_in, controls=controls, cycle=drawn.cycle)
 
     def _controls(self, drawn: YearSequence, chances: Array, scores: Array) -> Array:
         """The scores, the year types and the scores' products, less their true means: as many as the run can bear."""
@@ -239,15 +199,50 @@ class WithNormalVariables(Environment):
         columns = itertools.chain(
             scores.T,
             ((drawn.rows == row) - chances[row] / chances[seen].sum() for row in seen[1:]),
-            (scores[:, i] * scores[:, j] - self._correlation[i, j] for i, j in pairs),
+            (scores[:, i] * scores[:, j] - self._process.correlation[i, j] for i, j in pairs),
         )
-        return np.column_stack(list(itertools.islice(columns, min(max(len(drawn) // _YEARS_PER_CONTROL, 1), 40))))
+        return np.column_stack(list(itertools.islice(columns, most_controls(len(drawn)))))
 
     def reweighted(self, counts: Array) -> Environment:
         return replace(self, base=self.base.reweighted(counts), effects=self.effects.reweighted(counts))
 
     def leaving_out(self, counts: Array) -> Environment:
         return replace(self, base=self.base.leaving_out(counts), effects=self.effects.reweighted(counts))
+
+
+def _hermite_chain(process: NormalProcess) -> Chain:
+    """The process on Gauss-Hermite nodes, whose first axes are those of ``_quadrature_rule``.
+
+    A transition is next year's expectation of the polynomial through the nodes, so some are negative. For orthonormal
+    Hermite polynomials h, E[h_a(z) h_b(z')] follows by recursion from the correlations between z and z'.
+    """
+    axes, hidden = len(process), process.hidden
+    points = [n for n in _HIDDEN_POINTS if axes in _POINTS and _POINTS[axes] ** axes * n**hidden <= _MOST_CHAIN_STATES]
+    if not points:
+        raise AnalysisError(
+            f"This is not available with more than {len(_POINTS)} normal variables if any is autocorrelated, and there "
+            f"are {axes + hidden}{', counting the lags that ARMA processes carry' * bool(hidden)}. Let fewer rates "
+            "vary, or use a lower order.",
+            code="undefined",
+        )
+    shape, lagged = (_POINTS[axes],) * axes + (points[-1],) * hidden, process.lagged_correlation
+    degrees = np.array(list(np.ndindex(shape)))
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    products = np.zeros((len(degrees), len(degrees)))
+    products[0, 0] = 1.0
+    for a in range(1, len(degrees)):
+        i = np.flatnonzero(degrees[a])[0]
+        for j, stride in enumerate(strides):
+            products[a] += (
+                lagged[i, j] * np.sqrt(degrees[:, j] / degrees[a, i]) * np.roll(products[a - strides[i]], stride)
+            )
+    basis, weights = np.ones((1, 1)), np.ones(1)
+    for count in shape:
+        line, masses = roots_hermitenorm(count)
+        values = np.polynomial.hermite_e.hermevander(line, count - 1) / np.sqrt(factorial(np.arange(count)))
+        basis, weights = np.kron(basis, values), np.kron(weights, masses / masses.sum())
+    chain = Chain.of(weights, basis @ products @ basis.T * weights)
+    return chain._replace(rows=chain.rows // points[-1] ** hidden)
 
 
 @functools.cache

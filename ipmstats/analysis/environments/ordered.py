@@ -12,13 +12,13 @@ import numpy as np
 
 from ipmstats.analysis.environments.base import (
     DEFAULT_YEARS,
-    Chain,
     Environment,
     YearSequence,
     cannot_resample,
     of_year_types,
     run_length,
 )
+from ipmstats.analysis.environments.chains import Chain, period_of, years_into_future
 from ipmstats.analysis.environments.independent import Independent
 from ipmstats.analysis.environments.spacing import as_times, census_step, in_order, is_one_step
 from ipmstats.arrays import Array
@@ -54,6 +54,10 @@ class Markov(Environment):
     def persistence(self) -> float:
         return float(np.sort(np.linalg.eigvals(self.transitions).real)[-2]) if len(self.transitions) > 1 else 0.0
 
+    @property
+    def period(self) -> int:
+        return period_of(self.transitions, np.bincount(self.classes, self.chances))
+
     def describe(self) -> str:
         over = f"{len(self.chances)} year types"
         if len(self.transitions) < len(self.chances):
@@ -68,20 +72,18 @@ class Markov(Environment):
 
     def chain(self, parameters: Array) -> Chain:
         shares = self.chances / np.maximum(np.bincount(self.classes, self.chances)[self.classes], 1e-300)
-        return Chain(
-            np.arange(len(shares)), self.chances, self.transitions[np.ix_(self.classes, self.classes)] * shares
-        )
+        return Chain.of(self.chances, self.transitions[np.ix_(self.classes, self.classes)] * shares)
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
+    def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
         years = run_length(years, self.chances, self.persistence)
         # The last row is for the first year, which is drawn from the long-run frequencies.
-        sums = np.cumsum(np.vstack([self.chain(parameters).transitions, self.chances]), axis=1)
+        sums = np.cumsum(np.vstack([self.chain(parameters).parts[0], self.chances]), axis=1)
         bounds = (sums / sums[:, -1:]).tolist()
         uniforms = np.random.default_rng(seed).random(years).tolist()
         walk = itertools.accumulate(uniforms, lambda row, u: bisect.bisect_right(bounds[row], u), initial=-1)
         return of_year_types(self.conditions, np.fromiter(walk, np.int64)[1:], self.chances)
 
-    def reweighted(self, counts: Array) -> Environment:
+    def reweighted(self, counts: Array) -> Markov:
         if self.estimated:
             raise cannot_resample("the chain is estimated from their order, which resampling destroys")
         weights = self.chances * counts
@@ -99,7 +101,7 @@ class Markov(Environment):
             self, conditions=replace(self.conditions, chances=chances), chances=chances, transitions=transitions.clip(0)
         )
 
-    def leaving_out(self, counts: Array) -> Environment:
+    def leaving_out(self, counts: Array) -> Markov:
         """Unless the transitions were given, a class that loses a year is entered less often. An empty one never is."""
         weights = self.chances * counts
         left, before = np.bincount(self.classes, weights), np.bincount(self.classes, self.chances)
@@ -124,8 +126,12 @@ class Repeating(Environment):
     def varies(self) -> bool:
         return bool(np.ptp(self.order))
 
+    @property
+    def period(self) -> int:
+        return len(self.order) if self.varies else 1
+
     def describe(self) -> str:
-        return f"A given sequence of {len(self.order)} years repeats, so nothing is left to chance."
+        return f"A given sequence of {len(self.order)} years repeats, so their order is not left to chance."
 
     def types(self, parameters: Array) -> tuple[Conditions, Array]:
         return self.conditions, self.conditions.chances
@@ -135,9 +141,13 @@ class Repeating(Environment):
 
         count = len(self.order)
         places = np.arange(count)
-        return Chain(self.order, np.full(count, 1 / count), csr_array((np.ones(count), (places, (places + 1) % count))))
+        onward = csr_array((np.ones(count), (places, (places + 1) % count)))
+        return Chain(self.order, np.full(count, 1 / count), (onward,), (places == 0) * 1.0)
 
-    def draw(self, parameters: Array, years: int | None, seed: int) -> YearSequence:
+    def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
+        if restart and years:
+            rows = self.order[years_into_future(years, restart) % len(self.order)]
+            return YearSequence(self.conditions, rows, 0, exact=True)
         quarter = math.ceil((years or DEFAULT_YEARS) / (4 * len(self.order)))
         return YearSequence(self.conditions, np.tile(self.order, 4 * quarter), quarter * len(self.order), exact=True)
 
@@ -167,9 +177,9 @@ def year_process(vital: VitalRates) -> Environment:
             years = in_order(vital.years, census_step(vital.description, place), place, "List the sequence.")
         order = np.array([vital.year_position(year, place) for year in years] or [0])
         return Repeating(replace(conditions, chances=np.bincount(order, minlength=count) / len(order)), order)
-    if spec.transitions is None and spec.autocorrelation is None:
+    if spec.transitions is None and spec.autocorrelation is None and spec.spells is None:
         return Independent(conditions, chances)
-    names, classes = _classes(vital)
+    names, classes = chain_classes(vital)
     if spec.autocorrelation is not None:
         frequencies = np.bincount(classes, chances)
         transitions = _autocorrelated_transitions(frequencies, spec.autocorrelation)
@@ -203,7 +213,8 @@ def _autocorrelated_transitions(frequencies: Array, autocorrelation: float) -> A
     return transitions
 
 
-def _classes(vital: VitalRates) -> tuple[list[str], Array]:
+def chain_classes(vital: VitalRates) -> tuple[list[str], Array]:
+    """The names of a chain's states, and the state of each year type."""
     given = vital.description.environment.classes
     if given is None:
         return list(vital.years), np.arange(max(len(vital.years), 1))
@@ -219,7 +230,14 @@ def _classes(vital: VitalRates) -> tuple[list[str], Array]:
 
 def _given_transitions(vital: VitalRates, names: list[str]) -> Array:
     given = vital.description.environment.transitions
-    assert given is not None and not isinstance(given, str)
+    if given is None:
+        if len(names) != 2:
+            raise ModelError(
+                f"environment.spells: two classes take turns, but there are {len(names)} ({listing(names)}). Group the "
+                "years into two 'classes', or add 'transitions' to say which spell follows which."
+            )
+        return 1 - np.eye(2)
+    assert not isinstance(given, str)
     for name in [*given, *(name for row in given.values() for name in row)]:
         if name not in names:
             raise ModelError(f"environment.transitions: {name} is not one of the chain's states: {listing(names, 40)}.")

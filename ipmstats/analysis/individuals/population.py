@@ -66,10 +66,8 @@ def newborn(demography: Demography, count: int, simulator: Simulator) -> list[Gr
 def draw_years(demography: Demography, years: int, replicates: int, seed: int) -> tuple[Conditions, Array]:
     """Conditions, and (replicates, years) rows in them: one long sequence, cut into a piece for each replicate."""
     with collect():  # In so few years, a year type that never comes up is no fault.
-        drawn = demography.environment.draw(demography.parameters, max(years * replicates, 100), seed)
+        drawn = demography.environment.draw(demography.parameters, max(years * replicates, 100), seed, years)
     conditions = replace(drawn.conditions, scaled=demography.scaled)
-    if drawn.exact:
-        return conditions, np.tile(np.resize(drawn.rows, years), (replicates, 1))
     return conditions, drawn.rows[-years * replicates :].reshape(replicates, years)
 
 

@@ -158,7 +158,7 @@ class Simulator:
         if problem := family.invalid(parameters):
             raise ModelError(f"rates.{rate}: for a simulated individual, {problem}. {_CONFINE}", code="bad-rate")
         sample = family.sample(self.rng, {name: np.broadcast_to(x, count) for name, x in parameters.items()})
-        return sample * scope.conditions.scaled.get(rate, 1.0)
+        return sample * scope.factor(rate)
 
     def _mean(self, path: Path, values: _ScopeWithDraws, count: int) -> Array:
         scope = values.scope

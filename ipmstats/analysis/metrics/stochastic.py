@@ -11,7 +11,7 @@ import numpy as np
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.starts import metric_start
 from ipmstats.analysis.metrics import Metric
-from ipmstats.analysis.stochastic import growth, sensitivity
+from ipmstats.analysis.stochastic import growth, moments, sensitivity
 from ipmstats.analysis.stochastic.futures import (
     ForecastOptions,
     as_threshold,
@@ -241,6 +241,7 @@ def forecast_quantile(
     method: str = "simulation",
     replicates: int = REPLICATES,
     stages: str | Sequence[str] | None = None,
+    of: str | None = None,
 ) -> Estimate:
     """A quantile of the numbers after some years.
 
@@ -259,6 +260,8 @@ def forecast_quantile(
         The number of simulated futures.
     stages : str or list of str, optional
         The stages that are counted; by default all. The method "individuals" always counts all.
+    of : str, optional
+        An expression of totals, such as "old / young", or one of the model's own metrics, in place of numbers.
 
     Returns
     -------
@@ -269,10 +272,12 @@ def forecast_quantile(
     --------
     >>> fit.evaluate("forecast(start=200, years=30, quantile=0.05)")
     """
-    options, level = ForecastOptions.checked(demography, years, method, replicates, stages), _as_quantile(quantile)
+    options, level = ForecastOptions.checked(demography, years, method, replicates, stages, of), _as_quantile(quantile)
     if method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals".')
     last = np.exp(log_numbers(demography, _start(demography, start), options, demography.seed)[:, -1])
+    if not len(last := last[~np.isnan(last)]):
+        raise AnalysisError(f"of: {of} is undefined in the last year of every future. Is a total 0?", code="undefined")
     return quantile_with_error(last, level, math.sqrt(level * (1 - level) / len(last)))
 
 
@@ -370,7 +375,8 @@ def viable_population(
 METRICS: dict[str, Metric] = {
     "log_lambda_s": log_growth_rate,
     "sigma2": growth.log_variance,
-    "lambda_mean_numbers": growth.mean_numbers_rate,
+    "lambda_mean_numbers": moments.mean_numbers_rate,
+    "lambda_second_moment": moments.second_moment_rate,
     "lyapunov": growth.lyapunov_exponents,
     "small_noise": small_noise,
     "variance_share": variance_share,

@@ -1,10 +1,12 @@
-"""Stochastic growth from a series of counts alone: the estimators of Heyde and Cohen (Tuljapurkar 1989, 7.1)."""
+"""Stochastic growth from counts alone: the estimators of Heyde and Cohen (Tuljapurkar 1989, 7.1 and 4.5.4)."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -18,10 +20,14 @@ from ipmstats.results import Block, Result
 
 _FEWEST = 4
 
+Yearly: TypeAlias = npt.ArrayLike | Mapping[int, float] | Mapping[str, float] | pd.Series
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CountGrowth(Result):
     """Stochastic growth as estimated from a series of counts. ``growth_from_counts`` makes one.
+
+    So does ``growth_from_age_ratio``.
 
     Attributes
     ----------
@@ -71,7 +77,7 @@ class CountGrowth(Result):
         ]
 
 
-def growth_from_counts(counts: npt.ArrayLike | Mapping[int, float] | Mapping[str, float] | pd.Series) -> CountGrowth:
+def growth_from_counts(counts: Yearly) -> CountGrowth:
     """Estimate the stochastic growth rate and its variance from total counts, as Heyde and Cohen do.
 
     Parameters
@@ -94,7 +100,48 @@ def growth_from_counts(counts: npt.ArrayLike | Mapping[int, float] | Mapping[str
     >>> growth = ipm.growth_from_counts({2011: 120, 2012: 135, 2013: 118, 2014: 150, 2015: 161})
     >>> growth.lambda_s, growth.interval()
     """
-    logs = np.log(_checked(counts))
+    return _heyde_cohen(np.log(_checked(counts, "counts", "count").to_numpy()))
+
+
+def growth_from_age_ratio(ratio: Yearly, survival: Yearly | float) -> CountGrowth:
+    """Estimate the stochastic growth rate from the ratio of the first two age classes, and first-year survival.
+
+    Log lambda_s is E log survival - E log ratio (Tuljapurkar 1989, 4.5.7). It needs no count of the whole population,
+    and holds if the second class is just the survivors of the first, and both are equally easy to find.
+
+    Parameters
+    ----------
+    ratio : list, array, Series or dict
+        The number in the second age class over that in the first, in at least four consecutive years.
+    survival : float, list, array, Series or dict
+        For each of those censuses, the share of the first class that survived the year up to it; or one number, if that
+        does not vary. The geometric mean of a survival that varies gives the right rate, but not its variance.
+
+    Returns
+    -------
+    CountGrowth
+        The estimates. Survival over ratio is the growth of the first age class, so they are those from its counts.
+
+    Raises
+    ------
+    DataError
+        If there are too few years, the two series are not of the same years, or a value is out of range.
+
+    Examples
+    --------
+    >>> ipm.growth_from_age_ratio([0.42, 0.31, 0.55, 0.38, 0.36], [0.45, 0.35, 0.5, 0.4, 0.42]).lambda_s
+    """
+    ratios = _checked(ratio, "ratio", "ratio")
+    shares = _checked([survival] * len(ratios) if isinstance(survival, Real) else survival, "survival", "chance")
+    labelled = all(isinstance(series, (Mapping, pd.Series)) for series in (ratio, survival))
+    if len(shares) != len(ratios) or (labelled and shares.index[0] != ratios.index[0]):
+        raise DataError("survival: give one for each year of 'ratio', labelled by the census that ends its year.")
+    if shares.max() > 1:
+        raise DataError(f"survival: it is {shares.max():g} at {shares.idxmax():g}. Give shares, of at most 1.")
+    return _heyde_cohen(np.cumsum(np.append(0.0, np.log(shares.to_numpy() / ratios.to_numpy()))))
+
+
+def _heyde_cohen(logs: Array) -> CountGrowth:
     rate = float(logs[-1] - logs[0]) / (len(logs) - 1)
 
     def spread(series: Array) -> float:
@@ -105,18 +152,20 @@ def growth_from_counts(counts: npt.ArrayLike | Mapping[int, float] | Mapping[str
     return CountGrowth(rate, sigma**2, len(logs) - 1)
 
 
-def _checked(counts: object) -> Array:
+def _checked(counts: object, place: str, noun: str) -> pd.Series:
     try:
         series = pd.Series(counts if isinstance(counts, (Mapping, pd.Series)) else np.asarray(counts)).astype(float)
     except (TypeError, ValueError):
-        raise DataError("counts: expected one number for each year, as a list, a Series or a dict.") from None
+        raise DataError(f"{place}: expected one number for each year, as a list, a Series or a dict.") from None
     if len(series) < _FEWEST:
-        raise DataError(f"counts: the estimators need at least {_FEWEST} years, and there are {len(series)}.")
+        raise DataError(f"{place}: the estimators need at least {_FEWEST} years, and there are {len(series)}.")
     years = pd.to_numeric(getattr(series.index, "year", series.index), errors="coerce").to_numpy(dtype=float)
     for k in np.flatnonzero(np.diff(years) != 1):
         raise DataError(
-            f"counts: {series.index[k + 1]} follows {series.index[k]}. Give the years in order, without gaps."
+            f"{place}: {series.index[k + 1]} follows {series.index[k]}. Give the years in order, without gaps."
         )
     for year, count in series[~(np.isfinite(series) & (series > 0))].items():
-        raise DataError(f"counts: the count at {year} is {count:g}. Use a run of years whose counts are all above 0.")
-    return series.to_numpy()
+        raise DataError(
+            f"{place}: the {noun} at {year} is {count:g}. Use a run of years whose {noun}s are all above 0."
+        )
+    return series.set_axis(years)

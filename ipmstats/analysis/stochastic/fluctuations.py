@@ -12,7 +12,7 @@ from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.labels import Labels, Margin
 from ipmstats.analysis.stochastic.growth import autocovariance
 from ipmstats.arrays import Array
-from ipmstats.errors import AnalysisError, LimitError, ModelError
+from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest
 from ipmstats.model.keys import as_integer, as_number
 from ipmstats.results import Block, Plottable
 
@@ -167,6 +167,31 @@ def structure_series(demography: Demography, by: Sequence[str]) -> Fluctuations:
     margin = _margin(demography, by)
     shares = np.concatenate([margin.sum(segment.structures[:-1]) for segment in demography.run.segments()])
     return _after_burn_in(demography, "structure", shares, margin.index)
+
+
+def pooled(demography: Demography, total: str | None) -> Array:
+    """Each cell's share of all individuals, or of a total, over the whole run."""
+    structure, names = demography.structure, list(demography.structure.description.totals)
+    if total is not None and total not in names:
+        raise ModelError(
+            f"of: there is no total {total!r}. {suggest(total, names, 'totals')} To add one, use "
+            "fit.replace(totals={'in_flower': 'flowering'})."
+        )
+    run, weights, sums = demography.run, demography.years.weights, np.zeros(structure.space.size)
+    run.require_survivors()
+    if demography.density_dependent:
+        weights = weights * np.exp(demography.resident.log_sizes[:-1])
+    for segment in run.segments():
+        numbers = weights[segment.span, None] * segment.structures[:-1]
+        if total is not None:
+            each = segment.kernels.total_weights(total)
+            numbers *= each[segment.rows % len(each)]
+        sums += numbers.sum(axis=0)
+    if not sums.sum() > 0 or sums.min() < -1e-3 * sums.max():
+        raise AnalysisError(
+            f"of: '{total}' is 0 for all individuals, or below 0 for some, so it has no distribution.", code="undefined"
+        )
+    return sums.clip(0) / sums.clip(0).sum()
 
 
 def value_series(demography: Demography, by: Sequence[str]) -> Fluctuations:

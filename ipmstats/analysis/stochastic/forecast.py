@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -84,6 +85,8 @@ class Forecast(Plottable):
     ----------
     method : str
         "simulation", in which only the years vary by chance, or "individuals", in which their fates do too.
+    of : str or None
+        The expression of totals that is forecast, if one was asked for. It then takes the place of numbers throughout.
 
     Examples
     --------
@@ -95,6 +98,7 @@ class Forecast(Plottable):
     method: str
     _logs: Array
     _draws: int
+    of: str | None = None
 
     def _unwrap(self) -> Array:
         """The log numbers, as (replicates, years + 1)."""
@@ -132,7 +136,9 @@ class Forecast(Plottable):
             A row for each year from 0, and a column for each quantile.
         """
         chosen = as_quantiles(levels)
-        bands = np.quantile(self.numbers.to_numpy(), chosen, axis=1, method="inverted_cdf")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # A ratio may be undefined in all of one year's futures.
+            bands = np.nanquantile(self.numbers.to_numpy(), chosen, axis=1, method="inverted_cdf")
         return pd.DataFrame(bands.T, _by_time(bands.shape[1]), pd.Index(chosen, name="quantile"))
 
     def extinction(self, threshold: float) -> Extinction:
@@ -169,10 +175,10 @@ class Forecast(Plottable):
         how = f"{len(self._logs):,} replicates. {_IN_WORDS[self.method]} The parameters {parameters}."
         if len(self._logs) == 1 and self.method == "simulation":
             how = "Nothing is left to chance, so there is one course."
-        return ["Forecast of numbers", how, _some_rows(self.summary())]
+        return [f"Forecast of {self.of or 'numbers'}", how, _some_rows(self.summary())]
 
 
 def forecast(demography: Demography, start: Array, options: ForecastOptions) -> Forecast:
     if options.method == "diffusion":
         raise ModelError('method: a forecast is by "simulation" or "individuals". For the diffusion, use extinction().')
-    return Forecast(options.method, log_numbers(demography, start, options, demography.seed), 1)
+    return Forecast(options.method, log_numbers(demography, start, options, demography.seed), 1, options.label)

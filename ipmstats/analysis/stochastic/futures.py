@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
@@ -12,6 +12,7 @@ from scipy.special import log_ndtr, ndtr
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.environments.base import YearSequence
+from ipmstats.analysis.environments.catastrophes import WithCatastrophe
 from ipmstats.analysis.environments.ordered import Repeating
 from ipmstats.analysis.individuals.population import draw_years, simulate_numbers
 from ipmstats.analysis.individuals.simulator import MAX_INDIVIDUALS
@@ -23,6 +24,7 @@ from ipmstats.analysis.trajectory import KernelSequence, project
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, suggest, warn
 from ipmstats.kernels.builder import Kernels
+from ipmstats.model.expression import Expression
 from ipmstats.model.keys import as_integer, as_number
 from ipmstats.results import Estimate
 
@@ -35,16 +37,26 @@ _RARE = 1e-9
 
 @dataclass(frozen=True)
 class ForecastOptions:
-    """How futures are found. ``stages``: those that are counted, or None for all."""
+    """How futures are found. ``stages``: those that are counted, or None for all.
+
+    ``of``: an expression of totals that is forecast in place of numbers.
+    """
 
     years: int
     method: str
     replicates: int
     stages: tuple[str, ...] | None
+    of: Expression | None = None
 
     @classmethod
     def checked(
-        cls, demography: Demography, years: int, method: str, replicates: int, stages: str | Sequence[str] | None
+        cls,
+        demography: Demography,
+        years: int,
+        method: str,
+        replicates: int,
+        stages: str | Sequence[str] | None,
+        of: str | None = None,
     ) -> ForecastOptions:
         years, replicates = as_integer(years, "years", least=1), as_integer(replicates, "replicates", least=1)
         if method not in METHODS:
@@ -56,8 +68,13 @@ class ForecastOptions:
             )
         if method != "individuals" and not demography.environment.varies:
             warn_if_constant(demography)
+        if of is not None and (stages is not None or method == "individuals"):
+            raise ModelError(
+                "of: totals are forecast by method=\"simulation\", and without 'stages'. To count one stage, put it in "
+                "the total, as in \"stage == 'plant'\"."
+            )
         if stages is None:
-            return cls(years, method, replicates, None)
+            return cls(years, method, replicates, None, None if of is None else _of_totals(demography, of))
         known = demography.structure.space.blocks
         stages = tuple(stages) if isinstance(stages, (list, tuple)) and stages else (str(stages),)
         for stage in stages:
@@ -67,11 +84,28 @@ class ForecastOptions:
             raise ModelError('stages: the simulator of individuals counts all stages. Use method="simulation".')
         return cls(years, method, replicates, stages)
 
+    @property
+    def label(self) -> str | None:
+        return None if self.of is None else str(self.of)
+
     def counted(self, demography: Demography) -> Array:
         """1 for each cell that is counted."""
         blocks = demography.structure.space.blocks
         wanted = [self.stages is None or stage in self.stages for stage in blocks]
         return np.repeat(wanted, [block.size for block in blocks.values()]).astype(float)
+
+
+def _of_totals(demography: Demography, of: object) -> Expression:
+    model = demography.structure.description
+    if not isinstance(of, str):
+        raise ModelError(f"of: expected an expression of totals in quotes, such as 'old / young', not {of!r}.")
+    expression = model.metrics.get(of) or Expression.parse(of, "of")
+    remedy = "Declare totals as in fit.replace(totals={'old': 'age > 5'})."
+    for name in sorted(expression.names - model.totals.keys() - model.parameters.keys()):
+        raise ModelError(f"of: '{name}' is not a total. {suggest(name, [*model.totals, *model.metrics])} {remedy}")
+    if expression.names.isdisjoint(model.totals):
+        raise ModelError(f"of: this uses no total. {remedy}")
+    return expression
 
 
 def kernel_for_forecast_start(demography: Demography) -> ConstantKernel:
@@ -92,7 +126,7 @@ def as_threshold(threshold: object) -> float:
 def log_numbers(
     demography: Demography, start: Array, options: ForecastOptions, seed: int, *, for_risk: bool = False
 ) -> Array:
-    """(replicates, years + 1) log numbers. Where nothing is left to chance, there is one replicate."""
+    """(replicates, years + 1) logs of numbers, or of ``options.of``. With nothing left to chance, there is one."""
     if options.method == "individuals":
         # For a risk, the simulator's limit is kept by leaving the few largest populations where they are.
         ceiling = max(MAX_INDIVIDUALS / (4 * options.replicates), 2 * start.sum()) if for_risk else None
@@ -104,6 +138,35 @@ def log_numbers(
             )
         with np.errstate(divide="ignore"):
             return np.log(counts)
+    if options.of is None:
+        return _follow(demography, start, options, seed)[0]
+    # A census's totals may rest on the year that follows it, so one more is drawn.
+    totals = _follow(demography, start, replace(options, years=options.years + 1), seed)[1]
+    model, positions = demography.structure.description, demography.structure.vital.layout.positions
+    values = {name: demography.parameters[positions[name]] for name in model.parameters}
+    with np.errstate(all="ignore"):
+        found = np.asarray(options.of.evaluate(values | dict(zip(model.totals, totals, strict=True))), dtype=float)
+        if (found < 0).any():
+            raise AnalysisError(
+                f"of: {options.of} falls to {np.nanmin(found):.4g}, and a forecast is of something that is never "
+                "negative. Put the totals on their natural scale, as with exp(size).",
+                code="undefined",
+            )
+        warn_if_undefined(options.of, found)
+        return np.log(found)
+
+
+def warn_if_undefined(of: Expression, futures: Array) -> None:
+    if share := np.isnan(futures).any(axis=1).mean():
+        warn(
+            "undefined",
+            f"{of} is undefined, as 0 / 0 is, in some year of {share:.1%} of the futures. Each year's quantiles "
+            "and mean describe those in which it is defined.",
+        )
+
+
+def _follow(demography: Demography, start: Array, options: ForecastOptions, seed: int) -> tuple[Array, Array]:
+    """The log numbers and, for ``options.of``, the (totals, replicates, years) at the start of each year."""
     certain = not demography.environment.varies or isinstance(demography.environment, Repeating)
     conditions, rows = draw_years(demography, options.years, 1 if certain else options.replicates, seed)
     # Kernels are built once if there are twice as many years as rows, so a short forecast is padded.
@@ -111,9 +174,10 @@ def log_numbers(
     years = YearSequence(conditions, np.append(rows, padding), 0)
     make = resident_sequence if demography.density_dependent else KernelSequence
     sequence, counted = make(demography.structure, demography.parameters, years), options.counted(demography)
-    longest, size = sequence.spans()[0].stop, float(start.sum())
+    longest, size, recorded = sequence.spans()[0].stop, float(start.sum()), options.of is not None
     logs = np.full((len(rows), options.years + 1), -np.inf)
-    with np.errstate(divide="ignore"):
+    totals = np.zeros((rows.size, len(demography.structure.description.totals) * recorded))
+    with np.errstate(divide="ignore", over="ignore"):
         logs[:, 0] = np.log(counted @ start)
         for replicate, path in enumerate(logs):
             now, log_size = start / size, math.log(size)
@@ -124,19 +188,24 @@ def log_numbers(
                     segment = advance(sequence, span, now, log_size, counted, False)
                 else:
                     kernels, own = sequence.kernels(span)
-                    segment = project(kernels, own, kernels.scales(own, None), now, counted, span, history=False)
+                    scales = kernels.scales(own, None)
+                    segment = project(kernels, own, scales, now, counted, span, history=False, record_totals=recorded)
                 alive = np.logical_and.accumulate(segment.growth > 1e-300)
                 sizes = log_size + np.cumsum(np.log(np.where(alive, segment.growth, 0.0)))
                 path[first + 1 : last + 1] = sizes + np.log(np.where(alive, segment.mean_value, 0.0))
+                if recorded:
+                    before = np.append(log_size, sizes[:-1])[:, None]
+                    found = segment.totals * np.exp(before) if sequence.totals is None else sequence.totals[span]
+                    totals[span] = np.where(before > -np.inf, found, 0.0)
                 if not alive[-1]:
                     break
                 now, log_size = segment.end.copy(), float(sizes[-1])
-    return logs
+    return logs, totals.T.reshape(totals.shape[1], *rows.shape)
 
 
 def has_fallen(logs: Array, threshold: float) -> Array:
     """Whether each replicate has been below the threshold by each year."""
-    return np.minimum.accumulate(logs, axis=1) < math.log(threshold) - _ROUNDING
+    return np.fmin.accumulate(logs, axis=1) < math.log(threshold) - _ROUNDING
 
 
 def first_passage(distance: float, drift: float, variance: float, years: int) -> Array:
@@ -165,10 +234,16 @@ def risk_by_year(
     demography: Demography, start: Array, threshold: float, options: ForecastOptions
 ) -> tuple[Array, int | None]:
     """The cumulative risk in each year from 0, and the number of replicates behind it, if any."""
-    if options.method == "diffusion" and isinstance(demography.environment, Repeating):
+    if options.method == "diffusion" and demography.environment.varies and demography.years.exact:
         warn(
             "risk-understated",
             'The diffusion sees only the trend of a repeating sequence, not its dips. Use method="simulation".',
+        )
+    elif options.method == "diffusion" and isinstance(demography.environment, WithCatastrophe):
+        warn(
+            "diffusion-unreliable",
+            "The diffusion takes change as gradual, and catastrophes are sudden, so this risk may be far out. "
+            'Use method="simulation".',
         )
     if options.method != "individuals" and threshold == 1:
         warn(

@@ -1,4 +1,4 @@
-"""Beside lambda_s: the variance of log numbers, the growth of mean numbers, and the forgetting of structure."""
+"""Beside lambda_s: the variance of log numbers, and the forgetting of structure."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ipmstats.errors import AnalysisError
 from ipmstats.results import Estimate
 
 _BATCHES = 16
-_MOST_STEPS = 20_000
+_CYCLES, _MOST_LAGS = 4, 600
 
 
 def autocovariance(series: Array, lags: int) -> Array:
@@ -24,9 +24,10 @@ def autocovariance(series: Array, lags: int) -> Array:
     return np.fft.irfft(power, axis=0)[: lags + 1] / count
 
 
-def long_run_variance(series: Array) -> Estimate:
+def long_run_variance(series: Array, cycle: float = 0.0) -> Estimate:
     """The sum of the autocovariances at all lags: the spectrum at frequency 0 of an autoregression chosen by AIC.
 
+    The order may be enough to span a ``cycle`` in the years several times.
     Its error is from the same fit to pieces of the series.
     """
     if np.ptp(series) < 1e-12:
@@ -37,7 +38,7 @@ def long_run_variance(series: Array) -> Estimate:
         noise = max(covariances[0] - slopes @ covariances[1 : order + 1], 1e-300)
         return noise, noise / (1 - slopes.sum()) ** 2
 
-    most = min(int(10 * math.log10(len(series))), len(series) // (4 * _BATCHES))
+    most = min(int(max(10 * math.log10(len(series)), _CYCLES * cycle)), len(series) // (4 * _BATCHES), _MOST_LAGS)
     covariances = autocovariance(series, most)
     fits = [fitted(covariances, order) for order in range(most + 1)]
     order = int(np.argmin([len(series) * math.log(noise) + 2 * order for order, (noise, _) in enumerate(fits)]))
@@ -59,42 +60,7 @@ def log_variance(demography: Demography) -> Estimate:
     require_unlimited(demography, "sigma2")
     if warn_if_constant(demography) or demography.years.exact:
         return Estimate(0.0, 0.0)
-    return long_run_variance(demography.run.log_growth[demography.years.burn_in :])
-
-
-def mean_numbers_rate(demography: Demography) -> Estimate:
-    """The growth rate of the expected numbers, lim (E N_t)^(1/t).
-
-    For independent years it is lambda of the mean kernel. Under a Markov chain it is the dominant eigenvalue of x'_j =
-    K_j sum_i P_ij x_i, where x_i is the expected population that has just had a year of type i (Tuljapurkar 1989,
-    4.5.2).
-
-    Returns
-    -------
-    Estimate
-        The rate, which has no Monte Carlo error.
-    """
-    require_unlimited(demography, "The growth rate of mean numbers")
-    kernel = demography.mean_kernel
-    chain = None if warn_if_constant(demography) else demography.environment.chain(demography.parameters)
-    if chain is None or kernel.growth_rate == 0:
-        return Estimate(kernel.growth_rate)
-    if demography.years.exact:
-        return Estimate(math.exp(demography.run.log_growth_rate().estimate))
-    operators = [kernel.kernels.row_operator(row) for row in chain.rows]
-    numbers = np.outer(chain.chances, kernel.stable_structure + 1e-9)
-    numbers /= numbers.sum()
-    for _ in range(_MOST_STEPS):
-        image = np.array(
-            [operator.apply(x) for operator, x in zip(operators, chain.transitions.T @ numbers, strict=True)]
-        )
-        growth = float(image.sum())
-        if growth <= 0:
-            return Estimate(0.0)
-        if np.abs(image / growth - numbers).sum() < 1e-10:
-            return Estimate(growth)
-        numbers = 0.8 * image / growth + 0.2 * numbers  # Keeping some damps a chain that cycles.
-    raise AnalysisError("The growth rate of mean numbers was not found: the chain mixes too slowly.", code="undefined")
+    return long_run_variance(demography.run.log_growth[demography.years.burn_in :], demography.years.cycle)
 
 
 def lyapunov_exponents(demography: Demography) -> dict[str, Estimate]:

@@ -7,14 +7,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.labels import Labels
 from ipmstats.analysis.metrics.registry import NamedMetric
-from ipmstats.analysis.stochastic import fluctuations, sensitivity
+from ipmstats.analysis.stochastic import bounds, fluctuations, sensitivity
 from ipmstats.analysis.stochastic.fluctuations import Fluctuations
 from ipmstats.analysis.stochastic.small_noise import SmallNoise
+from ipmstats.analysis.stochastic.small_noise_structure import FREQUENCIES, LinearStructure
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, ModelError, collect, suggest
 from ipmstats.results import Block, Estimate, Plottable, Result
@@ -107,6 +109,51 @@ class LongRun(Plottable):
         """
         return fluctuations.structure_series(self._demography, by)
 
+    def distribution(self, *by: str, of: str | None = None, density: bool = False) -> pd.Series:
+        """Give the distribution of all individuals, or of a total, pooled over the years as field data are.
+
+        Under density dependence a year counts by its numbers. Otherwise each year counts as one individual.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+        of : str, optional
+            One of the model's ``[totals]``, such as the plants that flower. By default, all individuals.
+        density : bool, default False
+            Whether to divide by the width of each class, so that the result does not depend on the mesh.
+
+        Returns
+        -------
+        pandas.Series
+            The share in each class.
+
+        Examples
+        --------
+        >>> counted = fit.replace(totals={"in_flower": "flowering"})
+        >>> counted.stochastic().distribution("size", of="in_flower")
+        """
+        return self._labels.total(fluctuations.pooled(self._demography, of), by, name=of or "share", density=density)
+
+    def structure_bounds(self, *by: str) -> pd.DataFrame:
+        """Give limits that the share of each class keeps to in the long run, whatever the order of years.
+
+        Nothing is simulated. Normal variables, which have no bounds, and density dependence are refused.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each class, with its ``lower`` and ``upper`` bound, rounded outward to a millionth.
+        """
+        margin = self._labels.margin(by)
+        limits = bounds.share_bounds(self._demography, margin.codes)
+        return pd.DataFrame(np.column_stack(limits), margin.index, ["lower", "upper"])
+
     def reproductive_value(self, *by: str) -> Fluctuations:
         """Follow reproductive value through the run.
 
@@ -173,7 +220,7 @@ class LongRun(Plottable):
             The approximation beside the simulated value, with its terms for each source of variation.
         """
         found = SmallNoise.of(self._demography)
-        return Approximation(math.exp(found.log_growth_rate), self.lambda_s, found.by_source())
+        return Approximation(math.exp(found.log_growth_rate), self.lambda_s, found.by_source(), LinearStructure(found))
 
     def sensitivity(self, to: str = "parameters") -> pd.DataFrame:
         """Give the sensitivities of the stochastic growth rate, d lambda_s / d x.
@@ -289,7 +336,7 @@ class LongRun(Plottable):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Approximation(Result):
-    """The small-noise approximation to the stochastic growth rate. ``LongRun.small_noise`` makes one.
+    """The small-noise approximation to lambda_s and to the structure. ``LongRun.small_noise`` makes one.
 
     Attributes
     ----------
@@ -302,6 +349,7 @@ class Approximation(Result):
     lambda_s: float
     simulated: Estimate
     _terms: Mapping[str, tuple[float, float]]
+    _linear: LinearStructure
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -313,6 +361,54 @@ class Approximation(Result):
         return pd.DataFrame(
             list(self._terms.values()), pd.Index(list(self._terms), name="source"), ["variance", "serial"]
         )
+
+    def structure(self, *by: str) -> pd.DataFrame:
+        """Approximate the mean and the variance of the share of individuals in each class.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each class, with its ``stable`` share under the mean kernel, its ``mean`` and its ``variance``.
+        """
+        margin, stable = self._labels.margin(by), self._linear.noise.mean.stable_structure
+        columns = [margin.sum(stable), margin.sum(self._linear.mean), self._linear.variance(margin)]
+        return pd.DataFrame(np.column_stack(columns), margin.index, ["stable", "mean", "variance"])
+
+    def spectrum(self, *by: str) -> pd.DataFrame:
+        """Approximate the one-sided power spectrum of the share in each class. Its area is the variance.
+
+        Parameters
+        ----------
+        *by : str
+            The states to group the cells by; "stage" counts as one. With none, each cell is a class of its own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each frequency from 0 to 0.5 cycles a year, in steps of 1/128, and a column for each class.
+        """
+        margin = self._labels.margin(by)
+        return pd.DataFrame(self._linear.spectrum(margin), pd.Index(FREQUENCIES, name="frequency"), margin.index)
+
+    def second_exponent(self) -> float:
+        """Approximate the second Lyapunov exponent, for independent years.
+
+        Returns
+        -------
+        float
+            The exponent. ``LongRun.lyapunov`` simulates it.
+        """
+        return self._linear.second_exponent()
+
+    @property
+    def _labels(self) -> Labels:
+        kernels = self._linear.noise.mean.kernels
+        return Labels(kernels.structure, kernels.parameters)
 
     def _blocks(self) -> Sequence[Block]:
         return [

@@ -135,7 +135,7 @@ def by_mean_and_spread(demography: Demography) -> dict[str, float]:
             parameter_perturbation(vital, owner, level),
             parameter_perturbation(vital, owner, spread),
         )
-    for name in sorted(types.yearly.keys() & vital.dependencies.used):
+    for name in sorted(vital.description.environment.covariates.keys() & vital.dependencies.used):
         values = types.values.get(name, types.yearly[name][types.years])
         mean = float((types.chances @ types.yearly[name]) if name in types.held else chances @ values)
         perturbations[f"{name}.mean"] = _on_covariate(name, lambda x, h: x + h, STEP * (np.abs(values).max() or 1.0))

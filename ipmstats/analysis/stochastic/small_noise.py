@@ -9,6 +9,7 @@ where Q_i = (K / lambda)^(i-1) - w v', and the sum runs over lags i from 1. Noth
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
-from ipmstats.analysis.environments.base import Chain
+from ipmstats.analysis.environments.chains import Chain
 from ipmstats.analysis.environments.choose import year_sources
 from ipmstats.analysis.stochastic.preconditions import require_unlimited, warn_if_constant
 from ipmstats.arrays import Array
@@ -31,21 +32,29 @@ class SmallNoise:
     """The vectors from which the approximation is made, with a row for each row of the conditions.
 
     left, right: B' v / lambda and B w / lambda.
-    lagged: the sum over lags of earlier years' deviations, whose product with ``left`` is the serial term.
+    chain: how the rows follow each other, or None if independently.
     """
 
     mean: ConstantKernel
     left: Array
     right: Array
-    lagged: Array
+    chain: Chain | None
 
     @classmethod
     def of(cls, demography: Demography) -> SmallNoise:
         require_unlimited(demography, "The small-noise approximation")
         mean = demography.mean_kernel
         chain = None if warn_if_constant(demography) else demography.environment.chain(demography.parameters)
-        left, right = _deviations(mean, mean.kernels)
-        return cls(mean, left, right, np.zeros_like(right) if chain is None else _over_lags(mean, chain, right))
+        return cls(mean, *_deviations(mean, mean.kernels), chain)
+
+    @functools.cached_property
+    def lagged_by_state(self) -> Array:
+        return np.zeros_like(self.right) if self.chain is None else _over_lags(self.mean, self.chain, self.right)
+
+    @functools.cached_property
+    def lagged(self) -> Array:
+        """The sum over lags of earlier years' deviations, whose product with ``left`` is the serial term."""
+        return self.lagged_by_state if self.chain is None else self.chain.by_row(self.lagged_by_state, len(self.right))
 
     def terms(self, left: Array | None = None) -> tuple[float, float]:
         """The variance term and the serial term, or the parts of them that some deviations account for."""
@@ -65,7 +74,10 @@ class SmallNoise:
         kernels, chances = self.mean.kernels, self.mean.chances
         conditions, sources, parts = kernels.conditions, year_sources(kernels.structure.vital), {}
         for source in sorted(sources - conditions.held):
-            means = {name: float(chances @ values) for name, values in conditions.values.items() if name != source}
+            means = {name: chances @ values for name, values in conditions.values.items() if name != source}
+            for each in kernels.structure.description.environment.catastrophes.values():
+                if (since := each.since) and since in means:  # It may be a category, so it takes a value that it has.
+                    means[since] = conditions.values[since] if each.name == source else conditions.yearly[since][0]
             alone = replace(conditions.with_values(means), held=sources - {source})
             parts[source] = self.terms(_deviations(self.mean, Kernels(kernels.structure, kernels.parameters, alone))[0])
         variance, serial = np.array(self.terms()) - np.reshape(list(parts.values()), (-1, 2)).sum(axis=0)
@@ -79,18 +91,16 @@ def _deviations(mean: ConstantKernel, kernels: Kernels) -> tuple[Array, Array]:
 
 
 def _over_lags(mean: ConstantKernel, chain: Chain, right: Array) -> Array:
-    """For each row, sum_i E[Q_i B_t w; year t + i is of that row] / lambda."""
+    """For each state of the chain, sum_i E[Q_i B_t w; year t + i is in that state] / lambda."""
     value, structure = mean.reproductive_value, mean.stable_structure
     term = chain.chances[:, None] * right[chain.rows]
     total, scale = np.zeros_like(term), float(np.abs(term).sum())
     for _ in range(_MOST_LAGS):
-        term = chain.transitions.T @ (term - np.outer(term @ value, structure))
+        term = chain.forward(term - np.outer(term @ value, structure))
         total += term
         term = mean.operator.apply(term) / mean.growth_rate
         if np.abs(term).sum() <= 1e-12 * scale:
-            by_row = np.zeros_like(right)
-            np.add.at(by_row, chain.rows, total)
-            return by_row
+            return total
     raise AnalysisError(
         "The serial term of the small-noise approximation does not converge: both the years and the structure cycle.",
         code="undefined",

@@ -150,8 +150,10 @@ def assumptions(fitted: FittedModel) -> list[str]:
         found.append("The sequence is kept, less each year in turn.")
     elif environment.transitions == OBSERVED:
         found.append("The chain's transitions follow how common each class is, and their own error is not covered.")
-    elif environment.transitions is not None or environment.autocorrelation is not None:
+    elif environment.transitions or environment.spells or environment.autocorrelation is not None:
         found.append("How years follow each other is taken as known. If like years came in runs, it is too narrow.")
     if series := [name for name, covariate in environment.covariates.items() if covariate.process != WITH_YEAR]:
         found.append(f"The distribution of {listing(series)} is taken as known.")
+    if environment.catastrophes:
+        found.append(f"The regime of {listing(environment.catastrophes)} is taken as known.")
     return found
