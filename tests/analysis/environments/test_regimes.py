@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.signal import lfilter
+from scipy.special import expit
 from statsmodels.tsa.arima_process import arma_acf, arma_acovf
 
 import ipmstats as ipm
@@ -18,7 +20,7 @@ from ipmstats.results import unwrap
 from tests.analysis.environments.cases import RAIN, fit_in, mixed, scalar
 from tests.analysis.stochastic.cases import PARTS, limited, within
 from tests.analysis.stochastic.test_sensitivity import YEARS, slope
-from tests.models import perennial, perennial_by_hand, radius, value, varying
+from tests.models import Z, perennial, perennial_by_hand, radius, value, varying
 
 WAITS = {3: 0.2, 5: 0.5, 9: 0.3}
 DRY, WET = {1: 0.3, 4: 0.7}, {2: 0.5, 7: 0.5}
@@ -327,3 +329,21 @@ def test_bad_regimes(environment, message):
     rates = {"seeds": {"value": "exp(rain)"}} if "covariates" in environment else {}
     with pytest.raises(ipm.IpmError, match=message):
         varying(environment=environment, rates=rates).fit().evaluate("lambda")
+
+
+def test_rates_that_are_fitted_to_the_years_since_a_fire():
+    """The census is simulated, in plots that were burnt at different times."""
+    rng = np.random.default_rng(0)
+    z, since = rng.uniform(0, 5, 3000), rng.integers(0, 4, 3000)
+    census = pd.DataFrame({"z": z, "since": since, "survived": rng.random(3000) < expit(0.5 * z - 0.4 * since)})
+    fit = perennial(
+        rates={"survival": {"formula": "survived ~ z + C(since)", "family": "bernoulli"}},
+        environment={"catastrophes": {"fire": {"interval": 5, "since": "since", "since_max": 3}}},
+    ).fit(census)
+    (survival, births), p = perennial_by_hand(), fit.parameters
+    levels = [0, *p.filter(like="since")]
+    growth, eta = survival / survival.sum(axis=0), p["survival.Intercept"] + p["survival.z"] * Z
+    kernels = [growth * expit(eta + levels[k]) + births for k in (3, 3, 2, 1, 0)]
+    assert value(fit, "lambda_s") == pytest.approx(radius(np.linalg.multi_dot(kernels)) ** 0.2)
+    assert list(fit.stochastic().small_noise().terms.index) == ["fire", "interaction"]
+    assert "hindcast" not in [warning.code for warning in fit.evaluate("lambda").warnings]

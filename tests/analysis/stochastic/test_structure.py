@@ -126,13 +126,15 @@ def test_small_noise_under_an_arma_driver_is_that_of_a_long_run():
     model = ipm.Model.from_matrices(leslie([0, 0, 0], [0.6, 0.7]), leslie([0.2, 1, 1.6], [0, 0]), stages=list("abc"))
     rain = {"mean": 0, "sd": 0.1, "ar": [0.5, -0.4], "ma": [0.6]}
     fit = model.replace(
-        environment={"covariates": {"rain": rain}}, paths={"survival_a_to_b": {"rate": "0.6 * exp(rain)"}}
+        environment={"covariates": {"rain": rain}}, paths={"survival_a_to_b": {"rate": "logistic(0.4 + 2.5 * rain)"}}
     ).fit()
-    run = fit.stochastic(years=200_000)
-    found, simulated = run.small_noise(), run.lambda_s
-    assert abs(value(fit, "small_noise.serial")) > 10 * simulated.mc_se
-    assert found.lambda_s == pytest.approx(simulated.estimate, abs=4 * simulated.mc_se)
-    np.testing.assert_allclose(found.structure()["variance"], run.structure().variance, rtol=0.03)
+    errors = []
+    for sd in (0.2, 0.1):
+        run = fit.replace(environment={"covariates": {"rain": {"sd": sd}}}).stochastic(years=200_000)
+        errors.append(math.log(run.small_noise().lambda_s / run.lambda_s.estimate))
+    assert errors[0] / errors[1] == pytest.approx(16, rel=0.25)  # The error is of fourth order.
+    assert abs(errors[1]) < 0.1 * abs(value(fit, "small_noise.serial"))
+    np.testing.assert_allclose(run.small_noise().structure()["variance"], run.structure().variance, rtol=0.03)
 
 
 def test_the_small_noise_mean_structure_under_a_chain_and_a_sequence():
