@@ -151,7 +151,8 @@ class WithCatastrophe(Environment):
     def chain(self, parameters: Array) -> Chain | None:
         if not self.regime.has_memory and self.base.chain(parameters) is None:
             return None
-        return chain_or_independent(self.base, parameters).with_each(self.regime.chain, len(self.regime.chances))
+        own = self.regime.chain if self.regime.has_memory else Chain.of(self.regime.chances)
+        return chain_or_independent(self.base, parameters).with_each(own, len(self.regime.chances))
 
     def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
         regime, chain = self.regime, self.regime.chain

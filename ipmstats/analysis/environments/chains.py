@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -51,6 +52,17 @@ class Chain(NamedTuple):
             flat = np.outer(part, flat.sum(axis=0)) if len(part.shape) == 1 else part.T @ flat
             moved = np.moveaxis(flat.reshape(moved.shape), 0, axis)
         return moved.reshape(amounts.shape)
+
+    def split_by_memory(self) -> tuple[Chain, Array, Array]:
+        """The chain of the parts that have memory; the rows by its states and the others; and the others' chances."""
+        shape = [part.shape[0] for part in self.parts]
+        kept = [axis for axis, part in enumerate(self.parts) if len(part.shape) == 2]
+        rows, chances, first = (
+            np.moveaxis(x.reshape(shape), kept, range(len(kept))).reshape(math.prod(shape[k] for k in kept), -1)
+            for x in (self.rows, self.chances, self.first)
+        )
+        memory = Chain(np.arange(len(rows)), chances.sum(axis=1), tuple(self.parts[k] for k in kept), first.sum(axis=1))
+        return memory, rows, chances.sum(axis=0)
 
     def by_row(self, amounts: Array, count: int) -> Array:
         """Amounts for each state, summed for each of the ``count`` rows."""

@@ -6,6 +6,7 @@ their chance. A year later it is x'_j = sum_i P_ij K_i x_i, or the same with K_i
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,48 +22,66 @@ from ipmstats.kernels.builder import Kernels
 from ipmstats.results import Estimate
 
 MAX_MOMENT_NUMBERS = 10_000_000
-_POWER_STEPS = 100
+_FEWEST_ROWS = 5  # Finding an eigenvalue keeps several moments, however few kernels there are.
+_POWER_STEPS = 30
 _DENSE = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """The yearly step of the moment of this ``order``, which is (states, cells) or (states, cells, cells)."""
+    """The yearly step of the moment of this ``order``, which is (states, cells) or (states, cells, cells).
+
+    chain: the part of the environment that has memory.
+    rows, chances: for each of its states, the rows of ``kernels`` among which the rest of the environment picks.
+    """
 
     kernels: Kernels
+    chain: Chain
+    rows: Array
     chances: Array
-    chain: Chain | None
     order: int
 
     @classmethod
     def of(cls, demography: Demography, order: int) -> Moment:
         mean, environment = demography.mean_kernel, demography.environment
         chain = environment.chain(demography.parameters) if environment.varies else None
-        states, cells = len(mean.chances if chain is None else chain.rows), mean.operator.size
-        if order == 2 and states * cells**2 > MAX_MOMENT_NUMBERS:
+        memory, rows, chances = (chain or Chain.of(mean.chances)).split_by_memory()
+        cells = mean.operator.size
+        if order == 2 and len(rows) * max(len(chances), _FEWEST_ROWS) * cells**2 > MAX_MOMENT_NUMBERS:
             raise LimitError(
-                f"The second moment of {cells:,} cells in {states:,} kinds of year is past the limit of "
+                f"The second moment of {cells:,} cells in {rows.size:,} kinds of year is past the limit of "
                 f"{MAX_MOMENT_NUMBERS:,} numbers. Use a coarser mesh, or simulate a forecast."
             )
-        return cls(mean.kernels, mean.chances, chain, order)
+        return cls(mean.kernels, memory, rows, chances, order)
 
     def start(self, numbers: Array, *, stationary: bool = False) -> Array:
-        chances = np.ones(1) if self.chain is None else self.chain.chances if stationary else self.chain.first
+        chances = self.chain.chances if stationary else self.chain.first
         return np.multiply.outer(chances, numbers if self.order == 1 else np.outer(numbers, numbers))
 
     def step(self, moment: Array) -> Array:
-        if self.chain is None:
-            rows = np.flatnonzero(self.chances).tolist()
-            return sum((self.chances[row] * self._project(row, moment) for row in rows), np.zeros_like(moment))
-        after = np.empty_like(moment)
-        for row in np.unique(self.chain.rows):
-            after[self.chain.rows == row] = self._project(row, moment[self.chain.rows == row])
+        after = np.zeros_like(moment)
+        for project, states, chance in self._projections:
+            once = project(moment[states])
+            # A second moment is symmetric, so it may be left transposed.
+            after[states] += chance * (once if self.order == 1 else project(once.swapaxes(-1, -2)))
         return self.chain.forward(after)
 
-    def _project(self, row: int, moment: Array) -> Array:
+    @functools.cached_property
+    def _projections(self) -> list[tuple[Callable[[Array], Array], Array, float]]:
+        """Each row's kernel, the states in which it can come, and its chance in them."""
+        return [
+            (self._kernel(row), np.flatnonzero(rows == row), chance)
+            for rows, chance in zip(self.rows.T, self.chances, strict=True)
+            for row in np.unique(rows).tolist()
+            if chance
+        ]
+
+    def _kernel(self, row: int) -> Callable[[Array], Array]:
         operator = self.kernels.row_operator(row)
-        once = operator.apply(moment)
-        return once if self.order == 1 else operator.apply(once.swapaxes(-1, -2)).swapaxes(-1, -2)
+        if self.order == 1 or operator.size > _DENSE:
+            return operator.apply
+        transposed = operator.dense().T
+        return lambda x: x @ transposed
 
     def growth_rate(self, structure: Array) -> float:
         """The dominant eigenvalue of the step: by power iteration or, if the years cycle, by Arnoldi's method."""
@@ -96,12 +115,11 @@ def _growth_of_moment(demography: Demography, order: int) -> Estimate:
     kernel = demography.mean_kernel
     if warn_if_constant(demography) or kernel.growth_rate == 0:
         return Estimate(kernel.growth_rate**order)
-    moment = Moment.of(demography, order)
-    if moment.chain is None and order == 1:
+    if order == 1 and demography.environment.chain(demography.parameters) is None:
         return Estimate(kernel.growth_rate)
     if demography.environment.period > 1 and demography.years.exact:
         return Estimate(math.exp(order * demography.run.log_growth_rate().estimate))
-    return Estimate(moment.growth_rate(kernel.stable_structure))
+    return Estimate(Moment.of(demography, order).growth_rate(kernel.stable_structure))
 
 
 def mean_numbers_rate(demography: Demography) -> Estimate:

@@ -134,6 +134,7 @@ def test_small_noise_under_an_arma_driver_is_that_of_a_long_run():
         errors.append(math.log(run.small_noise().lambda_s / run.lambda_s.estimate))
     assert errors[0] / errors[1] == pytest.approx(16, rel=0.25)  # The error is of fourth order.
     assert abs(errors[1]) < 0.1 * abs(value(fit, "small_noise.serial"))
+    run = fit.replace(environment={"covariates": {"rain": {"sd": 0.01}}}).stochastic(years=200_000)
     np.testing.assert_allclose(run.small_noise().structure()["variance"], run.structure().variance, rtol=0.03)
 
 
