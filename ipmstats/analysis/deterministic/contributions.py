@@ -92,7 +92,7 @@ def across_years(demography: Demography, by: str) -> tuple[dict[str, Contributio
     if conditions.values or conditions.effects:
         raise AnalysisError(
             "An experiment across years needs years that are the fitted year types and nothing else, and this "
-            "environment also draws covariates or new effects. Use the fit without them.",
+            "environment also draws covariates, catastrophes or new effects. Use the fit without them.",
             code="undefined",
         )
     chances = np.bincount(conditions.years, chances, len(labels))
