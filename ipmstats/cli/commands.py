@@ -118,6 +118,7 @@ def compare(
     data_dir: DataDir = None,
     rate: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this rate. May be repeated.")] = None,
     submodels: Annotated[bool, typer.Option("--submodels", help="Compare each formula with its submodels.")] = False,
+    smooths: Annotated[bool, typer.Option("--smooths", help="Compare each formula with its smooth forms.")] = False,
     metric: Metrics = None,
     each: Each = None,
     seed: Seed = DEFAULT_SEED,
@@ -125,7 +126,7 @@ def compare(
 ) -> None:
     """Compare each rate's candidates, or whole models, by AIC."""
     with _working() as actions:
-        actions.compare(models, data_dir, each or [], rate or [], submodels, metric or [], seed, json)
+        actions.compare(models, data_dir, each or [], rate or [], submodels, smooths, metric or [], seed, json)
 
 
 @app.command()
@@ -160,6 +161,23 @@ def init(
         from ipmstats.cli import drafting
 
         drafting.init(census, out, keys or [])
+
+
+importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Write a published model as a model file.")
+app.add_typer(importers, name="import")
+
+
+@importers.command()
+def padrino(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The database's tables.", show_default=False)],
+    ipm_id: Annotated[str | None, typer.Argument(metavar="[ID]", help="Without it, list the models.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The model file; by default ID.toml.")] = None,
+) -> None:
+    """List the models of the PADRINO database, or write one as a model file."""
+    with _working():
+        from ipmstats.cli import importing
+
+        importing.padrino(folder, ipm_id, out)
 
 
 @app.command()

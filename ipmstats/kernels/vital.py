@@ -101,7 +101,7 @@ class VitalRates:
             for path in model.paths.values()
             for state, rate in path.next.items()
             for _, part in dependencies.parts(rate)
-            if isinstance(part, RegressionSpec)
+            if isinstance(part, (RegressionSpec, Given))
         }
         self.year_positions: dict[str, Array] = {}
         self.rate_year_values: dict[str, Array] = {}
@@ -188,8 +188,9 @@ class VitalRates:
             for group, state in latents.items():
                 if self.regressions[rate].effect_terms(group) != ("Intercept",):
                     raise ModelError(
-                        f"states.{state}: only a random intercept can be a latent state, and '{rate}' has a "
-                        f"random slope by {group}. Use (1 | {group})."
+                        f"states.{state}: only a random intercept of the mean can be a latent state, and "
+                        f"'{rate}' has a random slope or other effects by {group}. Use (1 | {group}), in 'formula' "
+                        "alone."
                     )
                 tied.setdefault(state, []).append((rate, group))
         for state, rates in tied.items():

@@ -252,7 +252,7 @@ def translate_terms(text: str, fail: Fail) -> str:
             fail(f"write {outer}:{inner} for nested terms, or I({inner} %in% {outer}) for a test")
         if token.word == "$" and after:
             fail(f"write {after.word} by itself. Columns come from the table that 'data' names")
-    return re.sub(r"""('[^']*'|"[^"]*"|`[^`]*`)|\b(?:splines|stats|base)::""", lambda found: found[1] or "", text)
+    return re.sub(r"""('[^']*'|"[^"]*"|`[^`]*`)|\b(?:splines|stats|base|mgcv)::""", lambda found: found[1] or "", text)
 
 
 def translate_factor(text: str, fail: Fail) -> str:

@@ -35,11 +35,19 @@ _NESTED_IN = {
 
 def intervals(fit: FittedRegression, level: float) -> pd.DataFrame:
     table = wald_table(fit, level)[["estimate", "lower", "upper"]].assign(method="wald")
-    for part in fit.regression.random:
+    for part in fit.regression.random if not (fit.regression.random and fit.sample_fit.is_joint) else ():
         for position in range(part.sds.start, part.sds.stop):
             bounds = fit.sample_fit.engine.profile_interval(position, level)
             table.loc[table.index[position], ["lower", "upper", "method"]] = [*bounds, "profile"]
     return table
+
+
+def require_own_likelihood(*fits: FittedRegression) -> None:
+    for fit in (fit for fit in fits if fit.sample_fit.is_joint):
+        raise AnalysisError(
+            f"rates.{fit.name}: this needs a likelihood of the rate's own, and it is fitted together with detection. "
+            "Use summary(), or compare candidates by AIC."
+        )
 
 
 def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Series:
@@ -48,6 +56,9 @@ def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Se
     from scipy.special import chdtrc
 
     place = f"rates.{first.name}"
+    require_own_likelihood(first, second)
+    for fit in (first, second):
+        _require_no_smooths(fit, "the likelihood ratio has no known distribution. Compare the fits by AIC")
     small, large = sorted((first, second), key=lambda fit: fit.k)
     a, b = small.sample_fit.sample, large.sample_fit.sample
     if not (same_observations(a, b) and np.array_equal(a.problem.response, b.problem.response)):
@@ -64,6 +75,11 @@ def likelihood_ratio(first: FittedRegression, second: FittedRegression) -> pd.Se
     return pd.Series({"chi_square": statistic, "df": df, "p": chdtrc(df, statistic)}, name=first.name)
 
 
+def _require_no_smooths(fit: FittedRegression, problem: str) -> None:
+    if curves := fit.regression.curves:
+        raise AnalysisError(f"rates.{fit.name}: the data chose the smoothness of {curves[0].name}, so {problem}.")
+
+
 def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
     """Whether the small model is a special case of the large one."""
     inner, outer = small.regression.spec, large.regression.spec
@@ -75,8 +91,8 @@ def _is_nested(small: FittedRegression, large: FittedRegression) -> bool:
         set(small.regression.effect_terms(group)) <= set(large.regression.effect_terms(group)) for group in inner.groups
     ):
         return False
-    correlations = [{n for n in fit.regression.parameter_names if n.startswith("cor(")} for fit in (small, large)]
-    if len(correlations[0]) > len(correlations[1]):
+    correlations = [sum(math.comb(len(x.terms), 2) for x in fit.regression.random) for fit in (small, large)]
+    if correlations[0] > correlations[1]:
         return False
     wide = dict(zip(outer.formulas, large.sample_fit.sample.problem.predictors, strict=True))
     for name, narrow in zip(inner.formulas, small.sample_fit.sample.problem.predictors, strict=True):
@@ -111,6 +127,8 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
     import pandas as pd
     from scipy.special import chdtrc, fdtrc
 
+    _require_no_smooths(fit, "these tests do not hold. Compare its submodels by AIC, with submodels=True")
+    require_own_likelihood(fit)
     problem, full = fit.sample_fit.sample.problem, fit.sample_fit.engine.solution
     mean, column_terms = problem.predictors[0], fit.regression.linear["mu"].design.terms
     terms = [term for term in dict.fromkeys(column_terms) if term]
@@ -143,7 +161,9 @@ def sequential_tests(fit: FittedRegression) -> pd.DataFrame:
 
 
 def to_statsmodels(fit: FittedRegression) -> Any:
+    require_own_likelihood(fit)
     spec, problem = fit.regression.spec, fit.sample_fit.sample.problem
+    _require_no_smooths(fit, "statsmodels has no such fit. Use summary() instead")
     least_squares = spec.family == "normal" and _is_least_squares(fit)
     glm = spec.family in ("bernoulli", "binomial", "poisson") and not (spec.groups or spec.truncate)
     if fit.sample_fit.sample.tangent is not None:

@@ -6,7 +6,7 @@ import functools
 import itertools
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.model.factors import Factor
 from ipmstats.model.operations import Operand, is_text
-from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.regression import DETECTION, RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
-from ipmstats.rates.design import Design
+from ipmstats.rates.design import Curve, Design
 from ipmstats.rates.empty_cells import Cell, cells_reached, empty_cells
 from ipmstats.rates.families import get_family
 from ipmstats.rates.families.base import Family
@@ -34,13 +34,21 @@ class LinearPart(NamedTuple):
 
 
 class RandomPart(NamedTuple):
-    """One set of correlated effects, and where its parameters lie. Only a kept group has ``modes``."""
+    """One set of correlated effects, and where its parameters lie. Only a kept group has ``modes``.
+
+    parameter: that of the family, to whose predictor the effects are added.
+    """
 
     group: str
     design: Design
     sds: slice
     correlations: slice
     modes: slice | None
+    parameter: str
+
+    @property
+    def terms(self) -> list[str]:
+        return [_of_parameter(self.parameter, name) for name in self.design.names]
 
 
 class DesignMatrices(NamedTuple):
@@ -58,6 +66,7 @@ class Regression:
 
     ranges: the least and the greatest fitted value of each numeric variable.
     kept: the levels of each group whose conditional modes are parameters.
+    detection: for survival, the regression of being seen. Its parameters come next, and then the ``auxiliary`` ones.
     """
 
     spec: RegressionSpec
@@ -69,6 +78,8 @@ class Regression:
     random: tuple[RandomPart, ...]
     parameter_names: tuple[str, ...]
     empty: Sequence[Cell] = ()  # The combinations of an interaction's levels that have no rows.
+    detection: Regression | None = None
+    auxiliary: tuple[str, ...] = ()
 
     @classmethod
     def learn(
@@ -100,17 +111,29 @@ class Regression:
             "ranges": {name: list(bounds) for name, bounds in self.ranges.items()},
             "kept": {group: list(levels) for group, levels in self.kept.items()},
             "empty": [list(cell) for cell in self.empty],
-        }
+        } | ({DETECTION: self.detection.to_json(), "auxiliary": list(self.auxiliary)} if self.detection else {})
 
     @classmethod
     def from_json(cls, spec: RegressionSpec, saved: Mapping[str, Any]) -> Regression:
-        return _assemble(
+        own = _assemble(
             spec,
             {factor: Basis(factor, saved["factors"][factor.text]) for factor in spec.factors},
             {name: (lower, upper) for name, (lower, upper) in saved["ranges"].items()},
             {group: tuple(levels) for group, levels in saved["kept"].items()},
             [Cell(*cell) for cell in saved.get("empty", ())],
         )
+        if spec.detection is None or DETECTION not in saved:
+            return own
+        return own.with_detection(cls.from_json(spec.detection, saved[DETECTION]), tuple(saved["auxiliary"]))
+
+    def with_detection(self, detection: Regression, auxiliary: tuple[str, ...]) -> Regression:
+        names = (*self.parameter_names, *(f"{DETECTION}.{name}" for name in detection.parameter_names), *auxiliary)
+        return replace(self, parameter_names=names, detection=detection, auxiliary=auxiliary)
+
+    @property
+    def detection_parameters(self) -> slice:
+        stop = len(self.parameter_names) - len(self.auxiliary)
+        return slice(stop - len(self.detection.parameter_names if self.detection else ()), stop)
 
     @property
     def coefficient_count(self) -> int:
@@ -120,6 +143,29 @@ class Regression:
     def estimate_count(self) -> int:
         """How many parameters come before the kept modes."""
         return self.random[-1].correlations.stop if self.random else self.coefficient_count
+
+    @functools.cached_property
+    def curves(self) -> tuple[Curve, ...]:
+        """Those of all the smooths, with their names and positions among the parameters."""
+        return tuple(
+            curve._replace(
+                name=_of_parameter(parameter, curve.name),
+                columns=slice(
+                    part.coefficients.start + curve.columns.start, part.coefficients.start + curve.columns.stop
+                ),
+            )
+            for parameter, part in self.linear.items()
+            for curve in part.design.curves
+        )
+
+    @functools.cached_property
+    def effect_columns(self) -> dict[tuple[str, str], slice]:
+        """By parameter and group, which of the group's q effects are added to the parameter's predictor."""
+        found: dict[tuple[str, str], slice] = {}
+        for group in self.spec.groups:
+            owners = [part.parameter for part in self.parts_of(group) for _ in part.design.names]
+            found |= {(x, group): slice(owners.index(x), owners.index(x) + owners.count(x)) for x in owners}
+        return found
 
     def levels(self, column: str) -> tuple[str, ...] | None:
         """The fitted levels of a categorical column or of a kept group; None for any other."""
@@ -157,10 +203,10 @@ class Regression:
             eta = _linear_combination(design.fixed[name], coefficients)
             if name in design.offsets:
                 eta = eta + design.offsets[name]
-            if name == "mu":
-                for group, effect in effects.items():
-                    eta = eta + (design.random[group] * effect).sum(axis=-1)
-            elif part.mu_column is not None:
+            for group, effect in effects.items():
+                if own := self.effect_columns.get((name, group)):
+                    eta = eta + (design.random[group][..., own] * effect[..., own]).sum(axis=-1)
+            if part.mu_column is not None:
                 eta = eta + coefficients[part.mu_column] * self.family.inverse_link("mu", predictors["mu"])
             predictors[name] = eta
         return predictors
@@ -173,7 +219,7 @@ class Regression:
         return [part for part in self.random if part.group == group]
 
     def effect_terms(self, group: str) -> tuple[str, ...]:
-        return tuple(name for part in self.parts_of(group) for name in part.design.names)
+        return tuple(name for part in self.parts_of(group) for name in part.terms)
 
     def effects(self, values: Array, group: str) -> Array:
         """(levels, q): the conditional modes of a kept group."""
@@ -236,19 +282,20 @@ def _assemble(
             design,
             tuple(bases[offset] for offset in formula.offsets),
             next((j for j, term in enumerate(design.terms) if term and term[0] in mean), None),
-            add([name if parameter == "mu" else f"{parameter}.{name}" for name in design.names]),
+            add([_of_parameter(parameter, name) for name in design.names]),
         )
     random = []
-    for term in spec.formulas["mu"].random:
+    for parameter, term in ((name, term) for name, formula in spec.formulas.items() for term in formula.random):
         design = Design.build(term.terms, bases, spec.place)
         if not design.names:
             raise ModelError(f"{spec.place}: {term} has no effects, as its column has one level. Remove it.")
-        sds = add([f"sd({_effect_name(name, term.group)})" for name in design.names])
+        sds = add([_of_parameter(parameter, f"sd({_effect_name(name, term.group)})") for name in design.names])
         pairs = itertools.combinations(design.names, 2)
-        random.append(RandomPart(term.group, design, sds, add([f"cor({a},{b}|{term.group})" for a, b in pairs]), None))
+        correlations = add([_of_parameter(parameter, f"cor({a},{b}|{term.group})") for a, b in pairs])
+        random.append(RandomPart(term.group, design, sds, correlations, None, parameter))
     for position, part in enumerate(random):
         if part.group in kept:
-            effects = [_effect_name(name, part.group) for name in part.design.names]
+            effects = [_of_parameter(part.parameter, _effect_name(name, part.group)) for name in part.design.names]
             modes = add([f"{effect}[{level}]" for level in kept[part.group] for effect in effects])
             random[position] = part._replace(modes=modes)
     if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -257,6 +304,10 @@ def _assemble(
             "or derive the column under another name."
         )
     return Regression(spec, family_of(spec), bases, ranges, kept, linear, tuple(random), tuple(names), empty)
+
+
+def _of_parameter(parameter: str, name: str) -> str:
+    return name if parameter == "mu" else f"{parameter}.{name}"
 
 
 def _effect_name(column: str, group: str) -> str:

@@ -13,7 +13,8 @@ from ipmstats.errors import DataError, FitError, LimitError, ModelError, suggest
 from ipmstats.model.families import OF_TRIALS
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.bases import label_groups, level_positions
-from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Solution
+from ipmstats.rates.corrected import as_counted, row_weights
+from ipmstats.rates.engine.problem import Predictor, Problem, RandomTerm, Smooth, Solution
 from ipmstats.rates.families.binary import Binomial
 from ipmstats.rates.intervals.chances import CompoundChance
 from ipmstats.rates.intervals.spans import Span
@@ -77,6 +78,10 @@ class Sample:
         columns = rows.columns(spec.columns)
         matrices = regression.design(columns) if tangent is None else tangent.design(regression, rows)
         matrices, fixed = with_exposure(spec, matrices, columns), fixed_positions(regression)
+        response = np.array(rows.numbers(spec.response))
+        known = {name: np.array(rows.numbers(spec.per or expression)) for name, expression in spec.known.items()}
+        if rows.table.seen_shares and regression.family.support != "continuous":
+            response, known, matrices = as_counted(spec, rows, response, known, matrices)
         offsets, predictors = matrices.offsets, []
         for name, part in regression.linear.items():
             first, width = part.coefficients.start, len(part.design.names)
@@ -100,17 +105,20 @@ class Sample:
             group, first = effects.group, taken[effects.group]
             taken[group] += len(effects.design.names)
             design = for_each_row(matrices.random[group][..., first : taken[group]])
-            random.append(RandomTerm(codes[group], len(levels[group]), design))
+            random.append(
+                RandomTerm(codes[group], len(levels[group]), design, list(regression.linear).index(effects.parameter))
+            )
         family, years = regression.family, {name: x for name, x in matrices.known.items() if name not in spec.known}
         problem = Problem(
             CompoundChance(family) if years and isinstance(family, Binomial) else family,
-            np.array(rows.numbers(spec.response)),
+            response,
             tuple(predictors),
-            {name: np.array(rows.numbers(spec.per or expression)) for name, expression in spec.known.items()} | years,
-            None if spec.weights is None else np.array(rows.numbers(spec.weights)),
+            known | years,
+            row_weights(spec, rows),
             tuple(random),
             spec.method or "auto",  # type: ignore[arg-type]
             spec.points,
+            tuple(Smooth(curve.columns, curve.penalties, curve.constraints) for curve in regression.curves),
         )
         _check_response(spec, problem, rows)
         return cls(rows, problem, levels, matrices, tangent)

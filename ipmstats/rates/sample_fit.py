@@ -12,6 +12,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import FitError, collect
 from ipmstats.rates.engine import mle
 from ipmstats.rates.engine.problem import Predictor, Problem, Solution
+from ipmstats.rates.families.base import Derivatives
 from ipmstats.rates.families.binary import Binomial
 from ipmstats.rates.intervals.chances import over_the_interval
 from ipmstats.rates.regression import DesignMatrices, Regression
@@ -41,6 +42,7 @@ class FitRecord:
 
     size: the sum of the weights, which is the sample size in AICc and BIC.
     notes: for each estimate, why it has no ordinary standard error, or "".
+    edf: the effective degrees of freedom of each curve of the smooths.
     """
 
     size: float
@@ -48,6 +50,7 @@ class FitRecord:
     dropped: Mapping[str, int]
     levels: Mapping[str, tuple[str, ...]]
     notes: tuple[str, ...]
+    edf: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,8 @@ class RowScores(NamedTuple):
 
 class SampleFit:
     """The engine's fit of a sample, translated into the parameters and groups of its regression."""
+
+    is_joint = False  # Whether its estimates come from a likelihood that it shares with detection.
 
     def __init__(self, regression: Regression, sample: Sample, engine: mle.LikelihoodFit) -> None:
         self.regression, self.sample, self.engine = regression, sample, engine
@@ -102,7 +107,10 @@ class SampleFit:
             fit = SampleFit.fit(self.regression, sample, before.values)
             after = fit.engine.solution
             free = np.flatnonzero(~(before.separated | after.separated)[: self.regression.coefficient_count])
-            if np.allclose(before.values[free], after.values[free], rtol=1e-5, atol=1e-7, equal_nan=True):
+            least: Array | float = 1e-7
+            if problem.smooths:  # Their smoothness is found only to within a hundredth of its standard error.
+                least = 0.01 * np.sqrt(fit.engine.covariance().diagonal()[free])
+            if np.allclose(before.values[free], after.values[free], rtol=1e-5, atol=least, equal_nan=True):
                 return fit
         raise FitError(
             f"{self.regression.spec.place}: no yearly rate was found that gives these intervals. If little of an "
@@ -145,7 +153,9 @@ class SampleFit:
             for position in positions:
                 notes[position] = note
         size = float(self.sample.weights.sum())
-        return FitRecord(size, int(solution.points), self.sample.rows.dropped, self.sample.levels, tuple(notes))
+        return FitRecord(
+            size, int(solution.points), self.sample.rows.dropped, self.sample.levels, tuple(notes), solution.edf
+        )
 
     @property
     def covariance(self) -> Array:
@@ -172,19 +182,23 @@ class SampleFit:
         parameters = over_the_interval(self.regression.parameters(design, linear))
         return {name: np.broadcast_to(x, len(self.sample.rows)) for name, x in parameters.items()}
 
+    def row_derivatives(self) -> Derivatives:
+        problem, count = self.sample.problem, len(self.sample.rows)
+        linear = [np.broadcast_to(x, count) for x in self._row_predictors(self.modes)[1].values()]
+        return problem.family.derivatives(problem.response, linear, problem.known)
+
     def scores(self) -> RowScores:
         from scipy import sparse
 
         regression, problem, count = self.regression, self.sample.problem, len(self.sample.rows)
-        linear = [np.broadcast_to(x, count) for x in self._row_predictors(self.modes)[1].values()]
-        derivatives = problem.family.derivatives(problem.response, linear, problem.known)
+        derivatives = self.row_derivatives()
         places = np.arange(len(regression.parameter_names))
         positions, designs = (
             [places[regression.linear["mu"].coefficients]],
             [sparse.csr_array(problem.predictors[0].design)],
         )
         for part, term in zip(regression.random, problem.random, strict=True):
-            if part.modes is not None:
+            if part.modes is not None and part.parameter == "mu":
                 width = term.design.shape[1]
                 cells = np.repeat(np.arange(count), width), (term.codes[:, None] * width + np.arange(width)).ravel()
                 positions.append(places[part.modes])
@@ -207,11 +221,14 @@ class SampleFit:
             last = self._unit = (unit, None if unit is None else unit[positions])
         return _require_converged(self.regression, self.engine.refit(weights[positions], last[1]))
 
-    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None) -> Array:
+    def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None, weights: Array | None) -> Array:
         with collect():  # The first fit has said which rows are left out.
             rows = complete_rows(self.regression.spec, table)
             sample = Sample.build(self.regression, rows, copies, self.sample.tangent)
-        return self.vector(self._solve(sample.problem), sample)
+        problem = sample.problem
+        if weights is not None and (weights != 1).any():
+            problem = replace(problem, weights=sample.weights * weights[rows.positions])
+        return self.vector(self._solve(problem), sample)
 
     def refit_response(self, response: Array) -> Array:
         return self.vector(self._solve(replace(self.sample.problem, response=response)))

@@ -29,7 +29,7 @@ def loo(own: SampledRate, other: SampledRate | None) -> pd.Series:
     weights, (elpd, unreliable) = rate.sample_fit.sample.weights, _pointwise(own)
 
     def total(terms: Array) -> list[float]:
-        return [weights @ terms, np.sqrt(weights @ (terms - np.average(terms, weights=weights)) ** 2)]
+        return [float(weights @ terms), np.sqrt(weights @ (terms - np.average(terms, weights=weights)) ** 2)]
 
     result = dict(zip(("elpd", "se"), total(elpd), strict=True)) | {"unreliable_rows": unreliable}
     if other is not None:

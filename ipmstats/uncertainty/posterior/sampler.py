@@ -9,12 +9,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ipmstats.arrays import Array
 from ipmstats.errors import FitError, IpmError, listing, warn
-from ipmstats.uncertainty.posterior.geometry import Levels, geometry_of
+from ipmstats.uncertainty.posterior.geometry import Levels, SmoothAxes, geometry_of
 from ipmstats.uncertainty.posterior.likelihood import Likelihood
-from ipmstats.uncertainty.posterior.priors import SD_TAILS, Priors, correlation_root, partial_correlation_shapes
+from ipmstats.uncertainty.posterior.priors import (
+    SD_TAILS,
+    Priors,
+    SmoothPrior,
+    correlation_root,
+    partial_correlation_shapes,
+)
 
 try:
     with warnings.catch_warnings():
@@ -32,6 +39,7 @@ except ImportError as error:
     ) from None
 
 _WORST_RHAT, _LEAST_ESS = 1.01, 400
+_OLD_ARVIZ = int(az.__version__.partition(".")[0]) < 1
 
 
 class _LogLikelihood(Op):
@@ -78,6 +86,14 @@ def _effects(a: list[list[Any]], levels: Levels, moved: Any, z: Any) -> tuple[An
     return pt.stack([_dot(row, u) for row in a], axis=1), density
 
 
+def _smooth(prior: SmoothPrior, axes: SmoothAxes, sds: Any, z: Any) -> tuple[Any, Any]:
+    """What a smooth adds to the coefficients, and the log prior of its own with the Jacobian."""
+    spread = (axes.information + (axes.penalties.T / sds**2).sum(axis=1)) ** -0.5
+    w = spread * (z + spread * axes.pull)
+    own, precision = (axes.axes * w).sum(axis=1), (prior.penalties.T / sds**2).sum(axis=1)
+    return (axes.moves * w).sum(axis=1), (0.5 * (pt.log(precision) - precision * own**2) + pt.log(spread)).sum()
+
+
 def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     """Add one regression to the model, and give starting values for its variables."""
     rate, free = priors.rate, priors.free
@@ -86,9 +102,16 @@ def _add_rate(model: Any, priors: Priors) -> dict[str, Any]:
     geometry = geometry_of(likelihood, priors)
     # Sums of products, because PyTensor's dot falls back on Python where it finds no BLAS to link.
     coefficients = geometry.centre + (geometry.root * pm.Flat(f"{name}_standard", shape=int(free.sum()))).sum(axis=1)
+    of_smooths, starts = [], {}
+    for k, (smooth, axes) in enumerate(zip(priors.smooths, geometry.smooths, strict=True)):
+        sds = pm.HalfStudentT(f"{name}_smooth_sd_{k}", nu=SD_TAILS, sigma=smooth.scales, shape=len(smooth.scales))
+        starts[sds.name] = 0.2 * smooth.scales
+        move, own = _smooth(smooth, axes, sds, pm.Flat(f"{name}_smooth_{k}", shape=len(smooth.positions)))
+        coefficients = coefficients + move
+        of_smooths.append(own)
     centred = (priors.centring[free] * coefficients).sum(axis=1)
-    density = -0.5 * (((centred - priors.means[free]) / priors.sds[free]) ** 2).sum()
-    values, effects, starts = [coefficients], [], {}
+    density = sum(of_smooths, -0.5 * (((centred - priors.means[free]) / priors.sds[free]) ** 2).sum())
+    values, effects = [coefficients], []
     for k, (part, scales, levels) in enumerate(zip(regression.random, priors.scales, geometry.levels, strict=True)):
         size, count = len(scales), len(sample.levels[part.group])
         sds = pm.HalfStudentT(f"{name}_sd_{k}", nu=SD_TAILS, sigma=scales, shape=size)
@@ -127,7 +150,9 @@ def sample(
     target: float,
     progress: bool,
 ) -> Any:
-    """ArviZ data with a variable for each rate's parameters, and one for each of its random terms."""
+    """ArviZ data with a variable for each rate's parameters, and one for each of its random terms; None if no rates."""
+    if not priors:
+        return None
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)  # Its messages are replaced by warnings of ours.
@@ -144,6 +169,20 @@ def sample(
         raise FitError(f"The sampler could not run: {error}. Simplify the rates, or give tighter priors.") from None
     finally:
         logger.setLevel(level)
+
+
+def with_rate(data: Any, rate: str, names: Sequence[str], values: Array) -> Any:
+    """The data with a rate that was sampled elsewhere, as (chains, draws, parameters)."""
+    dimension = f"{rate}_parameter"
+    labels = {"chain": range(len(values)), "draw": range(values.shape[1]), dimension: list(names)}
+    if data is None:
+        return _arviz_data(posterior=xr.Dataset({rate: xr.DataArray(values, labels, list(labels))}))
+    data.posterior[rate] = xr.DataArray(values, labels, list(labels))
+    return data
+
+
+def _arviz_data(**groups: Any) -> Any:
+    return az.InferenceData(**groups) if _OLD_ARVIZ else xr.DataTree.from_dict(groups)
 
 
 def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
@@ -167,7 +206,7 @@ def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
             "effective-size",
             f"The effective sample size is under {_LEAST_ESS} for {listing(poor, 5)}. Ask for over {kept:,} draws.",
         )
-    if divergent := int(data.sample_stats["diverging"].sum()):
+    if hasattr(data, "sample_stats") and (divergent := int(data.sample_stats["diverging"].sum())):
         warn(
             "divergences",
             f"{divergent:,} transitions diverged, so the draws may be biased. Raise target_accept to 0.99, or give "
@@ -178,14 +217,11 @@ def diagnose(data: Any, rates: Sequence[str]) -> dict[str, tuple[float, float]]:
 
 def leave_one_out(log_likelihood: Array) -> tuple[Array, Array]:
     """From (chains, draws, rows), each row's PSIS-LOO log predictive density and its Pareto k."""
-    import xarray as xr
-
     groups = {
         "posterior": xr.Dataset({"total": (("chain", "draw"), log_likelihood.sum(axis=-1))}),
         "log_likelihood": xr.Dataset({"y": (("chain", "draw", "row"), log_likelihood)}),
     }
-    old = int(az.__version__.partition(".")[0]) < 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = az.loo(az.InferenceData(**groups) if old else xr.DataTree.from_dict(groups), pointwise=True)
-    return np.asarray(result.loo_i if old else result.elpd_i), np.asarray(result.pareto_k)
+        result = az.loo(_arviz_data(**groups), pointwise=True)
+    return np.asarray(result.loo_i if _OLD_ARVIZ else result.elpd_i), np.asarray(result.pareto_k)
