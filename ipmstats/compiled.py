@@ -13,21 +13,32 @@ from ipmstats import simd
 
 F = TypeVar("F", bound=Callable[..., object])
 
-# The loops make no arrays, so they need not count references, which costs as much as a small kernel's arithmetic.
-_OPTIONS: dict[str, object] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+_OPTIONS: dict[str, object] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+# Code that makes no arrays need not count references, which costs as much as a small kernel's arithmetic.
+_LEAN: dict[str, object] = _OPTIONS | {"fastmath": False, "no_cfunc_wrapper": True, "_nrt": False}
 _VERSION = zlib.crc32(Path(__file__).read_bytes() + Path(simd.__file__).read_bytes())
 
 
 def compiled(function: F) -> F:
     """Compile with numba, cached beside the source or, if that is read-only, in the user's cache."""
-    # The cache is filed under this name, and by itself notices a change only in the function's own file.
-    function.__qualname__ += f"_{_VERSION:08x}"
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    return _cached(function, _OPTIONS)
+
+
+def lean(function: F) -> F:
+    """As ``compiled``, for a function that makes no arrays. It is quicker both to compile and to run."""
+    return _cached(function, _LEAN)
 
 
 def subroutine(function: F) -> F:
-    """Compile a function that only compiled code calls. It is cached as part of its callers."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """As ``lean``, for a function that only compiled code calls. It is cached as part of its callers."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_LEAN)(function))
+
+
+def _cached(function: F, options: dict[str, object]) -> F:
+    # The cache is filed under this name, and by itself notices a change only in the function's own file.
+    function.__qualname__ += f"_{_VERSION:08x}"
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder is writable, so each process compiles for itself.
+        return cast(F, numba.njit(**options)(function))

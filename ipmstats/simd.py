@@ -244,11 +244,15 @@ def _matrix_product(
     builder, (m, i, j) = code.builder, shape
     lane_numbers = ir.VectorType(_INTEGER, _LANES)(list(range(_LANES)))
 
+    def smaller(a: Any, b: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", a, b), a, b)
+
     def tiles(first: Any, end: Any, rows: int, vectors: int) -> None:
         last = builder.sub(j, _INTEGER(_LANES))
         with code.loop(_ZERO, j, vectors * _LANES) as left, code.loop(first, end, rows) as top:
             wanted = [builder.add(left, _INTEGER(v * _LANES)) for v in range(vectors)]
-            columns = [builder.select(builder.icmp_signed("<", c, last), c, last) for c in wanted]
+            columns = [smaller(column, last) for column in wanted]
+            top = smaller(top, builder.sub(end, _INTEGER(rows)))
             lines = [builder.add(top, _INTEGER(r)) for r in range(rows)]
             sums = [[code.running_sum(_LANES) for _ in columns] for _ in lines]
             with code.loop(_ZERO, i) as k:
@@ -268,6 +272,8 @@ def _matrix_product(
 
     fits = builder.icmp_signed(">=", j, _INTEGER(_LANES))
     in_fours = builder.select(fits, builder.and_(m, _INTEGER(-4)), _ZERO)
+    if not add:  # The last tile of rows can be moved back too.
+        in_fours = builder.select(builder.icmp_signed(">", in_fours, _ZERO), m, _ZERO)
     in_tiles = builder.select(builder.and_(fits, builder.icmp_signed("<=", j, _INTEGER(_WIDEST_ROW))), m, in_fours)
     tiles(_ZERO, in_fours, 4, 4 if code.has_wide_registers else 1)
     tiles(in_fours, in_tiles, 1, 7)

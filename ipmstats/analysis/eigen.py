@@ -52,19 +52,24 @@ def _ritz_vector(apply: Callable[[Array], Array], start: Array) -> Array:
     for count in range(1, _KRYLOV_STEPS + 1):
         image = apply(basis[count - 1])
         whole = np.linalg.norm(image)
-        for _ in range(2):  # The second pass removes the rounding error of the first.
+        for _ in range(2):
             parts = basis[:count] @ image
             image -= parts @ basis[:count]
             projected[:count, count - 1] += parts
-        projected[count, count - 1] = rest = np.linalg.norm(image)
+            projected[count, count - 1] = rest = np.linalg.norm(image)
+            if rest > 0.01 * whole:  # Otherwise much has cancelled, and a second pass removes the rounding error.
+                break
         if not rest > 1e-13 * whole:
             break
         basis[count] = image / rest
     if not np.isfinite(projected).all():
         return start
-    values, vectors = np.linalg.eig(projected[:count, :count])
+    values, left, right = scipy.linalg.eig(projected[:count, :count], left=True)
     best = np.argmax(values.real)
-    return start if values[best].imag else np.abs(vectors[:, best].real @ basis[:count])
+    # An ill-conditioned value, as of many ages and hardly any births, can be far out although its residual is tiny.
+    if values[best].imag or abs(left[:, best] @ right[:, best]) < 1e-3:
+        return start
+    return np.abs(right[:, best].real @ basis[:count])
 
 
 def approximate_eigenvector(operator: Operator, *, transpose: bool = False) -> Array:
@@ -124,18 +129,26 @@ class FundamentalMatrix:
     def __init__(self, survival: Operator) -> None:
         self.survival = survival
         self._inverse: Array | None = None
+        self._lifespan: int | None = None
+        if survival.size > _DENSE_CELLS:
+            return
         # Where all are dead within a few years, as with a last age, the series is quicker than the inverse.
-        if survival.size <= _DENSE_CELLS and not self._ends_within(survival.size // 10):
-            self._invert()
-
-    def _ends_within(self, years: int) -> bool:
-        alive = np.ones(self.survival.size)
-        return self.survival.iterate(alive, transpose=False, shift=0.0, tolerance=0.0, max_iterations=years + 1)[0] == 0
+        alive = np.ones(survival.size)
+        for years in range(1, survival.size // 10):
+            if not (alive := survival.apply(alive)).any():
+                self._lifespan = years
+                return
+        self._invert()
 
     def apply(self, x: Array, *, transpose: bool = False) -> Array:
         """Multiply each vector on the last axis of x by N, or by its transpose."""
         if self._inverse is None:
             total, term = np.array(x, dtype=float), x
+            if self._lifespan is not None:
+                for _ in range(self._lifespan - 1):
+                    term = self.survival.apply(term, transpose=transpose)
+                    total += term
+                return total
             for _ in range(3000):
                 term = self.survival.apply(term, transpose=transpose)
                 total += term

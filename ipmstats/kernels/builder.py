@@ -35,6 +35,7 @@ class Kernels:
         self.structure, self.parameters, self.conditions = structure, parameters, conditions
         self.density_factors = structure.density_factors if factor_density else None
         self._scopes: dict[Grid, Scope] = {}
+        self._rates: dict[int, Array] = {}
         # By step, the distributions that were put into bins and the result, here or in the kernels that these came from.
         self._binned: dict[int, tuple[list[Distribution], Array]] = {}
 
@@ -65,6 +66,7 @@ class Kernels:
         self.check_rates(rates, not self.density_factors)
         transitions = [self.transition(step) for step in range(len(structure.transition_terms))]
         factors = Factors.pack(structure.program, rates + transitions)
+        self._rates = {path: factors.rates(path) for path in range(len(rates))}
         for step, terms in enumerate(structure.transition_terms):
             self._binned[step] = [self.distribution(term) for term in terms], factors.transitions(step)
         self._check_binned_survival(factors, range(self.conditions.rows), None)
@@ -83,6 +85,11 @@ class Kernels:
 
     def path_rate(self, position: int) -> Array:
         """One path's rate, as (rows or 1, cells of the source stage). It is not checked for being valid."""
+        if position not in self._rates:
+            self._rates[position] = self._path_rate(position)
+        return self._rates[position]
+
+    def _path_rate(self, position: int) -> Array:
         path = self.structure.paths[position]
         expression = self.density_factors.by_state[path.name] if self.density_factors else path.rate
         rate = self.scope(self.structure.grids[position]).evaluate(expression, path.name)

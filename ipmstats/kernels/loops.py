@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from ipmstats.arrays import Array
-from ipmstats.compiled import compiled, subroutine
+from ipmstats.compiled import lean, subroutine
 from ipmstats.kernels.program import Tables
 from ipmstats.simd import (
     Pointer, add, add_outer, add_product, add_spaced, at, distance, dot, fill, matmul, product, row, scale, take_spaced,
@@ -107,7 +107,7 @@ def _pull(
             matmul(at(x, block * m * i), at(here, block * m * j), at(matrix, block * i * j), m, j, i)
 
 
-@compiled
+@lean
 def apply(
     tables: Tables,
     data: Array,
@@ -195,14 +195,14 @@ def _scale_by_density(
             stack[top] = math.log1p(y)
 
 
-@compiled
+@lean
 def scales_at(code: Array, constants: Array, rows: Array, totals: Array, scales: Array, stack: Array) -> None:
     """Fill in each year's scale of each density-dependent path, from that year's totals."""
     for t in range(len(rows)):
         _scale_by_density(code, row(constants, rows[t]), row(totals, t), totals.shape[1], row(scales, t), row(stack, 0))
 
 
-@compiled
+@lean
 def forward(
     tables: Tables,
     data: Array,
@@ -247,7 +247,7 @@ def forward(
             log_size += math.log(grown)
 
 
-@compiled
+@lean
 def backward(
     tables: Tables,
     data: Array,

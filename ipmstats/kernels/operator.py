@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from ipmstats.kernels import loops
 from ipmstats.kernels.program import Program
 
 MAX_DENSE_CELLS = 10_000
+_MOST_MERGED = 500_000  # A larger transition is slower to read from memory than its rows are to apply.
 
 
 def _aligned(length: int, entry: int) -> Array:
@@ -86,21 +88,53 @@ class Factors:
         weights = np.array(weights, dtype=float, order="C")
         if np.count_nonzero(weights.any(axis=1)) <= 1:
             return Operator(self, weights)
-        tables = self.program.tables
+        program = self.program
         rates = [self.rates(path) for path in range(self.paths)]
-        transitions = [self.transitions(step) for step in range(len(tables.steps))]
-        for path, (_, size, first, end, start) in enumerate(tables.paths):
-            weighted = weights[:, path, None] * rates[path]
+        transitions = [self.transitions(step) for step in range(len(program.steps))]
+        for path, (_, size, first, end, _) in enumerate(self.program.tables.paths.tolist()):
             if all(len(transitions[step]) == 1 for step in range(first, end)):
-                rates[path] = weighted.sum(axis=0, keepdims=True)
-            elif end == first + 1 and tables.steps[first, 1] == 1 and tables.steps[first, 4] == start:
-                by_source = weighted.reshape(transitions[first].shape[:3])
-                transitions[first] = np.einsum("rbi,rbij->bij", by_source, transitions[first])[None]
-                rates[path] = np.ones((1, size))
+                rates[path] = (weights[:, path, None] * rates[path]).sum(axis=0, keepdims=True)
+            elif end == first + 1 and weights[:, path].any() and (
+                merged := _merge_rows(program, first, weights[:, path], rates[path], transitions[first])
+            ):
+                (program, transitions[first]), rates[path] = merged, np.ones((1, size))
             else:
                 continue
             weights[:, path] = np.arange(len(weights)) == 0
-        return Operator(Factors.pack(self.program, rates + transitions), weights)
+        return Operator(Factors.pack(program, rates + transitions), weights)
+
+
+def _merge_rows(
+    program: Program, position: int, weights: Array, rates: Array, transitions: Array
+) -> tuple[Program, Array] | None:
+    """Sum weight * rate * transition over the rows, for a path of one step, or give None if that would not pay.
+
+    The sum is a transition that depends also on the states on which the rate does, so it comes with its own program.
+    """
+    step = program.steps[position]
+    lengths = program.source_axes(step.path)
+    rates, axes = rates.reshape(len(rates), *lengths.values()), list(lengths)
+    for k, axis in enumerate(axes, 1):
+        if axis not in step.axes and (rates == (first := rates.take([0], axis=k))).all():
+            rates = first
+    varying = frozenset(axis for axis, length in zip(axes, rates.shape[1:], strict=True) if length > 1)
+    if rates[0].size * step.shape[3] > max(transitions.size, _MOST_MERGED):
+        return None
+    try:
+        program = program.widened(step, varying)
+    except LimitError:  # Reordering the axes takes more working space.
+        return None
+    wider = program.steps[position]
+    if math.prod(wider.shape) > math.prod(step.shape):
+        return None
+    rows, bins = len(axes), len(axes) + 1
+    merged = np.einsum(
+        rates * weights.reshape(-1, *(1 for _ in axes)), [rows, *range(len(axes))],
+        transitions.reshape(len(transitions), *(lengths[axis] for axis in step.axes), -1),
+        [rows, *map(axes.index, step.axes), bins],
+        [*map(axes.index, wider.axes), bins],
+    )  # fmt: skip
+    return program, merged.reshape(1, wider.shape[0], *wider.shape[2:])
 
 
 @dataclass(frozen=True, eq=False)

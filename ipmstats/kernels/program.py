@@ -13,7 +13,7 @@ away what is no longer needed, reorder axes, advance age and drop those past the
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,6 +62,8 @@ class Program:
     def __init__(
         self, model: Description, space: StateSpace, draws: Mapping[str, Mapping[str, frozenset[Axis]]]
     ) -> None:
+        self._source = model, space, draws
+        self._wider: dict[Hashable, Program] = {}
         self.steps: list[Step] = []
         self.work = 0
         self.size = space.size
@@ -77,6 +79,21 @@ class Program:
             np.concatenate(self._runs),
         )
         del self._runs, self._steps
+
+    def source_axes(self, path: str) -> dict[Axis, int]:
+        """The axes of a path's source stage, with their lengths."""
+        model, space, _ = self._source
+        return {Axis(state): self._lengths[state] for state in space.blocks[model.paths[path].source].states}
+
+    def widened(self, step: Step, axes: frozenset[Axis]) -> Program:
+        """The plan in which one step's transition depends on these axes as well."""
+        if axes <= set(step.axes):
+            return self
+        if (step, axes) not in self._wider:
+            model, space, draws = self._source
+            wider = {**draws[step.path], step.state: axes.union(step.axes)}
+            self._wider[step, axes] = Program(model, space, {**draws, step.path: wider})
+        return self._wider[step, axes]
 
     def _add_path(
         self, model: Description, space: StateSpace, path: Path, draws: Mapping[str, frozenset[Axis]]

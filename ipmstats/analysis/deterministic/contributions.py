@@ -209,9 +209,10 @@ class _RateInterpolation:
         weights = stable / (value @ stable)
         terms: Terms = defaultdict(lambda: np.zeros(len(stable)))
         for name, path, slot, change in self._changes(t):
-            mask = np.arange(len(structure.paths)) == path
-            swapped = mean_operator(structure, [*arrays[:slot], change, *arrays[slot + 1 :]], self.chances, mask)
-            terms[name] += swapped.apply(value, transpose=True) * weights
+            cells, mask = terms[name], np.arange(len(structure.paths)) == path
+            if change.any():
+                swapped = mean_operator(structure, [*arrays[:slot], change, *arrays[slot + 1 :]], self.chances, mask)
+                cells += swapped.apply(value, transpose=True) * weights
         return terms
 
     def _changes(self, t: float) -> Iterator[tuple[str, int, int, Array]]:

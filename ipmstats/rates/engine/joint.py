@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ipmstats.arrays import Array
-from ipmstats.compiled import compiled
+from ipmstats.compiled import lean
 from ipmstats.rates.engine.conditional import ConditionalLikelihood
 from ipmstats.rates.engine.marginal import MarginalLikelihood
 from ipmstats.rates.engine.maximisation import WorkingSolution
@@ -105,7 +105,7 @@ class JointNewton:
         return _JointDerivatives(weights @ value + level_terms, gradient, information, to_mode, slopes, distance)
 
 
-@compiled
+@lean
 def _sum_and_eliminate(
     weighted: Array,
     design: Array,
