@@ -36,7 +36,7 @@ from ipmstats.model.tables import TableSpec
 
 # Working columns. No expression can name them, and they never leave the reader.
 DAY, BLANK, CODED_DEAD, CODED_DORMANT, STATE = "`day", "`blank", "`dead", "`dormant", "`state"
-WHEN = "`when"
+WHEN, CODED_ALIVE = "`when", "`alive"
 _KNOWN = (ALIVE, DORMANT, DEAD)
 _MEANINGS = {NOT_FOUND: "unknown", ALIVE: "alive", DORMANT: "dormant", DEAD: "dead", UNVISITED: "not visited"}
 DEATH_WORDS = frozenset({"dead", "died", "death", "morta", "morto", "muerta", "muerto", "mort", "tot"})
@@ -214,6 +214,7 @@ def _states(table: TidyTable, spec: TableSpec) -> Array:
         alive = (death == 0) & ~dead & (columns.get(BLANK, zeros) == 0)
         if spec.dead_codes:
             alive &= np.any([~is_missing(columns[name]) for name in spec.dead_codes], axis=0)
+    alive |= (columns.get(CODED_ALIVE, zeros) == 1) & ~dead
     unvisited = evaluate_condition(spec.unvisited, table) == 1
     clash = unvisited & (dead | dormant | (alive & (spec.alive is not None)))
     problem = "not visited, and yet alive or dead"

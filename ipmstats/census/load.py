@@ -137,7 +137,11 @@ def _parse_columns(sheet: Sheet, spec: TableSpec, needs: ColumnNeeds, log: Readi
             columns[name] = decimal_years(days)
         else:
             columns |= {name: census_of(days, sheet.source, spec), histories.DAY: days}
-    for key, declared in ((histories.CODED_DEAD, spec.dead_codes), (histories.CODED_DORMANT, spec.dormant_codes)):
+    for key, declared in (
+        (histories.CODED_DEAD, spec.dead_codes),
+        (histories.CODED_DORMANT, spec.dormant_codes),
+        (histories.CODED_ALIVE, spec.alive_codes),
+    ):
         coded = [is_coded(c, declared[name])[c.codes] for name, c in sheet.columns.items() if name in declared]
         if coded:
             columns[key] = np.any(coded, axis=0)

@@ -35,6 +35,7 @@ _ROLES = {
         r"infl\w*|flowers|flow|fec\w*|bluten|flores|fleurs|fiori|heads",
     ),
     "flowering": (r"flow\w*|fec0|fcode|repr\w*|bred|breed\w*|blu(h|t)\w*|flor\w*|fleur\w*|fior\w*|fertil\w*",),
+    "damage": (r"herbiv\w*|damage\w*|brows\w*|graz\w*|eaten|predat\w*|disease\w*|infect\w*|galls?|frass|schaden|dano",),
     "recruit": (r"seedling|sdlg|rec(r|l)u\w*|newborn|keimling|samling|plantul\w*|germinant|ingrowth",),
 }
 # Words that tell the start of an interval from its end, with their order.
@@ -44,6 +45,15 @@ _MOMENTS = {
     **dict.fromkeys(("1", "t1", "tp1", "tplus1", "plus", "next", "end", "final", "after", "ende", "fin"), 1),
     **dict.fromkeys(("2", "t2"), 2),
 }
+_MONTH = re.compile(
+    r"(?<![^\W\d_])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sept?|oct|nov|dec"
+    r"|(septem|octo|novem|decem)ber)(?![^\W\d_])",
+    re.IGNORECASE,
+)
+
+
+def without_month(name: str) -> str:
+    return _MONTH.sub("", name)
 
 
 def snake_case(name: str) -> str:

@@ -70,7 +70,7 @@ def find_needs(
         if without_next(name) not in made_by_layout(spec) and name not in derived
     }
     needs.required |= {name: place for name, place in later.items() if name not in derived}
-    for key in ("missing", "dead_codes", "dormant_codes", "recode", "text"):
+    for key in ("missing", "dead_codes", "dormant_codes", "alive_codes", "recode", "text"):
         needs.required |= {name: f"{spec.place}.{key}" for name in getattr(spec, key) if name != EVERY_COLUMN}
     keys = {name: f"{join.place}.on" for join in spec.joins for name in join.on}
     needs.required |= keys

@@ -44,7 +44,7 @@ def open_table(
     """
     if isinstance(given, pd.DataFrame):
         log = ReadingLog(f"table '{spec.name}'")
-        return from_frame(given, log.source), log
+        return _renamed([from_frame(given, log.source)], spec)[0], log
     if given is None and spec.file is None:
         raise DataError(f"{spec.place}: there are no data. Add a 'file' key, or pass a DataFrame to fit().")
     named = spec.file if given is None else given
@@ -58,10 +58,27 @@ def open_table(
     pages = spec.sheets or tuple(filter(None, [spec.format.sheet]))
     if not (listed or spec.sheets or any(map(_PATTERN.search, pages)) or _is_pattern(entries[0], folder)):
         log = ReadingLog(files[0].name)
-        return read_sheet(files[0], spec.format, wanted, log), log
+        return _renamed([read_sheet(files[0], spec.format, wanted, log)], spec)[0], log
     parts = _parts(files, pages, spec)
     log = ReadingLog(parts[0].name if len(parts) == 1 else f"the stack of {parts[0].name} to {parts[-1].name}")
-    return _stack(parts, _read_parts(parts, spec, wanted, log), wanted, log.source), log
+    return _stack(parts, _renamed(_read_parts(parts, spec, wanted, log), spec), wanted, log.source), log
+
+
+def _renamed(read: Sequence[Sheet], spec: TableSpec) -> list[Sheet]:
+    """The sheets with the headings that the key 'rename' gives."""
+    headings = dict.fromkeys(name for sheet in read for name in sheet.columns)
+    for old in (name for name in spec.rename if name not in headings):
+        raise DataError(f"{spec.place}.rename: there is no column '{old}'. {suggest(old, headings, 'columns')}")
+    found = []
+    for sheet in read:
+        names = {name: spec.rename.get(name, name) for name in sheet.columns}
+        for twice in (name for name, count in Counter(names.values()).items() if count > 1):
+            raise DataError(f"{spec.place}.rename: {sheet.source} would have two columns '{twice}'. Use another name.")
+        columns = {names[name]: cells for name, cells in sheet.columns.items()}
+        cautions = {names.get(name, name): caution for name, caution in sheet.cautions.items()}
+        factors = [names.get(name, name) for name in sheet.factors]
+        found.append(replace(sheet, columns=columns, cautions=cautions, factors=factors))
+    return found
 
 
 def _is_pattern(entry: str | os.PathLike[str], folder: Path) -> bool:
@@ -178,7 +195,7 @@ def _stack(parts: Sequence[_Part], read: Sequence[Sheet], wanted: Collection[str
         warn(
             "absent-columns",
             f"{source}: some parts lack a column, which is missing in their rows: {'; '.join(gaps[:8])}"
-            f"{f'; and {len(gaps) - 8:,} more' * (len(gaps) > 8)}. If it has another heading there, correct that.",
+            f"{f'; and {len(gaps) - 8:,} more' * (len(gaps) > 8)}. If it has another heading there, use 'rename'.",
         )
     columns = {name: _one_below_another(cells, sizes) for name, cells in found.items()}
     part = np.repeat(np.arange(len(parts)), sizes)

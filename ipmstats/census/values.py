@@ -138,7 +138,9 @@ class ColumnParser:
                 values[is_coded(cells, [old])] = level_label(new).replace(".", self.decimal or ".", type(new) is float)
             cells = Cells(cells.codes, values)
         declared = [
-            code for codes in (spec.missing, spec.dead_codes, spec.dormant_codes) for code in codes.get(name, ())
+            code
+            for codes in (spec.missing, spec.dead_codes, spec.dormant_codes, spec.alive_codes)
+            for code in codes.get(name, ())
         ]
         if name not in spec.id and name != spec.time:  # A plant may well have the tag 999.
             declared += spec.missing.get(EVERY_COLUMN, ())

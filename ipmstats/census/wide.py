@@ -24,7 +24,7 @@ def census_numbers(spellings: Iterable[str]) -> dict[str, int]:
     return numbers
 
 
-def _matching_columns(sheet: Sheet, pattern: str, place: str) -> dict[str, str]:
+def matching_columns(sheet: Sheet, pattern: str, place: str) -> dict[str, str]:
     """The digits in the name of each column that fits the pattern."""
     before, after = (re.escape(part) for part in pattern.split(TIME_MARK))
     shape = re.compile(rf"{before}([0-9]{{1,4}}){after}", re.IGNORECASE)
@@ -43,7 +43,7 @@ def wide_to_long(sheet: Sheet, spec: TableSpec) -> Sheet:
     """The sheet with a row for each individual and census, blank or not."""
     assert spec.time is not None
     found = {
-        name: _matching_columns(sheet, text, f"{spec.place}.measures.{name}") for name, text in spec.measures.items()
+        name: matching_columns(sheet, text, f"{spec.place}.measures.{name}") for name, text in spec.measures.items()
     }
     numbers = census_numbers(digits for columns in found.values() for digits in columns.values())
     censuses, size = sorted(set(numbers.values())), len(sheet.rows)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ipmstats.errors import ModelError
+from ipmstats.errors import ModelError, listing
 
 NONE = "none"  # The answer that a census has no such thing.
 
@@ -21,12 +21,14 @@ class Candidate(NamedTuple):
 class Question(NamedTuple):
     """key: what ``--set`` calls it.
     in_place: whether an answer can stand where the file has SUPPLY. If not, it changes the rest of the file.
+    others: the answers that are taken though they are not candidates, or None if any expression is.
     """
 
     key: str
     text: str
     candidates: Sequence[Candidate] = ()
     in_place: bool = True
+    others: Collection[str] | None = ()
 
 
 class Choice(NamedTuple):
@@ -61,7 +63,9 @@ class Choices:
         numbered = isinstance(answer, int) and not isinstance(answer, bool)
         if numbered and 1 <= answer <= len(values):
             return values[answer - 1]
-        if numbered or (values and not question.in_place and answer not in values):
+        free = question.in_place or question.others is None or not values
+        if numbered or not (free or answer in [*values, *(question.others or ())]):
             known = "; ".join(f"{i} for {value}" for i, value in enumerate(values, 1)) or "none, so write it out"
+            known += f". It may also be any of {listing(question.others, 30)}" if question.others else ""
             raise ModelError(f"--set {question.key}={answer}: that is not one of the candidates, which are {known}.")
         return answer

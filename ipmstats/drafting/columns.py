@@ -16,6 +16,7 @@ from ipmstats.census.sheet import Cells, Sheet
 from ipmstats.census.table import ReadingLog
 from ipmstats.census.values import BLANKS, SENTINELS, ColumnNeeds, ColumnParser, parse_number
 from ipmstats.drafting.evidence import ranks
+from ipmstats.errors import ModelError, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
 from ipmstats.model.tables import Code, TableSpec
@@ -134,6 +135,11 @@ class Mark:
             return f"notna({self.column})"
         return f"{self.column} == {words[0]}" if len(words) == 1 else f"{self.column} in [{', '.join(words)}]"
 
+    @property
+    def key(self) -> str:
+        """What ``--set`` calls it."""
+        return f"{self.column.name}:{level_label(self.levels[0])}"
+
     def definite(self, rows: Array) -> str:
         """As a test that is true or false in each of these rows."""
         return str(self) if not self.levels or self.column.known[rows].all() else f"notna({self.column}) and {self}"
@@ -215,8 +221,15 @@ def _number_codes(levels: Array) -> Array:
     return levels[far]
 
 
+def as_expression(answer: object, columns: Mapping[str, Column]) -> str:
+    """A column's bare name needs no backticks in an answer."""
+    return str(columns.get(str(answer), answer))
+
+
 def evaluate(text: str, place: str, columns: Mapping[str, Column], **others: Array) -> Array:
     """An expression of the columns, as numbers. What is not finite is missing."""
     expression = Expression.parse(f"1 * ({text})", place)
+    for name in sorted(expression.names - {*columns, *others}):
+        raise ModelError(f"{place}: the census has no column '{name}'. {suggest(name, columns, 'columns')}")
     values = expression.evaluate({name: column.values for name, column in columns.items()} | others)
     return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), len(next(iter(columns.values())).values))

@@ -11,17 +11,28 @@ from typing import Any
 from ipmstats.drafting.choices import Choice, Choices, Question
 from ipmstats.drafting.columns import Mark
 from ipmstats.drafting.findings import Findings, find_roles
+from ipmstats.drafting.headings import (
+    DIFFERENT,
+    SAME,
+    differ_in_month,
+    headings_question,
+    renamed_in_series,
+    renamed_in_stack,
+)
 from ipmstats.drafting.layout import Layout, find_layout
 from ipmstats.drafting.life_cycle import Forms, LifeCycleWriter
 from ipmstats.drafting.model_text import ModelText
 from ipmstats.drafting.opening import READING_KEYS, open_census
 from ipmstats.drafting.summary import life_cycle_in_words
 from ipmstats.drafting.table_keys import TABLE, TableWriter
-from ipmstats.drafting.trial import CURVE, Trial, ask_about, choose_survival_form, try_draft
+from ipmstats.drafting.trial import CURVE, Trial, ask_about, ask_about_oddities, choose_survival_form, try_draft
 from ipmstats.errors import ModelError, Notice, collect, listing
 from ipmstats.model.tables import TableSpec, parse_table
 
-_ROLES = ("size", "size_next", "survived", "flowering", "output", "recruit", "each", "survival", "trial")
+_ROLES = (
+    "size", "size_next", "survived", "flowering", "output", "recruit", "each", "survival", "trial", "census",
+    "headings", "untagged",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -48,13 +59,16 @@ class Drafter:
     def draft(self, answers: Mapping[str, Any] | None = None) -> Draft:
         """``answers`` are to the questions of an earlier draft, by key."""
         settings = {**self._settings, **(answers or {})}
-        choices = Choices(settings)
         numbered = [key for key in ("time", "unseen", "layout") if isinstance(settings.get(key), int)]
         given = {key: x for key, x in settings.items() if key not in (*_ROLES, *numbered) and ":" not in key}
         with collect():
-            spec, paired = _spec(given), {"layout": "transitions"} if "size_next" in settings else {}
-            layout = find_layout(self._sheet, spec, paired | given, choices)
-            found = find_roles(layout, spec, choices)
+            layout, choices, renamed = self._layout(settings, given)
+            found = find_roles(layout, _spec(given), choices)
+        if renamed:
+            used = found is None or any(map(self._written(found, given, Forms())[1].uses, renamed.values()))
+            sure = not used or differ_in_month(renamed)
+            if choices.choose(headings_question(renamed), sure=sure).value == SAME:
+                given["rename"] = renamed
         unusable = [f"Column '{name}' was not considered: {reason}" for name, reason in self._sheet.unusable.items()]
         if found is None:
             model = self._start(layout, choices.open)
@@ -64,20 +78,39 @@ class Drafter:
             raise ModelError(
                 f"--set {key}: this census raises no such question. Draft without it to see those it does."
             )
-        trial, forms = self._best_trial(found, given, choices)
+        trial, forms = self._trial(found, given, choices)
+        if sound := ask_about_oddities(trial, choices):
+            given = _only(given, sound)
+            trial, forms = self._trial(found, given, choices)
+        if trial.fitted and not found.species.value and not any(x.key == "census" for x in choices.open):
+            trial, forms = self._with_survival_form(trial, found, given, forms, choices)
         if not choices.open:
             ask_about(trial, choices)
         model = self._model(found, given, forms, choices.open)
         return Draft(model.text, choices.open, [*life_cycle_in_words(found, trial), *unusable], trial.warnings)
 
-    def _best_trial(self, found: Findings, given: Mapping[str, Any], choices: Choices) -> tuple[Trial, Forms]:
+    def _layout(self, settings: Mapping[str, Any], given: Mapping[str, Any]) -> tuple[Layout, Choices, dict[str, str]]:
+        """With any columns that seem to have changed their heading taken as one, unless the user has said not."""
+        spec, paired = _spec(given), {"layout": "transitions"} if "size_next" in settings else {}
+
+        def under(renamed: Mapping[str, str]) -> tuple[Layout, Choices]:
+            sheet = open_census({**given, "rename": renamed}, self._folder)[0] if renamed else self._sheet
+            return find_layout(sheet, spec, {**paired, **given}, choices := Choices(settings)), choices
+
+        if "rename" in given or settings.get("headings") in (DIFFERENT, 2):
+            return *under({}), {}
+        layout, choices = under(renamed := renamed_in_stack(self._sheet, spec))
+        if layout.measures and not renamed and (renamed := renamed_in_series(self._sheet, spec, layout.measures)):
+            layout, choices = under(renamed)
+        return layout, choices, renamed
+
+    def _trial(self, found: Findings, given: Mapping[str, Any], choices: Choices) -> tuple[Trial, Forms]:
         """With each open question at its first candidate. Of several species, the commonest is tried."""
         if any(not question.candidates for question in choices.open):
             return Trial(), Forms()
         if several := found.species.value:
             column, level = found.layout.columns[several], found.species_counts().index[0]
-            own = str(Mark(column, (level,), column.values == level))
-            given = {**given, "where": f"({given['where']}) and {own}" if "where" in given else own}
+            given = _only(given, str(Mark(column, (level,), column.values == level)))
             found = replace(found, species=Choice(None))
 
         def document(forms: Forms) -> dict[str, Any]:
@@ -86,11 +119,15 @@ class Drafter:
         trial = try_draft(document(forms := Forms()), self._folder)
         if trial.error and not (plain := try_draft(document(Forms(plain=True)), self._folder)).error:
             trial, forms = plain, Forms(plain=True)
-        if trial.fitted and not several:
-            curved = document(forms._replace(survival=Choice(CURVE)))
-            forms = forms._replace(survival=choose_survival_form(trial.fitted, curved, self._folder, choices))
-            trial = try_draft(curved, self._folder, trial.fitted) if forms.survival.value == CURVE else trial
         return trial, forms
+
+    def _with_survival_form(
+        self, trial: Trial, found: Findings, given: Mapping[str, Any], forms: Forms, choices: Choices
+    ) -> tuple[Trial, Forms]:
+        assert trial.fitted is not None
+        curved = self._model(found, given, forms._replace(survival=Choice(CURVE))).document
+        forms = forms._replace(survival=choose_survival_form(trial.fitted, curved, self._folder, choices))
+        return try_draft(curved, self._folder, trial.fitted) if forms.survival.value == CURVE else trial, forms
 
     def _start(self, layout: Layout, stops: Sequence[Question]) -> ModelText:
         model = ModelText()
@@ -104,16 +141,25 @@ class Drafter:
     def _model(
         self, found: Findings, given: Mapping[str, Any], forms: Forms, questions: Sequence[Question] = ()
     ) -> ModelText:
+        return self._written(found, given, forms, questions)[0]
+
+    def _written(
+        self, found: Findings, given: Mapping[str, Any], forms: Forms, questions: Sequence[Question] = ()
+    ) -> tuple[ModelText, TableWriter]:
         model = self._start(found.layout, [question for question in questions if not question.in_place])
         if found.species.value:
             model[""].guess(
-                f"'{found.species.value}' tells species apart: {found.species.reason or 'see above'}",
+                f"'{found.species.value}' tells species or populations apart: {found.species.reason or 'see above'}",
                 each=found.species.value,
             )
         table = TableWriter(found, model, given)
         LifeCycleWriter(found, model, table, forms).write()
         table.finish()
-        return model
+        return model, table
+
+
+def _only(given: Mapping[str, Any], test: str) -> dict[str, Any]:
+    return {**given, "where": f"({given['where']}) and {test}" if "where" in given else test}
 
 
 def model_name(file: str | Sequence[str]) -> str:

@@ -57,7 +57,19 @@ def find_species(layout: Layout, size: Size, survived: Array, choices: Choices) 
     options.append(Candidate(NONE, "they are one population, as in its plots, and are pooled"))
     # Sites can differ in their rates as much as species do.
     sure = not found or bool(species_columns({found[0].column: columns[found[0].column]}, individuals))
-    chosen = choices.choose(
-        Question("each", "Does a column tell species or populations apart?", options, in_place=False), sure=sure
-    )
+    text = "Does a column tell species or populations apart?"
+    chosen = choices.choose(Question("each", text, options, in_place=False, others=list(columns)), sure=sure)
     return chosen._replace(value=None if chosen.value == NONE else chosen.value)
+
+
+def differing_groups(layout: Layout, size: Size, survived: Array) -> list[Column]:
+    """Columns of a few levels for life, such as treatments, among which survival or growth differs."""
+    histories, found = layout.histories, []
+    for column in layout.columns.values() if histories else ():
+        assert histories is not None
+        few = 1 < len(column.levels) < FEWEST_LEVELS and column.known[size.known].all()
+        if few and histories.is_constant(column) and (histories.next(column.labels + 0.0) >= 0).any():
+            marks_fate = any(len(np.unique(survived[x.rows & ~np.isnan(survived)])) < 2 for x in column.marks)
+            rates = () if marks_fate else (survived, size.next_values)
+            found += [column] * any(group_effect(column.labels, x, size.values) > 0 for x in rates)
+    return found

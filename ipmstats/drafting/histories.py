@@ -34,7 +34,8 @@ class Histories:
     @classmethod
     def of(cls, time: Time, parts: Sequence[Column]) -> Histories:
         """Where the calendar joins few of an individual's rows up, censuses are told from its visits."""
-        individual = group_codes([part.labels for part in parts])
+        nameless = parts[-1].labels < 0
+        individual = group_codes([*(part.labels for part in parts), np.where(nameless, np.arange(len(nameless)), -1)])
         found = cls(time, tuple(parts), individual, time.census)
         revisits = len(individual) - individual.max() - 1
         if time.when is None or found.links >= _POORLY_LINKED * revisits:
@@ -106,12 +107,18 @@ def steps_vary(steps: Array, census: Array | None = None) -> bool:
     return bool(known.any() and np.isclose(steps[known], usual).mean() < _NEARLY_ALL)
 
 
-def find_histories(columns: Mapping[str, Column], times: Sequence[Time], given: Sequence[str] = ()) -> list[Histories]:
-    """The best id for each column of time that has one, best first. ``given`` is the id, if the user has named it."""
+def find_histories(
+    columns: Mapping[str, Column], times: Sequence[Time], given: Sequence[str] = (), filled: float = _NEARLY_ALL
+) -> list[Histories]:
+    """The best id for each column of time that has one, best first. ``given`` is the id, if the user has named it.
+
+    ``filled`` is the share of rows that must have an id.
+    """
     labels = [
         column
         for column in columns.values()
-        if (column.labels >= 0).mean() > _NEARLY_ALL and 1 < column.labels.max() + 1 < len(column.labels)
+        if (column.labels >= 0).mean() > (_NEARLY_ALL if column.numeric and not column.whole else filled)
+        if 1 < column.labels.max() + 1 < len(column.labels)
     ]
     measurements = [column for column in columns.values() if column.measures]
     measurements = sorted(measurements, key=lambda x: (-x.hint("size"), -len(x.levels)))[:_MOST_MEASUREMENTS]

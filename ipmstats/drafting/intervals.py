@@ -23,6 +23,10 @@ class OwnIntervals(NamedTuple):
     intervals: Intervals
     keys: Mapping[str, Any]
 
+    def __str__(self) -> str:
+        least, most = (f"{x:.2g}" for x in (self.intervals.years.min(), self.intervals.years.max()))
+        return f"intervals are of {least} years" if least == most else f"intervals run from {least} to {most} years"
+
 
 def find_own_intervals(layout: Layout, spec: TableSpec) -> OwnIntervals | None:
     """None for a yearly census, even if it skipped a few years."""

@@ -11,7 +11,8 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.census.individuals import group_codes
 from ipmstats.census.sheet import Sheet
-from ipmstats.census.wide import wide_to_long
+from ipmstats.census.times import full_year
+from ipmstats.census.wide import matching_columns, wide_to_long
 from ipmstats.drafting import pairs as paired
 from ipmstats.drafting.choices import Candidate, Choice, Choices, Question
 from ipmstats.drafting.columns import Column, parse_columns
@@ -20,6 +21,8 @@ from ipmstats.drafting.histories import Histories, find_histories
 from ipmstats.drafting.times import Time, as_time, time_candidates
 from ipmstats.errors import DataError, listing, suggest
 from ipmstats.model.tables import TableSpec
+
+_FEWEST_TAGGED, _MANY_UNTAGGED = 0.4, 0.03  # Shares of the rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +92,13 @@ def find_layout(sheet: Sheet, spec: TableSpec, given: Mapping[str, object], choi
     if not found and len(series) < 4:
         found = find_histories(columns, [time for time in times if time not in evident], spec.id)
     if found:
-        return _with_histories(columns, _choose_time(found, columns, choices), wanted)
+        return _with_histories(columns, _choose_time(found, columns, choices), wanted, choices)
     time, pairs = next(iter(evident), None), _named_sizes(columns)
     if pairs or "size_next" in choices.answers:
         reason = f"the names pair {listing((f'{a} with {b}' for a, b in pairs.items()), 3)}"
         return _transitions(columns, time, spec, paired.named_pairs(columns), reason if pairs else "you chose")
+    if found := find_histories(columns, evident, filled=_FEWEST_TAGGED):
+        return _with_histories(columns, found[0], wanted, choices)
     if (len(series) < 3 or wanted) and (by_values := paired.pairs_by_values(columns)):
         now, after = by_values[0]
         for first, second in by_values:
@@ -153,7 +158,7 @@ def _choose_time(found: Sequence[Histories], columns: Mapping[str, Column], choi
     return next(each for each in found if each.time.column.name == chosen.value)
 
 
-def _with_histories(columns: Mapping[str, Column], histories: Histories, wanted: object) -> Layout:
+def _with_histories(columns: Mapping[str, Column], histories: Histories, wanted: object, choices: Choices) -> Layout:
     linked = paired.linked_pairs(columns, histories)
     earlier = [name for name in linked if paired.looks_back(columns[name], histories)]
     pairs = {a: b for a, b in linked.items() if a not in earlier}
@@ -171,7 +176,19 @@ def _with_histories(columns: Mapping[str, Column], histories: Histories, wanted:
         f"{' with '.join(repr(x.name) for x in histories.id)} recurs across the values of "
         f"'{histories.time.column.name}' and not within one, which joins {histories.links:,} rows to a next one"
     )
+    _ask_about_untagged(histories, choices)
     return replace(layout, kind=Choice("long", reason), others=[*earlier, *pairs.values()])
+
+
+def _ask_about_untagged(histories: Histories, choices: Choices) -> None:
+    tag = histories.id[-1]
+    if (blank := tag.labels < 0).mean() > _MANY_UNTAGGED:
+        text = (
+            f"Who are the {blank.sum():,} rows ({blank.mean():.0%}) with no '{tag.name}'? They cannot be followed. If "
+            "a blank means 'as above', or they were tagged later, fill in the ids and draft again."
+        )
+        omit = Candidate("omit", "leave them out. If they are seedlings, recruits count only from when they are tagged")
+        choices.choose(Question("untagged", text, [omit], in_place=False))
 
 
 def _transitions(
@@ -199,6 +216,10 @@ def _wide(sheet: Sheet, spec: TableSpec, columns: Mapping[str, Column], measures
     long = wide_to_long(sheet, replace(spec, layout="wide", time=name, measures=measures))
     own = parse_columns(long, spec)
     time = as_time(own[name], spec) or Time(own[name], own[name].values, False)
+    digits = [x for pattern in measures.values() for x in matching_columns(sheet, pattern, spec.place).values()]
+    # Two digits are a year, unless they go in steps that months would.
+    if time.when is None and {len(x) for x in digits} == {2} and (np.diff(time.times) % 3).any():
+        time = replace(time, when=time.values + full_year(int(time.times[0])) - time.times[0])
     histories = Histories(time, (), np.repeat(np.arange(len(sheet.rows)), len(time.times)), time.census)
     tags = spec.id or [column.name for column in _unique_tag({x: columns[x] for x in columns if x in own})]
     reason = f"the columns {listing(measures.values(), 3)} repeat for {len(time.times)} censuses"

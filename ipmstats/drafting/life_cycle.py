@@ -50,6 +50,9 @@ class LifeCycleWriter:
             self._intervals = 1
         self._dormancy = survival.dormancy is not None
         self._awake = self._dormancy and "not dormant"
+        self._spent, self._seedlings = survival.spent is not None, found.recruits.unmeasured
+        sizeless = {"asleep": self._dormancy, "in_flower": self._spent, "seedling": self._seedlings}
+        self._stages = [name for name, present in sizeless.items() if present]
         self._sizes = np.where(survival.active, found.size.values, np.nan)
 
     def write(self) -> None:
@@ -80,8 +83,8 @@ class LifeCycleWriter:
     def _states_and_years(self) -> None:
         self._model["states"].comment("The package chooses the mesh. To fix it, add lower, upper and points.")
         self._model["states"].put(size={"type": "continuous"})
-        if self._dormancy:
-            self._model["stages"].lines += [("active", ["size"]), ("asleep", [])]
+        if self._stages:
+            self._model["stages"].lines += [("active", ["size"]), *((name, []) for name in self._stages)]
         if self._yearly and (time := self._found.layout.time):
             environment = self._model["environment"]
             reason = f"rates differ among the {self._intervals} intervals of the census, which recur at random"
@@ -116,7 +119,7 @@ class LifeCycleWriter:
         found, model, reproduction = self._found, self._model, self._found.reproduction
         model["rates.survival"].comment("'ipmstats compare' tests each rate against its candidates.")
         # Those that die of flowering may be recorded as having lived to do so.
-        spared = reproduction.fatal and not reproduction.of_survivors and f"{self._flowered} == 0"
+        spared = reproduction.fatal and not (reproduction.of_survivors or self._spent) and f"{self._flowered} == 0"
         followed = None
         if found.layout.transitions and (found.size.known & np.isnan(found.survival.survived)).any():
             unknown = np.setdiff1d(
@@ -151,10 +154,16 @@ class LifeCycleWriter:
         model["rates.growth"].put(candidates=[{"sigma": "~ 1" if uneven else "~ size"}, {"family": "student_t"}])
         if self._dormancy:
             self._dormant_rates()
+        if self._spent and (histories := found.layout.histories):
+            model["rates.flowering"].guess("those in flower have no size, so flowering depends on that a census before")
+            flowers = np.where(found.survival.survived == 1, histories.next(reproduction.flowered), np.nan)
+            where = _all(self._awake, f"{self._survived} == 1")
+            self._regression("flowering", f"{self._flowered}_next", flowers, family="bernoulli", where=where)
 
     def _dormant_rates(self) -> None:
         model, lived = self._model, f"{self._survived} == 1"
-        model["rates.sleeping"].put(formula="dormant_next ~ size", family="bernoulli", where=f"not dormant and {lived}")
+        where = _all("not dormant", lived, self._spent and f"not {self._flowered}_next")
+        model["rates.sleeping"].put(formula="dormant_next ~ size", family="bernoulli", where=where)
         survival = model["rates.sleeper_survival"]
         survival.comment(
             "If dormancy is known only of those that came back, this is 1, and deaths below ground count against "
@@ -172,10 +181,16 @@ class LifeCycleWriter:
         yearly = self._yearly and self._differs_by_year(np.where(recruits.rows, recruits.sizes, np.nan))
         if yearly:
             model["rates.recruit_size"].guess("this differs among years by more than chance")
-        response = "size_next" if recruits.by_next_size else "size"
+        response = "size_next" if recruits.by_next_size or self._seedlings else "size"
+        if self._seedlings:
+            section = model["rates.seedling_survival"]
+            section.guess("recruits are not measured until their second census, so they have a stage with no size")
+            section.put(estimate=f"mean({self._survived})", where=recruit)
         model["rates.recruit_size"].put(
             formula=f"{response} ~ 1{self._yearly * bool(yearly)}", family="normal", where=recruit
         )
+        if self._spent:
+            return self._births_of_the_spent(recruit)
         recorded = _all(self._awake, reproduction.counted, reproduction.of_survivors and f"{self._survived} == 1")
         factors = ["survival"] * reproduction.of_survivors
         if self._flowered:
@@ -197,6 +212,16 @@ class LifeCycleWriter:
         else:
             self._establishment(recruit, "notna(size)", "individual, as no column records reproduction")
         return " * ".join([*factors, "establishment"])
+
+    def _births_of_the_spent(self, recruit: str) -> str:
+        if not self._output:
+            self._establishment(recruit, str(self._flowered), "individual in flower")
+            return "establishment"
+        self._model["rates.fecundity"].put(estimate=f"mean({self._output})", where=self._flowered)
+        # 0 / 0 is missing, so the mean is of those in flower that were counted.
+        total = f"sum({self._flowered}) * mean({self._output} / {self._flowered})"
+        self._establishment(recruit, "", "unit of that output", total)
+        return "fecundity * establishment"
 
     def _fecundity(self, response: str, where: str) -> None:
         reproduction, section = self._found.reproduction, self._model["rates.fecundity"]
@@ -220,7 +245,7 @@ class LifeCycleWriter:
         self._regression("fecundity", response, amounts, family=families[0], where=where)
         section.put(candidates=[{"family": families[1]}])
 
-    def _establishment(self, recruit: str, expected: str, unit: str) -> None:
+    def _establishment(self, recruit: str, expected: str, unit: str, total: str | None = None) -> None:
         found, layout, survival = self._found, self._found.layout, self._found.survival
         recruits, output = map(self._table.unused, ("recruits", "output"))
         totals = self._model["data.totals"]
@@ -235,9 +260,15 @@ class LifeCycleWriter:
             )
             first = f"{self._time} == {layout.time.times[0]:g}" if layout.time else "0"
             expected = f"({expected}) / where({first} or {recruit}, 1, {survival.visited:.3f})"
-        total = f"sum({expected})"
-        if share(~found.size.known, survival.active) > _MANY_UNMEASURED:
-            total = f"sum({self._awake or 1}) * mean({expected})"
+        sizeless = found.recruits.rows & self._seedlings
+        if (
+            total is None
+            and not self._spent
+            and share(~found.size.known, survival.active & ~sizeless) > _MANY_UNMEASURED
+        ):
+            present = _all(self._awake, self._seedlings and f"not fillna({recruit}, 0)")
+            total = f"sum({present or 1}) * mean({expected})"
+        total = total or f"sum({expected})"
         by = survival.plot and survival.plot.name
         totals.put(**{"from": TABLE}, by=by, columns={recruits: f"sum({recruit})", output: total})
         # Recruits that have a size now came from last year's output; those with only a next size, from this year's.
@@ -259,7 +290,7 @@ class LifeCycleWriter:
         stay = model["paths.stay"]
         if reproduction.fatal:
             stay.guess("reproduction is fatal, since none of those that reproduced was measured again")
-        lives = "survival" + " * (1 - flowering)" * (reproduction.fatal and births is not None)
+        lives = "survival" + " * (1 - flowering)" * (reproduction.fatal and (births is not None or self._spent))
         if self._dormancy:
             self._path(stay, "survival", f"{lives} * (1 - sleeping)", "growth")
             self._path(model["paths.sleep"], "survival", f"{lives} * sleeping", None, ("active", "asleep"))
@@ -267,18 +298,25 @@ class LifeCycleWriter:
             self._path(model["paths.wake"], "survival", "sleeper_survival * waking", "woken_size", ("asleep", "active"))
         else:
             self._path(stay, "survival", lives, "growth")
+        if self._spent:
+            self._path(model["paths.flower"], "survival", "survival * flowering", None, ("active", "in_flower"))
+        if self._seedlings:
+            self._path(
+                model["paths.establish"], "survival", "seedling_survival", "recruit_size", ("seedling", "active")
+            )
         if births:
             model["paths.recruit"].guess(
                 "only survivors reproduce, since reproduction is blank for all that died"
                 if reproduction.of_survivors
                 else "offspring are counted at the next census, whether or not the parent survives"
             )
-            self._path(model["paths.recruit"], "birth", births, "recruit_size")
+            stages = ("in_flower" if self._spent else "active", "seedling" if self._seedlings else "active")
+            self._path(model["paths.recruit"], "birth", births, None if self._seedlings else "recruit_size", stages)
 
     def _path(
         self, section: Section, kind: str, rate: str, size: str | None, stages: Iterable[str] = ("active", "active")
     ) -> None:
-        ends = dict(zip(("from", "to"), stages, strict=True)) if self._dormancy else {}
+        ends = dict(zip(("from", "to"), stages, strict=True)) if self._stages else {}
         section.put(kind=kind, **ends, rate=rate, next=size and {"size": size})
 
 

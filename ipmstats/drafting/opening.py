@@ -17,7 +17,7 @@ from ipmstats.model.tables import FileFormat, parse_table
 
 READING_KEYS = (
     "file", "sheet", "header", "separator", "decimal", "encoding", "missing", "recode", "text", "dates", "year_starts",
-    "period",
+    "period", "rename",
 )  # fmt: skip
 _COMMON_NAMES = ("id", "tag", "plant", "plot", "year", "date", "census", "size", "height", "surv", "status")
 _OTHER_CODE_PAGES = ("cp932", "gb18030", "cp1250", "mac-roman")

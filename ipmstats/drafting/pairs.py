@@ -8,7 +8,7 @@ from itertools import pairwise, permutations
 
 import numpy as np
 
-from ipmstats.census.names import moment
+from ipmstats.census.names import moment, without_month
 from ipmstats.census.wide import census_numbers
 from ipmstats.drafting.columns import Column
 from ipmstats.drafting.evidence import correlation, share
@@ -123,7 +123,7 @@ def yearly_columns(columns: Mapping[str, Column], repeated: Collection[str]) -> 
     for pattern, members in series.items() if censuses else ():
         numbers = {number % 100 for number in census_numbers(members).values()}
         if len(numbers & censuses) > 0.6 * len(numbers) and (len(numbers) > 1 or len(censuses) == 2):
-            name = re.sub(r"[\W_]+", "_", pattern.replace(TIME_MARK, "_")).strip("_") or "size"
+            name = re.sub(r"[\W_]+", "_", without_month(pattern).replace(TIME_MARK, "_")).strip("_") or "size"
             while name.casefold() in (x.casefold() for x in (*columns, *measures)):
                 name += "_"
             measures[name] = pattern

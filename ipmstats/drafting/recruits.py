@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from ipmstats.arrays import Array
 from ipmstats.drafting.choices import NONE, Candidate, Choice, Choices, Question
-from ipmstats.drafting.columns import Column, Mark, evaluate, united
+from ipmstats.drafting.columns import Column, Mark, as_expression, evaluate, united
 from ipmstats.drafting.evidence import correlation, ranks, share
 from ipmstats.drafting.layout import Layout
 from ipmstats.drafting.size import Size
@@ -34,6 +34,11 @@ class Recruits:
     by_next_size: bool
     sizes: Array
     adults: int
+
+    @property
+    def unmeasured(self) -> bool:
+        """Whether they are first measured a census after they are found."""
+        return share(np.isnan(self.sizes), self.rows) > _NEARLY_ALL
 
 
 class _Newcomers(NamedTuple):
@@ -60,7 +65,8 @@ def find_recruits(layout: Layout, size: Size, survival: Survival, choices: Choic
     elif not sure:
         options.append(Candidate(NONE, "the census has no recruits, so the model is of survival and growth alone"))
     text = "Which test picks out the new recruits, such as age == 1?"
-    test = choices.choose(Question("recruit", text, options, in_place=len(options) > 1), sure=sure)
+    test = choices.choose(Question("recruit", text, options, in_place=len(options) > 1, others=None), sure=sure)
+    test = test._replace(value=as_expression(test.value, layout.columns) if test.value != NONE else NONE)
     if test.value == NONE:
         return Recruits(test, np.zeros(layout.size, dtype=bool), False, size.values, 0)
     values = {"size": size.values, "size_next": size.next_values} | (
@@ -120,6 +126,8 @@ def _as_test(mark: Mark, rows: Array, census: Array) -> str:
 def _among(
     new: _Newcomers, columns: Sequence[Column], survival: Survival, layout: Layout
 ) -> tuple[list[Candidate], bool]:
+    if share(np.isnan(new.sizes), new.rows) > _NEARLY_ALL:
+        return [Candidate(new.test, f"{new.evidence}, and they are not measured until the next")], True
     order = ranks(np.where(new.among, new.sizes, np.nan))
     marks = [
         mark
@@ -179,12 +187,20 @@ def _largest_recruit(sizes: Array, residents: Array) -> float | None:
     return float(max(beyond.min(), mean + 3 * sd)) if mixed else None
 
 
+def _is_an_amount(mark: Mark) -> bool:
+    """A small output is commonest in the small. Of ages or numbered stages, only the least can be of recruits."""
+    column = mark.column
+    graded = column.numeric and len(column.levels) > 2 and tuple(mark.levels) != (column.levels[0],)
+    return graded or bool(column.hint("output") or column.hint("flowering"))
+
+
 def _marked_by_name_or_size(columns: Sequence[Column], size: Size, survival: Survival) -> tuple[list[Candidate], bool]:
     """With no first records to go by, a mark of the small is only a candidate unless its name agrees."""
     order, taken = ranks(size.values), {mark.column.name for mark in survival.marks}
     marks = [
         mark
         for mark in _marks([column for column in columns if column.name not in taken])
+        if mark.says("recruit") or not _is_an_amount(mark)
         if _FEWEST <= (mark.rows & size.known).sum() < 0.7 * size.known.sum()
         if np.nanmean(order[mark.rows]) < (0.5 if mark.says("recruit") else 0.3)
     ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ipmstats.arrays import Array, level_label
 from ipmstats.drafting.choices import NONE, Candidate, Choice, Choices, Question
-from ipmstats.drafting.columns import Column, Mark, evaluate
+from ipmstats.drafting.columns import Column, Mark, as_expression, evaluate
 from ipmstats.drafting.evidence import correlation, ranks, share, within
 from ipmstats.drafting.histories import steps_vary
 from ipmstats.drafting.layout import Layout
@@ -20,6 +20,7 @@ from ipmstats.drafting.survival import Survival
 
 _FEWEST, _FEWEST_FOR_FATAL = 5, 10
 _NEARLY_ALL = 0.95
+_TELLS_GROWTH = 0.8
 _MANY_BLANK, _MANY_ZEROS = 0.1, 0.2
 
 
@@ -44,11 +45,14 @@ def find_reproduction(
 ) -> Reproduction:
     rows, order = survival.active & size.known, ranks(np.where(survival.active, size.values, np.nan))
     columns = _free_columns(layout, size, survival)
+    if survival.spent:
+        return _of_the_spent(survival.spent, columns, rows, layout, size, choices)
     marks = [mark for mark in _marks(columns, rows) if _marks_breeders(mark, rows, order, survival, recruits, layout)]
+    marks = [mark for mark in marks if mark.says("flowering") or not _tells_growth(mark, size, layout)]
     outputs = [column for column in columns if _is_output(column, rows, order, size, layout)]
-    output = _choose_output(outputs, marks, rows, choices)
+    output = _choose_output(outputs, marks, rows, order, layout, choices)
     amounts = _values(output, "output", layout, size)
-    flowering = _choose_flowering(marks, output, amounts, rows, choices)
+    flowering = _choose_flowering(marks, output, amounts, rows, layout, choices)
     flowered = _values(flowering, "flowering", layout, size)
     recorded = ~np.isnan(flowered if flowering.value else amounts)
     lived, died = rows & (survival.survived == 1), rows & (survival.survived == 0)
@@ -79,6 +83,25 @@ def find_reproduction(
     return Reproduction(flowering, output, flowered, amounts, counted, bool(of_survivors), fatal)
 
 
+def _of_the_spent(
+    mark: Mark, columns: Sequence[Column], measured: Array, layout: Layout, size: Size, choices: Choices
+) -> Reproduction:
+    """Those that flower have no size, so their output is a count that they alone have."""
+    outputs = [
+        x for x in columns if x.measures and share(x.values > 0, mark.rows) > 0.5 > share(x.values > 0, measured)
+    ]
+    output = _choose_output(outputs, [mark], mark.rows, None, layout, choices)
+    flowering = Choice(mark.definite(np.ones(layout.size, dtype=bool)), "they have no size, and are not seen again")
+    return Reproduction(flowering, output, mark.rows + 0.0, _values(output, "output", layout, size), None, False, True)
+
+
+def _tells_growth(mark: Mark, size: Size, layout: Layout) -> bool:
+    """Whether it says who grew or who shrank. The large shrink more often."""
+    steps, marked = size.next_values - size.values, [np.where(mark.column.known, mark.rows, np.nan)]
+    marked += [layout.histories.next(marked[0])] if layout.histories else []
+    return any(abs(correlation(x, np.sign(steps)).r) > _TELLS_GROWTH for x in marked)
+
+
 def _values(choice: Choice, key: str, layout: Layout, size: Size) -> Array:
     if choice.value is None:
         return np.full(layout.size, np.nan)
@@ -95,7 +118,7 @@ def _censuses_counted(layout: Layout, recorded: Array, rows: Array) -> str | Non
 def _free_columns(layout: Layout, size: Size, survival: Survival) -> list[Column]:
     taken = {column.name for column in (*size.sources, *size.next_sources)} | set(layout.pairs.values())
     fates = {mark.column.name for mark in survival.marks if len(mark.column.levels) <= 2}
-    return [column for column in layout.changing if column.name not in taken | fates]
+    return [x for x in layout.changing if x.name not in taken | fates and (x.hint("output") or not x.hint("damage"))]
 
 
 def _marks(columns: Sequence[Column], rows: Array) -> Iterator[Mark]:
@@ -152,7 +175,9 @@ def _is_output(column: Column, rows: Array, order: Array, size: Size, layout: La
     return none.positive and none.r > 0.15 and by_size.r > 0.15 and not copy and not correlation(own, order).negative
 
 
-def _choose_output(outputs: Sequence[Column], marks: Sequence[Mark], rows: Array, choices: Choices) -> Choice:
+def _choose_output(
+    outputs: Sequence[Column], marks: Sequence[Mark], rows: Array, order: Array | None, layout: Layout, choices: Choices
+) -> Choice:
     def worth(column: Column) -> tuple[int, bool, bool, float]:
         """By name; then one within a mark of flowering; a count before a length; and seeds before flowers."""
         positive = rows & (column.values > 0)
@@ -163,7 +188,7 @@ def _choose_output(outputs: Sequence[Column], marks: Sequence[Mark], rows: Array
     def evidence(column: Column) -> str:
         some = share(column.values > 0, rows)
         name = "; its name suggests output" * bool(column.hint("output"))
-        return f"it is above 0 in {some:.0%} of records, mostly of large individuals{name}"
+        return f"it is above 0 in {some:.0%} of {'those that flowered' if order is None else 'records, mostly of large individuals'}{name}"
 
     ordered = sorted(outputs, key=worth, reverse=True)
     options = [*(Candidate(str(x), evidence(x)) for x in ordered[:4]), Candidate(NONE, "no column counts it")]
@@ -173,13 +198,23 @@ def _choose_output(outputs: Sequence[Column], marks: Sequence[Mark], rows: Array
         max(share(a.values > 0, b.values > 0), share(b.values > 0, a.values > 0)) > _NEARLY_ALL
         for a, b in combinations(rivals, 2)
     )
-    chosen = choices.choose(
-        Question("output", "Which column counts reproductive output?", options, in_place=False), sure=sure
-    )
-    return chosen._replace(value=None if chosen.value == NONE else chosen.value)
+    # Damage is commoner in the large too. Output has a name, or a mark of flowering, or is greater in the larger.
+    if ordered and order is not None and not any(worth(best := ordered[0])[:2]):
+        if not correlation(np.where(best.values > 0, best.ranks, np.nan), order).positive:
+            options, sure = [options[-1], *options[:-1]], False
+    return _choose("output", "Which column counts reproductive output?", options, layout, choices, sure=sure)
 
 
-def _choose_flowering(marks: Sequence[Mark], output: Choice, amounts: Array, rows: Array, choices: Choices) -> Choice:
+def _choose(
+    key: str, text: str, options: Sequence[Candidate], layout: Layout, choices: Choices, *, sure: bool
+) -> Choice:
+    chosen = choices.choose(Question(key, text, options, in_place=False, others=None), sure=sure)
+    return chosen._replace(value=None if chosen.value == NONE else as_expression(chosen.value, layout.columns))
+
+
+def _choose_flowering(
+    marks: Sequence[Mark], output: Choice, amounts: Array, rows: Array, layout: Layout, choices: Choices
+) -> Choice:
     def candidate(mark: Mark) -> Candidate:
         column = mark.column
         if len(column.levels) == 1:
@@ -194,7 +229,4 @@ def _choose_flowering(marks: Sequence[Mark], output: Choice, amounts: Array, row
     ordered = sorted(marks, key=lambda x: (not x.says("flowering"), (x.rows & rows).sum()))
     options = [*map(candidate, ordered[:4]), Candidate(NONE, "no column marks them")]
     sure = len(ordered) < 2 or bool(output.value) or ordered[0].says("flowering")
-    chosen = choices.choose(
-        Question("flowering", "Which test marks those that reproduced?", options, in_place=False), sure=sure
-    )
-    return chosen._replace(value=None if chosen.value == NONE else chosen.value)
+    return _choose("flowering", "Which test marks those that reproduced?", options, layout, choices, sure=sure)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ipmstats.arrays import Array
 from ipmstats.drafting.choices import Candidate, Choice, Choices, Question
-from ipmstats.drafting.columns import Column, evaluate
+from ipmstats.drafting.columns import Column, as_expression, evaluate
 from ipmstats.drafting.evidence import correlation, ranks, within
 from ipmstats.drafting.histories import LEAST_PERSISTENCE, steps_vary
 from ipmstats.drafting.layout import Layout
@@ -62,8 +62,10 @@ class _Measurement:
 def find_size(layout: Layout, choices: Choices) -> Size | None:
     leading = _leading(layout, _measurements(layout))
     options = list(leading)
-    if len(leading) > 1 and all(np.nanmin(x.now) > 0 for x in leading[:2]) and _correlation(*leading[:2]) > _RELATED:
-        options = sorted([leading[0].times(leading[1]), *leading], key=lambda x: -x.persistence)
+    if len(leading) > 1 and all(np.nanmin(x.now) > 0 for x in leading[:2]):
+        product = leading[0].times(leading[1])
+        if _correlation(*leading[:2]) > _RELATED or product.persistence > max(x.persistence for x in leading[:2]):
+            options = sorted([product, *leading], key=lambda x: -x.persistence)
     candidates = [_candidate(layout, option) for option in options]
     text = "Which measurement is size?"
     text += " Several say something of their own about next year's." if leading else " None persists from year to year."
@@ -76,7 +78,7 @@ def find_size(layout: Layout, choices: Choices) -> Size | None:
     now = choices.choose(Question("size", text, candidates), sure=sure)
     if now.value is None:
         return None
-    now = now._replace(value=_expression(now.value, layout))
+    now = now._replace(value=as_expression(now.value, layout.columns))
     sources, values = _evaluated(now.value, "size", layout)
     if not layout.transitions:
         assert layout.histories is not None
@@ -89,14 +91,9 @@ def find_size(layout: Layout, choices: Choices) -> Size | None:
         )
         if after.value is None:
             return None
-        after = after._replace(value=_expression(after.value, layout))
+        after = after._replace(value=as_expression(after.value, layout.columns))
     next_sources, next_values = _evaluated(after.value, "size_next", layout)
     return Size(now, after, sources, next_sources, values, next_values)
-
-
-def _expression(answer: object, layout: Layout) -> str:
-    """A column's bare name needs no backticks in an answer."""
-    return str(layout.columns.get(str(answer), answer))
 
 
 def _evaluated(text: str, key: str, layout: Layout) -> tuple[list[Column], Array]:

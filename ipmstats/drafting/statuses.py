@@ -16,26 +16,39 @@ from ipmstats.drafting.layout import Layout
 from ipmstats.drafting.size import Size
 from ipmstats.errors import listing
 
-DEAD, DORMANT, UNSEEN = "dead", "dormant", "missed"
+DEAD, DORMANT, UNSEEN, ALIVE, FLOWERED = "dead", "dormant", "missed", "alive", "flowered"
+_CONSEQUENCES = {
+    UNSEEN: "it was not found, and its fate is left to later censuses",
+    ALIVE: "it was alive, and was not measured",
+    DEAD: "it had died",
+    DORMANT: "it was alive below ground, which gets a stage of its own",
+    FLOWERED: "it flowered, was not measured, and then died",
+}
 # Shares of those with a code that are measured again. Some deaths are recorded by mistake.
 _SLIPS, _TOO_MANY_FOR_SLIPS = 0.04, 0.25
 MATTERS = 0.03  # The share of all records above which it matters what a code means.
 _FEWEST = 10
+_CHANCE = 0.001
 
 
 @dataclass
 class Statuses:
-    """meanings: the marks of the dead, the dormant and those that were missed. reasons: the evidence for each meaning.
+    """meanings: the marks of those that have no size, by what they mean. reasons: the evidence for each meaning.
     foretelling: marks that say of a measured individual that it will be dead at the next census.
     """
 
-    meanings: dict[str, list[Mark]] = field(default_factory=lambda: {DEAD: [], DORMANT: [], UNSEEN: []})
-    reasons: dict[str, list[str]] = field(default_factory=lambda: {DEAD: [], DORMANT: [], UNSEEN: []})
+    meanings: dict[str, list[Mark]] = field(default_factory=lambda: {x: [] for x in _CONSEQUENCES})
+    reasons: dict[str, list[str]] = field(default_factory=lambda: {x: [] for x in _CONSEQUENCES})
     foretelling: list[Mark] = field(default_factory=list)
 
     @property
     def marks(self) -> list[Mark]:
         return [mark for marks in self.meanings.values() for mark in marks]
+
+    @property
+    def living(self) -> list[Mark]:
+        """The marks of those that were seen alive, and not measured."""
+        return [*self.meanings[ALIVE], *self.meanings[FLOWERED]]
 
     def add(self, meaning: str, mark: Mark, reason: str) -> None:
         self.meanings[meaning].append(mark)
@@ -70,38 +83,110 @@ def find_statuses(layout: Layout, size: Size, choices: Choices) -> Statuses:
     found = Statuses()
     _add_deaths_with_sizes(found, marks, histories, size)
     measured = size.known & ~rows_of(found.marks, layout.size)
-    first, last = histories.span(measured)
-    onset = histories.after(measured) & ~measured
-    judged = onset & (histories.census < histories.census.max())
-    for mark in _marks_of_the_unmeasured(marks, measured, histories.census >= first, onset, found.marks):
-        cases, named = int((mark.rows & judged).sum()), named_meaning(mark)
-        back = share(last > histories.census, mark.rows & judged)
-        evidence = f"those with {in_words(mark)} have no size, and {back:.0%} of {cases:,} are measured again"
-        deaths, onsets = (rows_of(found.meanings[DEAD], layout.size) & onset).sum(), (mark.rows & onset).sum()
-        if named in (DORMANT, UNSEEN):
-            meaning = named
-        elif back <= (_TOO_MANY_FOR_SLIPS if named else _SLIPS):
-            if named or not deaths or not onsets:
-                meaning = DEAD
-            else:
-                meaning = _ask(mark, evidence, [UNSEEN, DEAD], choices, sure=onsets < 0.1 * deaths)
-        else:
-            sure = (mark.rows & (last > histories.census)).sum() < MATTERS * measured.sum()
-            meaning = _ask(mark, evidence, [UNSEEN, DORMANT], choices, sure=sure)
-        found.add(meaning, mark, evidence)
+    _StatusReader(found, layout, histories, measured, marks, choices).read()
     return found
 
 
-def _ask(mark: Mark, evidence: str, meanings: Sequence[str], choices: Choices, *, sure: bool) -> str:
-    consequences = {
-        UNSEEN: "it was not found or not measured, and its fate is left to later censuses",
-        DEAD: "it had died",
-        DORMANT: "it was alive below ground, which gets a stage of its own",
-    }
-    key = f"{mark.column.name}:{level_label(mark.levels[0])}"
+class _StatusReader:
+    """Gives a meaning to each mark of the rows that have no size."""
+
+    def __init__(
+        self,
+        found: Statuses,
+        layout: Layout,
+        histories: Histories,
+        measured: Array,
+        marks: Sequence[Mark],
+        choices: Choices,
+    ) -> None:
+        self._found, self._layout, self._histories, self._choices = found, layout, histories, choices
+        self._measured, self._marks = measured, marks
+        (first, last), census = histories.span(measured), histories.census
+        self._tagged, self._returns, self._early = census >= first, last > census, census < census.max()
+        self._onset = histories.after(measured) & ~measured
+        self._usual_return = share(self._returns, measured & self._early)
+        self._unmeasured = [x for x in marks if x.rows.any() and share(measured, x.rows) < 0.1]
+        recorded = rows_of(self._unmeasured, layout.size) if layout.measures else np.ones(layout.size, dtype=bool)
+        ends = measured & ~self._returns & self._early
+        self._dead_have_no_record = share(histories.next(recorded + 0.0) != 1, ends) > 0.5
+        self._by_column: dict[str, str] = {}
+
+    def read(self) -> None:
+        found, answers = self._found, self._choices.answers
+        marks = list(_marks_of_the_unmeasured(self._marks, self._measured, self._tagged, self._onset, found.marks))
+        for mark in (*marks, *(x for x in self._unmeasured if x.key in answers and x not in marks)):
+            judged = mark.rows & self._onset & self._early
+            back = share(self._returns, judged)
+            evidence = (
+                f"those with {in_words(mark)} have no size, and {back:.0%} of {judged.sum():,} are measured again"
+            )
+            meanings, sure = self._meanings(mark, back, int(judged.sum()))
+            meaning = ask_meaning(mark, evidence, meanings, self._choices, sure=sure)
+            if not named_meaning(mark) and meaning in (ALIVE, UNSEEN):
+                self._by_column.setdefault(mark.column.name, meaning)
+            found.add(meaning, mark, evidence)
+        self._read_newcomers()
+        # A code that also fills the censuses before an individual appears says only that nothing was there.
+        if len(dead := found.meanings[DEAD]) == 1 and dead[0].key not in answers:
+            prior = ~self._tagged & self._returns
+            if prior.sum() >= _FEWEST and share(dead[0].rows, prior) > 0.5:
+                found.add(UNSEEN, dead.pop(), found.reasons[DEAD].pop())
+
+    def _meanings(self, mark: Mark, back: float, cases: int) -> tuple[list[str], bool]:
+        """The likeliest first, and whether it is sure."""
+        named, onsets = named_meaning(mark), (mark.rows & self._onset).sum()
+        if named in (DORMANT, UNSEEN):
+            return [named], True
+        if back <= (_TOO_MANY_FOR_SLIPS if named else _SLIPS):
+            deaths = (rows_of(self._found.meanings[DEAD], self._layout.size) & self._onset).sum()
+            if not named and cases >= _FEWEST and (mark.says("flowering") or self._has_output(mark)):
+                return [FLOWERED, DEAD, UNSEEN], mark.says("flowering")
+            # Of a few living individuals, none may happen to be measured again.
+            by_chance = self._dead_have_no_record and (1 - self._usual_return) ** cases > _CHANCE
+            if named or (not by_chance and (not deaths or not onsets)):
+                return [DEAD], True
+            if not by_chance:
+                return [UNSEEN, DEAD], bool(onsets < 0.1 * deaths)
+        if mark.column.name in self._by_column and not mark.coded:
+            like = self._by_column[mark.column.name]
+            if like == ALIVE or (mark.rows & self._returns).sum() < MATTERS * self._measured.sum():
+                return [like], True
+        rare = bool((mark.rows & self._returns).sum() < MATTERS * self._measured.sum())
+        if isinstance(mark.levels[0], str) and mark.says("alive"):
+            return [ALIVE], True
+        if any(x.says("alive") and share(x.rows, mark.rows & self._tagged) > 0.95 for x in self._marks):
+            return [ALIVE, DORMANT], rare
+        # Had some of them been dead, fewer would return than of those that were measured.
+        usual = self._usual_return
+        as_living = back >= usual - 3 * np.sqrt(usual * (1 - usual) / max(cases, 1))
+        if self._dead_have_no_record and as_living:
+            return [ALIVE, UNSEEN, DORMANT], rare
+        return [UNSEEN, DORMANT, ALIVE], rare
+
+    def _has_output(self, mark: Mark) -> bool:
+        """Whether some count is above 0 in these rows, and in hardly any of those that were measured."""
+        counts = (x.values > 0 for x in self._layout.changing if x.measures and x is not mark.column)
+        return any(share(x, mark.rows) > 0.8 and share(x, self._measured) < 0.02 for x in counts)
+
+    def _read_newcomers(self) -> None:
+        """Seedlings may be tagged a census before they are measured. Unlike those yet to appear, some never are."""
+        histories, found = self._histories, self._found
+        for mark in self._unmeasured:
+            rows = mark.rows & ~self._tagged & self._early
+            if rows.sum() < _FEWEST or share(rows_of(found.marks, len(rows)), mark.rows) > 0.5:
+                continue
+            back, again = share(self._returns, rows), share(histories.next(mark.rows + 0.0) == 1, rows)
+            if mark.says("recruit") or (_SLIPS < back < 1 - _SLIPS and again < _SLIPS):
+                evidence = f"those with {in_words(mark)} are yet to be measured, and {back:.0%} of them later are"
+                meaning = ask_meaning(mark, evidence, [ALIVE, UNSEEN], self._choices, sure=mark.says("recruit"))
+                found.add(meaning, mark, evidence)
+
+
+def ask_meaning(mark: Mark, evidence: str, meanings: Sequence[str], choices: Choices, *, sure: bool) -> str:
     text = f"What does {in_words(mark)} mean? {evidence[0].upper()}{evidence[1:]}."
-    question = Question(key, text, [Candidate(x, consequences[x]) for x in meanings], in_place=False)
-    return str(choices.choose(question, sure=sure).value)
+    options = [Candidate(x, _CONSEQUENCES[x]) for x in meanings]
+    others = [x for x in _CONSEQUENCES if x not in meanings]
+    return str(choices.choose(Question(mark.key, text, options, in_place=False, others=others), sure=sure).value)
 
 
 def _marks_of_the_unmeasured(
@@ -133,17 +218,23 @@ def _add_deaths_with_sizes(found: Statuses, marks: Sequence[Mark], histories: Hi
             found.add(DEAD, mark, f"those with {in_words(mark)} never have another status")
 
 
-def alive_test(found: Statuses, living: Array, tagged: Array) -> tuple[str, Array]:
-    """The words for being alive where the column of deaths has them, or else having a size; and the rows so found."""
+def alive_test(found: Statuses, living: Array, tagged: Array, sizes: Array) -> tuple[str, Array]:
+    """The words for being alive where the column of deaths has them, or else having a size; and the rows so found.
+
+    ``sizes`` are the rows that have one, among which the ``living`` are neither dead nor dormant.
+    """
+    seen = rows_of(found.living, len(living))
+    absent = [mark for mark in found.marks if mark not in found.living]
     for dead in (mark for mark in found.meanings[DEAD] if not mark.coded):
         marks = [
             mark
             for mark in dead.column.marks
-            if mark not in found.marks and (share(living, mark.rows) > 0.8 or mark.says("alive"))
-            if not (mark.rows & rows_of(found.marks)).any() and share(tagged, mark.rows) > 0.95
+            if mark not in absent and (share(living | seen, mark.rows) > 0.8 or mark.says("alive"))
+            if not (mark.rows & rows_of(absent)).any() and share(tagged | seen, mark.rows) > 0.95
         ]
-        if marks and share(rows_of(marks), living) > 0.99:
+        if marks and share(rows_of(marks), living | seen) > 0.99:
             return str(next(united(marks))), rows_of(marks)
-    others = [found.test(meaning, np.ones(len(living), dtype=bool)) for meaning in (DEAD, DORMANT)]
-    excluded = " or ".join(filter(None, others))
-    return "notna(size)" + (f" and not ({excluded})" if excluded else ""), living
+    everywhere = np.ones(len(living), dtype=bool)
+    excluded = " or ".join(filter(None, (found.test(meaning, everywhere) for meaning in (DEAD, DORMANT))))
+    sized = "notna(size)" + (f" and not ({excluded})" if excluded and (sizes & ~living).any() else "")
+    return " or ".join(filter(None, [sized, *(found.test(x, everywhere) for x in (ALIVE, FLOWERED))])), living | seen

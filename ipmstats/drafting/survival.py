@@ -17,12 +17,15 @@ from ipmstats.drafting.histories import Histories
 from ipmstats.drafting.layout import Layout
 from ipmstats.drafting.size import Size
 from ipmstats.drafting.statuses import (
+    ALIVE,
     DEAD,
     DORMANT,
+    FLOWERED,
     MATTERS,
     UNSEEN,
     Statuses,
     alive_test,
+    ask_meaning,
     find_statuses,
     in_words,
     named_meaning,
@@ -40,6 +43,7 @@ class Survival:
     marks: those that have been given a meaning.
     dormancy: in a table of transitions, the columns that say who is dormant now and next; in others, none are needed.
     visited: the share of established individuals that a census reaches, if it leaves many out.
+    spent: the mark of those that flower, are not measured, and die.
     """
 
     response: Choice
@@ -50,6 +54,7 @@ class Survival:
     dormancy: dict[str, str] | None = None
     plot: Column | None = None
     visited: float | None = None
+    spent: Mark | None = None
 
 
 def find_survival(layout: Layout, size: Size, plots: Sequence[Column], choices: Choices) -> Survival:
@@ -69,16 +74,16 @@ def _of_histories(
     statuses, census = find_statuses(layout, size, choices), histories.census
     dead, dormant = (rows_of(statuses.meanings[x], layout.size) for x in (DEAD, DORMANT))
     measured = size.known & ~dead & ~dormant
-    first, last = histories.span(measured)
-    alive, active = alive_test(statuses, measured, census >= first)
-    if not (size.known & (dead | dormant)).any() and alive.startswith("notna(size)"):
-        alive = "notna(size)"
-    vanish = measured & (last == census) & (census < census.max())
+    first = histories.span(measured | rows_of(statuses.living, layout.size))[0]
+    alive, active = alive_test(statuses, measured, census >= first, size.known)
+    vanish = active & (histories.span(active)[1] == census) & (census < census.max())
     # Where the dead simply have no more rows, a row with no size is of an individual that was seen and not measured.
-    rows_live = layout.kind.value == "long" and not statuses.marks and share(histories.following < 0, vanish, 1) > 0.7
-    rows_live = rows_live and (census < first).mean() < MATTERS
+    rows_live = layout.kind.value == "long" and len(statuses.marks) == len(statuses.living)
+    rows_live = rows_live and share(histories.following < 0, vanish, 1) > 0.7 and (census < first).mean() < MATTERS
     if rows_live:
         active = census >= 0
+    if layout.kind.value == "long":
+        active = active & (histories.id[-1].labels >= 0)
     last = histories.span(active | dormant)[1]
     gone = histories.next(dead + 0.0) == 1 if dead.any() else census < census.max()
     survived = np.select([~active, last > census, gone], [np.nan, 1.0, 0.0], np.nan)
@@ -96,6 +101,15 @@ def _of_histories(
         keys = {"dormant": statuses.test(DORMANT), "dormant_codes": _codes(statuses.meanings[DORMANT])}
         found.keys.append((f"who is dormant: {'; '.join(statuses.reasons[DORMANT])}", keys))
         found.dormancy = {}
+    if statuses.meanings[ALIVE]:
+        reason = f"who is alive, and not measured: {'; '.join(statuses.reasons[ALIVE])}"
+        found.keys.append((reason, {"alive_codes": _codes(statuses.living)}))
+    if statuses.meanings[FLOWERED]:
+        found.spent = next(united(statuses.meanings[FLOWERED]))
+        reason = f"those that flower die, and have no more records: {'; '.join(statuses.reasons[FLOWERED])}"
+        others = vanish & ~found.spent.rows & ~gone
+        ended = {"unseen": "not-found", "lost": "dead"} if dead.any() and share(others, vanish) < MATTERS else {}
+        found.keys.append((reason, {"alive_codes": _codes(statuses.living), **ended}))
     _add_unsurveyed_plots(found, layout, plots)
     _add_gaps(found, histories, statuses, choices)
     _check_deaths(found, statuses, choices)
@@ -169,8 +183,14 @@ def _of_transitions(layout: Layout, size: Size, choices: Choices) -> Survival:
     followed = size.known & np.isin(layout.census, layout.census[grown & size.known])
     columns = [x for x in layout.changing if x.name not in {c.name for c in (*size.sources, *size.next_sources)}]
     codes = [mark for column in size.next_sources for mark in column.code_marks if (mark.rows & followed).any()]
-    found = [x for column in columns if (x := _fate_in(column, size, grown, followed, layout.histories))]
+
+    def fate_in(column: Column, asking: Choices) -> _Fate | None:
+        return _fate_in(column, size, grown, followed, layout.histories, asking)
+
+    found = [x for column in columns if (x := fate_in(column, Choices(choices.answers)))]
     found.sort(key=lambda each: -each.worth)
+    if found and "survived" not in choices.answers:  # Only the codes of the likeliest column are asked about.
+        fate_in(found[0].marks[0].column, choices)
     options = [each.candidate for each in found]
     dead_codes = [x for x in codes if (named_meaning(x) or _by_return(x, size, layout.histories)) == DEAD]
     back = share(layout.histories.span(size.known)[1] > layout.census, followed & ~grown) if layout.histories else None
@@ -210,16 +230,38 @@ def _by_return(mark: Mark, size: Size, histories: Histories | None) -> str:
     return DORMANT if again > 0.25 else DEAD
 
 
-def _fate_in(column: Column, size: Size, grown: Array, followed: Array, histories: Histories | None) -> _Fate | None:
+def _meaning_of_fate(
+    mark: Mark, gone: Sequence[Mark], size: Size, followed: Array, histories: Histories | None, choices: Choices
+) -> str:
+    """Of the codes with no next size one is death. Another may be anything, unless its word or later rows say what."""
+    rows, meaning = mark.rows & followed, named_meaning(mark) or _by_return(mark, size, histories)
+    deaths = [x for x in gone if (named_meaning(x) or _by_return(x, size, histories)) == DEAD]
+    chief = max(deaths, key=lambda x: (named_meaning(x) == DEAD, (x.rows & followed).sum()), default=mark)
+    evidence = f"the {rows.sum():,} with {in_words(mark)} have no next size"
+    back = share(histories.span(size.known)[1] > histories.census, rows) if histories else None
+    evidence += "" if back is None else f", and {back:.0%} are measured again"
+    asleep = histories is not None and share(histories.next(~size.known + 0.0) == 1, rows) > 0.5
+    if named_meaning(mark) or mark is chief or (meaning == DORMANT and asleep):
+        return ask_meaning(mark, evidence, [meaning], choices, sure=True)
+    ends = mark.says("flowering") or (back is not None and back < MATTERS)
+    meanings = [DEAD, UNSEEN] if ends else [UNSEEN, ALIVE, *[DEAD] * (meaning == DEAD)]
+    rare = rows.sum() <= 0.1 * (chief.rows & followed).sum()
+    return ask_meaning(mark, evidence, meanings, choices, sure=bool(rare) or mark.says("flowering"))
+
+
+def _fate_in(
+    column: Column, size: Size, grown: Array, followed: Array, histories: Histories | None, choices: Choices
+) -> _Fate | None:
     marks = [mark for mark in column.marks if (mark.rows & followed).any()]
     gone = [x for x in marks if share(grown, x.rows & followed) < 0.1 or named_meaning(x) == DEAD]
     kept = [x for x in marks if x not in gone]
-    meanings = {x: named_meaning(x) or _by_return(x, size, histories) for x in gone}
+    meanings = {x: _meaning_of_fate(x, gone, size, followed, histories, choices) for x in gone}
+    meanings = {x: DEAD if meaning == FLOWERED else meaning for x, meaning in meanings.items()}
     dead = [x for x in gone if meanings[x] == DEAD]
     if not dead or not kept or len(marks) > 12:
         return None
     named = any(named_meaning(x) == DEAD for x in dead)
-    covered = share(rows_of(dead), followed & ~grown)
+    covered = share(rows_of(dead), followed & ~grown & ~rows_of((x for x in gone if x not in dead), len(grown)))
     if not named and (rows_of(dead) & followed).sum() < _FEWEST:
         return None
     unknown = [x for x in gone if meanings[x] == UNSEEN]
@@ -239,10 +281,7 @@ def _fate_in(column: Column, size: Size, grown: Array, followed: Array, historie
         f"the {(rows_of(dead) & followed).sum():,} with {in_words(next(united(dead)))} are {covered:.0%} of those "
         "with no next size"
     )
-    doubtful = [
-        x for x in dead if not named_meaning(x) and (x.rows & followed).sum() > 0.1 * (rows_of(dead) & followed).sum()
-    ]
-    sure = len(doubtful) + named <= 1 and (named or covered > 0.8 or (covered > 0.3 and not large))
+    sure = named or covered > 0.8 or (covered > 0.3 and not large)
     return _Fate(Candidate(text, evidence), marks, named + covered - 0.5 * large + column.known.mean() / 100, sure)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,9 +17,10 @@ from ipmstats.drafting.model_text import ModelText
 from ipmstats.drafting.recruits import FIRST_SEEN
 from ipmstats.errors import listing
 from ipmstats.model.expression import Expression
-from ipmstats.model.tables import Code
+from ipmstats.model.tables import TIME_MARK, Code
 
 TABLE = "plants"
+_CODE_KEYS = ("alive_codes", "dead_codes", "dormant_codes")
 _ROWS = {"long": "individual and census", "wide": "individual", "transitions": "individual and interval"}
 
 
@@ -44,6 +46,13 @@ class TableWriter:
         """Note the columns that an expression needs."""
         self._used |= Expression.parse(expression, "the draft").names
         return expression
+
+    def uses(self, heading: str) -> bool:
+        """Whether the model reads this column of the file."""
+        patterns = [x for name, x in self._layout.measures.items() if name in self._used]
+        shapes = (r"\d+".join(map(re.escape, pattern.split(TIME_MARK))) for pattern in patterns)
+        named = heading in self._used or any(heading == x.name for x in self._layout.id)
+        return named or any(re.fullmatch(shape, heading) for shape in shapes)
 
     def column(self, name: str, choice: Choice, meaning: str) -> str:
         """A name for what was chosen: the file's own if it is a plain column, or else that of a new one."""
@@ -72,6 +81,8 @@ class TableWriter:
         """Write the keys for reading the table, now that the columns in use are known."""
         layout, survival, time = self._layout, self._found.survival, self._layout.time
         self._table.put(**{key: x for key, x in self._given.items() if key not in ("columns", "missing", "recode")})
+        if "rename" in self._given:
+            self._table.comment("'rename' gives one heading to a column that has several, so that no census is lost.")
         for _, keys in survival.keys:
             for key in keys.keys() & {"alive", "dead", "dormant"}:
                 self.use(self._given.get(key, keys[key]) or "0")
@@ -86,12 +97,8 @@ class TableWriter:
             **({key: x for key, x in time.keys.items() if key in ("dates", "year_starts")} if time else {}),
         )
         if own := self._found.intervals:
-            years = own.intervals.years
             self._used |= set(own.intervals.columns)
-            reason = (
-                f"intervals run from {years.min():.2g} to {years.max():.2g} years, and the same yearly rates hold "
-                "throughout each. The kernel is for one year"
-            )
+            reason = f"{own}, and the same yearly rates hold throughout each. The kernel is for one year"
             self._guess(reason, **own.keys)
         self._table.put(recode={**(time.keys.get("recode", {}) if time else {}), **self._given.get("recode", {})})
         if layout.measures:
@@ -122,7 +129,7 @@ class TableWriter:
 
     def _write_codes(self) -> None:
         """Declare each code that has no other meaning as missing, and each column of words and numbers as text."""
-        taken = [keys.get(key, {}) for _, keys in self._found.survival.keys for key in ("dead_codes", "dormant_codes")]
+        taken = [keys.get(key, {}) for _, keys in self._found.survival.keys for key in _CODE_KEYS]
         missing, counts, text = dict[str, list[Code]](), [], []
         for column in self._columns_in_use():
             codes = [x for x in column.codes if not any(x in each.get(column.name, ()) for each in taken)]

@@ -21,7 +21,7 @@ from ipmstats.model.tables import TableSpec
 
 _MOST_CENSUSES, _MOST_BLANK = 150, 0.1
 _FEWEST_DATED = 0.4  # The dead often have no date.
-_YEARS, _SPREADSHEET_DAYS = (1800, 2100), (20_000, 60_000)
+YEARS, _SPREADSHEET_DAYS = (1800, 2100), (20_000, 60_000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ def as_time(column: Column, spec: TableSpec) -> Time | None:
         return dates
     if not column.known.any() or (column.known.mean() < 1 - _MOST_BLANK and column.name != spec.time):
         return None
-    dated = column.numeric and bool(_YEARS[0] < column.levels[0] and column.levels[-1] < _YEARS[1])
+    dated = column.numeric and bool(YEARS[0] < column.levels[0] and column.levels[-1] < YEARS[1])
     if len(column.levels) > _MOST_CENSUSES and not dated:
         return None
     if not column.numeric:
@@ -113,7 +113,7 @@ def _as_dates(column: Column, spec: TableSpec) -> Time | None:
             and high < _SPREADSHEET_DAYS[1]
             and np.diff(column.levels, prepend=low).max() > 100
         )
-        if not column.whole or not (serial or (1e4 * _YEARS[0] < low and high < 1e4 * _YEARS[1])):
+        if not column.whole or not (serial or (1e4 * YEARS[0] < low and high < 1e4 * YEARS[1])):
             return None
         orders = ["excel" if serial else None]
     elif len(column.levels) and re.search(r"\d\D+\d|\d{4}", column.levels[0]):
@@ -150,5 +150,5 @@ def _as_numbered_words(column: Column) -> Time | None:
     if len(set(recoded.values())) < len(column.levels):
         return None
     values = np.array([recoded.get(word, np.nan) for word in column.cells.values], dtype=float)[column.cells.codes]
-    dated = all(_YEARS[0] < number < _YEARS[1] for number in recoded.values())
+    dated = all(YEARS[0] < number < YEARS[1] for number in recoded.values())
     return Time(column, values, dated, {"recode": {column.name: recoded}})

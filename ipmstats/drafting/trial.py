@@ -10,6 +10,7 @@ from typing import Any
 from ipmstats.drafting.choices import Candidate, Choice, Choices, Question
 from ipmstats.errors import IpmError, Notice, collect
 from ipmstats.fitted.checks.headline import headline
+from ipmstats.fitted.checks.odd_censuses import Oddity, oddities
 from ipmstats.fitted.fitting import fit_model
 from ipmstats.fitted.hindcast.run import hindcast
 from ipmstats.fitted.model import FittedModel, Source
@@ -18,6 +19,7 @@ from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import describe
 
 LINE, CURVE = "line", "curve"
+_OMIT = "omit"
 _CLEARLY_BETTER = 4.0  # In AIC.
 _NOTICEABLE, _LARGE = 0.01, 0.02  # In lambda.
 
@@ -25,13 +27,14 @@ _NOTICEABLE, _LARGE = 0.01, 0.02  # In lambda.
 @dataclass(frozen=True, eq=False)
 class Trial:
     """error: why the draft cannot be run. gaps: the hindcast's warnings, if the kernel is off over all years.
-    warnings: the others that a run will give.
+    warnings: the others that a run will give. oddities: censuses that seem not to have been taken as the rest were.
     """
 
     fitted: FittedModel | None = None
     error: IpmError | None = None
     gaps: Sequence[str] = ()
     warnings: Sequence[Notice] = ()
+    oddities: Sequence[Oddity] = ()
 
 
 def _fit(document: Mapping[str, Any], folder: Path, earlier: FittedModel | None) -> FittedModel:
@@ -47,7 +50,20 @@ def try_draft(document: Mapping[str, Any], folder: Path, earlier: FittedModel | 
     except IpmError as error:
         return Trial(error=error)
     gaps = hindcast(fitted).warnings if hindcast(fitted).off_overall else ()
-    return Trial(fitted, None, gaps, [x for x in dict.fromkeys([*fitted.warnings, *notices]) if x.message not in gaps])
+    others = [x for x in dict.fromkeys([*fitted.warnings, *notices]) if x.message not in gaps]
+    return Trial(fitted, None, gaps, others, oddities(fitted))
+
+
+def ask_about_oddities(trial: Trial, choices: Choices) -> str | None:
+    """A test for the rows to keep, if the user would leave the odd censuses out."""
+    if not trial.oddities:
+        return None
+    tests = dict.fromkeys(x.sound for x in trial.oddities if x.sound)
+    options = [Candidate("real", "it is real, so run the model as it is, with that warning")]
+    options += [Candidate(_OMIT, f"keep only the rows with {' and '.join(tests)}")] * bool(tests)
+    text = f"Is this real, or a fault of the census? {' '.join(x.message for x in trial.oddities)}"
+    omit = choices.choose(Question("census", text, options, in_place=False)).value == _OMIT
+    return " and ".join(tests) if omit else None
 
 
 def choose_survival_form(line: FittedModel, curved: Mapping[str, Any], folder: Path, choices: Choices) -> Choice:

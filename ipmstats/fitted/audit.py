@@ -127,7 +127,6 @@ def audit(scenario: Scenario) -> Audit:
         repeat(fitted.warnings)
         if unused := [name for name in fitted.description.rates if name not in fitted.vital.dependencies.used]:
             warn("unused-rate", f"No path or total uses {listing(unused)}. Is a factor missing from a path's rate?")
-        _check_units(fitted)
         years, outliers = _rows_by_year(fitted), _outliers(fitted)
         eviction = refinement = extrapolation = compared = pd.DataFrame()
         try:
@@ -177,22 +176,6 @@ def _rows_by_year(fitted: FittedModel) -> pd.DataFrame:
                     "A fixed effect of such a year is mostly noise, which lowers lambda_s; (1 | year) shrinks it.",
                 )
     return pd.DataFrame(counts).sort_index().fillna(0).astype(int).rename(index=level_label).rename_axis("year")
-
-
-def _check_units(fitted: FittedModel) -> None:
-    """A year effect would quietly absorb a year that was measured in other units."""
-    for table in fitted.census.tables.values() if fitted.census else ():
-        for state in fitted.observed.keys() & table.columns.keys() if table.time else ():
-            years = pd.Series(table.columns[state]).dropna().groupby(pd.Series(table.columns[str(table.time)]))
-            tops = years.quantile(0.9)[years.size() >= _THIN]
-            spread = (years.quantile(0.75) - years.quantile(0.25)).median()
-            if len(tops) > 2 and len(odd := tops[(tops - tops.median()).abs() > spread]):
-                warn(
-                    "odd-year",
-                    f"In {listing(map(level_label, odd.index))}, the upper decile of {state} is "
-                    f"{listing(f'{x:.3g}' for x in odd)}, against {tops.median():.3g} in most years. Were the units "
-                    "the same?",
-                )
 
 
 def _check_gaps(rate: FittedRegression, table: TidyTable, time: str) -> None:

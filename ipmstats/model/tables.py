@@ -25,10 +25,11 @@ INTERVAL, INTERVAL_BEFORE = "interval_years", "interval_years_previous"
 _FILE_KEYS = ("file", "sheet", "header", "separator", "decimal", "encoding")
 _COMMON_KEYS = (
     "layout", "id", "time", "columns", "where", "join", "missing", "dead_codes", "recode", "text", "case",
-    "dates", "period", "year_starts", "interval", "intervals_from",
+    "dates", "period", "year_starts", "interval", "intervals_from", "rename",
 )  # fmt: skip
 _HISTORY_KEYS = (
     "alive", "dead", "unvisited", "lost", "dormant", "dormant_codes", "unseen", "recruits", "plot", "duplicates",
+    "alive_codes",
 )  # fmt: skip
 
 
@@ -74,6 +75,8 @@ class TableSpec:
     missing: Codes = field(default_factory=dict)
     dead_codes: Codes = field(default_factory=dict)
     dormant_codes: Codes = field(default_factory=dict)
+    alive_codes: Codes = field(default_factory=dict)
+    rename: Mapping[str, str] = field(default_factory=dict)
     recode: Mapping[str, Mapping[str, Code]] = field(default_factory=dict)
     text: tuple[str, ...] = ()
     case: str | None = None
@@ -120,7 +123,7 @@ def parse_table(name: str, content: object) -> TableSpec:
     keys = Section(f"data.{name}", content, (*_FILE_KEYS, *_COMMON_KEYS, *_HISTORY_KEYS, "measures"))
     layout = keys.choice("layout", ("transitions", "long", "wide"), "transitions")
     _check_layout(keys, layout)
-    derived, recode = keys.section("columns"), keys.section("recode")
+    derived, recode, rename = keys.section("columns"), keys.section("recode"), keys.section("rename")
     sheets = _listed(keys, "sheet")
     spec = TableSpec(
         name=name,
@@ -137,6 +140,8 @@ def parse_table(name: str, content: object) -> TableSpec:
         missing=_codes(keys, "missing"),
         dead_codes=_codes(keys, "dead_codes"),
         dormant_codes=_codes(keys, "dormant_codes"),
+        alive_codes=_codes(keys, "alive_codes"),
+        rename={old: rename.text(old) for old in _column_names(rename)},
         recode={
             column: {str(old): _code(new, recode.at(column)) for old, new in recode.section(column).content.items()}
             for column in _column_names(recode)

@@ -6,13 +6,21 @@ import contextlib
 from collections.abc import Callable
 
 from ipmstats.errors import IpmError, Notice, collect
-from ipmstats.fitted.checks import dropped_years, group_effects, lost_individuals, unequal_rows, unsurveyed_plots
+from ipmstats.fitted.checks import (
+    dropped_years,
+    group_effects,
+    lost_individuals,
+    odd_censuses,
+    unequal_rows,
+    unsurveyed_plots,
+)
 from ipmstats.fitted.hindcast import run as hindcast
 from ipmstats.fitted.model import FittedModel
 
 _CHECKS: tuple[Callable[[FittedModel], None], ...] = (
     lost_individuals.check,
     unsurveyed_plots.check,
+    odd_censuses.check,
     unequal_rows.check,
     group_effects.check,
     dropped_years.check,
