@@ -189,7 +189,7 @@ def parse_columns(sheet: Sheet, spec: TableSpec) -> dict[str, Column]:
         codes: dict[Code, Array] = {}
         if values.dtype == float:
             blank = np.isnan(values)
-            spelled = (code for code in np.unique(cells.codes[blank]) if words and _is_word(cells.values[code]))
+            spelled = (code for code in np.unique(cells.codes[blank]) if words and _is_word(str(cells.values[code])))
             codes = {cells.values[code]: cells.codes == code for code in spelled}
             codes |= {_plain(code): values == code for code in _number_codes(np.unique(values[~blank]))}
             values = np.where(np.any([blank, *codes.values()], axis=0), np.nan, values)

@@ -36,7 +36,9 @@ def renamed_in_stack(sheet: Sheet, spec: TableSpec) -> dict[str, str]:
     found: dict[str, str] = {}
     for first, later in sorted(likeness, key=lambda pair: -sum(likeness[pair])):
         kept = columns[found.get(first.name, first.name)]
-        if max(likeness[first, later]) > _ALIKE and later.name not in found and parts[kept].isdisjoint(parts[later]):
+        # Ids drift as individuals come and go, so less is asked of two that between them fill every file.
+        least = _ALIKE / 2 if len(parts[kept] | parts[later]) > part.max() else _ALIKE
+        if max(likeness[first, later]) > least and later.name not in found and parts[kept].isdisjoint(parts[later]):
             found = {old: kept.name if new == later.name else new for old, new in found.items()}
             found[later.name], parts[kept] = kept.name, parts[kept] | parts[later]
     return found

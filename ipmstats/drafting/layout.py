@@ -11,6 +11,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.census.individuals import group_codes
 from ipmstats.census.sheet import Sheet
+from ipmstats.census.stack import PART_NAME
 from ipmstats.census.times import full_year
 from ipmstats.census.wide import matching_columns, wide_to_long
 from ipmstats.drafting import pairs as paired
@@ -57,7 +58,7 @@ class Layout:
     @functools.cached_property
     def changing(self) -> list[Column]:
         """The columns that may say something of an individual at a census."""
-        fixed = {*(column.name for column in self.id), self.time and self.time.column.name, *self.others}
+        fixed = {*(column.name for column in self.id), self.time and self.time.column.name, *self.others, PART_NAME}
         free = [x for x in self.columns.values() if x.name not in fixed and x.known.any() and not x.counts_up]
         if self.measures:
             return [column for column in free if column.name in self.measures]

@@ -177,7 +177,7 @@ class LifeCycleWriter:
         """Write the rates of reproduction, and give the rate of the birth path."""
         found, model, reproduction = self._found, self._model, self._found.reproduction
         recruits = found.recruits
-        recruit = self._table.column("is_recruit", recruits.test, "1 for new recruits")
+        recruit = self._recruit = self._table.column("is_recruit", recruits.test, "1 for new recruits")
         yearly = self._yearly and self._differs_by_year(np.where(recruits.rows, recruits.sizes, np.nan))
         if yearly:
             model["rates.recruit_size"].guess("this differs among years by more than chance")
@@ -311,6 +311,11 @@ class LifeCycleWriter:
                 else "offspring are counted at the next census, whether or not the parent survives"
             )
             stages = ("in_flower" if self._spent else "active", "seedling" if self._seedlings else "active")
+            if self._spent and not self._seedlings and (self._found.recruits.rows & (reproduction.flowered == 1)).any():
+                model["rates.precocious"].guess("some recruits are in flower when they are first found")
+                model["rates.precocious"].put(estimate=f"mean({self._flowered})", where=self._recruit)
+                self._path(model["paths.recruit_in_flower"], "birth", f"{births} * precocious", None, ["in_flower"] * 2)
+                births += " * (1 - precocious)"
             self._path(model["paths.recruit"], "birth", births, None if self._seedlings else "recruit_size", stages)
 
     def _path(

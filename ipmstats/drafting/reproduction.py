@@ -188,7 +188,8 @@ def _choose_output(
     def evidence(column: Column) -> str:
         some = share(column.values > 0, rows)
         name = "; its name suggests output" * bool(column.hint("output"))
-        return f"it is above 0 in {some:.0%} of {'those that flowered' if order is None else 'records, mostly of large individuals'}{name}"
+        among = "those that flowered" if order is None else "records, mostly of large individuals"
+        return f"it is above 0 in {some:.0%} of {among}{name}"
 
     ordered = sorted(outputs, key=worth, reverse=True)
     options = [*(Candidate(str(x), evidence(x)) for x in ordered[:4]), Candidate(NONE, "no column counts it")]
@@ -200,8 +201,8 @@ def _choose_output(
     )
     # Damage is commoner in the large too. Output has a name, or a mark of flowering, or is greater in the larger.
     if ordered and order is not None and not any(worth(best := ordered[0])[:2]):
-        if not correlation(np.where(best.values > 0, best.ranks, np.nan), order).positive:
-            options, sure = [options[-1], *options[:-1]], False
+        rises = correlation(np.where(best.values > 0, best.ranks, np.nan), order).positive
+        options, sure = (options, sure) if rises else ([options[-1], *options[:-1]], False)
     return _choose("output", "Which column counts reproductive output?", options, layout, choices, sure=sure)
 
 

@@ -19,7 +19,7 @@ from ipmstats.errors import listing
 DEAD, DORMANT, UNSEEN, ALIVE, FLOWERED = "dead", "dormant", "missed", "alive", "flowered"
 _CONSEQUENCES = {
     UNSEEN: "it was not found, and its fate is left to later censuses",
-    ALIVE: "it was alive, and was not measured",
+    ALIVE: "it was alive and not measured, and is taken to fare as the measured do",
     DEAD: "it had died",
     DORMANT: "it was alive below ground, which gets a stage of its own",
     FLOWERED: "it flowered, was not measured, and then died",
@@ -103,7 +103,8 @@ class _StatusReader:
         self._measured, self._marks = measured, marks
         (first, last), census = histories.span(measured), histories.census
         self._tagged, self._returns, self._early = census >= first, last > census, census < census.max()
-        self._onset = histories.after(measured) & ~measured
+        self._sized_census = np.isin(census, census[measured])
+        self._onset = histories.after(measured) & ~measured & self._sized_census
         self._usual_return = share(self._returns, measured & self._early)
         self._unmeasured = [x for x in marks if x.rows.any() and share(measured, x.rows) < 0.1]
         recorded = rows_of(self._unmeasured, layout.size) if layout.measures else np.ones(layout.size, dtype=bool)
@@ -113,13 +114,15 @@ class _StatusReader:
 
     def read(self) -> None:
         found, answers = self._found, self._choices.answers
-        marks = list(_marks_of_the_unmeasured(self._marks, self._measured, self._tagged, self._onset, found.marks))
+        codes = [x for x in self._marks if x.coded or not (x.column.measures and x.column.hint("output"))]
+        marks = list(_marks_of_the_unmeasured(codes, self._measured, self._tagged, self._onset, found.marks))
         for mark in (*marks, *(x for x in self._unmeasured if x.key in answers and x not in marks)):
             judged = mark.rows & self._onset & self._early
             back = share(self._returns, judged)
             evidence = (
                 f"those with {in_words(mark)} have no size, and {back:.0%} of {judged.sum():,} are measured again"
             )
+            evidence += f", against {self._usual_return:.0%} of those with a size" * bool(back > _SLIPS)
             meanings, sure = self._meanings(mark, back, int(judged.sum()))
             meaning = ask_meaning(mark, evidence, meanings, self._choices, sure=sure)
             if not named_meaning(mark) and meaning in (ALIVE, UNSEEN):
@@ -147,20 +150,20 @@ class _StatusReader:
                 return [DEAD], True
             if not by_chance:
                 return [UNSEEN, DEAD], bool(onsets < 0.1 * deaths)
-        if mark.column.name in self._by_column and not mark.coded:
-            like = self._by_column[mark.column.name]
-            if like == ALIVE or (mark.rows & self._returns).sum() < MATTERS * self._measured.sum():
-                return [like], True
         rare = bool((mark.rows & self._returns).sum() < MATTERS * self._measured.sum())
+        like = None if mark.coded else self._by_column.get(mark.column.name)
+        if like and (like == ALIVE or rare):  # One comment is as good as another.
+            return [like], True
         if isinstance(mark.levels[0], str) and mark.says("alive"):
             return [ALIVE], True
-        if any(x.says("alive") and share(x.rows, mark.rows & self._tagged) > 0.95 for x in self._marks):
-            return [ALIVE, DORMANT], rare
-        # Had some of them been dead, fewer would return than of those that were measured.
+        # Had some been dead, fewer would return than of the measured. Dormancy is often known only of those that do.
         usual = self._usual_return
-        as_living = back >= usual - 3 * np.sqrt(usual * (1 - usual) / max(cases, 1))
-        if self._dead_have_no_record and as_living:
-            return [ALIVE, UNSEEN, DORMANT], rare
+        margin = 3 * np.sqrt(usual * (1 - usual) / max(cases, 1))
+        living = [DORMANT, ALIVE] if back > usual + margin and not rare else [ALIVE, DORMANT]
+        if any(x.says("alive") and share(x.rows, mark.rows & self._tagged) > 0.95 for x in self._marks):
+            return living, rare
+        if self._dead_have_no_record and back >= usual - margin:
+            return [*living, UNSEEN], rare
         return [UNSEEN, DORMANT, ALIVE], rare
 
     def _has_output(self, mark: Mark) -> bool:
@@ -207,6 +210,8 @@ def _add_deaths_with_sizes(found: Statuses, marks: Sequence[Mark], histories: Hi
     first, last = histories.span(size.known)
     early = size.known & (histories.census < histories.census.max())
     for mark in (x for x in marks if share(size.known, x.rows) >= 0.1 and (x.rows & early).sum() >= _FEWEST):
+        if share(mark.rows, early) > 1 - _SLIPS and share(last == histories.census, early) < 1 - _SLIPS:
+            continue  # All that have a size have it, so it marks the living.
         ends = histories.span(size.known & ~mark.rows)[1] < histories.census
         named = named_meaning(mark) == DEAD
         of_the_last = share(mark.rows, early & (last == histories.census))

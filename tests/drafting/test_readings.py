@@ -126,7 +126,7 @@ def test_a_code_from_which_many_return_is_asked_about_unless_its_word_is_known(e
     unknown, named = (
         pd.concat([table.assign(s=table["s"].mask(gaps, x)), DEATHS.assign(s="dead")]) for x in ("U", "dormant")
     )
-    assert asked(unknown, tmp_path) == {"s:U": ["missed", "dormant"]}
+    assert asked(unknown, tmp_path) == {"s:U": ["missed", "dormant", "alive"]}
     fit = drafted_fit(named, tmp_path)
     assert "asleep" in fit.model.to_dict()["stages"]
     assert float(fit.evaluate("lambda")) == pytest.approx(growth_rate(unknown, tmp_path, **{"s:U": 2}))

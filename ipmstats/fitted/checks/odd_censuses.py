@@ -88,7 +88,9 @@ def _changed_units(table: TidyTable, spec: TableSpec, state: str, next_state: st
     problem = None
     if (time := next((x for x in map(_jump, scales) if x is not None), None)) is not None:
         now, after = sizes.loc[time].dropna().median()
-        factor = f", or {np.exp(after - now):.2g} times as large" if logged and logged[0] == "log(" else ""
+        steps = (sizes["after"] - sizes["now"]).groupby(level=0).median()
+        times = np.exp(steps[time] - steps.drop(time).median())
+        factor = f", which is {times:.2g} times as large as usual growth gives" * bool(logged and logged[0] == "log(")
         problem = (
             f"from {level_label(time)} to the next census, the survivors' sizes all jump, as in no ordinary year: "
             f"their median {state} goes from {now:.3g} to {after:.3g}{factor}"
@@ -139,7 +141,8 @@ def _broken_histories(table: TableWithFates, spec: TableSpec, sizes: Array) -> I
         yield Oddity("changed-ids", f"{table.source}: {evidence}. Were tags changed? {remedy}")
         return
     # The survival of the small follows pulses of recruits.
-    due = ~np.isin(fates.at_next, (UNVISITED, NO_CENSUS)) & (sizes >= np.nanmedian(sizes))
+    larger = sizes >= pd.Series(sizes).groupby(time).transform("median").to_numpy()
+    due = larger & ~np.isin(fates.at_next, (UNVISITED, NO_CENSUS))
     found = pd.Series(~vanished[due]).groupby(time[due]).agg(["mean", "size"]).query(f"size >= {_FEWEST / 2}")
     for start in found.index if len(found) > 1 else ():
         (own, count), others = found.loc[start], found.drop(start)
@@ -153,9 +156,9 @@ def _broken_histories(table: TableWithFates, spec: TableSpec, sizes: Array) -> I
             f"again, against {1 - usual:.0%} at most censuses"
         )
         end = time[time > start].min(initial=np.inf)
-        large = first & (sizes >= np.nanmedian(sizes))
+        large = first & (sizes >= np.nanmedian(sizes[time == start]))
         arrivals = (large & (time == end)).sum()
-        if arrivals - large[time != end].sum() / max(len(found) - 1, 1) > 0.5 * (usual - own) * count:
+        if arrivals - large[time < end].sum() / max((found.index < start).sum(), 1) > 0.5 * (usual - own) * count:
             text = f"{problem}, and {arrivals:,} as large are new at the next. Were tags changed? {remedy}"
             yield Oddity("changed-ids", text)
         elif (fates.censuses_left[time == start] == 1).all() and (table.columns["survived"][vanished] == 0).any():
