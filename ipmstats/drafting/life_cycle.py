@@ -84,7 +84,12 @@ class LifeCycleWriter:
         self._model["states"].comment("The package chooses the mesh. To fix it, add lower, upper and points.")
         self._model["states"].put(size={"type": "continuous"})
         if self._stages:
-            self._model["stages"].lines += [("active", ["size"]), *((name, []) for name in self._stages)]
+            stages: dict[str, Any] = {"active": ["size"], **{name: [] for name in self._stages}}
+            if self._spent:
+                self._model["stages"].comment("Those in flower are not measured, and keep the size of a census before.")
+                for flowered, name in enumerate(("active", "in_flower")):
+                    stages[name] = {"states": ["size"], "covariates": {self._flowered: flowered}}
+            self._model["stages"].lines += stages.items()
         if self._yearly and (time := self._found.layout.time):
             environment = self._model["environment"]
             reason = f"rates differ among the {self._intervals} intervals of the census, which recur at random"
@@ -197,7 +202,8 @@ class LifeCycleWriter:
             self._regression("flowering", self._flowered, reproduction.flowered, family="bernoulli", where=recorded)
             factors.append("flowering")
         if self._output:
-            self._fecundity(self._output, _all(recorded, self._flowered and f"{self._flowered} == 1"))
+            amounts = np.where(reproduction.flowered == 1 if self._flowered else True, reproduction.amounts, np.nan)
+            self._fecundity(self._output, _all(recorded, self._flowered and f"{self._flowered} == 1"), amounts)
             factors.append("fecundity")
         if factors:
             self._establishment(recruit, " * ".join(f"predicted({x})" for x in factors), "unit of that output")
@@ -217,15 +223,17 @@ class LifeCycleWriter:
         if not self._output:
             self._establishment(recruit, str(self._flowered), "individual in flower")
             return "establishment"
-        self._model["rates.fecundity"].put(estimate=f"mean({self._output})", where=self._flowered)
+        reproduction, histories = self._found.reproduction, self._found.layout.histories
+        assert histories is not None
+        amounts = histories.next(np.where(reproduction.flowered == 1, reproduction.amounts, np.nan))
+        self._fecundity(f"{self._output}_next", f"{self._flowered}_next", amounts)
         # 0 / 0 is missing, so the mean is of those in flower that were counted.
         total = f"sum({self._flowered}) * mean({self._output} / {self._flowered})"
         self._establishment(recruit, "", "unit of that output", total)
         return "fecundity * establishment"
 
-    def _fecundity(self, response: str, where: str) -> None:
-        reproduction, section = self._found.reproduction, self._model["rates.fecundity"]
-        amounts = np.where(reproduction.flowered == 1 if self._flowered else True, reproduction.amounts, np.nan)
+    def _fecundity(self, response: str, where: str, amounts: Array) -> None:
+        section = self._model["rates.fecundity"]
         known = ~np.isnan(amounts + self._sizes)
         whole = share(amounts % 1 == 0, known, 1)
         if whole < 0.7 and (amounts[known] > 0).all():
@@ -299,7 +307,7 @@ class LifeCycleWriter:
         else:
             self._path(stay, "survival", lives, "growth")
         if self._spent:
-            self._path(model["paths.flower"], "survival", "survival * flowering", None, ("active", "in_flower"))
+            self._path(model["paths.flower"], "survival", "survival * flowering", "size", ("active", "in_flower"))
         if self._seedlings:
             self._path(
                 model["paths.establish"], "survival", "seedling_survival", "recruit_size", ("seedling", "active")
@@ -314,7 +322,13 @@ class LifeCycleWriter:
             if self._spent and not self._seedlings and (self._found.recruits.rows & (reproduction.flowered == 1)).any():
                 model["rates.precocious"].guess("some recruits are in flower when they are first found")
                 model["rates.precocious"].put(estimate=f"mean({self._flowered})", where=self._recruit)
-                self._path(model["paths.recruit_in_flower"], "birth", f"{births} * precocious", None, ["in_flower"] * 2)
+                self._path(
+                    model["paths.recruit_in_flower"],
+                    "birth",
+                    f"{births} * precocious",
+                    "recruit_size",
+                    ["in_flower"] * 2,
+                )
                 births += " * (1 - precocious)"
             self._path(model["paths.recruit"], "birth", births, None if self._seedlings else "recruit_size", stages)
 

@@ -174,9 +174,13 @@ class _StatusReader:
     def _read_newcomers(self) -> None:
         """Seedlings may be tagged a census before they are measured. Unlike those yet to appear, some never are."""
         histories, found = self._histories, self._found
+        newcomers = self._measured & (histories.census > 0) & (histories.span(self._measured)[0] == histories.census)
         for mark in self._unmeasured:
             rows = mark.rows & ~self._tagged & self._early
-            if rows.sum() < _FEWEST or share(rows_of(found.marks, len(rows)), mark.rows) > 0.5:
+            if (
+                rows.sum() < max(_FEWEST, 0.2 * newcomers.sum())
+                or share(rows_of(found.marks, len(rows)), mark.rows) > 0.5
+            ):
                 continue
             back, again = share(self._returns, rows), share(histories.next(mark.rows + 0.0) == 1, rows)
             if mark.says("recruit") or (_SLIPS < back < 1 - _SLIPS and again < _SLIPS):

@@ -148,7 +148,7 @@ def _compare_table(fitted: FittedModel, observed: Observed, reference: ConstantK
             keep(survivor_gaps(_as_seen(observed, fitted), expected, names), mean_length(observed))
         for trait in observed.next_values if expected else ():
             keep(
-                survivor_trait_gaps(observed, expected, names, trait, given_arrival=given_arrival),
+                survivor_trait_gaps(_as_seen(observed, fitted), expected, names, trait, given_arrival=given_arrival),
                 mean_length(observed),
             )
         for length, half in short_and_long(observed) if expected and table.own_intervals else ():
