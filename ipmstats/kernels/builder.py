@@ -17,8 +17,8 @@ from ipmstats.kernels.scope import Distribution, Grid, Scope
 from ipmstats.kernels.structure import Structure, TransitionTerm
 from ipmstats.rates.empty_cells import explain
 
-_ROUNDING = 1e-9
-_QUADRATURE = 1e-3  # The midpoint rule may put a sound model's survival this far over 1.
+ROUNDING = 1e-9
+QUADRATURE = 1e-3  # The midpoint rule may put a sound model's survival this far over 1.
 
 
 class Kernels:
@@ -150,7 +150,7 @@ class Kernels:
         for stage, part in parts.items():
             weights[:, structure.space.blocks[stage].cells] = part
             if not np.isfinite(part).all():
-                where = self._locate(stage, part, ~np.isfinite(part))
+                where = self.locate(stage, part, ~np.isfinite(part))
                 raise ModelError(f"totals.{total}: this is {where}. Make it finite for every state.", code="bad-rate")
         return weights
 
@@ -225,7 +225,7 @@ class Kernels:
         """
         structure, density = self.structure, self.density_factors
         totals = {step: factors.transitions(step).sum(axis=-1).max() for step in self._unscaled_steps}
-        if max(totals.values(), default=0.0) <= 1 + _QUADRATURE:
+        if max(totals.values(), default=0.0) <= 1 + QUADRATURE:
             return
         if scales is None:
             scales = np.array([not density or density.by_state[path.name] is path.rate for path in structure.paths])
@@ -235,14 +235,14 @@ class Kernels:
             survival[row] = Operator(factors, weights).apply(np.ones(structure.space.size), transpose=True)
         for stage, block in structure.space.blocks.items():
             part = survival[:, block.cells]
-            if part.max() > 1 + _QUADRATURE:
+            if part.max() > 1 + QUADRATURE:
                 plans = {step: structure.program.steps[step] for step in totals}
                 leaving = [step for step in totals if structure.description.paths[plans[step].path].source == stage]
                 step = max(leaving, key=totals.__getitem__)
                 path, state = plans[step].path, plans[step].state
                 raise ModelError(
                     f"paths.{path}: on the mesh, the chance of surviving is "
-                    f"{self._locate(stage, part, part == part.max())}, and it must be 1 or less. Bins "
+                    f"{self.locate(stage, part, part == part.max())}, and it must be 1 or less. Bins "
                     f"{structure.space.meshes[state].width:.3g} wide are too coarse for the midpoint rule, which makes "
                     f"the chances of '{structure.description.paths[path].next[state]}' sum to as much as "
                     f'{totals[step]:.4g}, and eviction = "none" does not rescale them. In states.{state}, use '
@@ -264,7 +264,7 @@ class Kernels:
         structure = self.structure
         for path, rate in zip(structure.paths, rates, strict=True):
             if not (rate.min() >= 0 and rate.max() < np.inf):
-                where = self._locate(path.source, rate, ~(np.isfinite(rate) & (rate >= 0)))
+                where = self.locate(path.source, rate, ~(np.isfinite(rate) & (rate >= 0)))
                 gaps = self._empty_cells(path.name) if np.isnan(rate).any() else ""
                 raise ModelError(
                     f"paths.{path.name}.rate: {path.rate} is {where}. A rate must be finite and not negative: "
@@ -279,8 +279,8 @@ class Kernels:
                 if whole or (self.density_factors and self.density_factors.by_state[path.name] is path.rate)
             }
             survival = functools.reduce(np.add, leaving.values(), np.zeros((1, 1)))
-            if survival.max() > 1 + _ROUNDING:
-                where = self._locate(stage, survival, survival == survival.max())
+            if survival.max() > 1 + ROUNDING:
+                where = self.locate(stage, survival, survival == survival.max())
                 raise ModelError(
                     f"paths.{' + paths.'.join(leaving)}: the chance of surviving is {where}. Survival paths from "
                     "one state must sum to 1 or less. "
@@ -293,7 +293,7 @@ class Kernels:
                     code="bad-rate",
                 )
 
-    def _locate(self, stage: str, values: Array, wrong: Array) -> str:
+    def locate(self, stage: str, values: Array, wrong: Array) -> str:
         """The first wrong value, and where it is."""
         structure = self.structure
         row, cell = np.argwhere(wrong)[0]
