@@ -1,6 +1,7 @@
 """How often a draft is right, asks, or is wrong, over many ways of writing one simulated population.
 
-python -m benchmarks.drafts [--ways 240] [--jobs 2]
+python -m benchmarks.drafts [--ways 240] [--jobs 2]    The further ways need odfpy.
+python -m benchmarks.drafts --seeds 56 68   Only these generated ways.
 python -m benchmarks.drafts --time CENSUS   The CPU time of 'ipmstats init', against a run of its draft.
 """
 
@@ -64,6 +65,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ways", type=int, default=240)
     parser.add_argument("--first", type=int, default=0, help="The seed of the first way.")
+    parser.add_argument("--seeds", type=int, nargs="+", help="Only the generated ways with these seeds.")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--time", type=Path, metavar="CENSUS")
     parser.add_argument("--set", action="append", default=[], help="With --time, an answer to a question.")
@@ -72,9 +74,9 @@ def main() -> None:
         return time_a_draft(options.time, options.set)
     plants = population()
     right = right_growth_rate(plants)
-    seeds = range(options.first, options.first + options.ways)
+    seeds = options.seeds or range(options.first, options.first + options.ways)
     groups: dict[str, dict[str, Way]] = {"generated": {str(seed): Form.random(seed).write for seed in seeds}}
-    groups["further"] = WAYS
+    groups |= {} if options.seeds else {"further": WAYS}
     for group, ways in groups.items():
         found = Parallel(options.jobs)(delayed(outcome)(way, plants, right) for way in ways.values())
         for name, (verdict, details) in zip(ways, found, strict=True):

@@ -153,4 +153,8 @@ def _find_separator(text: str, header: int | None, wanted: Collection[str]) -> s
             return len(folded & {fold(names[0])}), 0.0, 1
         return len(folded.intersection(map(fold, names))), round(agreement, 1), len(names) * (separator != WHITESPACE)
 
-    return max(_SEPARATORS, key=score)
+    scores = {separator: score(separator) for separator in _SEPARATORS}
+    # Spaces within headings or notes may set a wanted word apart, but they do not split the rows evenly.
+    if scores[WHITESPACE][1] < 0.5 and any(agreement >= 0.9 for _, agreement, _ in scores.values()):
+        del scores[WHITESPACE]
+    return max(scores, key=scores.__getitem__)

@@ -208,7 +208,7 @@ def find_header(top: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     numbers = [any(_NUMERIC.fullmatch(cell) and not cell.isdigit() for cell in row) for row in cells]
     start = next((i for i in full if not numbers[i] and len(cells[i]) > 1), len(top))
     end = next((i for i in range(start, len(top)) if numbers[i] and i in full), len(top))
-    hits[end:] = [0] * (len(top) - end)
+    hits = [0 if i >= end or (i > start and numbers[i]) else count for i, count in enumerate(hits)]
     if any(hits):
         return max(range(len(top)), key=lambda i: (hits[i] * (i in full), hits[i], -i))
     first_data = next((i for i in full if i > full[0] and any(map(_NUMERIC.fullmatch, cells[i]))), full[0] + 2)

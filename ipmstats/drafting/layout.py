@@ -23,7 +23,7 @@ from ipmstats.drafting.times import Time, as_time, time_candidates
 from ipmstats.errors import DataError, listing, suggest
 from ipmstats.model.tables import TableSpec
 
-_FEWEST_TAGGED, _MANY_UNTAGGED = 0.4, 0.03  # Shares of the rows.
+_FEWEST_TAGGED, _MANY_UNTAGGED, _FEW_LINKED = 0.4, 0.03, 0.25  # Shares of the rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +90,11 @@ def find_layout(sheet: Sheet, spec: TableSpec, given: Mapping[str, object], choi
     if not found and wanted in (None, "wide") and (measures := paired.yearly_columns(columns, sheet.repeated)):
         return _wide(sheet, spec, columns, measures)
     series = [] if found else paired.longest_series(columns)
-    if not found and len(series) < 4:
-        found = find_histories(columns, [time for time in times if time not in evident], spec.id)
+    # The year of tagging looks like the census, and joins a few rows up by chance.
+    links = found[0].links if found else 0
+    if links < _FEW_LINKED * len(sheet.rows) and len(series) < 4:
+        others = find_histories(columns, [time for time in times if time not in evident], spec.id)
+        found = others if others and others[0].links > 2 * links else found
     if found:
         return _with_histories(columns, _choose_time(found, columns, choices), wanted, choices)
     time, pairs = next(iter(evident), None), _named_sizes(columns)

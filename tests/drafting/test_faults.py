@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import ipmstats as ipm
-from benchmarks.drafts import right_growth_rate
+from benchmarks.census_forms import Form, population
+from benchmarks.drafts import outcome, right_growth_rate
 from ipmstats.drafting.draft import Drafter
 from tests import censuses
 from tests.drafting.test_readings import DEATHS, PLANTS, asked, growth_rate
@@ -179,3 +180,12 @@ def test_the_product_of_unrelated_parts_is_offered(tmp_path):
     count = 1 + np.random.default_rng(0).poisson(HEIGHTS["height"] / 8)
     table = HEIGHTS.assign(a=count, b=HEIGHTS["height"] / count).drop(columns="height")
     assert asked(table, tmp_path)["size"][0] in ("log(a * b)", "log(b * a)")
+
+
+@pytest.mark.parametrize(
+    "seed", [68, 135, 137, 97], ids=["spaces in notes", "spaces in headings", "sparse rows", "year of tagging"]
+)
+def test_forms_whose_header_or_census_is_easily_mistaken(seed):
+    plants = population()
+    verdict, details = outcome(Form.random(seed).write, plants, right_growth_rate(plants))
+    assert verdict == "right", details
