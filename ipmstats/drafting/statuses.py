@@ -214,8 +214,6 @@ def _add_deaths_with_sizes(found: Statuses, marks: Sequence[Mark], histories: Hi
     first, last = histories.span(size.known)
     early = size.known & (histories.census < histories.census.max())
     for mark in (x for x in marks if share(size.known, x.rows) >= 0.1 and (x.rows & early).sum() >= _FEWEST):
-        if share(mark.rows, early) > 1 - _SLIPS and share(last == histories.census, early) < 1 - _SLIPS:
-            continue  # All that have a size have it, so it marks the living.
         ends = histories.span(size.known & ~mark.rows)[1] < histories.census
         named = named_meaning(mark) == DEAD
         of_the_last = share(mark.rows, early & (last == histories.census))

@@ -13,9 +13,10 @@ import pandas as pd
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import ModelError, Notice, suggest
 from ipmstats.rates import checks, inference, prediction
+from ipmstats.rates.detection.shares import JointShare
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
-from ipmstats.rates.summary import RateSummary, summarise, summarise_estimate
+from ipmstats.rates.summary import RateSummary, smooth_table, summarise, summarise_estimate
 from ipmstats.results import Block, Plottable, Result, blocks_of, unwrap
 
 
@@ -46,13 +47,22 @@ class RateFit(Plottable):
         return self._fit.n
 
     @property
-    def k(self) -> int:
-        """The number of estimated parameters. Coefficients that are fixed, or left out as collinear, do not count."""
+    def k(self) -> float:
+        """The number of estimated parameters. Coefficients that are fixed, or left out as collinear, do not count.
+
+        It is a whole number unless there are smooths. They count their effective degrees of freedom, and an allowance
+        for choosing their smoothness.
+        """
         return self._fit.k
 
     @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth: 1 for a straight line, and more the more it bends."""
+        return smooth_table(self._fit)["edf"]
+
+    @property
     def loglik(self) -> float:
-        """The maximised log-likelihood, with its constants, as R counts it."""
+        """The maximised log-likelihood, with its constants, as R counts it. Smooths are at their estimates."""
         return self._fit.loglik
 
     @property
@@ -265,6 +275,48 @@ class RateFit(Plottable):
             A row for each level or bin.
         """
         return checks.shape(self._fit, by, bins)
+
+    def predict_detection(
+        self, data: Mapping[str, npt.ArrayLike] | pd.DataFrame, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Predict the chance that a living individual is seen, for a survival rate with ``detection``.
+
+        Parameters
+        ----------
+        data : DataFrame or dict
+            A column for each variable of the formula of detection, as they are at the census in question.
+        level : float, default 0.95
+            The level of the band.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``data``, then ``mean`` with its confidence band ``lower`` and ``upper``.
+        """
+        found = prediction.predict(self._detection(), data, level)
+        return found.drop(columns=["outcome_lower", "outcome_upper"])
+
+    def check_detection(self) -> pd.DataFrame:
+        """Test a survival rate with ``detection`` for transients and for trap response.
+
+        Each is a score test against the fitted model, so differences that its formulas explain do not count.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows ``transients`` and ``trap response``. ``shift`` is the change in survival after a first sighting,
+            or in detection after any sighting, on the scale of the link; ``z`` and ``p`` test it. They are NaN where
+            the model has that effect already.
+        """
+        self._detection()
+        source = self._fit.sample_fit
+        assert isinstance(source, JointShare)
+        return source.joint.tests.copy()
+
+    def _detection(self) -> FittedRegression:
+        if (found := self._fit.detection) is None:
+            raise ModelError(f'rates.{self.name} has no detection. To fit it, add detection = "~ 1" to survival.')
+        return found
 
     def to_statsmodels(self) -> Any:
         """Make the same fit with statsmodels.

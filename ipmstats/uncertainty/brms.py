@@ -111,7 +111,7 @@ class BrmsTable:
                 if theirs and columns == ["Intercept"]:
                     yield theirs, name
             for part in regression.random:
-                if (names[part.sds][0].partition("sd(")[0].rstrip(".") or "mu") != parameter:
+                if part.parameter != parameter:
                     continue
                 group, effects = part.group, self._columns(part.design)
                 for name, columns in zip(names[part.sds], effects, strict=True):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from ipmstats.errors import IpmError, Notice, collect
 from ipmstats.fitted.checks import (
+    detection,
     dropped_years,
     group_effects,
     lost_individuals,
@@ -18,6 +19,7 @@ from ipmstats.fitted.hindcast import run as hindcast
 from ipmstats.fitted.model import FittedModel
 
 _CHECKS: tuple[Callable[[FittedModel], None], ...] = (
+    detection.check,
     lost_individuals.check,
     unsurveyed_plots.check,
     odd_censuses.check,
