@@ -135,7 +135,8 @@ def _jump_between_rows(sizes: pd.DataFrame) -> float | None:
 def _broken_histories(table: TableWithFates, spec: TableSpec, sizes: Array) -> Iterator[Oddity]:
     """Individuals whose records stop, though they may well be alive."""
     fates, time, first = table.fates, _times(table), _is_first(table)
-    vanished = np.isin(fates.at_next, (ABSENT, NOT_FOUND)) & ~fates.seen_again & ~fates.dead_later
+    absent = np.isin(fates.at_next, (ABSENT, NOT_FOUND))
+    vanished = absent & ~fates.seen_again & ~fates.dead_later
     remedy = "Each then counts as a loss and a newcomer. Give each individual one id, in the file or under 'recode'."
     if evidence := _former_ids(table, spec, vanished, first, sizes):
         yield Oddity("changed-ids", f"{table.source}: {evidence}. Were tags changed? {remedy}")
@@ -143,7 +144,8 @@ def _broken_histories(table: TableWithFates, spec: TableSpec, sizes: Array) -> I
     # The survival of the small follows pulses of recruits.
     larger = sizes >= pd.Series(sizes).groupby(time).transform("median").to_numpy()
     due = larger & ~np.isin(fates.at_next, (UNVISITED, NO_CENSUS))
-    found = pd.Series(~vanished[due]).groupby(time[due]).agg(["mean", "size"]).query(f"size >= {_FEWEST / 2}")
+    # Absences are compared, and not final ones, since those missed at the last census have no chance to return.
+    found = pd.Series(~absent[due]).groupby(time[due]).agg(["mean", "size"]).query(f"size >= {_FEWEST / 2}")
     for start in found.index if len(found) > 1 else ():
         (own, count), others = found.loc[start], found.drop(start)
         usual, pooled = others["mean"].median(), np.average(found["mean"], weights=found["size"])
@@ -152,8 +154,8 @@ def _broken_histories(table: TableWithFates, spec: TableSpec, sizes: Array) -> I
         if own >= _FEWER_FOUND * usual or usual - own <= max(_CHANCE * error, _BEYOND_OTHER_YEARS * spread):
             continue
         problem = (
-            f"{table.source}: of the larger individuals of {level_label(start)}, {1 - own:.0%} are never recorded "
-            f"again, against {1 - usual:.0%} at most censuses"
+            f"{table.source}: of the larger individuals of {level_label(start)}, {1 - own:.0%} are not found at "
+            f"the next census, against {1 - usual:.0%} at most censuses"
         )
         end = time[time > start].min(initial=np.inf)
         large = first & (sizes >= np.nanmedian(sizes[time == start]))
