@@ -143,10 +143,12 @@ def _marks(sheet: Sheet, name: str, spec: TableSpec) -> Array:
         strings = [x.zfill(length) for x in strings] if max(map(len, strings)) == length else strings
     check_size(sheet.source, len(cells.codes), length)
     if (wrong := np.array([len(x) != length or not re.fullmatch(r"[\w.]+", x) for x in strings])[cells.codes]).any():
+        remedy = "If a spreadsheet has dropped the leading zeros, list the years as censuses = [...] in"
+        remedy = "Correct it, or 'censuses' in" if spec.censuses else remedy
         raise DataError(
             f"{sheet.source}, column '{name}', {_locate(sheet, spec, wrong)}: expected a history of {length} "
-            f"characters, with 1 for seen and 0 for not, and found {strings[cells.codes[np.argmax(wrong)]][:40]!r}. "
-            f"If a spreadsheet has dropped the leading zeros, list the years in [{spec.place}], as censuses = [...].",
+            f"characters, with 1 for seen, 0 for missed and . for not sought, and found {strings[cells.codes[np.argmax(wrong)]][:40]!r}. "
+            f"{remedy} [{spec.place}].",
             code="impossible-history",
         )
     return np.array([list(x.ljust(length)[:length]) for x in strings], dtype=object)[cells.codes]

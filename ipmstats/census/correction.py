@@ -58,7 +58,8 @@ def require_known(weights: Array, place: str) -> Array:
     if np.isnan(weights).any():
         raise AnalysisError(
             f"{place}: this counts individuals of a kind that is never seen again, such as a first stage, so their "
-            "chance of being seen cannot be estimated. In 'detection', give them that of another kind.",
+            "chance of being seen cannot be estimated. Take the term that sets them apart out of 'detection', or give "
+            "its coefficient under 'fixed'. If they cannot be missed, name them in the table's 'never_missed'.",
             code="confounded",
         )
     return weights

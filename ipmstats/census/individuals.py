@@ -43,6 +43,8 @@ def identify(table: TidyTable, spec: TableSpec) -> TidyTable:
     first = np.unique(codes, return_index=True)[1]
     spelled = zip(table.rows[first], nameless[first], *(as_labels(part[first]) for part in parts), strict=True)
     labels = [f"row {row}" if blank else "/".join(words) for row, blank, *words in spelled]
+    if copies:  # Resampling tells individuals apart by their labels.
+        labels = [f"{x}, copy {k + 1:.0f}" if k else x for x, k in zip(labels, copies[0][first], strict=True)]
     if parts and spec.layout != "long":
         rows = np.unique(table.rows[nameless])
         table.log.report("no-id", "there is no id", "Each such row counts as an individual of its own.", rows)

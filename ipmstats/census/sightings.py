@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ipmstats.arrays import Array, level_label
-from ipmstats.census.fates import ALIVE, DEAD, NOT_FOUND, UNVISITED, TableWithFates
-from ipmstats.errors import DataError, LimitError
+from ipmstats.census.fates import ALIVE, DEAD, NO_CENSUS, NOT_FOUND, UNVISITED, TableWithFates
+from ipmstats.census.histories import evaluate_condition
+from ipmstats.errors import DataError, LimitError, warn
 from ipmstats.model.tables import STEP_TOLERANCE, TableSpec
 
 MISSED, SEEN, UNSOUGHT, FOUND_DEAD = range(4)
 MAX_RECORDS = 20_000_000
+_LARGE_PLOT, _BY_CHANCE = 10, 0.002
 
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """The histories of the individuals that have a row in a table, with a census at every step, held or not.
+    """The histories of the individuals of a table, with a census at every step, held or not.
 
     whole: those individuals' rows, with any that the table's ``where`` left out.
     individual, census, removed: for each row of ``whole``. own: its position in the table itself, or -1.
@@ -37,8 +39,8 @@ class Sightings:
     @classmethod
     def of(cls, table: TableWithFates, spec: TableSpec) -> Sightings:
         visits = table.visits
-        kept = np.unique(visits.individual[table.fates.visit])
         whole = table.unfiltered if isinstance(table.unfiltered, TableWithFates) else table
+        kept = np.unique(visits.individual[whole.fates.visit[_of_the_population(whole, spec)]])
         whole = whole.take(np.isin(visits.individual[whole.fates.visit], kept))
         ours = np.isin(visits.individual, kept)
         held = np.unique(visits.census[ours & np.isin(visits.state, (ALIVE, DEAD))])
@@ -59,6 +61,8 @@ class Sightings:
         plot = pd.DataFrame(plot).ffill(axis=1).bfill(axis=1).to_numpy(dtype=int)
         surveyed = np.zeros((len(visits.surveyed), len(times)), dtype=bool)
         surveyed[:, steps] = visits.surveyed[:, held]
+        if spec.plot:
+            surveyed[:, steps] |= _empty_by_chance(table, spec, ours, held)
         absent = UNSOUGHT if spec.unseen == "unvisited" else MISSED
         records = np.where(surveyed[plot, np.arange(len(times))], absent, UNSOUGHT).astype(np.int8)
         for said, mark in ((ALIVE, SEEN), (DEAD, FOUND_DEAD), (UNVISITED, UNSOUGHT)):
@@ -106,6 +110,36 @@ class Sightings:
         seen = self.records == SEEN
         between = self.records[(np.cumsum(seen, axis=1) > seen) & self.seen_later]
         return int((between != UNSOUGHT).sum()), int((between == MISSED).sum())
+
+
+def _of_the_population(whole: TableWithFates, spec: TableSpec) -> Array:
+    """The rows that pass the table's ``where``, but for its tests of the year. Those of other years lead to these."""
+    passed, census = np.ones(whole.size, dtype=bool), whole.visits.census[whole.fates.visit]
+    for test in spec.where.conjuncts() if spec.where else ():
+        holds = evaluate_condition(test, whole) == 1
+        if np.intersect1d(census[holds], census[~holds]).size:
+            passed &= holds
+    return passed
+
+
+def _empty_by_chance(table: TableWithFates, spec: TableSpec, ours: Array, held: Array) -> Array:
+    """(plots, censuses): those with no record that hold so few that all may have been missed."""
+    visits, fates = table.visits, table.fates
+    seen = np.zeros(visits.surveyed.shape)
+    np.add.at(seen, (visits.plot[ours], visits.census[ours]), visits.state[ours] == ALIVE)
+    surveyed, sought = visits.surveyed[:, held], fates.at_next != NO_CENSUS
+    before = pd.DataFrame(np.where(surveyed, seen[:, held], np.nan)).ffill(axis=1).to_numpy()
+    large = sought & (seen[visits.plot, visits.census][fates.visit] >= _LARGE_PLOT) & (fates.at_next != UNVISITED)
+    again = np.mean(np.isin(fates.at_next[large if large.any() else sought], (ALIVE, DEAD)))
+    by_chance = ~surveyed & ((1 - again) ** before > _BY_CHANCE)
+    if by_chance.any():
+        warn(
+            "small-plots",
+            f"{table.source}: {by_chance.sum():,} times a '{spec.plot}' has no record at a census, and holds so few "
+            "that all may have been missed. It is taken as searched, though who is new after it is left unknown. "
+            f"Remove 'plot' from [{spec.place}], and mark any that was not searched with 'unvisited'.",
+        )
+    return by_chance
 
 
 def _on_even_steps(times: Array, spec: TableSpec, source: str) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from ipmstats.model.document import Whole
 from ipmstats.model.keys import as_integer
 from ipmstats.model.regression import RegressionSpec
 from ipmstats.rates.comparison import Comparison, akaike_weights, compare_rate, summed_aic
+from ipmstats.rates.fitted_regression import FittedRegression
 
 _LEAST_WEIGHT = 1e-3
 
@@ -80,7 +81,7 @@ def with_average(scenario: Scenario, found: Comparison) -> Scenario:
 
 def compare_whole(scenarios: Mapping[str, Scenario], metrics: Mapping[str, Sequence[AnyMetric]]) -> pd.DataFrame:
     """Models by the summed AIC of their regressions, best first, each with its own metrics."""
-    regressions = [list(scenario.fitted.regressions.values()) for scenario in scenarios.values()]
+    regressions = _with_likelihoods([scenario.fitted for scenario in scenarios.values()])
     scores = [summed_aic(own, regressions[0]) for own in regressions]
     table = pd.DataFrame(scores, pd.Index(list(scenarios), name="model"))
     table["delta"] = table["aic"] - table["aic"].min()
@@ -89,6 +90,24 @@ def compare_whole(scenarios: Mapping[str, Scenario], metrics: Mapping[str, Seque
         for metric, value in evaluate(scenario, metrics[name]).items() if metrics[name] else ():
             table.loc[name, metric] = value.estimate
     return table.sort_values("aic", kind="stable")
+
+
+def _with_likelihoods(models: Sequence[FittedModel]) -> list[list[FittedRegression]]:
+    """Each model's regressions, but for those that are corrected for detection and are the same in all.
+
+    A correction makes the data differ from model to model, so such rates have no AICs to compare.
+    """
+    corrected = {
+        name for each in models for name, rate in each.regressions.items() if each.detections and rate.is_corrected
+    }
+    for name in sorted(corrected) if all(each.detections for each in models) else ():
+        if any(each.description.rates.get(name) != models[0].description.rates.get(name) for each in models):
+            raise AnalysisError(
+                f"rates.{name} is corrected for detection, which differs among the models, so its AICs cannot be "
+                "compared. Make it the same in all, and compare its forms as candidates within one.",
+                code="not-comparable",
+            )
+    return [[rate for name, rate in each.regressions.items() if name not in corrected] for each in models]
 
 
 def _keys(scenario: Scenario, found: Comparison, position: int) -> Whole:

@@ -19,7 +19,7 @@ from ipmstats.model.dependencies import SET_BY_THE_KERNEL, Dependencies
 from ipmstats.model.description import Description
 from ipmstats.model.expression import Expression, Node
 from ipmstats.model.outcomes import find_transform
-from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.regression import DETECTION, RegressionSpec
 from ipmstats.model.states import Trait
 from ipmstats.rates.bases import label_levels
 from ipmstats.rates.comparison import Comparison, candidate_specs, compare_fits
@@ -174,6 +174,12 @@ def compare_jointly(
     smooths: bool,
 ) -> Comparison:
     """Each candidate for survival or growth is fitted with the other, to the same histories and hidden states."""
+    for each in candidates if isinstance(candidates, (list, tuple)) else ():
+        if isinstance(each, Mapping) and each.get(DETECTION, "") is None:
+            raise AnalysisError(
+                f"{spec.place}: a fit without detection describes other data, so its AIC cannot be compared.",
+                code="not-comparable",
+            )
     offered = smooth_candidates(spec, detection.rates[spec.name].sample_fit.sample.rows) if smooths else []
     study, specs = detection.joint.problem.study, candidate_specs(spec, candidates, submodels, offered)
     of_growth = spec.name != study.survival.name

@@ -36,6 +36,8 @@ from ipmstats.version import __version__
 
 READING, WHOLE_MODEL = "", "."  # Keys that no rate's name can be. Saved files have them too.
 
+_MODELLED = ("lost-individuals", "skipped-census")
+
 FittedRate: TypeAlias = FittedRegression | FittedEstimate
 
 
@@ -123,9 +125,9 @@ class FittedModel:
     @property
     def warnings(self) -> tuple[Notice, ...]:
         found = dict.fromkeys([*(n for notices in self.notices.values() for n in notices), *self._vital[1]])
-        # With detection, those that were not found are no longer in doubt.
+        # With detection, those that were not found are no longer in doubt, and a skipped census is bridged.
         modelled = tuple(self.census.tables[name].source for name in self.detections) if self.census else ()
-        return tuple(x for x in found if not (x.code == "lost-individuals" and x.message.startswith(modelled)))
+        return tuple(x for x in found if not (x.code in _MODELLED and x.message.startswith(modelled)))
 
     @functools.cached_property
     def estimate(self) -> Array:

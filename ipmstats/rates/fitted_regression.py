@@ -12,6 +12,7 @@ import numpy as np
 from ipmstats.arrays import Array
 from ipmstats.errors import Notice
 from ipmstats.model.regression import RegressionSpec
+from ipmstats.rates.corrected import correcting_weights
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.rows import no_census_error
 from ipmstats.rates.sample_fit import FitRecord, SampleFit, SavedFit
@@ -73,6 +74,12 @@ class FittedRegression:
     @property
     def rows(self) -> Array:
         return self.sample_fit.sample.rows.positions
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether its weights or its counts allow for the individuals that were missed."""
+        table = self.sample_fit.sample.rows.table
+        return bool(table.seen_shares) or correcting_weights(self.regression.spec, table.correction) is not None
 
     @property
     def detection(self) -> FittedRegression | None:

@@ -40,7 +40,7 @@ def fit_regression(spec: RegressionSpec, table: TidyTable, *, keep_effects: Coll
 def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collection[str] = ()) -> FittedRegression:
     """Fit by maximum likelihood to rows that are known to be complete."""
     if spec.detection is not None:
-        raise ModelError(f"{spec.place}: a rate with 'detection' is fitted to whole histories, which this cannot do.")
+        raise ModelError(f"{spec.place}: a fit with detection describes other data. Add the key to the rate itself.")
     regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects, rows.table.columns)
     span = span_of(rows.table)
     sample = Sample.build(regression, rows, None, None if span is None else Tangent(span))

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from ipmstats.errors import ModelError, suggest
 from ipmstats.report import (  # noqa: F401
+    detection_plots,
     draw_plots,
     evolution_plots,
     fit_plots,

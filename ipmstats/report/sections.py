@@ -142,6 +142,9 @@ def _rates(fitted: FittedModel) -> list[Section]:
             caption = f"{name}: residuals, which are standard normal if the fit holds."
             regression = fitted.vital.regressions[name]
             section.items.append(_figure(f"{name} fit", f"{name}: the fit over the data.", rate, "fit"))
+            if regression.detection:
+                about = "The chance that a living individual is seen at a census, with its 95% interval."
+                section.items.append(_figure(f"{name} detection", about, rate, "detection"))
             for curve in regression.curves[:_MOST_SMOOTHS]:
                 about = f"{name}: {curve.name}, on the scale of the link."
                 section.items.append(

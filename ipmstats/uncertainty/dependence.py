@@ -23,7 +23,6 @@ from ipmstats.fitted.blocks import ParameterBlock, RefitError, RegressionBlock, 
 from ipmstats.fitted.joint_block import JointBlock
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.units import SamplingUnits, default_units
-from ipmstats.rates.corrected import correcting_weights
 from ipmstats.uncertainty.bootstrap.replicates import Replicates, ResampledTables
 
 _WEIGHT_STEP = 0.1  # The most that a finite difference changes any individual's weight.
@@ -84,7 +83,7 @@ def _find(fitted: FittedModel) -> Iterator[Dependence]:
     regressions = [x for x in fitted.blocks if isinstance(x, RegressionBlock) and x.table not in fitted.totals]
     pools = default_units(fitted.sampled_tables(fitted.rates), model.environment.by)
     for block in (block for block in fitted.blocks if block not in fitted.joint_blocks):
-        if block in regressions and not _is_corrected(block):
+        if isinstance(block, RegressionBlock) and block in regressions and not block.rate.is_corrected:
             continue
         rates = {layout.owners[position] for position in block.positions}
         tables = {model.sampled_table(model.estimated[name]) for name in rates}
@@ -94,12 +93,6 @@ def _find(fitted: FittedModel) -> Iterator[Dependence]:
                 yield _dependence(fitted, block, units, leaders)
             except RefitError:  # It stays independent, which errs on the wide side.
                 continue
-
-
-def _is_corrected(block: ParameterBlock) -> bool:
-    assert isinstance(block, RegressionBlock)
-    table = block.rate.sample_fit.sample.rows.table
-    return correcting_weights(block.rate.regression.spec, table.correction) is not None
 
 
 def _dependence(

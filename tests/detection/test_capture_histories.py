@@ -74,3 +74,11 @@ def test_a_faulty_file_is_refused_with_its_place(text, message, tmp_path):
 def test_a_column_of_frequencies_is_not_passed_over():
     with pytest.raises(ipm.DataError, match='frequencies = "freq"'):
         read(pd.DataFrame({"ch": ["11", "10"], "freq": [4, 9]}))
+
+
+def test_a_bootstrap_draws_individuals_and_not_rows():
+    frame = pd.DataFrame({"ch": ["111", "110", "101", "100", "011", "010"], "n": [30, 40, 20, 90, 50, 70]})
+    rate = {"formula": "survived ~ 1", "family": "bernoulli", "detection": "~ 1"}
+    fit = ipm.Model(data={"birds": {"layout": "strings", "frequencies": "n"}}, rates={"survival": rate}).fit(frame)
+    error = fit.rates["survival"].summary().table.loc["Intercept", "se"]
+    assert fit.bootstrap(150).parameters["survival.Intercept"].std() == pytest.approx(error, rel=0.3)

@@ -137,7 +137,7 @@ def test_transients_are_noticed():
 def test_a_confounded_year_is_in_no_kernel():
     fit = with_detection("~ C(year)", "survived ~ size + C(year)", environment=BY_YEAR).fit(SEEN)
     assert list(fit.years) == [str(year) for year in range(2001, 2008)]
-    assert "survival from 2008" in warned(fit)["confounded"]
+    assert "year from 2008" in warned(fit)["confounded"]
     assert lambda_of(fit) == pytest.approx(TRUTH, abs=0.04)
     assert fit.bootstrap(4).evaluate("lambda").values.notna().all(axis=None)
 
@@ -254,3 +254,75 @@ ITS_FIRST = (SMALL["plant"] == TWICE["plant"]) & ~SMALL.duplicated("plant")
 def test_what_cannot_be_fitted_is_refused(changes, plants, message):
     with pytest.raises(ipm.IpmError, match=message):
         with_detection(**changes).fit(plants)
+
+
+def recruitment(fit):
+    return [fit.rates["establishment"].value, *fit.rates["recruit_size"].parameters]
+
+
+def test_a_where_on_years_gives_the_recruits_of_a_census_that_is_cut():
+    rates = {"establishment": {"estimate": "sum(recruit * (year > 2004)) / sum(seed_count * (year < 2009))"}}
+    late = first_seen().replace(rates=rates)
+    cut, filtered = (
+        late.fit(SEEN[SEEN["year"] > 2003]),
+        late.replace(data={"plants": {"where": "year > 2003"}}).fit(SEEN),
+    )
+    assert recruitment(filtered) == pytest.approx(recruitment(cut), rel=0.04) and not warned(filtered)
+
+
+def test_a_census_without_sizes_leaves_recruits_as_they_were():
+    unmeasured = first_seen().fit(SEEN.assign(size=SEEN["size"].mask(SEEN["year"] == 2004)))
+    assert recruitment(unmeasured) == pytest.approx(recruitment(first_seen().fit(SEEN)), rel=0.04)
+
+
+def test_growth_on_each_side_of_a_skipped_census_is_confounded():
+    rates = GIVEN_BIRTHS | {"growth": {"formula": "size_next ~ size + C(year)"}}
+    fit = with_detection(rates=rates, environment=BY_YEAR).fit(SEEN[SEEN["year"] != 2004])
+    assert "growth.C(year)[T.2003]" in warned(fit)["confounded"] and "2003" not in fit.years
+
+
+def test_weather_in_a_skipped_census_can_be_filled_in():
+    plants = SMALL[SMALL["year"] != 2004].assign(rain=lambda x: x["year"] % 3)
+    with pytest.raises(ipm.DataError, match="rain_filled"):
+        with_detection(survival="survived ~ size + rain").fit(plants)
+    filled = {"plants": {"columns": {"rain_filled": "where(year == 2004, 0, rain)"}}}
+    assert near_truth(
+        with_detection(survival="survived ~ size + rain_filled", data=filled).fit(plants).rates["survival"],
+        rain_filled=0,
+    )
+
+
+@pytest.mark.parametrize("term", ["seedling", "I(1 - seedling)", "C(seedling)", "I(age == 0)", "I(age > 0)"])
+def test_the_detection_of_newborns_is_not_made_up(term):
+    with pytest.raises(ipm.AnalysisError, match="never seen again"):
+        with_detection(f"~ {term}").fit(
+            sighted(
+                WHOLE.assign(
+                    age=WHOLE.groupby("plant").cumcount() + 1 - WHOLE.groupby("plant")["seedling"].transform("max")
+                ),
+                0,
+            ).query("plant % 5 == 0")
+        )
+
+
+def test_sex_that_is_learnt_later_does_not_select_survivors():
+    plants = SEEN.assign(male=(SEEN["plant"] % 2).where(SEEN.duplicated("plant")))
+    assert near_truth(with_detection(survival="survived ~ size + male").fit(plants).rates["survival"], Intercept=-0.6)
+
+
+def test_a_small_plot_in_which_nobody_was_seen_was_searched():
+    fit = with_detection(data={"plants": {"plot": "box"}}).fit(SEEN.assign(box=SEEN["plant"] % 700))
+    assert near_truth(fit.rates["survival"], **{"detection.Intercept": logit(0.6)}) and "small-plots" in warned(fit)
+
+
+def test_young_that_are_all_found_are_noticed_and_can_be_declared(complete):
+    plants = pd.concat([WHOLE[WHOLE["seedling"] == 1], SEEN]).drop_duplicates(["plant", "year"])
+    assert "never_missed" in warned(with_detection().fit(plants))["detection-fit"]
+    declared = with_detection(data={"plants": {"never_missed": "seedling"}}).fit(plants)
+    assert not warned(declared) and lambda_of(declared) == pytest.approx(complete, abs=0.015)
+
+
+@pytest.mark.parametrize("formula", ["~ 1", "~ size + C(year)"])
+def test_detection_is_drawn(formula):
+    ax = with_detection(formula).fit(SMALL).rates["survival"].plot("detection")
+    assert np.median(ax.lines[0].get_ydata()) == pytest.approx(0.6, abs=0.12)

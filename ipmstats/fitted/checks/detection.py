@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ipmstats.census.fates import ALIVE, Reading, TableWithFates
 from ipmstats.errors import warn
 from ipmstats.fitted.checks.lost_individuals import rates_of_fate
 from ipmstats.fitted.detection import Detection
+from ipmstats.fitted.hindcast.observed import observe
+from ipmstats.fitted.hindcast.recruits import find_recruits
 from ipmstats.fitted.model import FittedModel
+from ipmstats.model.rates import Aggregate
 from ipmstats.model.tables import TableSpec
 
 _NOTICEABLE, _FEWEST_RETURNS = 0.005, 5
 _BEYOND_CHANCE = 0.002
 _RARELY_SEEN = 20
+_UNEVEN, _FAR_OFF, _STANDARD_ERRORS = 1.3, 1.25, 4
+# For each test, what a negative and a positive z mean.
 _FAULTS = {
     "transients": (
-        "those seen for the first time are {} likely to be seen again than the model says. If less, as with "
-        "passers-by, the survival of residents is higher. Add age, size or a column that marks first sightings to the "
-        "formula of survival"
+        "those seen for the first time come back less often than the model says, as passers-by do, so the survival of "
+        "residents is higher. Add age, size or a column that marks first sightings to the formula of survival",
+        "those seen for the first time come back more often than the model says, as when the old die sooner. Add age "
+        "or size to the formula of survival",
     ),
     "trap response": (
-        "those seen at one census are {} likely to be seen at the next than those that were missed, as when they learn "
-        "about traps, go dormant, or differ in how easy they are to find. If more, survival is too low. Add to "
-        "'detection' whatever makes them differ"
+        "those seen at one census are seen less often at the next, as when they shun traps, so survival is too high. "
+        "Such a response cannot be modelled here",
+        "those seen at one census are seen more often at the next, so survival is too low. If some kinds are easier to "
+        "find, add those to 'detection'. A liking for traps, or dormancy, cannot be modelled here",
     ),
 }
 
@@ -32,6 +40,7 @@ def check(fitted: FittedModel) -> None:
     for name, table in fitted.require_census().tables.items():
         if name in fitted.detections:
             _check_fit(fitted.detections[name])
+            _check_correction(fitted, name)
         elif isinstance(table, TableWithFates) and (rates := rates_of_fate(fitted, name)):
             _check_returns(table, fitted.description.tables[name], rates[0])
 
@@ -67,9 +76,41 @@ def _check_fit(detection: Detection) -> None:
     place = detection.joint.problem.study.survival.place
     for name, test in detection.joint.tests.iterrows():
         if test["p"] < _BEYOND_CHANCE:
-            words = _FAULTS[str(name)].format("more" if test["z"] > 0 else "less")
+            words = _FAULTS[str(name)][int(test["z"] > 0)]
             warn("detection-fit", f"{place}: the test for {name} fails (z = {test['z']:.1f}): {words}.")
-    if (most := np.nanmax(detection.missed.at_estimate.counts)) > _RARELY_SEEN:
+
+
+def _check_correction(fitted: FittedModel, table: str) -> None:
+    """Of the counts of recruits and parents, if any rate rests on them."""
+    model, missed = fitted.description, fitted.detections[table].missed
+    if not any(
+        model.sampled_table(spec) == table and (isinstance(spec, Aggregate) or fitted.table_name(name) != table)
+        for name, spec in model.estimated.items()
+        if name in fitted.dependencies.used
+    ):
+        return
+    rows, place = fitted.require_census().tables[table], missed.joint.problem.study.survival.place
+    assert isinstance(rows, TableWithFates)
+    yearly = 1 / pd.Series(missed.at_estimate.counts).groupby(times := rows.columns[str(rows.time)]).mean()
+    if missed.differs_by_census and yearly.max() > _UNEVEN * yearly.min() and times.min() == rows.visits.times[0]:
+        warn(
+            "detection-fit",
+            f"{place}: the chance of being seen runs from {yearly.min():.2f} to {yearly.max():.2f} among censuses. At "
+            "the first it has no estimate, and is taken as their average, which moves the first counts of parents and "
+            f"recruits. Leave the first interval out of recruitment, or model detection by effort.",
+        )
+    observed = observe(fitted, table)
+    recruits = find_recruits(fitted, observed) if observed.table.size == rows.size else None
+    if recruits is not None and (recruits.newborn == 1).all():
+        found, expected, error = missed.overlooked(recruits.rows)
+        if expected > _FAR_OFF * found and expected - found > _STANDARD_ERRORS * error:
+            warn(
+                "detection-fit",
+                f"{place}: if recruits were missed as others are, about {expected:,.0f} would be unmarked when older, "
+                f"and the first sightings show {found:,.0f}. So recruitment is too high. If the young are all found, "
+                f"as in nests, add never_missed to [data.{table}], with the test that marks them.",
+            )
+    if (most := np.nanmax(missed.at_estimate.counts)) > _RARELY_SEEN:
         warn(
             "detection-fit",
             f"{place}: some individuals had a chance of only {1 / most:.2g} of being seen, so one sighting stands for "

@@ -9,8 +9,10 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from ipmstats.arrays import Array
+from ipmstats.census.sightings import UNSOUGHT
 from ipmstats.rates.detection.likelihood import DETECTION, GROWTH, SURVIVAL
 from ipmstats.rates.detection.problem import Problem
+from ipmstats.rates.detection.steps import NONE
 
 _FLAT = 1e-7  # Information for each release, in orthonormal coordinates.
 _MOVED = 1e-2
@@ -43,16 +45,31 @@ def find_flat(problem: Problem, x: Array, squares: Array, fixed: Array, releases
             chance = expit(eta[name]) if name == DETECTION else np.full(len(moved), 0.5)
         change += moved.T @ (moved * (chance * (1 - chance))[:, None]) / len(moved)
     sizes, axes = np.linalg.eigh(change)
-    return Flat(level, np.hstack([level @ axes[:, sizes > 1e-5], _last_year(problem)]), level @ axes[:, sizes <= 1e-5])
+    return Flat(
+        level, np.hstack([level @ axes[:, sizes > 1e-5], _told_only_by_shape(problem)]), level @ axes[:, sizes <= 1e-5]
+    )
 
 
-def _last_year(problem: Problem) -> Array:
-    """If the last interval has its own survival and its own detection, only their product can be estimated."""
-    last = int(problem.steps.census.max())
-    directions = [own_direction(problem, name, last) for name in (SURVIVAL, DETECTION)]
-    if problem.steps.found.any() or any(each is None for each in directions):
-        return np.zeros((len(problem.parameters), 0))
-    return np.column_stack([each / np.linalg.norm(each) for each in directions if each is not None])
+def _told_only_by_shape(problem: Problem) -> Array:
+    """Pairs of effects of single years, of which only a product or a sum can be estimated.
+
+    They are the last survival and the last detection; and survival, or growth, on each side of a census at which
+    nobody was sought, or measured.
+    """
+    steps, last, pairs = problem.steps, int(problem.steps.census.max()), []
+    if not steps.found.any():
+        pairs.append([(SURVIVAL, last), (DETECTION, last)])
+    for t in np.unique(steps.census).tolist():
+        own = steps.census == t
+        if t < last and (steps.record[own] == UNSOUGHT).all():
+            pairs.append([(SURVIVAL, t), (SURVIVAL, t + 1)])
+        if problem.growth_alone and (steps.end[own] == NONE).all():
+            pairs.append([(GROWTH + "mu", t), (GROWTH + "mu", min(t + 1, last))])
+    found = [np.zeros((len(problem.parameters), 0))]
+    for pair in pairs:
+        directions = [x for name, t in pair if (x := own_direction(problem, name, t)) is not None]
+        found += [(x / np.linalg.norm(x))[:, None] for x in directions if len(directions) == 2]
+    return np.hstack(found)
 
 
 def own_direction(problem: Problem, predictor: str, interval: int) -> Array | None:

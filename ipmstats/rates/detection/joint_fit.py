@@ -95,7 +95,8 @@ class JointFit:
                 "are seen again. Use fewer terms, or give detection under 'fixed', as detection.Intercept.",
                 code="confounded",
             )
-        return self.confounded & ~needed, unknown
+        empty = np.isin(np.arange(len(needed)), problem.parameters.empty)
+        return (self.confounded & ~needed) | empty, unknown
 
     @functools.cached_property
     def places(self) -> dict[str, Array]:

@@ -118,7 +118,9 @@ class Missed:
         if usable.any():
             predictor = predictors_at(part, {name: x[usable] for name, x in values.items()}, int(usable.sum()))["mu"]
             own = predictor.matrix(len(problem.parameters))
-            kept = np.flatnonzero(~moved_by(problem, self.joint.flat.confounded, own))
+            kept = np.flatnonzero(
+                ~moved_by(problem, self.joint.flat.confounded, own) & ~problem.parameters.undetermined(own)
+            )
             usable[usable] = np.isin(np.arange(own.shape[0]), kept)
             spread = sparse.csr_array((np.ones(len(kept)), (rows[usable], kept)), (total, own.shape[0]))
             matrix, offset = spread @ own, spread @ predictor.offset
@@ -145,30 +147,60 @@ class Missed:
         return older, marked if older else sightings.first & (sightings.census > 0) & sought
 
     @functools.cached_property
-    def _unmarked(self) -> tuple[Array, Array, Batch | None]:
-        """The first sightings that stand for others whose plot was searched next time, and those that were released."""
-        sightings = self._sightings
-        rows = np.flatnonzero(sightings.first & (sightings.census < len(sightings.times) - 1))
-        sought = sightings.records[sightings.individual[rows], sightings.census[rows] + 1] != UNSOUGHT
-        rows = rows[sought | sightings.removed[rows]]
-        steps = self._problem.step_of[rows]
-        return (
-            rows,
-            rows[steps != NONE],
-            self._problem.batch(steps[steps != NONE], to_mesh=True) if (steps != NONE).any() else None,
-        )
+    def _unmarked(self) -> tuple[Array, Batch]:
+        """The first sightings that stand for others whose plot was searched next time, and their first steps.
+
+        One that was not measured is taken to be like one that was, and one that was not released to fare as the
+        release that is nearest to it in time and state.
+        """
+        sightings, problem, variables = self._sightings, self._problem, self._problem.variables
+        census, measured = sightings.census, variables.measured
+        rows = np.flatnonzero(sightings.first & (census < len(sightings.times) - 1))
+        rows = rows[
+            (sightings.records[sightings.individual[rows], census[rows] + 1] != UNSOUGHT) | sightings.removed[rows]
+        ]
+        like, released = rows.copy(), np.flatnonzero(problem.releases.chosen)
+        state = np.where(measured, problem.states.nearest(np.nan_to_num(variables.size_of), variables.class_of), NONE)
+        for t in np.unique(census[rows[problem.step_of[rows] == NONE]]):
+            blank = (census[rows] == t) & ~measured[rows]
+            # Those at the first census are of all ages, as are all those seen at any other.
+            pools = (sightings.first & (census == t), sightings.first & (census > 0) & (t > 0), measured)
+            pool = next(found for own in pools if len(found := np.flatnonzero(own & measured)))
+            like[blank] = pool[np.linspace(0, len(pool) - 1, blank.sum()).astype(int)]
+            near = released[census[released] == census[released][np.argmin(np.abs(census[released] - t))]]
+            near, own = near[np.argsort(state[near])], (census[rows] == t) & (problem.step_of[rows] == NONE)
+            middles = (state[near][1:] + state[near][:-1]) / 2
+            like[own] = near[np.searchsorted(middles, state[like[own]])]
+        return rows, problem.batch(problem.step_of[like], to_mesh=True)
 
     def _earlier_arrivals(self, theta: Array, unseen: Array) -> Array:
         """(censuses, states): the survivors of the unmarked, of whom each row stands for ``unseen``."""
-        census, censuses = self._sightings.census, len(self._sightings.times)
-        rows, released, batch = self._unmarked
-        if batch is None:
-            return np.zeros((censuses, len(self._problem.states.size)))
-        wanted, have = (np.bincount(census[x], unseen[x], censuses) for x in (rows, released))
-        scaled = unseen[released] * _ratio(wanted, have)[census[released]]
-        cells = census[released] + 1, np.arange(len(scaled))
-        by_census = sparse.csr_array((scaled, cells), (censuses, len(scaled)))
+        rows, batch = self._unmarked
+        cells = self._sightings.census[rows] + 1, np.arange(len(rows))
+        by_census = sparse.csr_array((unseen[rows], cells), (len(self._sightings.times), len(rows)))
         return by_census @ self._problem.likelihood.arrivals(theta, batch)
+
+    def overlooked(self, recruits: Array) -> tuple[float, float, float]:
+        """First sightings of any but these rows of the table: those found, those expected, and the gap's error."""
+        theta, sightings, known = self.joint.theta({}), self._sightings, self._with_known_past
+        counts = np.nan_to_num(self._counts(theta), nan=1.0)
+        expected = self._earlier_arrivals(theta, counts - 1).sum(axis=1)
+        in_table = np.isin(np.arange(len(expected)), sightings.census[self._rows])
+        rows = sightings.first & (known & in_table)[sightings.census] & ~np.isin(sightings.own, recruits)
+        rows &= sightings.records[sightings.individual, sightings.census - 1] != UNSOUGHT
+        found, due = counts[rows].sum(), expected[known & in_table].sum()
+        return float(found), float(due), float(np.sqrt(np.mean(counts) * (found + due + 1)))
+
+    @property
+    def differs_by_census(self) -> bool:
+        """Whether each census has its own detection, so that the first has none."""
+        problem = self._problem
+        return not problem.variables.by_census.isdisjoint(problem.variables.roots(problem.study.detection.categorical))
+
+    @property
+    def _with_known_past(self) -> Array:
+        """The censuses whose earlier arrivals rest on an estimate of detection."""
+        return np.arange(len(self._sightings.times)) > self.differs_by_census
 
     def _mixture(self, theta: Array, counts: Array, drawn: Array) -> tuple[Mixture, Array]:
         """Of the marked first sightings. Also the state of each, or NONE."""
@@ -195,6 +227,7 @@ class Missed:
         theta = self.joint.theta({})
         counts = self._counts(theta)
         mixture = self._mixture(theta, counts, np.ones(len(counts)))[0]
+        mixture = mixture._replace(found=mixture.found * self._with_known_past[:, None])
         gain = mixture._replace(earlier=0 * mixture.earlier).loglik() - mixture.loglik()
         return bool(gain / np.nanmean(counts[self._marked]) > _CLEARLY_BETTER)
 

@@ -102,6 +102,7 @@ class Parameters:
 
     fixed_effects, and the positions in ``effects``: the coordinates that are estimated.
     redundant: the coefficients that are combinations of earlier ones, and are held at 0.
+    empty: those whose column is 0 at every site. null: for each of both, a change of theta that alters no predictor.
     """
 
     def __init__(self, place: str) -> None:
@@ -110,6 +111,8 @@ class Parameters:
         self.predictors: dict[str, Predictor] = {}
         self.fixed_effects: list[int] = []
         self.redundant: list[int] = []
+        self.empty: list[int] = []
+        self.null: list[tuple[Array, Array]] = []
         self.effects: list[Effects] = []
 
     def __len__(self) -> int:
@@ -117,6 +120,13 @@ class Parameters:
 
     def theta(self, x: Array) -> Array:
         return self.start + self.basis @ x
+
+    def undetermined(self, matrix: sparse.csr_array) -> Array:
+        """The rows of a design that need a coefficient which is redundant or empty."""
+        found = np.zeros(matrix.shape[0], dtype=bool)
+        for positions, change in self.null:
+            found |= np.abs(matrix[:, positions] @ change) > 1e-6 * (abs(matrix[:, positions]) @ np.abs(change)) + 1e-9
+        return found
 
     def _new(self, count: int) -> Array:
         if len(self) + count > MAX_PARAMETERS:
@@ -160,7 +170,8 @@ class Parameters:
             self.predictors[f"{name}.{parameter}"] = predictor
             (positions, block), *random = predictor.blocks
             own = positions - coefficients[0]
-            plain = ~np.isin(own, [*held, *wiggles]) & (block.count_nonzero(axis=0) > 0)
+            plain = ~np.isin(own, [*held, *wiggles])
+            plain &= own != (regression.linear[parameter].mu_column if parameter in regression.linear else None)
             self._make_orthonormal(predictor, positions[plain], block[:, plain].toarray())
             for j in np.flatnonzero(np.isin(own, list(wiggles - held.keys()))):
                 self.start[positions[j]] = 0.0
@@ -211,7 +222,8 @@ class Parameters:
             if np.linalg.norm(column - earlier @ (earlier.T @ column)) > 1e-10 * np.linalg.norm(column):
                 kept.append(j)
             else:
-                self.redundant.append(int(positions[j]))
+                (self.redundant if column.any() else self.empty).append(int(positions[j]))
+                self.null.append((positions[[j, *kept]], np.append(-1, np.linalg.lstsq(factor[:, kept], column)[0])))
                 self.start[positions[j]] = 0.0
         inverse = scipy.linalg.solve_triangular(_triangular_factor(factor[:, kept]), np.eye(len(kept)))
         self.basis[np.ix_(positions[kept], positions[kept])] = predictor.scale * inverse

@@ -162,10 +162,11 @@ class Problem:
         first = np.zeros(len(steps), dtype=int)
         first[points], first[hidden] = np.arange(len(points)), len(points) + count * contexts
         known = variables.known(names, steps.individual[step], census[step])
-        variables.require_known(known, census[step])
         size = np.append(variables.size_of[rows[points]], np.tile(states.size, len(examples)))
         kind = np.append(variables.class_of[rows[points]], np.tile(states.kind, len(examples)))
-        return Sites(variables.values(names, known, size, kind), len(points), step, first)
+        values = variables.values(names, known, size, kind)
+        variables.require_known({name: values[name] for name in names if not variables.is_hidden(name)}, census[step])
+        return Sites(values, len(points), step, first)
 
     def _learn(self, spec: RegressionSpec, rows: Array, sites: Sites, kept: Collection[str]) -> Regression:
         """Knots and centres come from the ``rows`` that were seen, and levels from the hidden states too."""
@@ -187,6 +188,13 @@ class Problem:
     def _fit_growth_alone(self, growth: Growth, names: Collection[str]) -> SampleFit:
         released = np.flatnonzero(self.releases.chosen)
         regression = self._learn(growth.spec, released, self._sites_of_one_size(names), self._kept(growth.spec))
+        running = np.isin(self.step_of[released], np.flatnonzero(self.steps.end != NONE))
+        if running.sum() <= regression.estimate_count:
+            raise DataError(
+                f"{growth.spec.place}: only {running.sum()} individuals were measured at two censuses running, which "
+                f"is too few to fit growth. Take {growth.scale.trait} out of the model, or add more censuses.",
+                code="no-rows",
+            )
         with collect():
             rows = complete_rows(growth.spec, self.study.table)
         used = np.isin(rows.positions, self.study.sightings.own[released])

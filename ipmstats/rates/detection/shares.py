@@ -9,6 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from ipmstats.arrays import Array, level_label
+from ipmstats.census.sightings import UNSOUGHT
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, collect, listing, warn
 from ipmstats.rates.detection.joint_fit import JointFit
@@ -134,7 +135,7 @@ def _share(joint: JointFit, part: Part, sample: Sample, loglik: float, k: float)
         "separated": (places >= 0) & joint.unbounded[places],
         "confounded": (places >= 0) & joint.confounded[places],
         "at its bound": (places < 0) & (values == 0),
-        "left out": np.isin(places, problem.parameters.redundant),
+        "left out": np.isin(places, [*problem.parameters.redundant, *problem.parameters.empty]),
         "fixed": np.isin(places, np.concatenate(held)),
     }
     notes = np.select(list(flags.values())[::-1], list(flags)[::-1], "").tolist()
@@ -172,7 +173,7 @@ def _warn_of_faults(joint: JointFit) -> None:
         warn(
             "confounded",
             f"{place}: the histories cannot separate {listing(names, 8)}. "
-            + (f"So survival from {years} has no estimate, and is in no kernel. " if len(lost) else "")
+            + (f"So the year from {years} has no estimate, and is in no kernel. " if len(lost) else "")
             + "A random effect of the year, in place of a fixed one, avoids this.",
         )
     if names := [name for name in joint.names(joint.unbounded) if name.partition(".")[2] not in problem.auxiliary]:
@@ -180,10 +181,19 @@ def _warn_of_faults(joint: JointFit) -> None:
             "separation",
             f"{place}: the likelihood is greatest with a chance of 0 or 1, so {listing(names, 6)} has no finite "
             "estimate and no standard error. Kernels are finite, but intervals from normal draws are too narrow. Use "
-            "fewer terms or a posterior; or if nobody is ever missed, remove 'detection'.",
+            "fewer terms or a posterior. If the table has rows for those that were not seen, say which rows are "
+            "sightings with 'alive'. If nobody is ever missed, remove 'detection'.",
         )
-    if names := joint.names(np.isin(np.arange(len(joint.point.x)), problem.parameters.redundant)):
-        warn("collinearity", f"{place}: {listing(names)} repeats other terms, so it is left out. Remove it.")
+    idle = [*problem.parameters.redundant, *problem.parameters.empty]
+    if names := joint.names(np.isin(np.arange(len(joint.point.x)), idle)):
+        warn(
+            "collinearity",
+            f"{place}: among those that could be seen again, {listing(names)} is always 0 or repeats other terms, so "
+            "it is left out. Remove it, or give its value under 'fixed'.",
+        )
+    if len(skipped := np.flatnonzero((problem.study.sightings.records == UNSOUGHT).all(axis=0))):
+        times = listing(map(level_label, problem.study.sightings.times[skipped]))
+        warn("skipped-census", f"{place}: nobody was looked for in {times}. Histories are followed across that.")
     for key, part in problem.parts.items():
         spreads = joint.search.by_effects(joint.point.spreads)
         for term, effects in zip(part.regression.random, part.effects, strict=True):

@@ -70,8 +70,10 @@ class Variables:
         self.classes = {name: columns[name][firsts] for name in hidden}
         self.size_of = columns[trait] if trait else np.zeros(size)
         self.measured = recorded & np.isfinite(self.size_of)
-        for known in (x for x in self._known.values() if x.table.shape[1] == 1):
-            self.measured &= ~is_missing(known.at(sightings.individual, sightings.census))
+        # What is learnt at a later sighting is known only of survivors, so a history starts no sooner.
+        for name in (name for name, known in self._known.items() if known.table.shape[1] == 1):
+            times = pd.Series(np.where(is_missing(columns[name]), np.inf, sightings.census))
+            self.measured &= sightings.census >= times.groupby(sightings.individual).transform("min").to_numpy()
 
     def _classify(self, name: str) -> list[str]:
         """Work out what the variable is, and give any columns behind it that belong to the hidden class."""
@@ -79,7 +81,8 @@ class Variables:
             return []
         sightings, written_out = self._sightings, self._expand(name)
         values = sightings.whole.columns[name]
-        if self.trait not in written_out.names:
+        of_time = name != sightings.whole.time and sightings.whole.time in written_out.names
+        if self.trait not in written_out.names and not of_time:
             if (known := self._find_known(name)) is not None:
                 self._known[name] = known
                 return []
@@ -140,6 +143,9 @@ class Variables:
         """The variables, with each that is derived replaced by those that it rests on."""
         return {x for name in names for x in (self._derived[name].names if name in self._derived else [name])}
 
+    def is_hidden(self, name: str) -> bool:
+        return not self.roots([name]) <= self._known.keys()
+
     @property
     def by_census(self) -> set[str]:
         return {name for name, known in self._known.items() if known.by_census}
@@ -163,7 +169,8 @@ class Variables:
                 times = listing(map(level_label, self._sightings.times[np.unique(census[gaps])]))
                 raise DataError(
                     f"{self._place}: '{name}' is needed for individuals that were unseen in {times}, and no row of "
-                    f"{self._sightings.whole.source} gives it there. Fill it in, or take it out of the formulas."
+                    f"{self._sightings.whole.source} gives it there. Derive a column that has it, as "
+                    f'{name}_filled = "where({self._sightings.whole.time} == YEAR, VALUE, {name})", and use that.'
                 )
 
 
