@@ -52,6 +52,9 @@ class LifeCycleWriter:
             self._intervals = 1
         self._dormancy = survival.dormancy is not None
         self._awake = self._dormancy and "not dormant"
+        self._spent, self._seedlings = survival.spent is not None, found.recruits.unmeasured
+        sizeless = {"asleep": self._dormancy, "in_flower": self._spent, "seedling": self._seedlings}
+        self._stages = [name for name, present in sizeless.items() if present]
         self._sizes = np.where(survival.active, found.size.values, np.nan)
 
     def write(self) -> None:
@@ -82,8 +85,13 @@ class LifeCycleWriter:
     def _states_and_years(self) -> None:
         self._model["states"].comment("The package chooses the mesh. To fix it, add lower, upper and points.")
         self._model["states"].put(size={"type": "continuous"})
-        if self._dormancy:
-            self._model["stages"].lines += [("active", ["size"]), ("asleep", [])]
+        if self._stages:
+            stages: dict[str, Any] = {"active": ["size"], **{name: [] for name in self._stages}}
+            if self._spent:
+                self._model["stages"].comment("Those in flower are not measured, and keep the size of a census before.")
+                for flowered, name in enumerate(("active", "in_flower")):
+                    stages[name] = {"states": ["size"], "covariates": {self._flowered: flowered}}
+            self._model["stages"].lines += stages.items()
         if self._yearly and (time := self._found.layout.time):
             environment = self._model["environment"]
             reason = f"rates differ among the {self._intervals} intervals of the census, which recur at random"
@@ -124,7 +132,7 @@ class LifeCycleWriter:
         found, model, reproduction = self._found, self._model, self._found.reproduction
         model["rates.survival"].comment("'ipmstats compare' tests each rate against its candidates.")
         # Those that die of flowering may be recorded as having lived to do so.
-        spared = reproduction.fatal and not reproduction.of_survivors and f"{self._flowered} == 0"
+        spared = reproduction.fatal and not (reproduction.of_survivors or self._spent) and f"{self._flowered} == 0"
         followed = None
         if found.layout.transitions and (found.size.known & np.isnan(found.survival.survived)).any():
             unknown = np.setdiff1d(
@@ -167,10 +175,16 @@ class LifeCycleWriter:
         model["rates.growth"].put(candidates=[*spreads, *smooth])
         if self._dormancy:
             self._dormant_rates()
+        if self._spent and (histories := found.layout.histories):
+            model["rates.flowering"].guess("those in flower have no size, so flowering depends on that a census before")
+            flowers = np.where(found.survival.survived == 1, histories.next(reproduction.flowered), np.nan)
+            where = _all(self._awake, f"{self._survived} == 1")
+            self._regression("flowering", f"{self._flowered}_next", flowers, family="bernoulli", where=where)
 
     def _dormant_rates(self) -> None:
         model, lived = self._model, f"{self._survived} == 1"
-        model["rates.sleeping"].put(formula="dormant_next ~ size", family="bernoulli", where=f"not dormant and {lived}")
+        where = _all("not dormant", lived, self._spent and f"not {self._flowered}_next")
+        model["rates.sleeping"].put(formula="dormant_next ~ size", family="bernoulli", where=where)
         survival = model["rates.sleeper_survival"]
         survival.comment(
             "If dormancy is known only of those that came back, this is 1, and deaths below ground count against "
@@ -184,14 +198,20 @@ class LifeCycleWriter:
         """Write the rates of reproduction, and give the rate of the birth path."""
         found, model, reproduction = self._found, self._model, self._found.reproduction
         recruits = found.recruits
-        recruit = self._table.column("is_recruit", recruits.test, "1 for new recruits")
+        recruit = self._recruit = self._table.column("is_recruit", recruits.test, "1 for new recruits")
         yearly = self._yearly and self._differs_by_year(np.where(recruits.rows, recruits.sizes, np.nan))
         if yearly:
             model["rates.recruit_size"].guess("this differs among years by more than chance")
-        response = "size_next" if recruits.by_next_size else "size"
+        response = "size_next" if recruits.by_next_size or self._seedlings else "size"
+        if self._seedlings:
+            section = model["rates.seedling_survival"]
+            section.guess("recruits are not measured until their second census, so they have a stage with no size")
+            section.put(estimate=f"mean({self._survived})", where=recruit)
         model["rates.recruit_size"].put(
             formula=f"{response} ~ 1{self._yearly * bool(yearly)}", family="normal", where=recruit
         )
+        if self._spent:
+            return self._births_of_the_spent(recruit)
         recorded = _all(self._awake, reproduction.counted, reproduction.of_survivors and f"{self._survived} == 1")
         factors = ["survival"] * reproduction.of_survivors
         if self._flowered:
@@ -200,7 +220,8 @@ class LifeCycleWriter:
             model["rates.flowering"].put(candidates=self._smooth(flowered, terms))
             factors.append("flowering")
         if self._output:
-            self._fecundity(self._output, _all(recorded, self._flowered and f"{self._flowered} == 1"))
+            amounts = np.where(reproduction.flowered == 1 if self._flowered else True, reproduction.amounts, np.nan)
+            self._fecundity(self._output, _all(recorded, self._flowered and f"{self._flowered} == 1"), amounts)
             factors.append("fecundity")
         if factors:
             self._establishment(recruit, " * ".join(f"predicted({x})" for x in factors), "unit of that output")
@@ -216,9 +237,21 @@ class LifeCycleWriter:
             self._establishment(recruit, "notna(size)", "individual, as no column records reproduction")
         return " * ".join([*factors, "establishment"])
 
-    def _fecundity(self, response: str, where: str) -> None:
-        reproduction, section = self._found.reproduction, self._model["rates.fecundity"]
-        amounts = np.where(reproduction.flowered == 1 if self._flowered else True, reproduction.amounts, np.nan)
+    def _births_of_the_spent(self, recruit: str) -> str:
+        if not self._output:
+            self._establishment(recruit, str(self._flowered), "individual in flower")
+            return "establishment"
+        reproduction, histories = self._found.reproduction, self._found.layout.histories
+        assert histories is not None
+        amounts = histories.next(np.where(reproduction.flowered == 1, reproduction.amounts, np.nan))
+        self._fecundity(f"{self._output}_next", f"{self._flowered}_next", amounts)
+        # 0 / 0 is missing, so the mean is of those in flower that were counted.
+        total = f"sum({self._flowered}) * mean({self._output} / {self._flowered})"
+        self._establishment(recruit, "", "unit of that output", total)
+        return "fecundity * establishment"
+
+    def _fecundity(self, response: str, where: str, amounts: Array) -> None:
+        section = self._model["rates.fecundity"]
         known = ~np.isnan(amounts + self._sizes)
         whole = share(amounts % 1 == 0, known, 1)
         if whole < 0.7 and (amounts[known] > 0).all():
@@ -239,7 +272,7 @@ class LifeCycleWriter:
         terms = self._regression("fecundity", response, amounts, family=families[0], where=where)
         section.put(candidates=[{"family": families[1]}, *self._smooth(amounts, terms)])
 
-    def _establishment(self, recruit: str, expected: str, unit: str) -> None:
+    def _establishment(self, recruit: str, expected: str, unit: str, total: str | None = None) -> None:
         found, layout, survival = self._found, self._found.layout, self._found.survival
         recruits, output = map(self._table.unused, ("recruits", "output"))
         totals = self._model["data.totals"]
@@ -254,9 +287,15 @@ class LifeCycleWriter:
             )
             first = f"{self._time} == {layout.time.times[0]:g}" if layout.time else "0"
             expected = f"({expected}) / where({first} or {recruit}, 1, {survival.visited:.3f})"
-        total = f"sum({expected})"
-        if share(~found.size.known, survival.active) > _MANY_UNMEASURED:
-            total = f"sum({self._awake or 1}) * mean({expected})"
+        sizeless = found.recruits.rows & self._seedlings
+        if (
+            total is None
+            and not self._spent
+            and share(~found.size.known, survival.active & ~sizeless) > _MANY_UNMEASURED
+        ):
+            present = _all(self._awake, self._seedlings and f"not fillna({recruit}, 0)")
+            total = f"sum({present or 1}) * mean({expected})"
+        total = total or f"sum({expected})"
         by = survival.plot and survival.plot.name
         totals.put(**{"from": TABLE}, by=by, columns={recruits: f"sum({recruit})", output: total})
         # Recruits that have a size now came from last year's output; those with only a next size, from this year's.
@@ -278,7 +317,7 @@ class LifeCycleWriter:
         stay = model["paths.stay"]
         if reproduction.fatal:
             stay.guess("reproduction is fatal, since none of those that reproduced was measured again")
-        lives = "survival" + " * (1 - flowering)" * (reproduction.fatal and births is not None)
+        lives = "survival" + " * (1 - flowering)" * (reproduction.fatal and (births is not None or self._spent))
         if self._dormancy:
             self._path(stay, "survival", f"{lives} * (1 - sleeping)", "growth")
             self._path(model["paths.sleep"], "survival", f"{lives} * sleeping", None, ("active", "asleep"))
@@ -286,18 +325,36 @@ class LifeCycleWriter:
             self._path(model["paths.wake"], "survival", "sleeper_survival * waking", "woken_size", ("asleep", "active"))
         else:
             self._path(stay, "survival", lives, "growth")
+        if self._spent:
+            self._path(model["paths.flower"], "survival", "survival * flowering", "size", ("active", "in_flower"))
+        if self._seedlings:
+            self._path(
+                model["paths.establish"], "survival", "seedling_survival", "recruit_size", ("seedling", "active")
+            )
         if births:
             model["paths.recruit"].guess(
                 "only survivors reproduce, since reproduction is blank for all that died"
                 if reproduction.of_survivors
                 else "offspring are counted at the next census, whether or not the parent survives"
             )
-            self._path(model["paths.recruit"], "birth", births, "recruit_size")
+            stages = ("in_flower" if self._spent else "active", "seedling" if self._seedlings else "active")
+            if self._spent and not self._seedlings and (self._found.recruits.rows & (reproduction.flowered == 1)).any():
+                model["rates.precocious"].guess("some recruits are in flower when they are first found")
+                model["rates.precocious"].put(estimate=f"mean({self._flowered})", where=self._recruit)
+                self._path(
+                    model["paths.recruit_in_flower"],
+                    "birth",
+                    f"{births} * precocious",
+                    "recruit_size",
+                    ["in_flower"] * 2,
+                )
+                births += " * (1 - precocious)"
+            self._path(model["paths.recruit"], "birth", births, None if self._seedlings else "recruit_size", stages)
 
     def _path(
         self, section: Section, kind: str, rate: str, size: str | None, stages: Iterable[str] = ("active", "active")
     ) -> None:
-        ends = dict(zip(("from", "to"), stages, strict=True)) if self._dormancy else {}
+        ends = dict(zip(("from", "to"), stages, strict=True)) if self._stages else {}
         section.put(kind=kind, **ends, rate=rate, next=size and {"size": size})
 
 

@@ -11,6 +11,7 @@ from ipmstats.fitted.checks import (
     dropped_years,
     group_effects,
     lost_individuals,
+    odd_censuses,
     unequal_rows,
     unsurveyed_plots,
 )
@@ -21,6 +22,7 @@ _CHECKS: tuple[Callable[[FittedModel], None], ...] = (
     detection.check,
     lost_individuals.check,
     unsurveyed_plots.check,
+    odd_censuses.check,
     unequal_rows.check,
     group_effects.check,
     dropped_years.check,
