@@ -20,6 +20,7 @@ from ipmstats.kernels import loops
 from ipmstats.kernels.adjoint import Adjoint, taped_steps
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.structure import Structure
+from ipmstats.kernels.subspace import project_in_subspace
 from ipmstats.results import Estimate
 
 # Memory stays bounded because a run is taken in segments of about this many numbers.
@@ -183,6 +184,9 @@ class Run:
             kernels, rows = sequence.kernels(span)
             scales = kernels.scales(rows, sequence.totals_in(span))
             kernels.check_scales(rows, scales)
+            if not (keep or kernels.density_factors) and (quick := project_in_subspace(kernels, rows, structure, value)):
+                ends, no_totals = np.array([quick.end, quick.end]), np.empty((len(rows), 0))
+                return Segment(span, kernels, rows, scales, ends, quick.growth, quick.mean_value, no_totals)
             return project(kernels, rows, scales, structure, value, span, history=keep)
 
         return cls.from_segments(sequence, start / start.sum(), value, advance, history)

@@ -248,6 +248,19 @@ def forward(
 
 
 @lean
+def forward_dense(matrices: Array, rows: Array, work: Array, growth: Array, mean_value: Array) -> None:
+    """As ``forward``, in other coordinates, which start and end in the first of the two rows of ``work``.
+
+    Each matrix multiplies them from the right. The two columns after its square part give the numbers and their total value.
+    """
+    size, width, now, then = matrices.shape[1], matrices.shape[2], row(work, 0), row(work, 1)
+    for t in range(len(rows)):
+        matmul(then, now, row(matrices, rows[t]), 1, size, width)
+        scale(now, width, 1 / then[size], then)
+        growth[t], mean_value[t] = then[size], now[size + 1]
+
+
+@lean
 def backward(
     tables: Tables,
     data: Array,

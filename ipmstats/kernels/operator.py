@@ -19,7 +19,7 @@ MAX_DENSE_CELLS = 10_000
 _MOST_MERGED = 500_000  # A larger transition is slower to read from memory than its rows are to apply.
 
 
-def _aligned(length: int, entry: int) -> Array:
+def aligned(length: int, entry: int = 0) -> Array:
     """An empty array in which this entry starts a line of the processor's cache, from where it is quickest read."""
     spare = np.empty(length + 7)
     start = -(spare.ctypes.data // 8 + entry) % 8
@@ -43,7 +43,7 @@ class Factors:
         sizes = [array.size for array in arrays]
         *offsets, length = itertools.accumulate(sizes, initial=0)
         strides = [array.size // len(array) if len(array) > 1 else 0 for array in arrays]
-        data = _aligned(length, offsets[sizes.index(max(sizes))])
+        data = aligned(length, offsets[sizes.index(max(sizes))])
         np.concatenate([array.ravel() for array in arrays], out=data)
         return cls(program, data, np.array(list(zip(offsets, strides, strict=True)), dtype=np.int64))
 

@@ -52,7 +52,8 @@ class RowMerger:
         deviation = response - response[first][self._index]
         cells = [np.ones(n) if problem.weights is None else np.asarray(problem.weights, dtype=float)]
         cells += [cells[0] * deviation, cells[0] * deviation**2] if normal else []
-        self._sums = vstack([csr_array((c, (self._index, np.arange(n))), shape=(first.size, n)) for c in cells], "csr")
+        places = self._index.astype(np.int32), np.arange(n, dtype=np.int32)
+        self._sums = vstack([csr_array((c, places), shape=(first.size, n)) for c in cells], "csr")
         self._nesting: tuple[Array, list[tuple[Array, Array]]] | None = None
 
     def rows(self, weights: Array | None = None, unit: Array | None = None) -> MergedRows:
