@@ -99,10 +99,14 @@ def strings_to_long(sheet: Sheet, spec: TableSpec) -> Sheet:
     return replace(sheet, columns=columns, rows=sheet.rows[row])
 
 
+def unnamed_numbers(sheet: Sheet) -> list[str]:
+    """The columns after the history in MARK's file; none for any other file."""
+    return [name for name in sheet.columns if name.startswith(_NUMBER)]
+
+
 def _with_named_numbers(sheet: Sheet, spec: TableSpec) -> tuple[Sheet, Sequence[str]]:
     """The sheet with the model's names on the columns of MARK's file, and the names of the frequencies."""
-    numbers = [name for name in sheet.columns if name.startswith(_NUMBER)]
-    if not numbers:
+    if not (numbers := unnamed_numbers(sheet)):
         for name in () if spec.frequencies else (x for x in sheet.columns if fold(x) in ("freq", "frequency")):
             raise DataError(
                 f"{sheet.source}: if column '{name}' is the number of individuals with each history, add "

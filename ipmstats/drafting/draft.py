@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ipmstats.drafting.capture_histories import history_column, write_capture_model
 from ipmstats.drafting.choices import Choice, Choices, Question
 from ipmstats.drafting.columns import Mark
 from ipmstats.drafting.findings import Findings, find_roles
@@ -61,6 +62,8 @@ class Drafter:
         settings = {**self._settings, **(answers or {})}
         numbered = [key for key in ("time", "unseen", "layout") if isinstance(settings.get(key), int)]
         given = {key: x for key, x in settings.items() if key not in (*_ROLES, *numbered) and ":" not in key}
+        if history := history_column(self._sheet, given):
+            return self._of_capture_histories(history, given, Choices(settings))
         with collect():
             layout, choices, renamed = self._layout(settings, given)
             found = find_roles(layout, _spec(given), choices)
@@ -71,7 +74,7 @@ class Drafter:
                 given["rename"] = renamed
         unusable = [f"Column '{name}' was not considered: {reason}" for name, reason in self._sheet.unusable.items()]
         if found is None:
-            model = self._start(layout, choices.open)
+            model = self._start(layout.columns, choices.open)
             model[f"data.{TABLE}"].put(**given)
             return Draft(model.text, choices.open, unusable)
         for key in (key for key in self._settings if ":" in key and key not in choices.answered):
@@ -88,6 +91,17 @@ class Drafter:
             ask_about(trial, choices)
         model = self._model(found, given, forms, choices.open)
         return Draft(model.text, choices.open, [*life_cycle_in_words(found, trial), *unusable], trial.warnings)
+
+    def _of_capture_histories(self, history: str, given: Mapping[str, Any], choices: Choices) -> Draft:
+        model, summary = self._start([x for x in self._sheet.columns if x[0] != "`"], ()), []
+        write_capture_model(model, self._sheet, history, given, choices)
+        trial = Trial() if choices.open else try_draft(model.document, self._folder)
+        if trial.error:
+            raise trial.error
+        for table in trial.fitted.require_census().tables.values() if trial.fitted else ():
+            summary.append(f"{table.size:,} sightings of {table.counts['individuals']:,} individuals.")
+            summary.append("Survival and the chance of being seen are fitted. There are no sizes and no births.")
+        return Draft(model.text, choices.open, summary, trial.warnings)
 
     def _layout(self, settings: Mapping[str, Any], given: Mapping[str, Any]) -> tuple[Layout, Choices, dict[str, str]]:
         """With any columns that seem to have changed their heading taken as one, unless the user has said not."""
@@ -129,10 +143,10 @@ class Drafter:
         forms = forms._replace(survival=choose_survival_form(trial.fitted, curved, self._folder, choices))
         return try_draft(curved, self._folder, trial.fitted) if forms.survival.value == CURVE else trial, forms
 
-    def _start(self, layout: Layout, stops: Sequence[Question]) -> ModelText:
+    def _start(self, columns: Iterable[str], stops: Sequence[Question]) -> ModelText:
         model = ModelText()
         model[""].comment("A model drafted by 'ipmstats init'. Check each GUESS, and answer each SUPPLY.")
-        model[""].comment(f"The columns are: {listing(layout.columns, 60)}")
+        model[""].comment(f"The columns are: {listing(columns, 60)}")
         model[""].put(format=1, name=self._name)
         for question in stops:
             model[""].stop(question)
@@ -146,7 +160,7 @@ class Drafter:
     def _written(
         self, found: Findings, given: Mapping[str, Any], forms: Forms, questions: Sequence[Question] = ()
     ) -> tuple[ModelText, TableWriter]:
-        model = self._start(found.layout, [question for question in questions if not question.in_place])
+        model = self._start(found.layout.columns, [question for question in questions if not question.in_place])
         if found.species.value:
             model[""].guess(
                 f"'{found.species.value}' tells species or populations apart: {found.species.reason or 'see above'}",

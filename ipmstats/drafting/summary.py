@@ -101,8 +101,10 @@ def life_cycle_in_words(found: Findings, trial: Trial) -> Iterator[str]:
         + ("." if measured.all() else f"; {(~measured).sum():,} records are of the living with no size.")
     )
     unknown = np.isnan(fates) & np.isin(census, census[~np.isnan(fates)])
+    missed = bool(trial.fitted and trial.fitted.detections)
+    gone = "were never seen again, some of which were only missed" if missed else "died"
     yield (
-        f"Over an interval, {(fates == 1).sum():,} survived and {(fates == 0).sum():,} died"
+        f"Over an interval, {(fates == 1).sum():,} survived and {(fates == 0).sum():,} {gone}"
         + (f"; {unknown.sum():,} fates are unknown." if unknown.any() else ".")
         + " Survivors may go dormant and wake again." * (survival.dormancy is not None)
     )

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 import ipmstats as ipm
 from ipmstats.census.load import load_census
+from ipmstats.drafting.draft import Drafter
 from ipmstats.model.tables import parse_table
+from tests.drafts import draft_for, fit_of
 
 INP = """/* Simulated. A comment may have a ; and run
 over lines */
@@ -82,3 +84,13 @@ def test_a_bootstrap_draws_individuals_and_not_rows():
     fit = ipm.Model(data={"birds": {"layout": "strings", "frequencies": "n"}}, rates={"survival": rate}).fit(frame)
     error = fit.rates["survival"].summary().table.loc["Intercept", "se"]
     assert fit.bootstrap(150).parameters["survival.Intercept"].std() == pytest.approx(error, rel=0.3)
+
+
+def test_a_draft_of_strings_is_the_simplest_model(tmp_path):
+    frame = pd.DataFrame({"history": ["111", "110", "101", "100", "011", "010"], "n": [30, 40, 20, 90, 50, 70]})
+    rate = fit_of(draft_for(frame, tmp_path), tmp_path).rates["survival"]
+    (tmp_path / "birds.inp").write_text("".join(f"{history} {n} 0;\n" for history, n in frame.to_numpy()))
+    drafter = Drafter("birds.inp", tmp_path)
+    assert [question.key for question in drafter.draft().questions] == ["frequencies"]
+    same = fit_of(drafter.draft({"frequencies": ["m", "f"]}), tmp_path).rates["survival"]
+    assert (rate.n, rate.loglik) == (370, pytest.approx(same.loglik))

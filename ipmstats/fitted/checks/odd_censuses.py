@@ -60,7 +60,10 @@ def _of_table(fitted: FittedModel, table: TidyTable) -> Iterator[Oddity]:
     if not (state := next((name for name in fitted.observed if name in numeric), "")) or not table.size:
         return
     if isinstance(table, TableWithFates):
-        yield from _broken_histories(table, spec, table.columns[state])
+        # A census that finds few is no fault in a model that gives each its own chance of being seen.
+        allowed = (detection := fitted.detections.get(table.name)) and detection.missed.differs_by_census
+        broken = _broken_histories(table, spec, table.columns[state])
+        yield from (x for x in broken if not (allowed and x.code == "incomplete-census"))
     if any(path.birth for path in model.paths.values()):
         yield from _recruits_stop(table, spec, state)
 
