@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
+from numba.core import event
 
 from ipmstats import simd
+from ipmstats.progress import waiting
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -18,6 +21,25 @@ _OPTIONS: dict[str, object] = {"fastmath": {"reassoc", "contract"}, "error_model
 # Code that makes no arrays need not count references, which costs as much as a small kernel's arithmetic.
 _LEAN: dict[str, object] = _OPTIONS | {"fastmath": False, "no_cfunc_wrapper": True, "_nrt": False}
 _VERSION = zlib.crc32(Path(__file__).read_bytes() + Path(simd.__file__).read_bytes())
+
+
+class _Announcer(event.Listener):
+    """Shows a wait while numba compiles one of this package's functions. Numba compiles in one thread at a time."""
+
+    def __init__(self) -> None:
+        self._waits: list[contextlib.ExitStack] = []
+
+    def on_start(self, started: event.Event) -> None:
+        self._waits.append(contextlib.ExitStack())
+        if str(started.data["dispatcher"].py_func.__module__).startswith("ipmstats."):
+            self._waits[-1].enter_context(waiting("Compiling, which is needed only once"))
+
+    def on_end(self, _: event.Event) -> None:
+        if self._waits:
+            self._waits.pop().close()
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiled(function: F) -> F:

@@ -184,7 +184,9 @@ class Run:
             kernels, rows = sequence.kernels(span)
             scales = kernels.scales(rows, sequence.totals_in(span))
             kernels.check_scales(rows, scales)
-            if not (keep or kernels.density_factors) and (quick := project_in_subspace(kernels, rows, structure, value)):
+            if not (keep or kernels.density_factors) and (
+                quick := project_in_subspace(kernels, rows, structure, value)
+            ):
                 ends, no_totals = np.array([quick.end, quick.end]), np.empty((len(rows), 0))
                 return Segment(span, kernels, rows, scales, ends, quick.growth, quick.mean_value, no_totals)
             return project(kernels, rows, scales, structure, value, span, history=keep)

@@ -13,6 +13,7 @@ import pandas as pd
 from ipmstats.api.metrics import MetricLike, checked_metrics
 from ipmstats.errors import Notice, repeat
 from ipmstats.model.keys import Section
+from ipmstats.progress import shows_waits
 from ipmstats.results import Block, Plottable, unwrap
 from ipmstats.uncertainty import evaluation, saving
 from ipmstats.uncertainty.apportion import apportion
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from ipmstats.api.fit import Fit
 
 
+@shows_waits
 @dataclass(frozen=True, repr=False, eq=False)
 class Draws(Plottable):
     """Many parameter vectors for one fit, from which any metric gets an interval.
@@ -260,6 +262,7 @@ class Draws(Plottable):
         return [*blocks, *(f"Warning {notice}" for notice in self.warnings)]
 
 
+@shows_waits
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Draws):
     """Draws from the posterior, which ``Fit.posterior`` makes. It has all that ``Draws`` has.

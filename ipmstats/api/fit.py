@@ -30,6 +30,7 @@ from ipmstats.fitted.evaluate import all_parts, reported_estimates
 from ipmstats.fitted.prediction import predict
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.keys import as_integer
+from ipmstats.progress import shows_waits
 from ipmstats.rates.results import EstimateFit, RateFit, public_rates
 from ipmstats.results import Block, Estimate, Plottable, unwrap
 from ipmstats.uncertainty import delta, saving
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from ipmstats.fitted.evolution import Bounds, Names, Strategy
 
 
+@shows_waits
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Plottable):
     """A model with its rates fitted: a fixed structure and one named parameter vector.

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from ipmstats.errors import AnalysisError, FitError, IpmError, ModelError, Notice, StorageError, collect
 from ipmstats.fitted.levels import FittedLevels, LevelAccount
 from ipmstats.fitted.model import FittedModel
+from ipmstats.progress import waiting
 from ipmstats.uncertainty.workers import Workers
 
 T = TypeVar("T")
@@ -76,9 +77,10 @@ def _in_processes(work: Work[T], levels: Mapping[str, FittedModel], count: int) 
     console = Console(stderr=True)
     try:
         finished = parallel(joblib.delayed(_quiet_attempt)(work, name, fitted) for name, fitted in levels.items())
-        yield from track(
-            finished, "Levels", len(levels), console=console, transient=True, disable=not console.is_terminal
-        )
+        with waiting(None):
+            yield from track(
+                finished, "Levels", len(levels), console=console, transient=True, disable=not console.is_terminal
+            )
     except pickle.PicklingError:
         raise ModelError("jobs: a function of yours cannot be sent to other processes. Use jobs=1.") from None
     except BrokenProcessPool:

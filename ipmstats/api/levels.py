@@ -21,6 +21,7 @@ from ipmstats.fitted.levels import FittedLevels, LevelAccount, fit_level, read_l
 from ipmstats.fitted.model import Source
 from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.dependencies import Dependencies
+from ipmstats.progress import shows_waits
 from ipmstats.report.folder import claim_folder, claim_for, write_report
 from ipmstats.report.levels import LevelResult, LevelsOutcome, failure_table, level_folders, write_levels_report
 from ipmstats.report.outcome import Outcome
@@ -29,6 +30,7 @@ from ipmstats.results import Block, Result, unwrap
 T = TypeVar("T")
 
 
+@shows_waits
 @dataclass(frozen=True, repr=False, eq=False)
 class Levels(Result, Mapping[str, Fit]):
     """The fit of each species, population or other level, by its name. ``Model.fit_each`` makes one.

@@ -14,6 +14,7 @@ from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import Description, describe
 from ipmstats.model.document import merged, plain, read_document, revised
 from ipmstats.model.overview import overview
+from ipmstats.progress import shows_waits
 from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ PartLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 TableLike: TypeAlias = PartLike | Sequence[PartLike]
 
 
+@shows_waits
 class Model(Plottable):
     """What is declared about a population: its states, rates and paths. It is checked, and cannot be changed.
 

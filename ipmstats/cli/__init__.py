@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
+
 
 def main() -> None:
+    # The libraries make a million objects that last, and searching them for cycles is a tenth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     from ipmstats.cli.commands import app
 
     app(prog_name="ipmstats")

@@ -24,6 +24,7 @@ from ipmstats.cli.printing import say
 from ipmstats.errors import IpmError, ModelError, collect, collected, warn
 from ipmstats.fitted.audit import Audit, audit_tables
 from ipmstats.model.keys import Section, as_integer
+from ipmstats.progress import waiting
 from ipmstats.report.folder import CHECKPOINTS, claim_folder, claim_for, write_report
 from ipmstats.report.levels import LevelsOutcome, levels_json, write_levels_report
 from ipmstats.report.outcome import Outcome, as_json
@@ -93,7 +94,8 @@ def _show(blocks: Iterable[Block]) -> None:
 
 
 def _print_json(content: object) -> None:
-    print(json.dumps(as_json(content), indent=1, allow_nan=False))
+    with waiting(None):
+        print(json.dumps(as_json(content), indent=1, allow_nan=False))
 
 
 def _model(path: Path, data_dir: Path | None, metrics: Sequence[str] = (), each: Sequence[str] = ()) -> Model:

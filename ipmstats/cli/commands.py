@@ -14,6 +14,7 @@ import ipmstats
 from ipmstats.cli.printing import say
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import IpmError, collect
+from ipmstats.progress import waiting
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -42,7 +43,7 @@ def _working() -> Iterator[ModuleType]:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     problem, status = None, 2
-    with collect() as notices:
+    with collect() as notices, waiting("Working"):
         try:
             from ipmstats.cli import actions
 

@@ -14,6 +14,7 @@ from ipmstats.drafting.choices import Question
 from ipmstats.drafting.draft import Draft, Drafter, model_name
 from ipmstats.drafting.model_text import candidate_lines
 from ipmstats.errors import DataError, IpmError, ModelError, listing
+from ipmstats.progress import waiting
 
 _ROUTINE = ("mesh-chosen", "years-left-out", "zero-variance")
 
@@ -72,7 +73,8 @@ def _with_answers(drafter: Drafter, draft: Draft) -> Draft:
         say(_in_full(question))
         own = ", or an expression of your own" * question.in_place
         try:
-            reply = input(f"Type a number{own}. Enter alone leaves it open in the file: ").strip()
+            with waiting(None):
+                reply = input(f"Type a number{own}. Enter alone leaves it open in the file: ").strip()
         except EOFError:
             break
         print()

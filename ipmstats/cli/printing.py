@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from ipmstats.errors import StorageError
+from ipmstats.progress import waiting
 
 
 def say(text: object, *, to: TextIO | None = None) -> None:
@@ -19,7 +20,8 @@ def say(text: object, *, to: TextIO | None = None) -> None:
         safe = textwrap.fill(
             safe, min(shutil.get_terminal_size().columns, 120), break_long_words=False, break_on_hyphens=False
         )
-    print(safe, end="\n\n", file=to)
+    with waiting(None):
+        print(safe, end="\n\n", file=to)
 
 
 def taken(out: Path) -> StorageError:

@@ -19,8 +19,22 @@ from ipmstats.arrays import Array
 from ipmstats.compiled import lean, subroutine
 from ipmstats.kernels.program import Tables
 from ipmstats.simd import (
-    Pointer, add, add_outer, add_product, add_spaced, at, distance, dot, fill, matmul, product, row, scale, take_spaced,
-    total, weighted_dot,
+    Pointer,
+    add,
+    add_outer,
+    add_product,
+    add_spaced,
+    at,
+    distance,
+    dot,
+    fill,
+    matmul,
+    product,
+    row,
+    scale,
+    take_spaced,
+    total,
+    weighted_dot,
 )  # fmt: skip
 
 # From this m up, one year alone makes a matrix product worth taking, and the step needs no tape.

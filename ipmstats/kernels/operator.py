@@ -94,8 +94,10 @@ class Factors:
         for path, (_, size, first, end, _) in enumerate(self.program.tables.paths.tolist()):
             if all(len(transitions[step]) == 1 for step in range(first, end)):
                 rates[path] = (weights[:, path, None] * rates[path]).sum(axis=0, keepdims=True)
-            elif end == first + 1 and weights[:, path].any() and (
-                merged := _merge_rows(program, first, weights[:, path], rates[path], transitions[first])
+            elif (
+                end == first + 1
+                and weights[:, path].any()
+                and (merged := _merge_rows(program, first, weights[:, path], rates[path], transitions[first]))
             ):
                 (program, transitions[first]), rates[path] = merged, np.ones((1, size))
             else:

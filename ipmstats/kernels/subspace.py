@@ -38,7 +38,11 @@ def project_in_subspace(kernels: Kernels, rows: Array, start: Array, value: Arra
     steps, count, cells = kernels.structure.program.steps, kernels.conditions.rows, len(start)
     work = sum(math.prod(step.shape) for step in steps)
     # A state that is carried along, such as age, multiplies the dimensions.
-    if work < _SAMPLES**2 or 3 * count * _SAMPLES > len(rows) or any(step.shape[0] * step.shape[1] > 1 for step in steps):
+    if (
+        work < _SAMPLES**2
+        or 3 * count * _SAMPLES > len(rows)
+        or any(step.shape[0] * step.shape[1] > 1 for step in steps)
+    ):
         return None
     operators = [kernels.row_operator(row) for row in range(count)]
     probes = _random_vectors(count, _CHECKS + math.ceil(_SAMPLES / count), cells)

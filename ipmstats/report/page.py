@@ -14,9 +14,11 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure as Canvas
 
 from ipmstats.errors import IpmError, Notice, collect
+from ipmstats.progress import counted
 from ipmstats.report.style import SIZE
 from ipmstats.results import table_html
 
@@ -92,17 +94,18 @@ def render(title: str, headline: str, sections: Sequence[Section]) -> Iterator[t
         return {"kind": "verbatim", "text": item.text} if isinstance(item, Verbatim) else {"kind": "text", "text": item}
 
     template = jinja2.Template((Path(__file__).parent / "report.html").read_text(encoding="utf-8"), autoescape=True)
-    views = [(section, [view(item) for item in section.items]) for section in sections if section.items]
+    filled = counted([section for section in sections if section.items], "Writing the report, section")
+    views = [(section, [view(item) for item in section.items]) for section in filled]
     yield from files.items()
     yield "report.html", template.render(title=title, headline=headline, sections=views).encode()
 
 
 def _draw(figure: Figure) -> bytes:
-    canvas, png = Canvas(figsize=SIZE, layout="constrained"), io.BytesIO()
+    canvas, png = Canvas(figsize=SIZE, dpi=150, layout="constrained"), io.BytesIO()
     with collect(), warnings.catch_warnings():  # The report lists each warning once, at its head.
         warnings.simplefilter("ignore")
         figure.draw(canvas.subplots())
-        canvas.savefig(png, format="png", dpi=150)
+        FigureCanvasAgg(canvas).print_png(png, pil_kwargs={"compress_level": 3})  # savefig would draw it twice.
     return png.getvalue()
 
 

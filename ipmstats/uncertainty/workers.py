@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 
 from ipmstats.errors import AnalysisError, LimitError, ModelError, collect
 from ipmstats.model.keys import as_integer
+from ipmstats.progress import waiting
 from ipmstats.uncertainty.batches import Batch
 from ipmstats.uncertainty.checkpoints import Checkpoint
 
@@ -200,6 +201,10 @@ def _progress(label: str, done: int, total: int, show: bool | None) -> Iterator[
     console = Console(stderr=True)
     columns = (label, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
     hidden = show is None and not (console.is_terminal or console.is_jupyter)
-    with progress.Progress(*columns, console=console, disable=hidden, transient=not show, redirect_stdout=False) as bar:
+    bar = progress.Progress(
+        progress.SpinnerColumn("line"), *columns,
+        console=console, disable=hidden, transient=not show, redirect_stdout=False,
+    )  # fmt: skip
+    with waiting(None), bar:
         line = bar.add_task(label, total=total, completed=done)
         yield lambda count: bar.advance(line, count)

@@ -31,6 +31,7 @@ from ipmstats.model.expression import Expression, Node
 from ipmstats.model.operations import is_text
 from ipmstats.model.rates import Value
 from ipmstats.model.states import MAX_POINTS
+from ipmstats.progress import counted
 
 Terms: TypeAlias = dict[str, Array]  # For each rate or parameter, its part in each cell.
 _ACCURACY = 1e-4
@@ -96,7 +97,8 @@ def across_years(demography: Demography, by: str) -> tuple[dict[str, Contributio
             code="undefined",
         )
     chances = np.bincount(conditions.years, chances, len(labels))
-    return {labels[k]: of_year(demography, labels[k], by) for k in np.flatnonzero(chances)}, chances[chances > 0]
+    occurring = counted(np.flatnonzero(chances), "Contributions of year")
+    return {labels[k]: of_year(demography, labels[k], by) for k in occurring}, chances[chances > 0]
 
 
 def variance_parts(years: Mapping[str, Contributions], chances: Array) -> dict[str, float]:

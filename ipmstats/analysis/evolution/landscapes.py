@@ -19,6 +19,7 @@ from ipmstats.analysis.evolution.traits import Traits
 from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, LimitError, ModelError, warn
+from ipmstats.progress import counted
 from ipmstats.results import Block, Plottable
 
 if TYPE_CHECKING:
@@ -189,7 +190,7 @@ def ess_by_year(demography: Demography, traits: Traits, requests: Sequence[Named
         raise ModelError('environment.by: the model has no year types. Name the column of years, as in by = "year".')
     strategies, gradients = np.full((2, len(years), len(traits)), np.nan)
     verdicts, metrics = [], list[dict[str, float]]()
-    for row, year in enumerate(years):
+    for row, year in enumerate(counted(years, "The ESS of year")):
         search = find_ess(demography.in_year(year), traits)
         problem = search.problem
         verdicts.append(search.verdict)

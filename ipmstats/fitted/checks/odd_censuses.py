@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import median_abs_deviation
+from scipy.special import ndtri
 
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.fates import ABSENT, NO_CENSUS, NOT_FOUND, UNVISITED, TableWithFates
@@ -123,7 +123,7 @@ def _jump(sizes: pd.DataFrame) -> float | None:
     time = (steps - np.median([*steps, 0])).abs().idxmax()
     # The small grow fast, so the first year of a cohort is odd only until size is allowed for.
     gaps = [abs(x[time] - x.drop(time).median()) for x in (steps, beyond_size)]
-    usual = median_abs_deviation(steps.drop(time), scale="normal") if len(steps) > 4 else 0
+    usual = _robust_sd(steps.drop(time)) if len(steps) > 4 else 0
     return float(time) if gaps[0] > max(least, _CHANCE * usual) and gaps[1] > 0.7 * least else None
 
 
@@ -153,7 +153,7 @@ def _broken_histories(table: TableWithFates, spec: TableSpec, sizes: Array) -> I
         (own, count), others = found.loc[start], found.drop(start)
         usual, pooled = others["mean"].median(), np.average(found["mean"], weights=found["size"])
         error = np.sqrt(pooled * (1 - pooled) * (1 / count + 1 / others["size"].sum()))
-        spread = median_abs_deviation(others["mean"], scale="normal")
+        spread = _robust_sd(others["mean"])
         if own >= _FEWER_FOUND * usual or usual - own <= max(_CHANCE * error, _BEYOND_OTHER_YEARS * spread):
             continue
         problem = (
@@ -235,3 +235,8 @@ def _recruits_stop(table: TidyTable, spec: TableSpec, state: str) -> Iterator[Od
                 sound,
             )
             return
+
+
+def _robust_sd(values: pd.Series) -> float:
+    """From the median absolute deviation. scipy.stats has this, but would add a second to the start of each command."""
+    return float(np.median(np.abs(values - np.median(values))) / ndtri(0.75))
