@@ -79,9 +79,9 @@ class Adjoint:
         factors = self.kernels.factors
         flows, tape = np.empty(scales.shape), np.empty((len(rows), self._tape_length))
         growth, forcing, value, costate = recursion or (_NOTHING, _NOTHING, _NOTHING, np.zeros(factors.program.size))
+        scales, structures, values, value = map(np.ascontiguousarray, (scales, structures, values, value))
         loops.backward(
-            *factors.arguments, factors.transposed, rows, np.ascontiguousarray(scales), np.ascontiguousarray(structures),
-            values if recursion else np.ascontiguousarray(values), growth, forcing, np.ascontiguousarray(value), costate,
+            *factors.arguments, factors.transposed, rows, scales, structures, values, growth, forcing, value, costate,
             flows, self.factors.data, self._taped, tape, np.zeros((2, factors.program.work)),
         )  # fmt: skip
         for step in np.flatnonzero(self._taped >= 0):

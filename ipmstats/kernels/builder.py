@@ -36,7 +36,7 @@ class Kernels:
         self.density_factors = structure.density_factors if factor_density else None
         self._scopes: dict[Grid, Scope] = {}
         self._rates: dict[int, Array] = {}
-        # By step, the distributions that were put into bins and the result, here or in the kernels that these came from.
+        # By step, the distributions put into bins and the result, here or in the kernels that these came from.
         self._binned: dict[int, tuple[list[Distribution], Array]] = {}
 
     def scope(self, grid: Grid) -> Scope:

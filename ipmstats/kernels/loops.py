@@ -56,9 +56,9 @@ def _push(
     n: Pointer,
     out: Pointer,
     work: Pointer,
-    arrive: bool,
+    arrive: np.bool_,  # A plain True or False would have numba compile a copy for each.
 ) -> None:
-    """Add one path's arrivals in row ``year`` to ``out``. Unless ``arrive``, only leave each step's input in ``work``."""
+    """Add one path's arrivals in row ``year`` to ``out``. Unless ``arrive``, only put steps' inputs in ``work``."""
     plan, slot = row(tables.paths, path), row(slots, path)
     size, first, end, here = plan[1], plan[2], plan[3], at(work, plan[4])
     rate, source, start = at(data, slot[0] + year * slot[1]), at(n, plan[0]), row(tables.steps, first)
@@ -265,7 +265,7 @@ def forward(
 def forward_dense(matrices: Array, rows: Array, work: Array, growth: Array, mean_value: Array) -> None:
     """As ``forward``, in other coordinates, which start and end in the first of the two rows of ``work``.
 
-    Each matrix multiplies them from the right. The two columns after its square part give the numbers and their total value.
+    Each matrix multiplies them from the right. Two columns after its square part give the numbers and their value.
     """
     size, width, now, then = matrices.shape[1], matrices.shape[2], row(work, 0), row(work, 1)
     for t in range(len(rows)):
