@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 from ipmstats.analysis.eigen import FundamentalMatrix, dominant_eigenpair
 from ipmstats.kernels.builder import Kernels
@@ -92,9 +93,10 @@ def test_lambda_of_many_ages_solves_the_renewal_equation(ages, seeds):
         rates={"survival": {"value": 0.9}, "seeds": {"value": f"{seeds} * (age > 2)"}},
     )
     kernel = mean_kernel(model)
-    expected = np.abs(np.roots([1, 0, 0, *(-seeds * 0.9 ** np.arange(2, ages))])).max()
+    lived = np.arange(2, ages)
+    expected = seeds and brentq(lambda x: (seeds * 0.9**lived / x ** (lived + 1)).sum() - 1, 0.05, 3, xtol=1e-15)
     for transpose in (False, True):
-        assert dominant_eigenpair(kernel.operator, transpose=transpose)[0] == pytest.approx(expected, rel=1e-7)
+        assert dominant_eigenpair(kernel.operator, transpose=transpose)[0] == pytest.approx(expected, rel=1e-10)
 
 
 def test_a_sum_over_a_short_life_is_the_inverse():
