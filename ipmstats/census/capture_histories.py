@@ -151,7 +151,8 @@ def _marks(sheet: Sheet, name: str, spec: TableSpec) -> Array:
         remedy = "Correct it, or 'censuses' in" if spec.censuses else remedy
         raise DataError(
             f"{sheet.source}, column '{name}', {_locate(sheet, spec, wrong)}: expected a history of {length} "
-            f"characters, with 1 for seen, 0 for missed and . for not sought, and found {strings[cells.codes[np.argmax(wrong)]][:40]!r}. "
+            f"characters, with 1 for seen, 0 for missed and . for not sought, "
+            f"and found {strings[cells.codes[np.argmax(wrong)]][:40]!r}. "
             f"{remedy} [{spec.place}].",
             code="impossible-history",
         )

@@ -25,9 +25,8 @@ def history_column(sheet: Sheet, given: Mapping[str, Any]) -> str | None:
     for name, cells in sheet.columns.items():
         words = cells.as_text().values
         lengths = np.array([len(x) * bool(re.fullmatch(r"[01]{3}|[01.]{4,}", x)) for x in words])[cells.codes]
-        if ((len(words) > 3 and cells.values.dtype == object) or fold(name) in _NAMES) and np.mean(
-            (lengths > 0) & (lengths == np.median(lengths))
-        ) > 0.95:
+        likely = fold(name) in _NAMES or (len(words) > 3 and cells.values.dtype == object)
+        if likely and np.mean((lengths > 0) & (lengths == np.median(lengths))) > 0.95:
             return name
     return "ch" if given.get("layout") == "strings" else None
 
