@@ -7,7 +7,8 @@ from tests.models import perennial, varying
 
 
 def results():
-    fit = ipm.Model.from_file(ipm.datasets.example("perennial")).fit()
+    model = ipm.Model.from_file(ipm.datasets.example("perennial"))
+    fit = model.replace(rates={"survival": {"formula": "survived ~ s(size) + (1 | year)"}}).fit()
     harvested, draws, run = fit.replace(scale={"survival": 0.9}), fit.normal_draws(80), fit.stochastic(years=500)
     limited = perennial(totals={"n": "1"}, paths={"recruit": {"rate": "2 * seeds / (1 + n / 100)"}}).fit()
     monocarp = varying(
