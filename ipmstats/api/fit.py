@@ -413,7 +413,8 @@ class Fit(Plottable):
         Parameters
         ----------
         name : str or sequence of str
-            What to change. Several names move together.
+            What to change. Several names move together. A key of ``[environment]`` is named in full, as in
+            "environment.catastrophes.fire.chance".
         values : iterable
             The values to try.
         *metrics : str or callable
@@ -467,7 +468,8 @@ class Fit(Plottable):
         Parameters
         ----------
         name : str or sequence of str
-            What to change. Several names move together.
+            What to change. Several names move together. A key of ``[environment]`` is named in full, as in
+            "environment.catastrophes.fire.chance".
         target : float
             The value that the metric should have.
         metric : str or callable, default "lambda"
@@ -548,6 +550,7 @@ class Fit(Plottable):
         method: str = "simulation",
         replicates: int = 1_000,
         stages: str | Sequence[str] | None = None,
+        of: str | None = None,
         seed: int | None = None,
     ) -> Forecast:
         """Forecast numbers, in replicates that each have years of their own.
@@ -564,6 +567,9 @@ class Fit(Plottable):
             The number of futures.
         stages : str or sequence of str, optional
             The stages that are counted; by default all.
+        of : str, optional
+            What to forecast in place of numbers: an expression of the model's ``[totals]``, such as "old / young", or
+            the name of one of its ``[metrics]``.
         seed : int, optional
             The seed of the futures.
 
@@ -576,7 +582,7 @@ class Fit(Plottable):
         from ipmstats.fitted import stochastic
 
         scenario = self._scenario.with_run(seed)
-        options = ForecastOptions.checked(scenario.demography(), years, method, replicates, stages)
+        options = ForecastOptions.checked(scenario.demography(), years, method, replicates, stages, of)
         return stochastic.forecast(scenario, start, options)
 
     def extinction(
@@ -635,6 +641,7 @@ class Fit(Plottable):
         confined: bool = False,
         first_year: int = 1,
         seed: int = DEFAULT_SEED,
+        detection: bool = True,
     ) -> pd.DataFrame:
         """Simulate a census by following each individual through the rates.
 
@@ -657,6 +664,8 @@ class Fit(Plottable):
             The number of the first census.
         seed : int, default 1
             The seed of the simulation.
+        detection : bool, default True
+            Where survival has ``detection``, give only the rows that would be seen, without their fates.
 
         Returns
         -------
@@ -665,7 +674,7 @@ class Fit(Plottable):
         """
         from ipmstats.fitted.simulation import simulate
 
-        return simulate(self._scenario, individuals, years, sequence, start, confined, first_year, seed)
+        return simulate(self._scenario, individuals, years, sequence, start, confined, first_year, seed, detection)
 
     # Evolution
 

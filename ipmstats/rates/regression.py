@@ -6,7 +6,7 @@ import functools
 import itertools
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, listing
 from ipmstats.model.factors import Factor
 from ipmstats.model.operations import Operand, is_text
-from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.regression import DETECTION, RegressionSpec
 from ipmstats.rates.bases import Basis, label_groups
 from ipmstats.rates.design import Curve, Design
 from ipmstats.rates.empty_cells import Cell, cells_reached, empty_cells
@@ -66,6 +66,7 @@ class Regression:
 
     ranges: the least and the greatest fitted value of each numeric variable.
     kept: the levels of each group whose conditional modes are parameters.
+    detection: for survival, the regression of being seen. Its parameters come next, and then the ``auxiliary`` ones.
     """
 
     spec: RegressionSpec
@@ -77,6 +78,8 @@ class Regression:
     random: tuple[RandomPart, ...]
     parameter_names: tuple[str, ...]
     empty: Sequence[Cell] = ()  # The combinations of an interaction's levels that have no rows.
+    detection: Regression | None = None
+    auxiliary: tuple[str, ...] = ()
 
     @classmethod
     def learn(
@@ -108,17 +111,29 @@ class Regression:
             "ranges": {name: list(bounds) for name, bounds in self.ranges.items()},
             "kept": {group: list(levels) for group, levels in self.kept.items()},
             "empty": [list(cell) for cell in self.empty],
-        }
+        } | ({DETECTION: self.detection.to_json(), "auxiliary": list(self.auxiliary)} if self.detection else {})
 
     @classmethod
     def from_json(cls, spec: RegressionSpec, saved: Mapping[str, Any]) -> Regression:
-        return _assemble(
+        own = _assemble(
             spec,
             {factor: Basis(factor, saved["factors"][factor.text]) for factor in spec.factors},
             {name: (lower, upper) for name, (lower, upper) in saved["ranges"].items()},
             {group: tuple(levels) for group, levels in saved["kept"].items()},
             [Cell(*cell) for cell in saved.get("empty", ())],
         )
+        if spec.detection is None or DETECTION not in saved:
+            return own
+        return own.with_detection(cls.from_json(spec.detection, saved[DETECTION]), tuple(saved["auxiliary"]))
+
+    def with_detection(self, detection: Regression, auxiliary: tuple[str, ...]) -> Regression:
+        names = (*self.parameter_names, *(f"{DETECTION}.{name}" for name in detection.parameter_names), *auxiliary)
+        return replace(self, parameter_names=names, detection=detection, auxiliary=auxiliary)
+
+    @property
+    def detection_parameters(self) -> slice:
+        stop = len(self.parameter_names) - len(self.auxiliary)
+        return slice(stop - len(self.detection.parameter_names if self.detection else ()), stop)
 
     @property
     def coefficient_count(self) -> int:

@@ -1,0 +1,239 @@
+"""The individuals that a census missed, and which of those first seen are recruits.
+
+Each sighting stands for 1 / p individuals. So those first seen at a census imply 1 / p - 1 others that stayed unmarked,
+and the model says how many of those are alive a census later, and at what sizes. The unmarked then are a mixture of
+them and of recruits, whose number at each census and whose normal distribution of size are found by EM.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit
+
+from ipmstats.arrays import Array
+from ipmstats.census.correction import Correction
+from ipmstats.census.histories import evaluate_condition
+from ipmstats.census.sightings import UNSOUGHT
+from ipmstats.errors import warn
+from ipmstats.model.census_totals import NEXT
+from ipmstats.model.expression import Expression
+from ipmstats.model.operations import is_missing
+from ipmstats.model.tables import TableSpec
+from ipmstats.rates.bases import evaluate, label_levels, level_positions
+from ipmstats.rates.detection.confounding import moved_by
+from ipmstats.rates.detection.hidden_states import HiddenStates
+from ipmstats.rates.detection.joint_fit import JointFit
+from ipmstats.rates.detection.likelihood import Batch
+from ipmstats.rates.detection.parameters import predictors_at
+from ipmstats.rates.detection.problem import inputs
+from ipmstats.rates.detection.steps import NONE
+
+_ROUNDS = 100  # A fixed number, so that the result is a smooth function of the parameters.
+_SLIPS = 0.005
+_CLEARLY_BETTER = 6.0  # In log-likelihood.
+_TINY = 1e-200
+
+
+class Missed:
+    """Gives the table's ``Correction`` for any parameters."""
+
+    def __init__(self, joint: JointFit, spec: TableSpec) -> None:
+        self.joint, self._problem, self._sightings = joint, joint.problem, joint.problem.study.sightings
+        self._older, self._marked = self._find_marks(spec.columns)
+        sightings, variables = self._sightings, self._problem.variables
+        self._rows = np.argsort(sightings.own)[(sightings.own < 0).sum() :]
+        self._traits = frozenset(variables.roots(inputs(self._problem.study.detection)) - variables.by_census)
+        self._certain = sightings.first & (evaluate_condition(spec.never_missed, sightings.whole) == 1)
+        if spec.never_missed is None and self._marked.any() and self._shows_no_earlier_arrivals():
+            self._certain = sightings.first
+            warn(
+                "never-missed",
+                f"{sightings.whole.source}: none of those first seen has the size of one that arrived earlier and was "
+                "missed. So every individual is taken to be found as soon as it arrives, and missed only later. To "
+                f"confirm that, add never_missed = 1 to [{spec.place}]; to deny it, never_missed = 0.",
+            )
+
+    @functools.cached_property
+    def at_estimate(self) -> Correction:
+        return self.correction({}, None)
+
+    def correction(self, values: Mapping[str, Array], weights: Array | None) -> Correction:
+        """``values`` has the rates' parameters, and ``weights`` one for each row of the table."""
+        sightings, theta = self._sightings, self.joint.theta(values)
+        counts, rows = self._counts(theta), np.pad(sightings.rows, ((0, 0), (0, 1)), constant_values=NONE)
+        later, newborn = rows[sightings.individual, sightings.census + 1], np.ones(len(counts))
+        # With no mark of first sightings, only the hindcast of the estimate asks which are recruits.
+        if (doubtful := self._marked & ~self._certain).any() and (self._older or not values):
+            drawn = np.append(np.ones(len(self._rows)) if weights is None else weights, 1.0)[sightings.own]
+            newborn[doubtful] = self._newborn(theta, counts, drawn)[doubtful[self._marked]]
+        whole = Correction(counts, np.append(counts, 1.0)[later], newborn, self._older, self._traits)
+        return whole.take(self._rows)
+
+    def _counts(self, theta: Array) -> Array:
+        """One that was not measured is taken to be like those that were."""
+        (matrix, offset), measured, census = self._design, self._problem.variables.measured, self._sightings.census
+        counts = 1 / expit(matrix @ theta + offset)
+        usual = pd.Series(counts[measured]).groupby(census[measured]).mean()
+        counts[~measured] = usual.reindex(census[~measured]).fillna(np.nanmean(counts[measured]))
+        return np.where(self._certain, 1.0, counts)
+
+    @functools.cached_property
+    def _design(self) -> tuple[sparse.csr_array, Array]:
+        """That of detection for each row, whose offset is NaN if it has no estimate.
+
+        A census that has none of its own, as the first has not, takes the mean of the others.
+        """
+        problem, census = self._problem, self._sightings.census
+        rows = np.flatnonzero(problem.variables.measured)
+        matrix, offset, known = self._design_in(rows, None)
+        others, lacking = np.unique(census[rows[known]]), rows[~known]
+        count = np.bincount(rows[known], minlength=len(census)).astype(float)
+        for other in others if len(lacking) else ():
+            more, more_offset, known = self._design_in(lacking, other)
+            matrix, offset, count[lacking[known]] = matrix + more, offset + more_offset, count[lacking[known]] + 1
+        with np.errstate(all="ignore"):
+            return sparse.csr_array(sparse.diags_array(1 / np.maximum(count, 1)) @ matrix), offset / count
+
+    def _design_in(self, rows: Array, census: int | None) -> tuple[sparse.csr_array, Array, Array]:
+        """For these rows, as if at another ``census``; and 0 for all others. Also which of them have an estimate."""
+        problem, variables, total = self._problem, self._problem.variables, len(self._sightings.census)
+        part, names = problem.parts["detection"], inputs(problem.study.detection)
+        known = variables.known(names, self._sightings.individual[rows], self._sightings.census[rows])
+        if census is not None:
+            moved = variables.known(names, self._sightings.individual[rows], np.full(len(rows), census))
+            known |= {name: moved[name] for name in variables.by_census & moved.keys()}
+        values = variables.values(names, known, variables.size_of[rows], variables.class_of[rows])
+        usable = ~np.any([np.zeros(len(rows), dtype=bool), *(is_missing(values[name]) for name in names)], axis=0)
+        for factor, basis in part.regression.bases.items():
+            if basis.levels is not None:
+                labels, codes = label_levels(evaluate(factor.expression, values, basis.constants["aggregates"]))
+                usable &= level_positions(labels, basis.levels)[codes] >= 0
+        matrix, offset = sparse.csr_array((total, len(problem.parameters))), np.zeros(total)
+        if usable.any():
+            predictor = predictors_at(part, {name: x[usable] for name, x in values.items()}, int(usable.sum()))["mu"]
+            own = predictor.matrix(len(problem.parameters))
+            kept = np.flatnonzero(~moved_by(problem, self.joint.flat.confounded, own))
+            usable[usable] = np.isin(np.arange(own.shape[0]), kept)
+            spread = sparse.csr_array((np.ones(len(kept)), (rows[usable], kept)), (total, own.shape[0]))
+            matrix, offset = spread @ own, spread @ predictor.offset
+        return matrix, offset, usable
+
+    def _find_marks(self, derived: Mapping[str, Expression]) -> tuple[dict[str, Array], Array]:
+        """A column marks first sightings if it has one value in them after the first census, and never else."""
+        sightings, older = self._sightings, {}
+        marked, columns = np.zeros(sightings.whole.size, dtype=bool), sightings.whole.columns
+        for name, values in columns.items():
+            known = (sightings.census > 0) & ~is_missing(values)
+            first, others = (
+                pd.Series(values[known & own]).value_counts() for own in (sightings.first, ~sightings.first)
+            )
+            if name.endswith(NEXT) or name[0] == "`" or first.empty or others.empty:
+                continue
+            if first.iloc[0] >= (1 - _SLIPS) * first.sum() and others.get(first.index[0], 0) <= _SLIPS * others.sum():
+                own = known & sightings.first
+                older[name], marked = np.where(own, np.array(others.index[0], dtype=values.dtype), values), marked | own
+        for name, expression in derived.items():
+            if name not in older and not expression.names.isdisjoint(older):
+                older[name] = np.broadcast_to(expression.evaluate({**columns, **older}), len(marked))
+        sought = sightings.records[sightings.individual, sightings.census - 1] != UNSOUGHT
+        return older, marked if older else sightings.first & (sightings.census > 0) & sought
+
+    @functools.cached_property
+    def _unmarked(self) -> tuple[Array, Array, Batch | None]:
+        """The first sightings that stand for others whose plot was searched next time, and those that were released."""
+        sightings = self._sightings
+        rows = np.flatnonzero(sightings.first & (sightings.census < len(sightings.times) - 1))
+        sought = sightings.records[sightings.individual[rows], sightings.census[rows] + 1] != UNSOUGHT
+        rows = rows[sought | sightings.removed[rows]]
+        steps = self._problem.step_of[rows]
+        return (
+            rows,
+            rows[steps != NONE],
+            self._problem.batch(steps[steps != NONE], to_mesh=True) if (steps != NONE).any() else None,
+        )
+
+    def _earlier_arrivals(self, theta: Array, unseen: Array) -> Array:
+        """(censuses, states): the survivors of the unmarked, of whom each row stands for ``unseen``."""
+        census, censuses = self._sightings.census, len(self._sightings.times)
+        rows, released, batch = self._unmarked
+        if batch is None:
+            return np.zeros((censuses, len(self._problem.states.size)))
+        wanted, have = (np.bincount(census[x], unseen[x], censuses) for x in (rows, released))
+        scaled = unseen[released] * _ratio(wanted, have)[census[released]]
+        cells = census[released] + 1, np.arange(len(scaled))
+        by_census = sparse.csr_array((scaled, cells), (censuses, len(scaled)))
+        return by_census @ self._problem.likelihood.arrivals(theta, batch)
+
+    def _mixture(self, theta: Array, counts: Array, drawn: Array) -> tuple[Mixture, Array]:
+        """Of the marked first sightings. Also the state of each, or NONE."""
+        variables, states, new = self._problem.variables, self._problem.states, np.flatnonzero(self._marked)
+        counts, census, measured = np.nan_to_num(counts, nan=1.0), self._sightings.census[new], variables.measured[new]
+        state, weights = np.full(len(new), NONE), (drawn * counts)[new]
+        state[measured] = states.nearest(variables.size_of[new[measured]], variables.class_of[new[measured]])
+        earlier = self._earlier_arrivals(theta, drawn * (counts - 1))
+        found = np.zeros_like(earlier)
+        np.add.at(found, (census[measured], state[measured]), weights[measured])
+        total = np.bincount(census, weights, len(found))
+        return Mixture(found * _ratio(total, found.sum(axis=1))[:, None], earlier, total, states), state
+
+    def _newborn(self, theta: Array, counts: Array, drawn: Array) -> Array:
+        mixture, state = self._mixture(theta, counts, drawn)
+        shares, census = mixture.shares(), self._sightings.census[self._marked]
+        by_count = (mixture.total - mixture.earlier.sum(axis=1)).clip(0)
+        recruits = np.where(mixture.found.any(axis=1), (shares * mixture.found).sum(axis=1), by_count)
+        return np.where(state == NONE, _ratio(recruits, mixture.total)[census], shares[census, state])
+
+    def _shows_no_earlier_arrivals(self) -> bool:
+        if self._problem.variables.trait is None:
+            return False
+        theta = self.joint.theta({})
+        counts = self._counts(theta)
+        mixture = self._mixture(theta, counts, np.ones(len(counts)))[0]
+        gain = mixture._replace(earlier=0 * mixture.earlier).loglik() - mixture.loglik()
+        return bool(gain / np.nanmean(counts[self._marked]) > _CLEARLY_BETTER)
+
+
+class Mixture(NamedTuple):
+    """found, earlier: (censuses, states): the unmarked, and those expected of earlier arrivals.
+    total: the unmarked at each census, measured or not.
+    """
+
+    found: Array
+    earlier: Array
+    total: Array
+    states: HiddenStates
+
+    def recruits(self) -> Array:
+        """(censuses, states): those expected."""
+        shares, kind, position = 1 - _ratio(self.earlier, self.found), self.states.kind, self.states.position
+        if len(position) == 1:
+            return shares.clip(0, 1) * self.found
+        shares = shares.clip(0.01, 1)
+        for _ in range(_ROUNDS):
+            recruits = shares * self.found
+            by_state = recruits.sum(axis=0) + _TINY
+            mean = by_state @ position / by_state.sum()
+            variance = max(by_state @ (position - mean) ** 2 / by_state.sum(), 0.1)
+            density = np.exp(-((position - mean) ** 2) / (2 * variance)) * np.bincount(kind, by_state)[kind]
+            expected = np.outer(recruits.sum(axis=1), density / density.sum()) + _TINY
+            shares = expected / (expected + self.earlier)
+        return expected
+
+    def shares(self) -> Array:
+        recruits = self.recruits() + _TINY
+        return recruits / (recruits + self.earlier)
+
+    def loglik(self) -> float:
+        """Poisson's, but for a constant, at the censuses that have first sightings."""
+        expected = self.recruits() + self.earlier + _TINY
+        return float((self.found * np.log(expected) - expected)[self.found.any(axis=1)].sum())
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
