@@ -20,12 +20,13 @@ from ipmstats.kernels import loops
 from ipmstats.kernels.adjoint import Adjoint, taped_steps
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.structure import Structure
-from ipmstats.kernels.subspace import project_in_subspace
+from ipmstats.kernels.subspace import may_pay, pilot_rows, project_in_subspace
 from ipmstats.results import Estimate
 
 # Memory stays bounded because a run is taken in segments of about this many numbers.
 _SEGMENT_NUMBERS = 6_000_000
 _MOST_SHARED_ROWS = 1_000
+_SMOOTHING_YEARS = 24
 _NO_CONSTANTS = np.empty((1, 0))
 
 
@@ -144,6 +145,24 @@ def project(
     return Segment(span, kernels, rows, scales, structures, growth, mean_value, totals)
 
 
+def project_quickly(kernels: Kernels, rows: Array, start: Array, value: Array, span: slice) -> Segment | None:
+    """As ``project`` with no history or density, in a subspace once the start is smooth. None if there is no such."""
+    if not may_pay(kernels, len(rows)):
+        return None
+
+    def on_mesh(years: Array, start: Array) -> Segment:
+        return project(kernels, years, np.ones((len(years), kernels.factors.paths)), start, value, span)
+
+    first = on_mesh(rows[:_SMOOTHING_YEARS], start)
+    pilot = on_mesh(pilot_rows(kernels.conditions.rows), first.end)
+    rest = project_in_subspace(kernels, rows[_SMOOTHING_YEARS:], pilot.structures, value)
+    if rest is None:
+        return None
+    growth, mean_value = np.append(first.growth, rest.growth), np.append(first.mean_value, rest.mean_value)
+    scales, totals = np.ones((len(rows), kernels.factors.paths)), np.empty((len(rows), 0))
+    return Segment(span, kernels, rows, scales, np.array([rest.end, rest.end]), growth, mean_value, totals)
+
+
 @dataclass(frozen=True, eq=False)
 class BackwardPass:
     """The result of the backward pass over one segment.
@@ -184,11 +203,8 @@ class Run:
             kernels, rows = sequence.kernels(span)
             scales = kernels.scales(rows, sequence.totals_in(span))
             kernels.check_scales(rows, scales)
-            if not (keep or kernels.density_factors) and (
-                quick := project_in_subspace(kernels, rows, structure, value)
-            ):
-                ends, no_totals = np.array([quick.end, quick.end]), np.empty((len(rows), 0))
-                return Segment(span, kernels, rows, scales, ends, quick.growth, quick.mean_value, no_totals)
+            if not keep and (quick := project_quickly(kernels, rows, structure, value, span)):
+                return quick
             return project(kernels, rows, scales, structure, value, span, history=keep)
 
         return cls.from_segments(sequence, start / start.sum(), value, advance, history)

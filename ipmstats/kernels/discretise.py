@@ -67,7 +67,7 @@ def bin_probabilities(distribution: Distribution, bins: Bins) -> Array:
     mesh = bins.mesh
     with np.errstate(all="ignore"):
         if mesh.rule == "midpoint":
-            mass = _by_density(distribution, bins, rescale=mesh.eviction == "truncate")
+            mass = _by_density(distribution, bins, rescale=False)
         else:
             mass = _by_cdf(distribution, bins)
         if mesh.eviction == "clamp":
@@ -76,6 +76,9 @@ def bin_probabilities(distribution: Distribution, bins: Bins) -> Array:
             mass[..., -1] += above
         if mesh.eviction != "none":
             total = mass.sum(axis=-1, keepdims=True)
+            if (mesh.rule, mesh.eviction) == ("midpoint", "truncate") and not 1e-10 < total.min() <= total.max() < 1e10:
+                mass = _by_density(distribution, bins, rescale=True)
+                total = mass.sum(axis=-1, keepdims=True)
             if not np.all(total > _NEGLIGIBLE):
                 mass = np.where(total > _NEGLIGIBLE, mass, _far_outside(distribution, bins))
                 total = mass.sum(axis=-1, keepdims=True)
@@ -101,7 +104,7 @@ def _along_bins(distribution: Distribution) -> dict[str, Array]:
 def _by_density(distribution: Distribution, bins: Bins, *, rescale: bool) -> Array:
     """The midpoint rule. With ``rescale`` only proportions matter, so nothing need underflow."""
     log_mass = distribution.family.log_density(bins.centres, _along_bins(distribution))
-    if np.ndim(bins.log_widths) or not rescale:
+    if np.ndim(bins.log_widths) or not (rescale or bins.mesh.eviction == "truncate"):
         log_mass = log_mass + bins.log_widths
     if rescale:
         log_mass -= log_mass.max(axis=-1, keepdims=True)

@@ -263,12 +263,14 @@ def forward(
 
 @lean
 def forward_dense(matrices: Array, rows: Array, work: Array, growth: Array, mean_value: Array) -> None:
-    """As ``forward``, in other coordinates, which start and end in the first of the two rows of ``work``.
+    """As ``forward``, in other coordinates, which start and end in the first of the three rows of ``work``.
 
     Each matrix multiplies them from the right. Two columns after its square part give the numbers and their value.
+    The squares of each year's coordinates are added to the last row of ``work``.
     """
     size, width, now, then = matrices.shape[1], matrices.shape[2], row(work, 0), row(work, 1)
     for t in range(len(rows)):
+        add_product(row(work, 2), width, 1.0, now, now)
         matmul(then, now, row(matrices, rows[t]), 1, size, width)
         scale(now, width, 1 / then[size], then)
         growth[t], mean_value[t] = then[size], now[size + 1]

@@ -1,8 +1,9 @@
-"""A long run in the few dimensions that a population can reach.
+"""A long run in the few dimensions that a population reaches.
 
-Growth blurs sizes, so after any year the structure is a smooth curve. To rounding error, all such curves are
-combinations of a few dozen, however fine the mesh. In those coordinates each year's kernel is a small matrix. They are
-found from the kernels' images of random vectors, and checked on further ones (Halko, Martinsson & Tropp 2011).
+Growth blurs sizes, so the structure is always a smooth curve. To rounding error, all those of a run are combinations of
+a few dozen, however fine the mesh. A short pilot run finds them, and in those coordinates each year's kernel is a small
+matrix. What those matrices leave out is known, so the error is bounded after the run, and the run is kept only if that
+is negligible.
 """
 
 from __future__ import annotations
@@ -19,10 +20,10 @@ from ipmstats.kernels import loops
 from ipmstats.kernels.builder import Kernels
 from ipmstats.kernels.operator import aligned
 
-_SAMPLES, _CHECKS = 72, 2  # Random vectors: in all to find the subspace, and for each kernel to check it.
-_NEGLIGIBLE = 2e-14
-# The most that the estimated error may be in any year, as a share of total numbers or of total reproductive value.
-_TOLERANCE = 1e-10
+_PILOT_YEARS, _MOST_DIMENSIONS = 72, 62
+_NEGLIGIBLE = 1e-14
+# For the bound on any year's error, as a share of numbers or of reproductive value. True errors are far below it.
+_TOLERANCE = 1e-9
 
 
 class Projection(NamedTuple):
@@ -33,53 +34,55 @@ class Projection(NamedTuple):
     end: Array
 
 
-def project_in_subspace(kernels: Kernels, rows: Array, start: Array, value: Array) -> Projection | None:
-    """Project through the years ``rows``, or give None where that would be slower or less accurate than on the mesh."""
-    steps, count, cells = kernels.structure.program.steps, kernels.conditions.rows, len(start)
-    work = sum(math.prod(step.shape) for step in steps)
-    # A state that is carried along, such as age, multiplies the dimensions.
-    if (
-        work < _SAMPLES**2
-        or 3 * count * _SAMPLES > len(rows)
-        or any(step.shape[0] * step.shape[1] > 1 for step in steps)
-    ):
+def may_pay(kernels: Kernels, years: int) -> bool:
+    """Whether to try. A state that is carried along, such as age, multiplies the dimensions."""
+    shapes = [step.shape for step in kernels.structure.program.steps]
+    return (
+        not kernels.density_factors
+        and kernels.conditions.rows <= min(years / (2 * _MOST_DIMENSIONS), _PILOT_YEARS / 2)
+        and sum(map(math.prod, shapes)) > _MOST_DIMENSIONS**2
+        and all(b * m == 1 for b, m, _, _ in shapes)
+    )
+
+
+@functools.cache
+def pilot_rows(count: int) -> Array:
+    """Years in which each of this many rows comes up alike, however rare it is in the run."""
+    return np.random.default_rng(0).permutation(np.arange(_PILOT_YEARS) % count)
+
+
+def project_in_subspace(kernels: Kernels, rows: Array, pilot: Array, value: Array) -> Projection | None:
+    """Project through the years ``rows``, from the first of the ``pilot`` structures. None unless that is accurate."""
+    basis = _basis(pilot)
+    (size, cells), count = basis.shape, kernels.conditions.rows
+    if size > _MOST_DIMENSIONS or not np.isfinite(basis).all():
         return None
-    operators = [kernels.row_operator(row) for row in range(count)]
-    probes = _random_vectors(count, _CHECKS + math.ceil(_SAMPLES / count), cells)
-    images = np.array([operator.apply(own) for operator, own in zip(operators, probes, strict=True)])
-    basis = _basis(np.vstack([start, *images[:, _CHECKS:]]))
-    size = len(basis)
-    if size > _SAMPLES - 4 or 2 * size**2 > work:
-        return None
-    checks = images[:, :_CHECKS]
-    errors = np.linalg.norm(checks - checks @ basis.T @ basis, axis=2).max(axis=1)
+    images = np.concatenate([kernels.row_operator(row).apply(basis) for row in range(count)])
     # Two further columns give the numbers and the reproductive value, and zeros fill the last line of the cache.
     columns = np.column_stack([basis.T, np.ones(cells), value, np.zeros((cells, -(size + 2) % 8))])
-    matrices = aligned(count * size * columns.shape[1]).reshape(count, size, -1)
-    for operator, matrix in zip(operators, matrices, strict=True):
-        np.matmul(operator.apply(basis), columns, out=matrix)
-    growth, mean_value, now = np.empty(len(rows)), np.empty(len(rows)), aligned(2 * columns.shape[1]).reshape(2, -1)
+    width = columns.shape[1]
+    matrices = np.matmul(images, columns, out=aligned(len(images) * width).reshape(-1, width))
+    images -= matrices[:, :size] @ basis
+    left_out = np.sqrt(np.einsum("ij,ij->i", images, images)).reshape(count, size)
+    matrices = matrices.reshape(count, size, width)
+    growth, mean_value, work = np.empty(len(rows)), np.empty(len(rows)), aligned(3 * width).reshape(3, width)
+    work[0], work[2] = pilot[0] @ columns, 0.0
     with np.errstate(all="ignore"):
         if not _forgets_its_start(matrices[:, :, :size].mean(axis=0)):
             return None
-        now[0] = start @ columns
-        loops.forward_dense(matrices, rows, now, growth, mean_value)
-        least = _TOLERANCE * growth * np.minimum(mean_value / np.linalg.norm(value), cells**-0.5)
-    if not (errors[rows] < least).all():
+        loops.forward_dense(matrices, rows, work, growth, mean_value)
+        # No year's coordinate is above the root of its sum of squares.
+        errors = left_out @ np.sqrt(work[2, :size])
+        allowed = _TOLERANCE * growth * np.minimum(mean_value / np.linalg.norm(value), cells**-0.5)
+    if not ((errors[rows] < allowed).all() and growth.min() > 0):
         return None
-    return Projection(growth, mean_value, np.maximum(now[0, :size] @ basis, 0.0))
-
-
-@functools.lru_cache(maxsize=4)
-def _random_vectors(*shape: int) -> Array:
-    return np.random.default_rng(0).standard_normal(shape)
+    return Projection(growth, mean_value, np.maximum(work[0, :size] @ basis, 0.0))
 
 
 def _basis(vectors: Array) -> Array:
     """Orthonormal rows that span these, by QR with pivoting."""
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    factored, _, reflectors, *_ = dgeqp3((vectors / np.maximum(lengths, 1e-300)).T)
-    size = max(np.count_nonzero(np.abs(factored.diagonal()) > _NEGLIGIBLE), 1)
+    factored, _, reflectors, *_ = dgeqp3(vectors.T)
+    size = max(np.count_nonzero(np.abs(factored.diagonal()) > _NEGLIGIBLE * abs(factored[0, 0])), 1)
     return dorgqr(factored[:, :size], reflectors[:size])[0].T
 
 

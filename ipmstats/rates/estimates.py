@@ -34,9 +34,9 @@ class AggregateTerms:
     drawn_with: Array | None = None  # (aggregates, rows): the row whose weight each takes, if that is not its own.
 
     def value(self, weights: Array) -> float:
-        totals, counts = (
-            self.terms @ weights if self.drawn_with is None else (self.terms * weights[self.drawn_with]).sum(-1)
-        )
+        terms = self.terms if "mean" in self.kinds.values() else self.terms[:1]  # Only a mean needs the counts.
+        sums = terms @ weights if self.drawn_with is None else (terms * weights[self.drawn_with]).sum(-1)
+        totals, counts = sums[0], sums[-1]
         with np.errstate(all="ignore"):
             parts = zip(self.kinds.items(), totals, totals / counts, strict=True)
         return float(

@@ -219,7 +219,7 @@ class SampleFit:
         last = self._unit
         if unit is not last[0]:  # The engine keeps its bookkeeping for as long as it gets the same array.
             last = self._unit = (unit, None if unit is None else unit[positions])
-        return _require_converged(self.regression, self.engine.refit(weights[positions], last[1]))
+        return _require_converged(self.regression, self.engine.refit(weights.take(positions), last[1]))
 
     def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None, weights: Array | None) -> Array:
         with collect():  # The first fit has said which rows are left out.

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import brentq
 
 from ipmstats.analysis.eigen import FundamentalMatrix, dominant_eigenpair
+from ipmstats.analysis.trajectory import project_quickly
 from ipmstats.kernels.builder import Kernels
-from ipmstats.kernels.subspace import project_in_subspace
 from ipmstats.results import unwrap
 from tests.analysis.deterministic.cases import seed_bank, thistle, two_traits
 from tests.models import SIZE, perennial, varying
@@ -29,7 +29,7 @@ def both_runs(model):
     kernels = mean_kernel(model).kernels
     rows, cells = np.random.default_rng(1).integers(3, size=1_000), kernels.structure.space.size
     now, value = np.full(cells, 1 / cells), np.linspace(1, 3, cells)
-    quick, plain = project_in_subspace(kernels, rows, now, value), []
+    quick, plain = project_quickly(kernels, rows, now, value, slice(None)), []
     matrices = [kernels.row_operator(row).dense() for row in range(3)]
     for row in rows:
         then = matrices[row] @ now
@@ -40,7 +40,7 @@ def both_runs(model):
 
 def test_a_run_in_the_subspace_is_that_on_the_mesh():
     quick, plain = both_runs(varying(states=FINE))
-    for found, expected in zip(quick, plain, strict=True):
+    for found, expected in zip((quick.growth, quick.mean_value, quick.end), plain, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
 
 
@@ -52,7 +52,7 @@ def test_a_run_in_the_subspace_is_that_on_the_mesh():
         {"rates": {"seeds": {"value": "1e12 * (z > 4.9)"}, "growth": {"mu": "0.5 * shift"}}},
         {
             "rates": {
-                "survival": {"value": "0.5 + 0 * shift"},
+                "survival": {"value": "0.5 + 0.3 * (shift - 0.2 / 3) * where(z < 2.5, 1, -1)"},
                 "growth": {"mu": "where(z < 2.5, 0.3, 4.7)", "sigma": 0.2},
                 "seeds": {"value": 0},
             }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ipmstats.analysis.environments.base import Environment, YearSequence, of_year_types, run_length
 from ipmstats.analysis.environments.chains import pick
 from ipmstats.arrays import Array
+from ipmstats.errors import Notice, collect, repeat
 from ipmstats.kernels.conditions import Conditions
 
 
@@ -38,6 +40,20 @@ class Independent(Environment):
         return self.conditions, self.chances
 
     def draw(self, parameters: Array, years: int | None, seed: int, restart: int | None = None) -> YearSequence:
+        if (years, seed) not in self._last:  # Each draw of the parameters asks for the same years.
+            if len(self._last) > 1:  # A search has a short run and a full one.
+                self._last.clear()
+            with collect() as notices:
+                self._last[years, seed] = self._draw(years, seed), notices
+        sequence, notices = self._last[years, seed]
+        repeat(notices)
+        return sequence
+
+    @functools.cached_property
+    def _last(self) -> dict[tuple[int | None, int], tuple[YearSequence, list[Notice]]]:
+        return {}
+
+    def _draw(self, years: int | None, seed: int) -> YearSequence:
         chances = self.chances if self.former_chances is None else self.former_chances
         rows = pick(chances, np.random.default_rng(seed).random(run_length(years, chances)))
         if (missing := self.chances[rows] == 0).any():

@@ -59,6 +59,8 @@ class JointNewton:
         self._squares = self._z**2
         self._form = np.array([*(c for c, form in enumerate(conditional.forms) for _ in form.design), 0])
         self._single_copies = np.ones(self._levels.size)
+        # Every refit starts from the same rows, unless a resample moves their responses, as it does the normal's.
+        self._at_start = self._by_row(conditional, self._x, self._b) if conditional.rows.spread is None else None
         marginal.restart(working.u)
         exact = marginal.information(marginal.evaluate(self._x))
         self._information_correction = (
@@ -89,13 +91,17 @@ class JointNewton:
             previous = decrement
         return None
 
+    def _by_row(self, conditional: ConditionalLikelihood, x: Array, b: Array) -> list[Array]:
+        """Each row's log-density, and its derivatives of order 1 to 3."""
+        eta = conditional.predict(x)
+        eta[0] += b.repeat(self._counts) * self._z
+        return [*map(np.ascontiguousarray, (*conditional.derivatives(eta), conditional.third_derivatives(eta)))]
+
     def _differentiate(
         self, conditional: ConditionalLikelihood, x: Array, b: Array, copies: Array
     ) -> _JointDerivatives:
-        eta = conditional.predict(x)
-        eta[0] += b.repeat(self._counts) * self._z
-        value, first, second = map(np.ascontiguousarray, conditional.derivatives(eta))
-        third, weights = np.ascontiguousarray(conditional.third_derivatives(eta)), conditional.rows.weights
+        at_start = x is self._x and self._at_start
+        (value, first, second, third), weights = at_start or self._by_row(conditional, x, b), conditional.rows.weights
         gradient, information = np.zeros(x.size), np.zeros((x.size, x.size))
         to_mode, slopes = np.empty(b.size), np.empty((x.size, b.size))
         level_terms, distance = _sum_and_eliminate(

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
 
 from ipmstats.arrays import Array
 from ipmstats.rates.engine.problem import Predictor, Problem
@@ -46,25 +45,24 @@ class RowMerger:
             order = np.argsort(problem.random[0].codes[first], kind="stable")
             first, self._index = first[order], np.argsort(order)[self._index]
         self._distinct = _take(problem, first)
-        # One product gives each distinct row's weight and, if normal, its sums of deviations and their squares.
-        # Deviations from a member of the row lose no digits to a large mean.
-        n, self._normal = response.size, normal
-        deviation = response - response[first][self._index]
-        cells = [np.ones(n) if problem.weights is None else np.asarray(problem.weights, dtype=float)]
-        cells += [cells[0] * deviation, cells[0] * deviation**2] if normal else []
-        places = self._index.astype(np.int32), np.arange(n, dtype=np.int32)
-        self._sums = vstack([csr_array((c, places), shape=(first.size, n)) for c in cells], "csr")
+        self._weights = None if problem.weights is None else np.asarray(problem.weights, dtype=float)
+        # Deviations from a member of the distinct row lose no digits to a large mean.
+        self._deviations = response - response[first][self._index] if normal else None
         self._nesting: tuple[Array, list[tuple[Array, Array]]] | None = None
 
     def rows(self, weights: Array | None = None, unit: Array | None = None) -> MergedRows:
         """The sample in which each original row is drawn ``weights`` times, as part of its ``unit``."""
         problem = self._distinct
         copies = None if weights is None or unit is None else self._copies(weights, unit)
-        sums = self._sums @ (np.ones(self._index.size) if weights is None else weights)
-        if not self._normal:
-            return MergedRows(problem, problem.response, sums, None, copies)
-        total, sums = sums[: problem.response.size], sums.reshape(3, -1)
-        shift, square = sums[1:] / np.maximum(total, 1e-300)
+        weights = np.ones(self._index.size) if weights is None else weights
+        weights = weights if self._weights is None else weights * self._weights
+        total = np.bincount(self._index, weights)
+        if self._deviations is None:
+            return MergedRows(problem, problem.response, total, None, copies)
+        weighted, divisor = weights * self._deviations, np.maximum(total, 1e-300)
+        shift = np.bincount(self._index, weighted) / divisor
+        weighted *= self._deviations
+        square = np.bincount(self._index, weighted) / divisor
         return MergedRows(problem, problem.response + shift, total, np.maximum(square - shift * shift, 0.0), copies)
 
     def _copies(self, weights: Array, unit: Array) -> tuple[Array, ...] | None:
