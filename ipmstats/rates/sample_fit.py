@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -219,7 +220,14 @@ class SampleFit:
         last = self._unit
         if unit is not last[0]:  # The engine keeps its bookkeeping for as long as it gets the same array.
             last = self._unit = (unit, None if unit is None else unit[positions])
-        return _require_converged(self.regression, self.engine.refit(weights.take(positions), last[1]))
+        assert len(weights) > self._positions[1]  # Compiled code checks no bounds.
+        return _require_converged(self.regression, self.engine.refit(weights, last[1], self._positions[0]))
+
+    @functools.cached_property
+    def _positions(self) -> tuple[Array, int]:
+        """Where the rows lie in their table, as the engine reads them quickest, and the furthest."""
+        positions = self.sample.rows.positions
+        return positions.astype(np.uint32), int(positions.max())
 
     def refit_table(self, table: TidyTable, copies: Mapping[str, Array] | None, weights: Array | None) -> Array:
         with collect():  # The first fit has said which rows are left out.

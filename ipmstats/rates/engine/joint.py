@@ -62,16 +62,18 @@ class JointNewton:
         # Every refit starts from the same rows, unless a resample moves their responses, as it does the normal's.
         self._at_start = self._by_row(conditional, self._x, self._b) if conditional.rows.spread is None else None
         marginal.restart(working.u)
+        weighted = self._design * conditional.rows.weights
         exact = marginal.information(marginal.evaluate(self._x))
         self._information_correction = (
-            exact - self._differentiate(conditional, self._x, self._b, self._single_copies).information
+            exact - self._differentiate(conditional, weighted, self._x, self._b, self._single_copies).information
         )
 
     def __call__(self, conditional: ConditionalLikelihood) -> WorkingSolution | None:
         x, b, previous = self._x, self._b, 0.0
         copies = self._single_copies if conditional.rows.copies is None else conditional.rows.copies[0][self._levels]
+        weighted = self._design * conditional.rows.weights
         for _ in range(_MOST_STEPS):
-            derivatives = self._differentiate(conditional, x, b, copies)
+            derivatives = self._differentiate(conditional, weighted, x, b, copies)
             information = derivatives.information + self._information_correction
             _, step, failed = dposv(information, derivatives.gradient)
             rise = float(step @ derivatives.gradient)
@@ -98,14 +100,14 @@ class JointNewton:
         return [*map(np.ascontiguousarray, (*conditional.derivatives(eta), conditional.third_derivatives(eta)))]
 
     def _differentiate(
-        self, conditional: ConditionalLikelihood, x: Array, b: Array, copies: Array
+        self, conditional: ConditionalLikelihood, weighted: Array, x: Array, b: Array, copies: Array
     ) -> _JointDerivatives:
         at_start = x is self._x and self._at_start
         (value, first, second, third), weights = at_start or self._by_row(conditional, x, b), conditional.rows.weights
         gradient, information = np.zeros(x.size), np.zeros((x.size, x.size))
         to_mode, slopes = np.empty(b.size), np.empty((x.size, b.size))
         level_terms, distance = _sum_and_eliminate(
-            self._design * weights, self._design, self._form, self._ends, first, second, third,
+            weighted, self._design, self._form, self._ends, first, second, third,
             x[-1], b, copies, gradient, information, to_mode, slopes, np.empty((3, x.size)), self._squares,
         )  # fmt: skip
         return _JointDerivatives(weights @ value + level_terms, gradient, information, to_mode, slopes, distance)

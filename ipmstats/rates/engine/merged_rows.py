@@ -47,25 +47,42 @@ class RowMerger:
         self._distinct = _take(problem, first)
         self._weights = None if problem.weights is None else np.asarray(problem.weights, dtype=float)
         # Deviations from a member of the distinct row lose no digits to a large mean.
-        self._deviations = response - response[first][self._index] if normal else None
+        self._deviations = response - response[first][self._index] if normal else np.empty(0)
+        # Small unsigned numbers are the quickest to read and to index by.
+        self._index, self._in_order = self._index.astype(np.uint32), np.arange(response.size, dtype=np.uint32)
         self._nesting: tuple[Array, list[tuple[Array, Array]]] | None = None
 
-    def rows(self, weights: Array | None = None, unit: Array | None = None) -> MergedRows:
-        """The sample in which each original row is drawn ``weights`` times, as part of its ``unit``."""
-        problem = self._distinct
-        copies = None if weights is None or unit is None else self._copies(weights, unit)
-        weights = np.ones(self._index.size) if weights is None else weights
-        weights = weights if self._weights is None else weights * self._weights
-        total = np.bincount(self._index, weights)
-        if self._deviations is None:
+    def rows(self, weights: Array | None = None, unit: Array | None = None, positions: Array | None = None) -> MergedRows:
+        """The sample in which each original row is drawn ``weights`` times, as part of its ``unit``.
+
+        With ``positions``, the weights are those of a whole table, in which the rows lie there.
+        """
+        problem, positions = self._distinct, self._in_order if positions is None else positions
+        copies = None if weights is None or unit is None else self._copies(weights, unit, positions)
+        total, *moments = self._sums(weights, positions)
+        if not moments:
             return MergedRows(problem, problem.response, total, None, copies)
-        weighted, divisor = weights * self._deviations, np.maximum(total, 1e-300)
-        shift = np.bincount(self._index, weighted) / divisor
-        weighted *= self._deviations
-        square = np.bincount(self._index, weighted) / divisor
+        shift, square = moments / np.maximum(total, 1e-300)
         return MergedRows(problem, problem.response + shift, total, np.maximum(square - shift * shift, 0.0), copies)
 
-    def _copies(self, weights: Array, unit: Array) -> tuple[Array, ...] | None:
+    def _sums(self, weights: Array | None, positions: Array) -> Array:
+        """Each distinct row's weight and, if normal, its weighted sums of deviations and of their squares."""
+        count, own = 3 if self._deviations.size else 1, self._weights
+        if weights is None:
+            terms = [np.ones(self._index.size) if own is None else own]
+            terms += [terms[0] * self._deviations**power for power in range(1, count)]
+            return np.array([np.bincount(self._index, term) for term in terms])
+        from ipmstats.rates.engine.resample_sums import add_by_distinct_row  # Only a refit should wait for numba.
+
+        if own is not None:
+            weights, positions = weights[positions] * own, self._in_order
+        if len(positions) != self._index.size or (positions is self._in_order and len(weights) != len(positions)):
+            raise ValueError("There must be one weight for each row.")
+        sums = np.zeros((self._distinct.response.size, count))
+        add_by_distinct_row(np.ascontiguousarray(weights, dtype=float), positions, self._index, self._deviations, sums)
+        return np.ascontiguousarray(sums.T)
+
+    def _copies(self, weights: Array, unit: Array, positions: Array) -> tuple[Array, ...] | None:
         terms = self._distinct.random
         if self._nesting is None or self._nesting[0] is not unit:
             self._nesting = unit, [_nested_levels(term.codes[self._index], term.levels, unit) for term in terms]
@@ -74,7 +91,8 @@ class RowMerger:
             return None
         copies = tuple(np.ones(term.levels) for term in terms)
         for count, (levels, rows) in zip(copies, nested, strict=True):
-            count[levels] = np.where(weights[rows] > 0, weights[rows], 1.0)
+            drawn = weights[positions[rows]]
+            count[levels] = np.where(drawn > 0, drawn, 1.0)
         return copies
 
 

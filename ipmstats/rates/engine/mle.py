@@ -65,13 +65,13 @@ class LikelihoodFit:
     def __init__(self, problem: Problem, merger: RowMerger, working: WorkingSolution, solution: Solution) -> None:
         self._problem, self._merger, self._working, self.solution = problem, merger, working, solution
 
-    def refit(self, weights: Array, unit: Array | None = None) -> Solution:
+    def refit(self, weights: Array, unit: Array | None = None, positions: Array | None = None) -> Solution:
         """The fit of a resample, in which row i is drawn ``weights[i]`` times.
 
         A random level that lies within one ``unit`` counts once for each time that the unit was drawn, so
-        the rows of a unit must share their weight.
+        the rows of a unit must share their weight. With ``positions``, row i has ``weights[positions[i]]``.
         """
-        rows = self._merger.rows(weights, unit)
+        rows = self._merger.rows(weights, unit, positions)
         if not rows.weights.any():
             nothing = np.full_like(self.solution.values, np.nan)
             return replace(self.solution, values=nothing, loglik=np.nan, status="no-rows")

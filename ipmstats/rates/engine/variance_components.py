@@ -47,6 +47,8 @@ class VarianceComponents:
     def values(self, entries: Array) -> Array:
         """SDs and correlations; a correlation with an effect that does not vary is 0."""
         root = self.scale @ self.factor(entries)
+        if len(self.scale) == 1:
+            return np.abs(root[..., 0])
         sd = np.sqrt((root * root).sum(axis=-1))
         first, second = sd[..., self._first], sd[..., self._second]
         covariance = (root[..., self._first, :] * root[..., self._second, :]).sum(axis=-1)

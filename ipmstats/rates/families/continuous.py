@@ -79,11 +79,11 @@ class Normal(TransformedNormal):
 
     def log_density_in_support(self, y: Array, p: Mapping[str, Any]) -> Any:
         """For arrays only, since the derivatives are written out below."""
-        z = self._score(y, p)
+        z = np.empty(np.broadcast(y, p["mu"], p["sigma"]).shape)  # In a kernel it is large, so it is the only one.
+        np.subtract(y, p["mu"], out=z)
+        z *= 0.5**0.5 / p["sigma"]
         z *= z
-        z *= -0.5
-        z -= np.log(p["sigma"]) + LOG_ROOT_TWO_PI
-        return z
+        return np.subtract(-LOG_ROOT_TWO_PI - np.log(p["sigma"]), z, out=z)
 
     def log_density(self, y: Array, p: Parameters) -> Array:
         return np.asarray(self.log_density_in_support(y, p))
