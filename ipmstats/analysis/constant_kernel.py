@@ -30,13 +30,13 @@ class ConstantKernel:
 
     @property
     def _weights(self) -> Array:
-        return np.outer(self.chances, np.ones(len(self.kernels.structure.paths)))
+        return np.asarray(self.chances, dtype=float)[:, None].repeat(len(self.kernels.structure.paths), axis=1)
 
     @property
     def survival(self) -> Operator:
         return self.operator.only(~self.kernels.structure.births)
 
-    @property
+    @functools.cached_property
     def births(self) -> Operator:
         return self.operator.only(self.kernels.structure.births)
 

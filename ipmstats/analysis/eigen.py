@@ -129,26 +129,19 @@ class FundamentalMatrix:
     def __init__(self, survival: Operator) -> None:
         self.survival = survival
         self._inverse: Array | None = None
-        self._lifespan: int | None = None
-        if survival.size > _DENSE_CELLS:
-            return
         # Where all are dead within a few years, as with a last age, the series is quicker than the inverse.
-        alive = np.ones(survival.size)
-        for years in range(1, survival.size // 10):
-            if not (alive := survival.apply(alive)).any():
-                self._lifespan = years
-                return
-        self._invert()
+        self._years = survival.size // 10
+        small = survival.size <= _DENSE_CELLS
+        self._ends = small and survival.series(np.ones(survival.size), self._years)[1]
+        if small and not self._ends:
+            self._invert()
 
     def apply(self, x: Array, *, transpose: bool = False) -> Array:
         """Multiply each vector on the last axis of x by N, or by its transpose."""
+        if self._ends:
+            return self.survival.series(x, self._years, transpose=transpose)[0]
         if self._inverse is None:
             total, term = np.array(x, dtype=float), x
-            if self._lifespan is not None:
-                for _ in range(self._lifespan - 1):
-                    term = self.survival.apply(term, transpose=transpose)
-                    total += term
-                return total
             for _ in range(3000):
                 term = self.survival.apply(term, transpose=transpose)
                 total += term

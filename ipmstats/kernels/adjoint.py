@@ -48,6 +48,10 @@ def taped_steps(structure: Structure, owners: Collection[str]) -> tuple[Array, i
     return np.array(offsets, dtype=np.int64), length
 
 
+def _inner(x: Array, y: Array) -> float:
+    return float(np.vdot(x, y) if x.shape == np.shape(y) else (x * y).sum())
+
+
 class Adjoint:
     """Accumulates derivatives over one or more backward passes through the same kernels.
 
@@ -176,10 +180,10 @@ class Adjoint:
         inputs = [(slope, get, get(self.kernels)) for slope, get in self._inputs(owner)]
         if not inputs:
             return 0.0
-        size = sum(np.abs(slope * centre).sum() for slope, _, centre in inputs)
+        size = sum(_inner(np.abs(slope), np.abs(centre)) for slope, _, centre in inputs)
 
         def change(kernels: Kernels) -> float:
-            return float(sum((slope * (get(kernels) - centre)).sum() for slope, get, centre in inputs))
+            return sum(_inner(slope, get(kernels) - centre) for slope, get, centre in inputs)
 
         with np.errstate(all="ignore"):
             for _ in range(4):

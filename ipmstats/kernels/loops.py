@@ -132,6 +132,7 @@ def apply(
     out: Array,
     work: Array,
     iterations: int,
+    series: bool,
     shift: float,
     tolerance: float,
 ) -> tuple[float, float]:
@@ -139,11 +140,16 @@ def apply(
 
     To ``transpose``, the data must be transposed too. With ``iterations``, it goes on to iterate x <- (K + shift *
     growth) x in place, with sum 1, until the relative residual is below ``tolerance``. Gives the growth and that.
+    With ``series`` it instead adds K x, K^2 x and so on to x, until one is 0. The growth is then the sum of the last.
+    ``work`` needs room for a vector at its end.
     """
     factors, scratch, cells = row(data, 0), row(work, 0), x.shape[1]
     growth, residual = 0.0, math.inf
     for vector in range(len(x)):
         now, then, left = row(x, vector), row(out, vector), iterations
+        if series:
+            now = row(work, len(work) - cells)
+            scale(now, cells, 1.0, row(x, vector))
         while True:
             fill(then, cells, 0.0)
             for path in range(weights.shape[1]):
@@ -156,6 +162,13 @@ def apply(
                     elif weight != 0:
                         _push(tables, factors, slots, path, year, weight, now, then, scratch, np.bool_(True))
             growth, residual = total(cells, then), 0.0
+            if series:
+                add(row(x, vector), cells, 1.0, then)
+                scale(now, cells, 1.0, then)
+                left -= 1
+                if left <= 0 or (growth == 0 and dot(cells, then, then) == 0):
+                    break
+                continue
             if left == 0 or not growth > 0:
                 break
             scale(then, cells, 1 / growth, then)

@@ -86,7 +86,7 @@ class Factors:
         to apply than a year's.
         """
         weights = np.array(weights, dtype=float, order="C")
-        if np.count_nonzero(weights.any(axis=1)) <= 1:
+        if len(weights) == 1 or np.count_nonzero(weights.any(axis=1)) <= 1:
             return Operator(self, weights)
         program = self.program
         rates = [self.rates(path) for path in range(self.paths)]
@@ -166,6 +166,12 @@ class Operator:
         growth, residual = self._run(vector, transpose, max_iterations, shift, tolerance)[1]
         return growth, vector[0], residual
 
+    def series(self, x: Array, terms: int, *, transpose: bool = False) -> tuple[Array, bool]:
+        """x + K x + K^2 x + ..., with at most this many powers, and whether it had ended for the last vector of x."""
+        vectors = np.array(x, dtype=float, order="C").reshape(-1, self.size)
+        last = self._run(vectors, transpose, terms, series=True)[0]
+        return vectors.reshape(np.shape(x)), not last[-1].any()
+
     def dense(self) -> Array:
         """The matrix, with a column for each cell now and a row for each cell next year."""
         if self.size > MAX_DENSE_CELLS:
@@ -180,11 +186,11 @@ class Operator:
         return matrix
 
     def _run(
-        self, x: Array, transpose: bool, iterations: int = 0, shift: float = 0.0, tolerance: float = 0.0
+        self, x: Array, transpose: bool, iterations: int = 0, shift: float = 0.0, tolerance: float = 0.0, *, series: bool = False
     ) -> tuple[Array, tuple[float, float]]:
         factors, out = self.factors, np.empty_like(x)
         return out, loops.apply(
             factors.program.tables, factors.transposed if transpose else factors.data, factors.slots,
-            np.ascontiguousarray(self.weights, dtype=float), transpose, x, out, np.zeros(factors.program.work),
-            iterations, shift, tolerance,
+            np.ascontiguousarray(self.weights, dtype=float), transpose, x, out,
+            np.zeros(factors.program.work + series * self.size), iterations, series, shift, tolerance,
         )  # fmt: skip

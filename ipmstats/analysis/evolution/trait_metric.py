@@ -53,9 +53,15 @@ class TraitMetric:
 
     def axes(self, free: Array) -> Array:
         """An orthonormal basis, in this metric, for changes to the free traits. Row i moves none after the i-th."""
-        axes = np.zeros((np.count_nonzero(free), len(free)))
-        axes[:, free] = np.linalg.inv(np.linalg.cholesky(self.matrix[np.ix_(free, free)]))
-        return axes
+        if (key := free.tobytes()) not in self._axes:
+            axes = np.zeros((np.count_nonzero(free), len(free)))
+            axes[:, free] = np.linalg.inv(np.linalg.cholesky(self.matrix[np.ix_(free, free)]))
+            self._axes[key] = axes
+        return self._axes[key].copy()
+
+    @functools.cached_property
+    def _axes(self) -> dict[bytes, Array]:
+        return {}
 
     def difference_steps(self, strategy: Array, size: float) -> Array:
         """A small step for each trait, for finite differences. They are independent, and stay within the bounds."""
