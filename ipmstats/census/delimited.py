@@ -41,8 +41,9 @@ def read_delimited(data: bytes, form: FileFormat, wanted: Collection[str], log: 
     short = [finding for finding in log.findings if finding.code == "short-rows"]
     if short and separator == WHITESPACE:
         raise DataError(
-            f"{log.source}, {show_rows(short[0].rows)}: a value is absent, and with spaces between columns there is "
-            "no telling which. Write NA for missing values; or, if spaces do not separate columns, set 'separator'."
+            f"{log.source}, {show_rows(short[0].rows)}: a value is absent, and since spaces separate the columns it "
+            "is not clear which one. Write NA for missing values; or, if spaces do not separate columns, set "
+            "'separator'."
         )
     return replace(sheet, separator=separator, guessed_encoding=guessed)
 

@@ -64,7 +64,10 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
     table = with_censuses(_with_id_and_time(table, spec), spec)
     censuses, sizes = np.unique(table.columns[spec.time], return_counts=True)
     stray = np.isin(table.columns[spec.time], censuses[sizes < STRAY_CENSUS_SHARE * np.median(sizes)])
-    remedy = "If that time is a slip, correct it: it counts as a census, and may part two that belong together."
+    remedy = (
+        "If that time is mistyped, correct it: it counts as a census, and may separate two censuses that should be "
+        "consecutive."
+    )
     table.log.report("stray-census", "a census has very few rows", remedy, table.rows[stray], table.ids(stray))
     table = table.take(without_duplicates(table, spec))
     table = table.with_columns({STATE: _states(table, spec)})
@@ -131,8 +134,8 @@ def to_transitions(table: TidyTable, spec: TableSpec, used: Collection[str], tra
         if own.dtype != added[name].dtype or ((own != added[name]) & ~is_missing(own) & living).any():
             warn(
                 "column-replaced",
-                f"{table.source}: the {spec.layout} layout works out '{name}' itself, and the file's different column "
-                "of that name is not used. To use it, copy it to another name under 'columns'.",
+                f"{table.source}: the {spec.layout} layout calculates '{name}' itself, and the file's different "
+                "column of that name is not used. To use it, copy it to another name under 'columns'.",
             )
     log.count("removed, so of no further fate", removed.sum())
     log.count("rows of the dead", (state == DEAD).sum())
@@ -325,7 +328,7 @@ def _check_histories(
     living = (state == ALIVE) | (state == DORMANT)
     revived = living & (census > _extreme_by_individual(np.minimum, individual, census, state == DEAD, np.inf))
     revived &= census == _extreme_by_individual(np.minimum, individual, census, revived, np.inf)
-    remedy = "The death is taken as a mistake. If the tag was used again, give the newcomer another id."
+    remedy = "The death is taken as a mistake. If the tag was used again, give the new individual another id."
     log.report("dead-then-alive", "alive after a recorded death", remedy, table.rows[revived], table.ids(revived))
     for name in traits:
         values = table.columns[name]

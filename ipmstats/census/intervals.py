@@ -119,9 +119,9 @@ def _completed(
         undated = wanted & ~known
         table.log.report(
             "undated",
-            "these intervals have no date at one end, and their neighbours' differ widely",
-            "Each takes its neighbours' mean. That can bias the yearly rates, above all if many die. Date them "
-            "by the visit to their plot"
+            "these intervals have no date at one end, and the intervals that start near them vary widely in length",
+            "Each is given the mean of those lengths. That can bias the yearly rates, especially if many individuals "
+            "die. Date them by the visit to their plot"
             + (", or name the column of plots in 'plot'." if spec.layout != "transitions" else "."),
             table.rows[undated],
             table.ids(undated),

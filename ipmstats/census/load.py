@@ -209,8 +209,13 @@ def _with_joined(table: TidyTable, join: Join, spec: TableSpec, needs: ColumnNee
     absent = listing(("/".join(word or "(blank)" for word in key) for key in unmatched), 5)
     problem = f"{other.source} has no row for {listing(join.on)} {absent}"
     if (match < 0).all():
-        raise DataError(f"{join.place}.on: {problem}, or for any other. Are the keys spelled alike in both files?")
-    table.log.report("unmatched-join", problem, "Its columns are missing there.", np.unique(table.rows[match < 0]))
+        raise DataError(f"{join.place}.on: {problem}, or for any other row. Are the keys spelled alike in both files?")
+    table.log.report(
+        "unmatched-join",
+        problem,
+        "The joined columns have missing values in these rows.",
+        np.unique(table.rows[match < 0]),
+    )
 
     added = {name: histories.values_at(x, match) for name, x in other.columns.items() if name not in keys}
     if both := sorted(added.keys() & table.columns.keys() & needs.required.keys()):

@@ -52,7 +52,10 @@ def count_and_warn(table: TableWithFates, spec: TableSpec) -> None:
 
 
 def in_words(table: TableWithFates, found: Sequence[Doubt]) -> str:
-    deaths = f"{table.source} has {table.fates.died.sum():,} recorded deaths of individuals alive a census before."
+    deaths = (
+        f"{table.source} has {table.fates.died.sum():,} recorded deaths of individuals that were alive at the "
+        "previous census."
+    )
     return " ".join([deaths, *(doubt.text for doubt in found)])
 
 
@@ -115,9 +118,9 @@ def _hidden(fates: Fates, spec: TableSpec) -> Doubt | None:
     if excess <= _CHANCE * math.sqrt(pooled * (1 - pooled) * (1 / absent.sum() + 1 / visited.sum())):
         return None
     text = (
-        f"{_absences(fates, spec)}, but {returned[absent].mean():.0%} of those that could be seen alive later are, "
-        f"against {returned[visited].mean():.0%} of the visited. If they were overlooked or dormant, survival is too "
-        f'low: add unseen = "not-found" or unseen = "dormant" to [{spec.place}].'
+        f"{_absences(fates, spec)}, but {returned[absent].mean():.0%} of those with a later census are seen alive "
+        f"again, against {returned[visited].mean():.0%} of the individuals that were visited. If they were overlooked "
+        f'or dormant, survival is too low: add unseen = "not-found" or unseen = "dormant" to [{spec.place}].'
     )
     reading = Reading.of(replace(spec, unseen="not-found"))
     return Doubt(excess * absent.sum(), text, {'with unseen = "not-found"': reading})

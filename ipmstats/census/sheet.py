@@ -258,7 +258,12 @@ def from_grid(
         if not _SUMMARY.fullmatch(words[first[row]]):
             break
         summary[row] = True
-    log.report("summary-rows", "totals at the foot are left out", "Delete them.", np.flatnonzero(summary) + 1)
+    log.report(
+        "summary-rows",
+        "rows of totals at the bottom of the file are left out",
+        "Delete them.",
+        np.flatnonzero(summary) + 1,
+    )
     log.count("rows of totals, left out", summary.sum())
     kept = np.flatnonzero(body & ~summary)
 
@@ -268,7 +273,10 @@ def from_grid(
     if row_names and one_short and len(np.unique(grid[kept, 0])) == len(kept):
         problem = "the header is one name short, so the first column is read as R's row names"
         log.report(
-            "row-names", problem, "If it is the last that lacks a name, give it one.", np.array([header_row + 1])
+            "row-names",
+            problem,
+            "If it is really the last column that lacks a name, give that column one.",
+            np.array([header_row + 1]),
         )
         names, lengths[header_row] = ["", *names[:-1]], lengths[header_row] + 1
     _check_lengths(kept + 1, lengths[kept], int(lengths[header_row]), filled[kept], log)

@@ -82,7 +82,7 @@ class Sightings:
             raise DataError(
                 f"{self.whole.source}, {self.whole.locate(np.flatnonzero(wrong))}: seen alive after its death or "
                 "removal was recorded, which cannot happen. If it was only not found, take that status out of 'dead'. "
-                "If the tag was used again, give the newcomer another id.",
+                "If the tag was used again, give the new individual another id.",
                 code="impossible-history",
             )
         self.records[after] = UNSOUGHT
@@ -136,8 +136,9 @@ def _empty_by_chance(table: TableWithFates, spec: TableSpec, ours: Array, held: 
         warn(
             "small-plots",
             f"{table.source}: {by_chance.sum():,} times a '{spec.plot}' has no record at a census, and holds so few "
-            "that all may have been missed. It is taken as searched, though who is new after it is left unknown. "
-            f"Remove 'plot' from [{spec.place}], and mark any that was not searched with 'unvisited'.",
+            "individuals that all may have been missed. It is taken as searched, but which individuals are new at the "
+            f"following census is left unknown. Remove 'plot' from [{spec.place}], and mark any plot that was not "
+            "searched with 'unvisited'.",
         )
     return by_chance
 

@@ -194,8 +194,9 @@ def _stack(parts: Sequence[_Part], read: Sequence[Sheet], wanted: Collection[str
     if gaps:
         warn(
             "absent-columns",
-            f"{source}: some parts lack a column, which is missing in their rows: {'; '.join(gaps[:8])}"
-            f"{f'; and {len(gaps) - 8:,} more' * (len(gaps) > 8)}. If it has another heading there, use 'rename'.",
+            f"{source}: some of the stacked files or sheets lack a column, so its values are missing in their rows: "
+            f"{'; '.join(gaps[:8])}{f'; and {len(gaps) - 8:,} more' * (len(gaps) > 8)}. If it has another heading "
+            "there, use 'rename'.",
         )
     columns = {name: _one_below_another(cells, sizes) for name, cells in found.items()}
     part = np.repeat(np.arange(len(parts)), sizes)
@@ -204,7 +205,11 @@ def _stack(parts: Sequence[_Part], read: Sequence[Sheet], wanted: Collection[str
             codes, kept = pd.factorize(values)
             columns[name] = Cells(codes[part], kept)
         elif name in used:
-            warn("column-kept", f"{source}: '{name}' is the files' own column, and does not say which file it is.")
+            warn(
+                "column-kept",
+                f"{source}: the files have their own column '{name}', which is used as it is and does not say which "
+                "file a row came from.",
+            )
     cautions: dict[str, Caution] = {}
     for position, sheet in enumerate(read):
         for name, caution in sheet.cautions.items():

@@ -149,13 +149,14 @@ def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
     if not linked.all():
         warn(
             "skipped-census",
-            f"{where}: a step is {step:g}, so survival and growth are left unknown from {listing(pairs[~linked])}. "
-            f"If the step is another, set 'interval'. {own}",
+            f"{where}: censuses are taken to be {step:g} apart, so survival and growth are left unknown from "
+            f"{listing(pairs[~linked])}. If the time between censuses should be different, set 'interval'. {own}",
         )
     if (uneven := linked & (np.abs(gaps - step) > 0.1 * step)).any():
         warn(
             "irregular-intervals",
-            f"{where}: {listing(pairs[uneven])} counts as one step of {step:g}, but is not. {own}",
+            f"{where}: {listing(pairs[uneven])} counts as one step of {step:g}, but its length differs from that by "
+            f"over 10%. {own}",
         )
     return np.append(linked, False)
 
@@ -175,6 +176,6 @@ def check_intervals(elapsed: Array, times: Array, source: str, spec: TableSpec) 
             "irregular-intervals",
             f"{source}: {odd.sum():,} of {known.sum():,} intervals are far from {usual:.0f} days: "
             f"{listing(f'{days:.0f} days from {level_label(time)}' for time, days in spans.items())}. Each counts as "
-            "one step. The column interval_days can filter them in 'where', or enter a formula. To give each row "
-            f'its own interval, add intervals_from = "{spec.time}".',
+            "one step. You can use the column interval_days in 'where' to leave them out, or as a predictor in a "
+            f'formula. To give each row its own interval, add intervals_from = "{spec.time}".',
         )

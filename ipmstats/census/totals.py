@@ -95,7 +95,8 @@ class CensusTotals:
             if (differs := (own != shared) & ~(is_missing(own) & is_missing(shared))).any():
                 raise DataError(
                     f"{place}: '{name}' differs among the individuals of one row of table '{spec.name}', as in "
-                    f"{source.locate(placed[differs][:1])}. Add it to {spec.place}.by, or total its mean()."
+                    f"{source.locate(placed[differs][:1])}. Add it to {spec.place}.by, or define a total that is its "
+                    "mean()."
                 )
         return cls(spec, source, time, cells, first_rows, following, preceding, constants)
 

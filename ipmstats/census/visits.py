@@ -71,7 +71,7 @@ def with_censuses(table: TidyTable, spec: TableSpec) -> TidyTable:
         "late-visits",
         "some visits count in the census nearest them, "
         + listing((f"{level_label(a)} in {level_label(b)}" for a, b in pairs), 4),
-        f'Their intervals count as one step. To give each row its own, add intervals_from = "{spec.time}".',
+        f'Their intervals count as one step. To give each row its own interval, add intervals_from = "{spec.time}".',
         table.rows[moved],
         table.ids(moved),
     )

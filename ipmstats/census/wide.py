@@ -51,7 +51,10 @@ def wide_to_long(sheet: Sheet, spec: TableSpec) -> Sheet:
     fixed = {name: cells for name, cells in sheet.columns.items() if name not in yearly}
     check_size(sheet.source, size * len(censuses), len(fixed) + len(found))
     if spec.time in fixed or spec.time in found:
-        raise DataError(f"{spec.place}.time: '{spec.time}' is taken by a column. Give the census another name.")
+        raise DataError(
+            f"{spec.place}.time: '{spec.time}' is already the name of a column. Set 'time' to another name, for the "
+            "column of census years."
+        )
     if clash := fixed.keys() & found.keys():
         raise DataError(f"{spec.place}.measures.{min(clash)}: {sheet.source} has a column of this name. Use another.")
 

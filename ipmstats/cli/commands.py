@@ -17,21 +17,33 @@ from ipmstats.errors import IpmError, collect
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
-DataDir = Annotated[Path | None, typer.Option(metavar="DIR", help="Where the data files are, if not beside the model.")]
+ModelFile = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A model file, as written by 'ipmstats init'.", show_default=False)
+]
+DataDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The folder of the data files, if it is not the model file's.")
+]
 Metrics = Annotated[
     list[str] | None,
     typer.Option(
-        "--metric", metavar="NAME", help="lambda, lambda_s, R0, elasticity, population, ess... May be repeated."
+        "--metric",
+        metavar="NAME",
+        help="A result to calculate, such as lambda, lambda_s (the stochastic growth rate), R0, elasticity, "
+        "population or ess. May be repeated.",
     ),
 ]
-Seed = Annotated[int, typer.Option(metavar="S", help="Drives every random choice, the sequence of years included.")]
-Jobs = Annotated[int, typer.Option(metavar="J", help="Worker processes; -1 for every core.")]
+Seed = Annotated[int, typer.Option(metavar="S", help="The random seed. The same seed gives the same results.")]
+Jobs = Annotated[
+    int, typer.Option(metavar="J", help="The number of processes to run in parallel, or -1 for one per core.")
+]
 Each = Annotated[
     list[str] | None,
-    typer.Option(metavar="COLUMN", help="Fit each level apart, such as each species. May be repeated."),
+    typer.Option(
+        metavar="COLUMN",
+        help="Fit the model separately to each value of this column, such as species. May be repeated.",
+    ),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, for another program to read.")]
 
 
 @contextlib.contextmanager
@@ -72,7 +84,11 @@ def _main(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Integral projection models, from a field census to growth rates and strategies with intervals."""
+    """Build an integral projection model from a field census, and get its results with confidence intervals.
+
+    Start with 'init' to draft a model file for your census. Then 'check' it, 'compare' its regressions, and 'run' it.
+    To see an example first, try 'demo'.
+    """
 
 
 @app.command()
@@ -81,27 +97,62 @@ def run(
     data_dir: DataDir = None,
     metric: Metrics = None,
     each: Each = None,
-    bootstrap: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N resamples.")] = None,
-    posterior: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N posterior draws.")] = None,
-    normal: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N normal draws.")] = None,
+    bootstrap: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Give confidence intervals from N bootstrap replicates. Use 1000 or more for a paper."
+        ),
+    ] = None,
+    posterior: Annotated[
+        int | None, typer.Option(metavar="N", help="Give intervals from N draws of the Bayesian posterior.")
+    ] = None,
+    normal: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Give quick intervals from N draws of the normal approximation to the estimates."
+        ),
+    ] = None,
     by: Annotated[
         str | None,
         typer.Option(
-            metavar="UNIT", help="Resample by individual, row, year, year+individual, parametric, or a column."
+            metavar="UNIT",
+            help="What the bootstrap resamples: individual, row, year, year+individual, parametric, or a column "
+            "such as plot. The default is individual, or row for data with no ids.",
         ),
     ] = None,
-    strata: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="Resample within its levels.")] = None,
-    reselect: Annotated[bool, typer.Option("--reselect", help="Repeat the AIC choice in each resample.")] = False,
-    interval: Annotated[str, typer.Option(metavar="KIND", help="percentile, bc or bca.")] = "percentile",
-    level: Annotated[float, typer.Option(metavar="P", help="The level of the intervals.")] = 0.95,
+    strata: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Resample within each value of this column. May be repeated."),
+    ] = None,
+    reselect: Annotated[
+        bool,
+        typer.Option(
+            "--reselect", help="Choose among each rate's candidates by AIC again in every bootstrap replicate."
+        ),
+    ] = False,
+    interval: Annotated[
+        str,
+        typer.Option(
+            metavar="KIND", help="The kind of interval: percentile, bc (bias-corrected) or bca (also accelerated)."
+        ),
+    ] = "percentile",
+    level: Annotated[float, typer.Option(metavar="P", help="The confidence level of the intervals.")] = 0.95,
     years: Annotated[
-        int | None, typer.Option(metavar="T", help="The years of a long run; about 5,000 if not given.")
+        int | None,
+        typer.Option(metavar="T", help="How many years to simulate for lambda_s and the like; by default about 5,000."),
     ] = None,
     seed: Seed = DEFAULT_SEED,
     jobs: Jobs = 1,
-    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a report here, and resume from it.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the results of another run in DIR.")] = False,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write a report in this folder. An interrupted run resumes from it."),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the results of a different run in the --out folder.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Fit a model and print its metrics, with intervals if asked."""
@@ -114,24 +165,43 @@ def run(
 
 @app.command()
 def compare(
-    models: Annotated[list[Path], typer.Argument(metavar="MODEL...", help="One model, or several to compare whole.")],
+    models: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="MODEL...",
+            help="One model file, to compare regressions within it; or several, to compare whole models.",
+        ),
+    ],
     data_dir: DataDir = None,
-    rate: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this rate. May be repeated.")] = None,
-    submodels: Annotated[bool, typer.Option("--submodels", help="Compare each formula with its submodels.")] = False,
-    smooths: Annotated[bool, typer.Option("--smooths", help="Compare each formula with its smooth forms.")] = False,
+    rate: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Compare regressions for this rate only. May be repeated.")
+    ] = None,
+    submodels: Annotated[
+        bool, typer.Option("--submodels", help="Also try each formula with some of its terms dropped.")
+    ] = False,
+    smooths: Annotated[
+        bool, typer.Option("--smooths", help="Also try each formula with smooth curves in place of straight lines.")
+    ] = False,
     metric: Metrics = None,
     each: Each = None,
     seed: Seed = DEFAULT_SEED,
     json: Json = False,
 ) -> None:
-    """Compare each rate's candidates, or whole models, by AIC."""
+    """Compare alternative regressions, or whole models, by AIC.
+
+    List the alternatives for a rate under its 'candidates' in the model file, or use --submodels or --smooths.
+    """
     with _working() as actions:
         actions.compare(models, data_dir, each or [], rate or [], submodels, smooths, metric or [], seed, json)
 
 
 @app.command()
 def check(model: ModelFile, data_dir: DataDir = None, each: Each = None, jobs: Jobs = 1, json: Json = False) -> None:
-    """Audit the data and the model, without a long run."""
+    """Look for problems in the data and the model.
+
+    This shows the rows that each rate uses, lists suspect records, tests the mesh, and compares the kernel's
+    predictions with the census. Run it before you trust any result.
+    """
     with _working() as actions:
         actions.check(model, data_dir, each or [], jobs, json)
 
@@ -142,21 +212,28 @@ def init(
         list[Path],
         typer.Argument(
             metavar="CENSUS...",
-            help="A census file; or one for each census, as a list or a pattern.",
+            help="The data file. If each census has its own file, list them or give a pattern such as 'census*.csv'.",
             show_default=False,
         ),
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The model file; by default named after the census.")
+        Path | None,
+        typer.Option(metavar="FILE", help="The model file to write. By default it is named after the data file."),
     ] = None,
     keys: Annotated[
         list[str] | None,
         typer.Option(
-            "--set", metavar="KEY=VALUE", help="A key of the table, such as sheet=Data, or the answer to a question."
+            "--set",
+            metavar="KEY=VALUE",
+            help="Say how to read the data, as in sheet=Data, or answer a question, as in size=2. May be repeated.",
         ),
     ] = None,
 ) -> None:
-    """Draft a model file for a census, try it, and ask what the values leave open."""
+    """Draft a model file from your census.
+
+    This works out what each column means, fits the draft, and asks about anything that the data do not settle.
+    It never overwrites a file.
+    """
     with _working():
         from ipmstats.cli import drafting
 
@@ -169,9 +246,20 @@ app.add_typer(importers, name="import")
 
 @importers.command()
 def padrino(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The database's tables.", show_default=False)],
-    ipm_id: Annotated[str | None, typer.Argument(metavar="[ID]", help="Without it, list the models.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The model file; by default ID.toml.")] = None,
+    folder: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FOLDER",
+            help="The folder of the database's tables, as from 'ipmstats fetch padrino'.",
+            show_default=False,
+        ),
+    ],
+    ipm_id: Annotated[
+        str | None, typer.Argument(metavar="[ID]", help="The model to import. Omit it to list the models.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The model file to write; by default ID.toml.")
+    ] = None,
 ) -> None:
     """List the models of the PADRINO database, or write one as a model file."""
     with _working():
@@ -182,8 +270,12 @@ def padrino(
 
 @app.command()
 def fetch(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Without it, list the data sets.")] = None,
-    data_dir: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to keep it; by default a cache.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The data set to download. Omit it to list them.")
+    ] = None,
+    data_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder to download to; by default your user cache.")
+    ] = None,
 ) -> None:
     """Download a public data set."""
     with _working() as actions:
@@ -196,6 +288,9 @@ def demo(
     seed: Seed = DEFAULT_SEED,
     jobs: Jobs = 1,
 ) -> None:
-    """Run the whole job on a small simulated census, whose true values are known."""
+    """Run an example analysis of a simulated census.
+
+    The true values are known, so you can compare the results with them.
+    """
     with _working() as actions:
         actions.demo(out, seed, jobs)

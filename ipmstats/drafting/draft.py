@@ -79,7 +79,8 @@ class Drafter:
             return Draft(model.text, choices.open, unusable)
         for key in (key for key in self._settings if ":" in key and key not in choices.answered):
             raise ModelError(
-                f"--set {key}: this census raises no such question. Draft without it to see those it does."
+                f"--set {key}: this census raises no such question. Run init without this option to see the questions "
+                "that it does raise."
             )
         trial, forms = self._trial(found, given, choices)
         if sound := ask_about_oddities(trial, choices):

@@ -173,8 +173,9 @@ def _rows_by_year(fitted: FittedModel) -> pd.DataFrame:
                 warn(
                     "thin-year",
                     f"rates.{name} has little data in "
-                    f"{listing(f'year {level_label(year)} ({n} rows)' for year, n in thin.items())}. "
-                    "A fixed effect of such a year is mostly noise, which lowers lambda_s; (1 | year) shrinks it.",
+                    f"{listing(f'year {level_label(year)} ({n} rows)' for year, n in thin.items())}. A fixed effect "
+                    "of such a year is mostly noise, which lowers lambda_s; a random effect, (1 | year), shrinks it "
+                    "towards the mean.",
                 )
     return pd.DataFrame(counts).sort_index().fillna(0).astype(int).rename(index=level_label).rename_axis("year")
 
@@ -209,10 +210,8 @@ def _outliers(fitted: FittedModel) -> pd.DataFrame:
                 warn(
                     "outlying-growth",
                     f"rates.{name}: {len(far):,} of {rate.n:,} rows lie more than {_OUTLYING:g} SDs from the fit, "
-                    "where about "
-                    f"{rate.n * 6.3e-5:.1g} would by chance: {table.locate(rate.rows[far])}. Check them for slips, "
-                    "or "
-                    'try family = "student_t".',
+                    f"where about {rate.n * 6.3e-5:.1g} would by chance: {table.locate(rate.rows[far])}. Check them "
+                    'for recording errors, or try family = "student_t".',
                 )
     return pd.DataFrame(rows, columns=["rate", "id", "row", "year", "observed", "fitted", "residual"])
 
@@ -243,7 +242,7 @@ def _extrapolation(fitted: FittedModel, kernel: ConstantKernel) -> pd.DataFrame:
                 warn(
                     "extrapolation",
                     f"rates.{name} was fitted for {state} from {lowest:.3g} to {highest:.3g}, and {share:.0%} of the "
-                    f"stable population lies beyond that. {_smooth_beyond(regression, state)}Look at the rate "
-                    "there, or narrow the mesh.",
+                    f"stable population lies beyond that. {_smooth_beyond(regression, state)}Check that the rate is "
+                    "plausible there, or narrow the mesh.",
                 )
     return pd.DataFrame(rows, columns=["rate", "state", "from", "to", "below", "above"]).set_index(["rate", "state"])

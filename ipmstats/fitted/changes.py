@@ -54,7 +54,8 @@ def changed(
     if draw is not None:
         if refitted_rates(old, fitted):
             raise AnalysisError(
-                "A draw has no values for a rate that is fitted anew. Make the change first, then draw."
+                "Existing draws have no values for a rate that is refitted. Make the change first, and then make the "
+                "draws."
             )
         draw = draw.under(*realigned(old, fitted, draw.vector, draw.year_counts))
     return scenario.with_parameters(fitted, what_if, draw)

@@ -90,8 +90,8 @@ def _problem(
     moved = list(dict.fromkeys(trait for path in paths for trait in path.next))
     if len(needed := [trait for trait in moved if trait in used]) > 1:
         raise ModelError(
-            f"{survival.place}: with detection, only one trait of the unseen can be summed over, and these formulas "
-            f"use {listing(needed)}. Keep one."
+            f"{survival.place}: with detection, only one changing trait can be modelled for unseen individuals, and "
+            f"these formulas use {listing(needed)}. Keep one."
         )
     # Size also tells a recruit from one that arrived earlier and was missed.
     at_birth = [trait for trait in moved if any(path.birth and trait in path.next for path in model.paths.values())]

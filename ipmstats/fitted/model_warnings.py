@@ -38,8 +38,8 @@ def check_births(model: Description) -> None:
     if model.paths and not any(path.birth or path.unsplit for path in model.paths.values()):
         warn(
             "no-births",
-            "No path is of the kind 'birth', so lambda is the rate at which those present die off, and not the growth "
-            "rate of a population. To get that, add recruitment.",
+            "No path is of the kind 'birth', so lambda describes only the survival of existing individuals, and is "
+            "not the growth rate of a population. To get that, add a path for recruitment.",
         )
 
 
@@ -61,8 +61,8 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
                 warn(
                     "age-range",
                     f"states.{name} runs from {age.first} to {age.last}, and in the data of '{rate.name}' from "
-                    f"{ages.min():g} to {ages.max():g}. 'first' must be a newborn's age in the data, and all die "
-                    "after 'last'.",
+                    f"{ages.min():g} to {ages.max():g}. 'first' must be a newborn's age in the data, and all "
+                    "individuals die after the age 'last'.",
                 )
     for group in spec.groups if model.environment.by is None else ():
         if (group == table.time or names_years(group)) and group not in dependencies.kinds:
@@ -119,8 +119,9 @@ def check_species(model: Description, census: TidyCensus, regressions: Mapping[s
                 "mixed-species",
                 f"{table.source}: column '{column}' seems to hold {len(counts):,} species, as {reason}: "
                 f"{listing((f'{level} ({n:,} rows)' for level, n in counts.items()), 8)}. The model pools them, so "
-                f"its results may be true of none. For a result for each, add each = {toml_value(column)} at the top "
-                f"of the model file, or pass --each {shlex.quote(column)}. To keep one, add 'where' to [data.{name}].",
+                "its results may describe none of them. For a separate result for each species, add each = "
+                f"{toml_value(column)} at the top of the model file, or pass --each {shlex.quote(column)}. To keep "
+                f"one, add 'where' to [data.{name}].",
             )
             break
 
@@ -201,7 +202,6 @@ def _check_scale(
             "response-scale",
             f"rates.{rate.name}: {spec.response} is taken to be the next {state} itself, but it "
             f"{f'differs from {own}' if differs else f'lies mostly outside the range of {state}'}. If it is an "
-            "increment "
-            f"or on another scale, write the left side from the trait, as in I({state}_next - {state}) or "
-            f"log({state}_next).",
+            f"increment or on another scale, write the response in terms of the trait, as in I({state}_next - "
+            f"{state}) or log({state}_next).",
         )

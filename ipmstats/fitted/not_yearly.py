@@ -32,8 +32,9 @@ def warn_of_rates_not_yearly(dependencies: Dependencies, tables: Mapping[str, Ti
         if name in of_recruits and isinstance(spec, RegressionSpec):
             warn(
                 "not-yearly",
-                f"rates.{name}: recruits are taken to be born as they were first measured, though some had grown for "
-                f"years. To allow for that, {trait_problem(spec) or 'fit their growth as a regression'}.",
+                f"rates.{name}: recruits are taken to be born at the size at which they were first measured, though "
+                "some had grown for years. To allow for that, "
+                f"{trait_problem(spec) or 'fit their growth as a regression'}.",
             )
         elif _looks_ahead(dependencies, spec) or (unclear and _is_count(spec)):
             warn(

@@ -123,12 +123,14 @@ class Dependencies:
                 if name in kinds:
                     raise ModelError(f"{section}.{name}: [{kinds[name]}] has this name too. Rename one of them.")
                 if not name or (section in ("rates", "parameters") and set(name) & set(".[]`")):
-                    raise ModelError(f"{section}.{name}: make the name of letters, digits and underscores.")
+                    raise ModelError(
+                        f"{section}.{name}: a name may contain only letters, digits and underscores. Rename it."
+                    )
                 kinds[name] = section
         if model.yearly and model.environment.by is None:
             raise ModelError(
-                f"parameters.{next(iter(model.yearly))}: a table by year needs year types. "
-                'Add [environment] with by = "year".'
+                f"parameters.{next(iter(model.yearly))}: a parameter with a value for each year needs an environment "
+                'in which years differ. Add [environment] with by = "year".'
             )
         return {STAGE: STAGE} | kinds
 
@@ -315,7 +317,9 @@ class Dependencies:
         model = self.description
         for name in model.totals:
             if not self.needs[name].isdisjoint(self.next_states.keys() - model.states.keys()):
-                raise ModelError(f"totals.{name}: a total is of the current year, and cannot use a next value.")
+                raise ModelError(
+                    f"totals.{name}: a total describes the current year, and cannot use a next value such as size_next."
+                )
             if not any(self.counts_in(name, stage) for stage in model.stages):
                 raise ModelError(f"totals.{name}: no stage has all the states that it uses. Split the total.")
         for metric in model.metrics.values():

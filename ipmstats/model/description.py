@@ -52,8 +52,8 @@ class Description:
         """One fit of a model with ``each`` would pool its levels."""
         if self.each:
             raise ModelError(
-                f"each: this model is for each level of {', '.join(self.each)} apart, so it has no single fit. "
-                "Use model.fit_each(), or model.replace(each=None).fit() to pool the levels."
+                f"each: this model is fitted separately to each level of {', '.join(self.each)}, so it has no single "
+                "fit. Use model.fit_each(), or model.replace(each=None).fit() to pool the levels."
             )
 
     @property

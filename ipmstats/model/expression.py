@@ -114,8 +114,8 @@ class Expression:
             culprits = [a for a, x in zip(arguments, operands, strict=True) if is_text(x)]
             what = listing(sorted({n for a in culprits for n in a.names()} or {repr(culprits[0].value)}))
             raise ModelError(
-                f"{self.place}: in \"{self.text}\", {what} is text, and '{operation}' meets it with or as "
-                "a number. Compare text only with text in quotes, as in status == 'alive'."
+                f"""{self.place}: in "{self.text}", {what} is text, and '{operation}' treats it as a number or """
+                "combines it with one. Compare text only with text in quotes, as in status == 'alive'."
             ) from None
 
     def __str__(self) -> str:

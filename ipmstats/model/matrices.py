@@ -54,7 +54,7 @@ def matrix_document(survival: object, births: object, stages: Sequence[str] | No
         if not any(array[row].any() for array in arrays.values()):
             raise ModelError(
                 f"stages: the row of '{name}' is all 0, so nobody ever enters it. Remove its row and column, or "
-                "transpose the matrix: columns are stages now, and rows are stages next year."
+                "transpose the matrix: columns are this year's stages, and rows are next year's."
             )
     environment = {"environment": {"by": "year", "years": yearly[0]}} if yearly else {}
     return {
@@ -134,6 +134,7 @@ def _check_entries(place: str, array: Array, names: list[str], *, survival: bool
         )
     if survival and (sums := array.sum(axis=0)).max() > 1 + _ROUNDING:
         raise ModelError(
-            f"{place}: the column of '{names[sums.argmax()]}' sums to {sums.max():.10g}, and survival cannot be "
-            "over 1. Columns are stages now. Move any offspring to 'births', and rescale a column rounded up."
+            f"{place}: the column of '{names[sums.argmax()]}' sums to {sums.max():.10g}, and survival cannot be over "
+            "1. Each column is a stage at the current census. Move any offspring to 'births', and rescale any column "
+            "that exceeds 1 through rounding."
         )

@@ -231,7 +231,7 @@ def _integration_method(keys: Section) -> tuple[str | None, int | None]:
     if points is not None and method == "laplace":
         keys.fail("points", 'only method = "quadrature" has points. Remove one of the two keys.')
     if points is not None and points > MAX_POINTS:
-        raise LimitError(f"{keys.at('points')}: at most {MAX_POINTS} points are allowed; 25 are seldom too few.")
+        raise LimitError(f"{keys.at('points')}: at most {MAX_POINTS} points are allowed; 25 are usually enough.")
     return "quadrature" if points is not None else method, points
 
 

@@ -72,7 +72,10 @@ def _parse(text: str, place: str) -> tuple[Factor, ...] | GroupEffect:
     if distinct != len(variables) or distinct not in ((1,) if kind == "s" else (2, 3)):
         raise ValueError("s() takes one variable, as in s(size, k=6), and te() two or three, as in te(size, age)")
     if any(variable.kind != "value" for variable in variables) or (by and by.kind in ("bs", "ns", "poly", "offset")):
-        raise ValueError("a smooth takes columns or expressions, as in s(log(size), by=site). Their scale is no matter")
+        raise ValueError(
+            "a smooth takes columns or expressions, as in s(log(size), by=site). There is no need to centre or scale "
+            "them"
+        )
     options: list[dict[str, Any]] = [{} for _ in variables]
     for name in (name for name in given if name != "by"):
         listed = re.fullmatch(r"(?:c\s*\(|[\[(])(.*)[\])]", given[name], re.DOTALL)

@@ -81,7 +81,7 @@ def _check_groups(regression: Regression, sample: Sample) -> None:
         ):
             raise DataError(
                 f"{spec.response.place}: each level of {group} has one row, so in the {spec.family} family its "
-                "variance cannot be told from that of the rows. Remove the random term."
+                "variance cannot be separated from the residual variance. Remove the random term."
             )
 
 
@@ -94,7 +94,7 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
     if not solution.converged:
         warn(
             "no-convergence",
-            f"{place}: the search for the maximum likelihood of {regression.spec.formula} stopped short, so its "
+            f"{place}: the search for the maximum likelihood of {regression.spec.formula} did not converge, so its "
             f"estimates are not to be trusted. {_convergence_remedy(regression, sample, solution)}",
         )
     if separated := named(solution.separated):
@@ -116,8 +116,8 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
             )
     for name in named(solution.boundary):
         if re.match(r"(\w+\.)?sd\(", name):
-            problem = "is estimated as 0: the levels differ no more than chance would have them, and all get"
-            problem += " the same value. Remove the term, or accept it as the fit without it"
+            problem = "is estimated as 0: the levels differ no more than expected by chance, and all get"
+            problem += " the same value. You can remove the term or keep it, since the fit is the same"
         else:
             problem = "makes the covariance of the effects singular: the data cannot tell them all apart."
             problem += " Try uncorrelated effects, as in (size || year), or fewer slopes"

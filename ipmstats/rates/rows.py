@@ -59,8 +59,8 @@ class RowSelection:
     def require_nonempty(self, place: str) -> RowSelection:
         if not len(self):
             raise DataError(
-                f"{place}: no row of {self.table.source} is left to use ({in_words(self.dropped)}). "
-                "Check 'where' and the gaps in those columns.",
+                f"{place}: no row of {self.table.source} is left to use ({in_words(self.dropped)}). Check 'where', "
+                "and the missing values in those columns.",
                 code="no-rows",
             )
         return self
@@ -145,8 +145,8 @@ def _with_exposure(spec: RegressionSpec, per: Expression, rows: RowSelection) ->
     if unexplained := counts[exposure == 0].sum():
         warn(
             "no-exposure",
-            f"{per.place}: {unexplained:,.0f} of the {counts.sum():,.0f} in {spec.response} come where {per} is 0, as "
-            f"in {rows.locate((exposure == 0) & (counts > 0))}, and are left out. If they came from other plots, take "
-            "totals over the whole census; if from earlier years, the model needs a seed bank.",
+            f"{per.place}: {unexplained:,.0f} of the {counts.sum():,.0f} in {spec.response} were counted where {per} "
+            f"is 0, as in {rows.locate((exposure == 0) & (counts > 0))}, and are left out. If they came from other "
+            "plots, take totals over the whole census; if from earlier years, the model needs a seed bank.",
         )
     return rows.without(exposure == 0, f"{per} is 0")

@@ -113,8 +113,8 @@ class SampleFit:
             if np.allclose(before.values[free], after.values[free], rtol=1e-5, atol=least, equal_nan=True):
                 return fit
         raise FitError(
-            f"{self.regression.spec.place}: no yearly rate was found that gives these intervals. If little of an "
-            "individual's size at one census shows at the next, the data cannot tell one. Try a simpler formula.",
+            f"{self.regression.spec.place}: no yearly rate was found that gives these intervals. If size at one "
+            "census hardly predicts size at the next, the data cannot determine a yearly rate. Try a simpler formula.",
             code="no-convergence",
         )
 

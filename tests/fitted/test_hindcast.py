@@ -75,7 +75,7 @@ def test_right_models_are_seldom_flagged(individuals):
 
 SLIPS = {
     "a factor left out": ({"paths": {"recruit": {"rate": "seeds * establishment"}}}, "'flowering' were missing"),
-    "a factor twice": ({"paths": {"stay": {"rate": "survival * survival"}}}, "'survival' were in once too often"),
+    "a factor twice": ({"paths": {"stay": {"rate": "survival * survival"}}}, "'survival' were included once too often"),
     "wrong timing": ({"paths": {"recruit": {"rate": "survival * flowering * seeds * establishment"}}}, "recruits"),
     "a death that is none": ({"paths": {"stay": {"rate": "survival * (1 - flowering)"}}}, "survivors"),
     "only those that grew": ({"rates": {"growth": {"where": "size_next > size"}}}, "mean size of survivors"),

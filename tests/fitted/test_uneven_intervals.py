@@ -152,7 +152,7 @@ def test_the_hindcast_sees_that_long_intervals_had_other_rates():
     ("changes", "words"),
     [
         ({"rates": {"gain": {"estimate": "mean(size_next - size)"}}}, "rates.gain"),
-        ({"rates": {"recruit_size": {"truncate": [0, 9]}}}, "born as they were first measured"),
+        ({"rates": {"recruit_size": {"truncate": [0, 9]}}}, "born at the size at which they were first measured"),
         ({"rates": {"survival": {"formula": "survived ~ C(census)"}}, "environment": {"by": "census"}}, "sigma2"),
     ],
 )

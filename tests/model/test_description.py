@@ -35,7 +35,7 @@ def staged(**paths):
         ({"totals": {"n": "seeds"}, "rates": {"seeds": {"value": "1 / n"}}}, "circle"),
         ({"parameters": {"survival": 1}}, r"rates\.survival: \[parameters\] has this name too"),
         ({"parameters": {"s0": "one"}}, r"parameters\.s0: expected a finite number"),
-        ({"parameters": {"rain": {"1": 2}}}, r"parameters\.rain: a table by year needs year types"),
+        ({"parameters": {"rain": {"1": 2}}}, r"parameters\.rain: a parameter with a value for each year needs"),
         ({"paths": {"stay": {"next": None}}}, r"paths\.stay\.next: the distribution of 'z' on arrival is missing"),
         ({"paths": {"stay": {"next": {"z": "survival"}}}}, "'survival' has no distribution"),
         ({"paths": {"stay": {"next": {"z": "grwth"}}}}, "Did you mean 'growth'"),

@@ -36,7 +36,7 @@ def from_page(page: Page, header: int | None, wanted: Collection[str], log: Read
     log.report(
         "hidden-rows",
         "rows that are hidden, or filtered out of view, are read like the rest",
-        "To leave them out, use 'where' or delete them; to confirm them, show them.",
+        "To leave them out, use 'where' or delete them; to keep them without this warning, unhide them.",
         sheet.rows[hidden[sheet.rows - 1]],
     )
     return sheet
@@ -83,7 +83,9 @@ def _unmerge(
     notes = np.flatnonzero(banner & body)
     log.count("merged headings and notes, left out", len(notes))
     problem = "a merged cell that has a row to itself is taken for a heading or note, and left out"
-    log.report("merged-cells", problem, "If it says something of the rows below, give that a column.", notes + 1)
+    log.report(
+        "merged-cells", problem, "If it holds information about the rows below, put that in a column.", notes + 1
+    )
     grid[notes] = grid[counts == 0] = grid[first:last] = 0
     grid[last] = grid[repeated] = [vocabulary.setdefault(name, len(vocabulary)) for name in names]
     return last + 1, (grid != 0) & (own == 0)

@@ -61,9 +61,12 @@ def _check_returns(table: TableWithFates, spec: TableSpec, rate: str) -> None:
     bias = np.mean((sought & ~missed)[known] * gone[left[known] - 1]) * unseen / max(1 - unseen, 0.05)
     if bias < _NOTICEABLE:
         return
-    remedy = f'Add detection = "~ 1" to [rates.{rate}], to estimate both.'
+    remedy = f'Add detection = "~ 1" to [rates.{rate}], to estimate survival and detection together.'
     if spec.has_dormancy or spec.intervals_from:
-        remedy = f"Leave out the last interval or two, with a 'where' in [rates.{rate}], as most of them are there."
+        remedy = (
+            f"Leave out the last interval or two, with a 'where' in [rates.{rate}], as most of these false deaths "
+            "fall in them."
+        )
     warn(
         "imperfect-detection",
         f"{table.source}: {returns:,} times an individual is not seen at a census and is seen later, so the chance of "
@@ -96,8 +99,8 @@ def _check_correction(fitted: FittedModel, table: str) -> None:
         warn(
             "detection-fit",
             f"{place}: the chance of being seen runs from {yearly.min():.2f} to {yearly.max():.2f} among censuses. At "
-            "the first it has no estimate, and is taken as their average, which moves the first counts of parents and "
-            f"recruits. Leave the first interval out of recruitment, or model detection by effort.",
+            "the first census it cannot be estimated and is set to the average, which may bias the first counts of "
+            "parents and recruits. Leave the first interval out of recruitment, or model detection by effort.",
         )
     observed = observe(fitted, table)
     recruits = find_recruits(fitted, observed) if observed.table.size == rows.size else None
@@ -108,11 +111,12 @@ def _check_correction(fitted: FittedModel, table: str) -> None:
                 "detection-fit",
                 f"{place}: if recruits were missed as others are, about {expected:,.0f} would be unmarked when older, "
                 f"and the first sightings show {found:,.0f}. So recruitment is too high. If the young are all found, "
-                f"as in nests, add never_missed to [data.{table}], with the test that marks them.",
+                f"as in nests, add never_missed to [data.{table}], with the condition that identifies them.",
             )
     if (most := np.nanmax(missed.at_estimate.counts)) > _RARELY_SEEN:
         warn(
             "detection-fit",
             f"{place}: some individuals had a chance of only {1 / most:.2g} of being seen, so one sighting stands for "
-            f"{most:,.0f} in counts of recruits and parents. Those counts rest on very few; try a simpler 'detection'.",
+            f"{most:,.0f} in counts of recruits and parents. Those counts rest on very few sightings; try a simpler "
+            "'detection'.",
         )

@@ -95,8 +95,8 @@ def _changed_units(table: TidyTable, spec: TableSpec, state: str, next_state: st
         times = np.exp(steps[time] - steps.drop(time).median())
         factor = f", which is {times:.2g} times as large as usual growth gives" * bool(logged and logged[0] == "log(")
         problem = (
-            f"from {level_label(time)} to the next census, the survivors' sizes all jump, as in no ordinary year: "
-            f"their median {state} goes from {now:.3g} to {after:.3g}{factor}"
+            f"from {level_label(time)} to the next census, the survivors' sizes all jump, far more than in an "
+            f"ordinary year: their median {state} goes from {now:.3g} to {after:.3g}{factor}"
         )
     elif spec.layout == "transitions" and (time := _jump_between_rows(scales[0])) is not None:
         problem = f"{state} in {level_label(time)} is far from {next_state} in the rows of the census before"
@@ -164,7 +164,10 @@ def _broken_histories(table: TableWithFates, spec: TableSpec, sizes: Array) -> I
         large = first & (sizes >= np.nanmedian(sizes[time == start]))
         arrivals = (large & (time == end)).sum()
         if arrivals - large[time < end].sum() / max((found.index < start).sum(), 1) > 0.5 * (usual - own) * count:
-            text = f"{problem}, and {arrivals:,} as large are new at the next. Were tags changed? {remedy}"
+            text = (
+                f"{problem}, and {arrivals:,} new individuals as large as residents appear at the next census. Were "
+                f"tags changed? {remedy}"
+            )
             yield Oddity("changed-ids", text)
         elif (fates.censuses_left[time == start] == 1).all() and (table.columns["survived"][vanished] == 0).any():
             sound = _before(table, start)

@@ -37,15 +37,16 @@ def gap_among_years(fitted: FittedModel, gap: Gap, change: float) -> str:
     examples = "; ".join(f"{observed[k]:{form}} against {predicted[k]:{form}} from {gap.intervals[k]}" for k in worst)
     if by_year := [name for name in _recruitment_rates(fitted, gap) if fitted.dependencies.follows_year(name)]:
         remedy = (
-            f"rates.{by_year[0]} differs by year already. Check that it sets recruits against the output that made "
-            "them, as recruits_next does where they first have a row a census later, and that what it is for each "
-            "unit of differs among years in the kernel too, or is a sum of predicted(...)"
+            f"rates.{by_year[0]} differs by year already. Check that it pairs recruits with the seeds or other output "
+            "that produced them; use recruits_next if recruits get their first row one census later. Check also that "
+            "this output differs among years in the kernel too, or is a sum of predicted(...)"
         )
     elif gap.part == "recruits":
         remedy = "Fit recruitment by year, from a table of totals: see 'Recruitment by year' in the manual"
     else:
         remedy = (
-            f"Add (1 | year) to {listing(_regressions(fitted, gap), 4)}, or check that its years are the intervals'"
+            f"Add (1 | year) to {listing(_regressions(fitted, gap), 4)}, or check that each row's year is that of the "
+            "start of its interval"
         )
     growth = "" if fitted.dependencies.density_dependent else f", and move log lambda_s by {-change / 2:+.3f}"
     return (
@@ -64,10 +65,10 @@ def gap_between_lengths(short: Gap, long: Gap, changes: Sequence[float]) -> str:
     )
     return (
         f"Short and long intervals give different yearly rates for the {short.part} (observed against predicted: "
-        f"{found}). By the short ones lambda would change by {changes[0]:+.3f}, and by the long ones by "
-        f"{changes[1]:+.3f}. intervals_from assumes the same rates in every year. Check whether the long intervals are "
-        "those of other plots or periods, and add an effect of those; whether individuals differ for life; and whether "
-        "the dead are dated by their death, and not by the visit that found them."
+        f"{found}). Matching the short intervals would change lambda by {changes[0]:+.3f}, and matching the long ones "
+        f"by {changes[1]:+.3f}. intervals_from assumes the same rates in every year. Check whether the long intervals "
+        "are those of other plots or periods, and add an effect of those; whether there are lasting differences among "
+        "individuals; and whether the dead are dated by their death, and not by the visit that found them."
     )
 
 
@@ -98,7 +99,7 @@ def _cause(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
     paths, rates = listing(f"paths.{name}" for name in gap.paths), listing(_regressions(fitted, gap), 5)
     for name, table in fitted.description.tables.items():
         if table.where is not None and is_about_outcome(table, table.where):
-            return f"data.{name}.where picks rows by how they turned out. Remove that test, or correct those rows."
+            return f"data.{name}.where selects rows by their outcome. Remove that condition, or correct those rows."
     if gap.trait is not None:
         selection = ", and whether survival depends on it as it should" * gap.part.endswith("survivors")
         return f"Check the response and 'where' of {rates}, the limits of states.{gap.trait}{selection}."
@@ -112,10 +113,12 @@ def _cause(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
     lead = _missing_factor(fitted, gap, stages) if gap.kind == "number" and not stepped else ""
     if gap.part == "recruits":
         return (
-            f"{lead}Check {paths} for a factor that is missing or in twice. Check {rates} for a blank that means "
-            "none, a 'where' that leaves out the zeros, or a response or ratio that is from the wrong census."
+            f"{lead}Check {paths} for a factor that is missing or included twice. Check {rates} for a blank that "
+            "means none, a 'where' that leaves out the zeros, or a response or ratio that is from the wrong census."
         )
-    return f"{lead}Check {paths} for a factor that is missing or in twice, and {rates} for a filter on the outcome."
+    return (
+        f"{lead}Check {paths} for a factor that is missing or included twice, and {rates} for a filter on the outcome."
+    )
 
 
 def _missing_factor(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]) -> str:
@@ -131,7 +134,7 @@ def _missing_factor(fitted: FittedModel, gap: Gap, stages: Sequence[Individuals]
         for name, values in individuals.rate_values(path).items():
             options = {}
             if name in fitted.dependencies.closure(path.rate.names):
-                options[f"'{name}' were in once too often"] = 1 / np.maximum(values, 1e-300)
+                options[f"'{name}' were included once too often"] = 1 / np.maximum(values, 1e-300)
             elif name not in used | transitions:
                 options[f"'{name}' were missing"] = values
                 if not path.birth and name in fitted.regressions and np.nanmax(values) <= 1:

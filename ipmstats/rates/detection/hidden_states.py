@@ -63,9 +63,10 @@ def choose_sizes(growth: SampleFit, scale: ResponseScale, seen: Array, arrived: 
     if needed > MAX_NODES:
         warn(
             "coarse-mesh",
-            f"{growth.regression.spec.place}: a year's growth is so small beside the range of {scale.trait} that the "
-            f"sizes of the unseen would need {needed:,.0f} points, and the limit is {MAX_NODES}. Growth and survival "
-            "may be a little off. Look for mistyped sizes, or use another scale of size.",
+            f"{growth.regression.spec.place}: a year's growth is so small compared with the range of {scale.trait} "
+            f"that the mesh for the sizes of unseen individuals would need {needed:,.0f} points, and the limit is "
+            f"{MAX_NODES}. Growth and survival may be a little off. Look for mistyped sizes, or use another scale of "
+            "size.",
         )
     nodes = np.linspace(lower, upper, max(math.ceil(min(needed, MAX_NODES)), _FEWEST_NODES))
     nodes = np.exp(nodes) if logged else nodes

@@ -54,9 +54,9 @@ class Missed:
             self._certain = sightings.first
             warn(
                 "never-missed",
-                f"{sightings.whole.source}: none of those first seen has the size of one that arrived earlier and was "
-                "missed. So every individual is taken to be found as soon as it arrives, and missed only later. To "
-                f"confirm that, add never_missed = 1 to [{spec.place}]; to deny it, never_missed = 0.",
+                f"{sightings.whole.source}: no individual is, at its first sighting, the size of one that arrived "
+                "earlier and was missed. So every individual is taken to be found as soon as it arrives, and missed "
+                f"only later. To confirm that, add never_missed = 1 to [{spec.place}]; to deny it, never_missed = 0.",
             )
 
     @functools.cached_property

@@ -149,7 +149,10 @@ class Parameters:
         """A predictor NAME.PARAMETER for each parameter. ``shape`` counts the sites that were seen, and all."""
         (seen, count), spec = shape, regression.spec
         if count * regression.estimate_count > MAX_CELLS:
-            raise LimitError(f"{spec.place}: the unseen differ in too many ways. Round any covariate of individuals.")
+            raise LimitError(
+                f"{spec.place}: unseen individuals have too many different combinations of covariates. Round any "
+                "covariate that is measured on individuals."
+            )
         for curve in (curve for curve in regression.curves if curve.constraints is not None):
             raise ModelError(f"{spec.place}: with detection, {curve.name} cannot be monotone. Use a plain smooth.")
         coefficients, held = self._new(regression.coefficient_count), fixed_positions(regression)

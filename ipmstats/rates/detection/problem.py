@@ -191,8 +191,8 @@ class Problem:
         running = np.isin(self.step_of[released], np.flatnonzero(self.steps.end != NONE))
         if running.sum() <= regression.estimate_count:
             raise DataError(
-                f"{growth.spec.place}: only {running.sum()} individuals were measured at two censuses running, which "
-                f"is too few to fit growth. Take {growth.scale.trait} out of the model, or add more censuses.",
+                f"{growth.spec.place}: only {running.sum()} individuals were measured at two consecutive censuses, "
+                f"which is too few to fit growth. Take {growth.scale.trait} out of the model, or add more censuses.",
                 code="no-rows",
             )
         with collect():
@@ -291,8 +291,8 @@ class Problem:
         within = np.flatnonzero(from_mesh & to_mesh)
         if len(np.unique(contexts[within])) * count**2 > _MOST_MOVES:
             raise LimitError(
-                f"{self.study.survival.place}: the unseen would grow in too many different ways. Round any covariate "
-                "of individuals in the formula of growth."
+                f"{self.study.survival.place}: unseen individuals would need too many different growth distributions. "
+                "Round any covariate that is measured on individuals in the formula of growth."
             )
         within = within[np.lexsort((contexts[within], -steps.census[within]))]
         alike = np.split(within, np.flatnonzero(np.diff(contexts[within])) + 1) if count > 1 else None

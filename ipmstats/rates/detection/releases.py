@@ -49,6 +49,7 @@ def choose_releases(spec: RegressionSpec, table: TidyTable, sightings: Sightings
         raise ModelError(
             f"{spec.place}: a 'where' leaves out {sightings.whole.locate(np.flatnonzero(partly))} of {table.source}, "
             "and keeps other sightings of the same individuals. With detection it may leave out only whole "
-            "individuals or whole years, since it cannot be applied to the unseen. Put that column in the formula."
+            "individuals or whole years, since it cannot be applied to individuals that were not seen. Put that "
+            "column in the formula."
         )
     return Releases(chosen, counts, rows, left_out)

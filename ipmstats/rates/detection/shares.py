@@ -164,8 +164,8 @@ def _warn_of_faults(joint: JointFit) -> None:
     if not joint.point.converged:
         warn(
             "no-convergence",
-            f"{place}: the search for the joint maximum of survival and detection stopped short, so its estimates are "
-            "not to be trusted. Try fewer terms.",
+            f"{place}: the search for the joint maximum of survival and detection did not converge, so its estimates "
+            "are not to be trusted. Try fewer terms.",
         )
     if names := joint.names(joint.confounded):
         lost = np.setdiff1d(joint.unknown_intervals, problem.releases.left_out)
@@ -193,13 +193,15 @@ def _warn_of_faults(joint: JointFit) -> None:
         )
     if len(skipped := np.flatnonzero((problem.study.sightings.records == UNSOUGHT).all(axis=0))):
         times = listing(map(level_label, problem.study.sightings.times[skipped]))
-        warn("skipped-census", f"{place}: nobody was looked for in {times}. Histories are followed across that.")
+        warn(
+            "skipped-census", f"{place}: nobody was looked for in {times}. Capture histories continue across that gap."
+        )
     for key, part in problem.parts.items():
         spreads = joint.search.by_effects(joint.point.spreads)
         for term, effects in zip(part.regression.random, part.effects, strict=True):
             if not spreads[effects].any():
                 warn(
                     "zero-variance",
-                    f"{part.regression.spec.place}: the SD of {key} among levels of {term.group} is estimated as 0, so "
-                    "all get the same value. Remove the term, or accept it as the fit without it.",
+                    f"{part.regression.spec.place}: the SD of {key} among levels of {term.group} is estimated as 0, "
+                    "so all get the same value. You can remove the term or keep it, since the fit is the same.",
                 )
