@@ -38,9 +38,10 @@ def warn_of_shrinkage(scenario: Scenario, metrics: Iterable[object]) -> None:
         if values and abs(values[1] - values[0]) > max(least, share * abs(values[0])):
             warn(
                 "shrinkage",
-                f"Fitted random year effects are shrunk towards 0, and so vary less than real years: {metric.label} "
-                f"is {values[0]:.4g} with them, and {values[1]:.4g} with their covariance corrected. For the second, "
-                'add covariance = "joint" to [environment]; to keep the first, add covariance = "modes".',
+                "Fitted random year effects are shrunk towards 0, and so vary less than real years: "
+                f"{metric.label} is {values[0]:.4g} with them, and {values[1]:.4g} with their covariance corrected. "
+                "For the second, add "
+                'covariance = "joint" to [environment]; to keep the first, add covariance = "modes".',
             )
 
 

@@ -32,7 +32,7 @@ def check(fitted: FittedModel) -> None:
         warn(
             "group-effects",
             f"The kernel sets the random effects of {names} to 0, which differs from averaging the rates over them: "
-            f"{at_zero.name} is {at_zero} at 0, and {averaged_over} averaged over them. For the average, add groups = "
-            f'"average" to {places}; to keep 0, add groups = "zero". For a lasting difference among individuals, use '
-            "a latent state.",
+            f"{at_zero.name} is {at_zero} "
+            f'at 0, and {averaged_over} averaged over them. For the average, add groups = "average" to {places}; to '
+            'keep 0, add groups = "zero". For a lasting difference among individuals, use a latent state.',
         )
