@@ -186,7 +186,14 @@ class Operator:
         return matrix
 
     def _run(
-        self, x: Array, transpose: bool, iterations: int = 0, shift: float = 0.0, tolerance: float = 0.0, *, series: bool = False
+        self,
+        x: Array,
+        transpose: bool,
+        iterations: int = 0,
+        shift: float = 0.0,
+        tolerance: float = 0.0,
+        *,
+        series: bool = False,
     ) -> tuple[Array, tuple[float, float]]:
         factors, out = self.factors, np.empty_like(x)
         return out, loops.apply(

@@ -52,7 +52,9 @@ class RowMerger:
         self._index, self._in_order = self._index.astype(np.uint32), np.arange(response.size, dtype=np.uint32)
         self._nesting: tuple[Array, list[tuple[Array, Array]]] | None = None
 
-    def rows(self, weights: Array | None = None, unit: Array | None = None, positions: Array | None = None) -> MergedRows:
+    def rows(
+        self, weights: Array | None = None, unit: Array | None = None, positions: Array | None = None
+    ) -> MergedRows:
         """The sample in which each original row is drawn ``weights`` times, as part of its ``unit``.
 
         With ``positions``, the weights are those of a whole table, in which the rows lie there.
