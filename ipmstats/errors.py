@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 class IpmError(Exception):
@@ -168,6 +169,9 @@ class Notice:
         The kind of warning, such as "separation".
     message : str
         What was noticed, without the code.
+    effect : float or None
+        Where a check has measured it, the share by which λ would move under the other reading: 0.02 is 2%. Under
+        density dependence the checks of the census measure the size of the population instead.
 
     Examples
     --------
@@ -176,6 +180,7 @@ class Notice:
 
     code: str
     message: str
+    effect: float | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         return f"[{self.code}] {self.message}"
@@ -185,7 +190,13 @@ _collector: ContextVar[list[Notice] | None] = ContextVar("notices", default=None
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
-def warn(code: str, message: str) -> None:
+def largest_change(value: float, others: Iterable[float]) -> float | None:
+    """How far the furthest of the others lies from a value, as a share of it: the ``effect`` of a warning."""
+    changes = [abs(float(other) / value - 1) for other in others if value and math.isfinite(other)]
+    return max(changes, default=None)
+
+
+def warn(code: str, message: str, *, effect: float | None = None) -> None:
     """Hand a warning to the innermost ``collect`` block, or else to Python's warnings."""
     notices = _collector.get()
     if notices is None:
@@ -193,7 +204,7 @@ def warn(code: str, message: str) -> None:
     elif not any(notice.code == code and notice.message.startswith(message) for notice in notices):
         # A check may go on from a warning of the reading, to say what it does to the result. Only that one is kept.
         notices[:] = [notice for notice in notices if not (notice.code == code and message.startswith(notice.message))]
-        notices.append(Notice(code, message))
+        notices.append(Notice(code, message, float(effect) if effect is not None and math.isfinite(effect) else None))
 
 
 @contextmanager
@@ -217,7 +228,7 @@ def collected() -> list[Notice]:
 def repeat(notices: Iterable[Notice]) -> None:
     """Give warnings that were collected earlier."""
     for notice in notices:
-        warn(notice.code, notice.message)
+        warn(notice.code, notice.message, effect=notice.effect)
 
 
 def _callers_level() -> int:

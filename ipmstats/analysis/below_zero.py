@@ -8,7 +8,7 @@ import numpy as np
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eviction import growth_by_handling, growth_in_words, losses
-from ipmstats.errors import warn
+from ipmstats.errors import largest_change, warn
 from ipmstats.kernels.positive_traits import logged_by_rates
 from ipmstats.kernels.structure import Structure
 from ipmstats.model.regression import RegressionSpec
@@ -50,6 +50,7 @@ def check_positive_traits(kernel: ConstantKernel) -> None:
             f"below zero. {worth} The true value may lie outside these, since the fitted distribution has the wrong "
             f"shape. {'Model' if mesh.scale == 'raw' else 'Unless it is a logarithm already, model'} the log of "
             f"{state}: {_how_to_log(structure, state)}",
+            effect=largest_change(kernel.growth_rate, known[1:]),
         )
 
 

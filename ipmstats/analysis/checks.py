@@ -13,7 +13,7 @@ from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.eviction import growth_by_handling, growth_in_words, losses
 from ipmstats.arrays import Array
-from ipmstats.errors import AnalysisError, listing, warn
+from ipmstats.errors import AnalysisError, largest_change, listing, warn
 from ipmstats.kernels.operator import Operator
 from ipmstats.model.states import Age
 
@@ -64,6 +64,7 @@ def _check_eviction(kernel: ConstantKernel) -> None:
             f"At the stable structure, {'; '.join(text for _, text in sorted(found, reverse=True)[:3])}. Lambda is "
             f"{growth_in_words(rates)}. Widen the limits{but}, or use a distribution that stays within them. "
             "fit.eviction() gives the loss by size.",
+            effect=largest_change(kernel.growth_rate, rates.values()),
         )
 
 

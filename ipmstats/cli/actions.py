@@ -24,6 +24,7 @@ from ipmstats.cli.printing import say
 from ipmstats.errors import IpmError, ModelError, collect, collected, warn
 from ipmstats.fitted.audit import Audit, audit_tables
 from ipmstats.model.keys import Section, as_integer
+from ipmstats.report.answer import answer_of
 from ipmstats.report.folder import CHECKPOINTS, claim_folder, claim_for, write_report
 from ipmstats.report.levels import LevelsOutcome, levels_json, write_levels_report
 from ipmstats.report.outcome import Outcome, as_json
@@ -156,7 +157,7 @@ def run(
         else:
             _show_rates(outcome)
             _show_metrics(outcome)
-            _show([outcome.headline()] if outcome.intervals else [])
+            _show(answer_of(outcome).sentences())
     if page:
         say(f"The report is {page}", to=sys.stderr if as_object else sys.stdout)
 
@@ -200,7 +201,7 @@ def demo(out: Path, seed: int, jobs: int) -> None:
         "The evidence is the table of coverage under 'Uncertainty' in the manual."
     )
     page = write_report(out, outcome, "ipmstats demo", [f"These data are simulated. {true_value}"])
-    _show([outcome.headline(), true_value, f"The report is {page.resolve()}"])
+    _show([*answer_of(outcome).sentences(), true_value, f"The report is {page.resolve()}"])
 
 
 def compare(

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import ipmstats
-from ipmstats.cli.printing import say
+from ipmstats.cli.printing import say, say_warnings
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import IpmError, collect
 
@@ -35,7 +35,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 @contextlib.contextmanager
-def _working() -> Iterator[ModuleType]:
+def _working(*, brief: bool = False) -> Iterator[ModuleType]:
     """Warnings go to standard error at the end, and bad input exits 2 with its message."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # The matrices are too small to share out.
         os.environ.setdefault(variable, "1")
@@ -54,9 +54,9 @@ def _working() -> Iterator[ModuleType]:
         except KeyboardInterrupt:
             problem, status = "Interrupted. With --out, the same command resumes where this one stopped.", 130
     sys.stdout.flush()
-    for message in [*(f"Warning {notice}" for notice in notices), *filter(None, [problem])]:
-        say(message, to=sys.stderr)
+    say_warnings(notices, brief=brief and not problem)
     if problem:
+        say(problem, to=sys.stderr)
         raise typer.Exit(status)
 
 
@@ -105,7 +105,7 @@ def run(
     json: Json = False,
 ) -> None:
     """Fit a model and print its metrics, with intervals if asked."""
-    with _working() as actions:
+    with _working(brief=True) as actions:
         counts = {"bootstrap": bootstrap, "posterior": posterior, "normal": normal}
         resampling = {"by": by, "strata": strata or None, "reselect": reselect}
         drawing = actions.DrawOptions.of(counts, resampling, interval, level, jobs, cluster)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import shutil
 import sys
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TextIO
 
-from ipmstats.errors import StorageError
+from ipmstats.errors import Notice, StorageError
+from ipmstats.report.ranking import effect_in_words, ranked
 
 
 def say(text: object, *, to: TextIO | None = None) -> None:
@@ -20,6 +22,20 @@ def say(text: object, *, to: TextIO | None = None) -> None:
             safe, min(shutil.get_terminal_size().columns, 120), break_long_words=False, break_on_hyphens=False
         )
     print(safe, end="\n\n", file=to)
+
+
+def say_warnings(notices: Iterable[Notice], *, brief: bool) -> None:
+    """Print to standard error, largest effect first. With ``brief``, routine notices are only named."""
+    serious, routine = ranked(notices)
+    for notice in serious:
+        effect = effect_in_words(notice)
+        say(f"Warning {notice}{f' This {effect}.' if effect else ''}", to=sys.stderr)
+    if not brief:
+        for notice in routine:
+            say(f"Notice {notice}", to=sys.stderr)
+    elif routine:
+        codes = ", ".join(dict.fromkeys(f"[{notice.code}]" for notice in routine))
+        say(f"Routine notices: {codes}. The report (--out) and --json give each in full.", to=sys.stderr)
 
 
 def taken(out: Path) -> StorageError:

@@ -45,7 +45,9 @@ class LevelAccount:
         for name, notices in self.own.items():
             for notice in notices if name not in self.failures else ():
                 levels.setdefault(notice, []).append(name)
-        own = [Notice(x.code, f"{listing(names)}: {x.message}") for x, names in levels.items() if x not in self.shared]
+        own = [
+            replace(x, message=f"{listing(names)}: {x.message}") for x, names in levels.items() if x not in self.shared
+        ]
         with collect() as failed:
             for sentence in self.left_out():
                 warn("level-failed", sentence)

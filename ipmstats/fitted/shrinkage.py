@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from ipmstats.analysis.environments.choose import random_year_rates
 from ipmstats.analysis.metrics.registry import NamedMetric
-from ipmstats.errors import IpmError, collect, warn
+from ipmstats.errors import IpmError, collect, largest_change, warn
 from ipmstats.fitted.scenario import Scenario
 
 # The metrics that rest on the variance among years, and the difference that matters: in itself, and as a share.
@@ -41,6 +41,7 @@ def warn_of_shrinkage(scenario: Scenario, metrics: Iterable[object]) -> None:
                 f"Fitted year effects are shrunk, and vary less than real years: {metric.label} is {values[0]:.4g} "
                 f"with them, and {values[1]:.4g} with their covariance corrected. For the second, add "
                 'covariance = "joint" to [environment]; to keep the first, add covariance = "modes".',
+                effect=largest_change(values[0], values[1:]) if metric.name == "lambda_s" else None,
             )
 
 

@@ -52,7 +52,7 @@ def claim_for(folder: Path, identity: Mapping[str, object], *, overwrite: bool) 
 
 def write_report(folder: Path, outcome: Outcome, command: str | None = None, notes: Sequence[str] = ()) -> Path:
     from ipmstats.report.page import render
-    from ipmstats.report.sections import sections
+    from ipmstats.report.sections import page_of
 
     # The numbers are saved first, so that nothing about a picture can lose them.
     with collect():
@@ -61,8 +61,7 @@ def write_report(folder: Path, outcome: Outcome, command: str | None = None, not
             save(folder / "draws.ipm", outcome.draws.scenario, outcome.draws, overwrite=True)
     with written_whole(folder / "results.json") as file:
         file.write(json.dumps(outcome.to_json(), indent=1).encode())
-    title = outcome.scenario.fitted.description.name
-    return write_page(folder, render(title, outcome.headline(), sections(outcome, command, notes)))
+    return write_page(folder, render(page_of(outcome, command, notes)))
 
 
 def write_page(folder: Path, files: Iterable[tuple[str, bytes]]) -> Path:

@@ -43,7 +43,7 @@ def _draw_gaps(table: pd.DataFrame, ax: Axes) -> None:
     ax.plot(gaps[whole], positions[whole], "D", color=RED, label="all years")
     ax.set_yticks(range(len(parts)), [literal(part) for part in parts])
     ax.set_ylim(len(parts) - 0.5, -0.5)
-    label(ax, "observed less predicted, in standard errors", title="The census against the kernel")
+    label(ax, "observed − predicted (SEs)", title="The census against the kernel")
     legend(ax, beside=True)
 
 
@@ -54,4 +54,4 @@ def _draw_years(table: pd.DataFrame, ax: Axes) -> None:
     ax.plot(x, rows["observed"], "o", color="black", label="observed")
     ax.set_xticks(x, [literal(year) for year in rows["year"]], rotation=45 if len(rows) > 8 else 0)
     label(ax, "census at the start of the interval", rows["part"].iloc[0], "The census against the kernel")
-    legend(ax)
+    legend(ax, beside=True)

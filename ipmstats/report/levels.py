@@ -13,10 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ipmstats.errors import listing
 from ipmstats.fitted.levels import LevelAccount
 from ipmstats.model.document import as_toml
+from ipmstats.report.answer import Answer, answer_of
 from ipmstats.report.folder import LEVELS, write_page
+from ipmstats.report.methods import Methods, methods_of
 from ipmstats.report.outcome import Outcome, as_json
+from ipmstats.report.paper_tables import results_caption, results_table
 from ipmstats.results import Block
 from ipmstats.uncertainty.overall.words import main_metric
 from ipmstats.version import __version__
@@ -33,7 +37,10 @@ class LevelResult:
     """As much of one level's ``Outcome`` as the summary needs. folder: that of its own report, if it has one."""
 
     table: pd.DataFrame
-    headline: str
+    answer: Answer
+    methods: Methods
+    for_paper: pd.DataFrame
+    caption: str
     content: Mapping[str, Any]
     folder: str | None
 
@@ -43,7 +50,15 @@ class LevelResult:
         if outcome.intervals is not None:
             overall = outcome.intervals.overall[["lower", "upper"]].add_prefix("overall_")
             table = table[["estimate"]].join([overall, table.drop(columns="estimate")])
-        return cls(table, outcome.headline(), outcome.to_json(), folder)
+        return cls(
+            table,
+            answer_of(outcome),
+            methods_of(outcome),
+            results_table(outcome),
+            results_caption(outcome),
+            outcome.to_json(),
+            folder,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +81,21 @@ class LevelsOutcome:
         rest = f" {failed:,} more {'has' if failed == 1 else 'have'} no result." if failed else ""
         return f"The model was run apart for {done:,} level{'s' * (done > 1)} of {self.account.label}.{rest}"
 
+    def findings(self) -> list[str]:
+        """Which levels grow and which decline, and where the kernel does not agree with the census."""
+        trends: dict[str, list[str]] = {}
+        for name, result in self.results.items():
+            trends.setdefault(result.answer.trend, []).append(name)
+        found = [" ".join(f"{trend}: {listing(names)}." for trend, names in sorted(trends.items()) if trend)]
+        words = {
+            False: "The kernel does not agree with the census for",
+            True: "As far as it could be checked, the kernel agrees with the census for",
+            None: "The kernel could not be checked against the census for",
+        }
+        levels = {key: [name for name, x in self.results.items() if x.answer.agrees is key] for key in words}
+        found.append(" ".join(f"{words[key]} {listing(names)}." for key, names in levels.items() if names))
+        return [*filter(None, found)]
+
     def notes(self) -> list[str]:
         """How to read the table."""
         draws = next(iter(self.results.values())).content.get("draws")
@@ -82,8 +112,9 @@ class LevelsOutcome:
             self.account.model.name,
             self.table.dropna(axis="columns", how="all"),
             *self.notes(),
-            "\n".join(f"{name}: {result.headline}" for name, result in self.results.items()),
+            "\n".join(f"{name}: {result.answer.headline}" for name, result in self.results.items()),
             self.headline(),
+            *self.findings(),
             *self.account.left_out(),
         ]
 
@@ -100,13 +131,13 @@ def levels_json(account: LevelAccount, contents: Mapping[str, Mapping[str, objec
         name: {"values": account.values[name], **content, "warnings": account.own[name]}
         for name, content in contents.items()
     }
-    failures = {name: {"values": account.values[name], **vars(x)} for name, x in account.failures.items()}
+    failures = {name: {"values": account.values[name], **as_json(x)} for name, x in account.failures.items()}
     content = {"each": account.model.each, "levels": levels, "failures": failures, "warnings": account.warnings}
     return as_json(content)  # type: ignore[no-any-return]
 
 
 def failure_table(account: LevelAccount) -> pd.DataFrame:
-    rows = {name: vars(account.failures[name]) for name in account.values if name in account.failures}
+    rows = {name: as_json(account.failures[name]) for name in account.values if name in account.failures}
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=account.label), ["code", "message"])
 
 
@@ -125,35 +156,59 @@ def level_folders(names: Iterable[str]) -> dict[str, str]:
 
 def write_levels_report(folder: Path, outcome: LevelsOutcome, command: str | None = None) -> Path:
     """The page of all levels. Their own reports are written already."""
-    from ipmstats.report.page import Figure, Link, Section, Table, Verbatim, render
+    from ipmstats.report.page import Figure, Link, Page, References, Section, Table, Verbatim, render
 
     account, table = outcome.account, outcome.table.dropna(axis="columns", how="all")
     write_page(folder, [("results.json", json.dumps(outcome.to_json(), indent=1).encode())])
     metric = main_metric(table.index.unique("metric"))
     main = table.xs(metric, level="metric")
-    answer = Section("The answer", [Table("main metric", main, f"{metric}:"), *outcome.notes()])
+    label, (name, first) = account.label, next(iter(outcome.results.items()))
+    for_paper = pd.concat({name: x.for_paper for name, x in outcome.results.items()}).fillna("").droplevel(1)
+    for_paper = for_paper.rename_axis(label).reset_index(allow_duplicates=True)
+    about = " ".join(
+        dict.fromkeys(x for result in outcome.results.values() for x in re.split(r"(?<=\.) ", result.caption))
+    )
+    answer = Section("Results", [Table("paper results", for_paper, about, for_paper=True)])
+    rows = {
+        name: {rate: x["n"] for rate, x in result.content["rates"].items()} for name, result in outcome.results.items()
+    }
+    methods = Section(
+        "Methods",
+        [
+            f"The model was fitted separately to each level of {label}. The text below is that of {name}. The others "
+            "may differ in their rows, years and mesh, and each level's report has its own text.",
+            *first.methods.paragraphs,
+            References(first.methods.works),
+            Table(
+                "rows", pd.DataFrame.from_dict(rows, orient="index").rename_axis(label), "The rows that each rate uses:"
+            ),
+        ],
+    )
     caption = f"{metric} of each level." + " A thick line is from the draws, and a thin one overall." * ("se" in main)
     for start in range(0, len(main), _IN_A_FIGURE):
         draw = functools.partial(_draw_levels, main.iloc[start : start + _IN_A_FIGURE], metric)
         answer.items.append(Figure(f"levels {start // _IN_A_FIGURE + 1}", caption, draw))
-    links = [Link(f"{name}: {x.headline}", f"{x.folder}/report.html") for name, x in outcome.results.items()]
-    example = next(iter(outcome.results.values())).folder
+    links = [Link(f"{name}: {x.answer.headline}", f"{x.folder}/report.html") for name, x in outcome.results.items()]
     sections = [
         answer,
         Section("Levels with no result", [Table("failures", failure_table(account))] if account.failures else []),
-        Section("Warnings", [*account.warnings] or ["There are none."]),
         Section("Each level's report", [*links]),
-        Section("Every metric", [Table("metrics", table)]),
+        methods,
+        Section(
+            "The results in full",
+            [Table("main metric", main, f"{metric}:"), Table("metrics", table, "Every metric:"), *outcome.notes()],
+        ),
         Section(
             "To repeat this run",
             [
                 *([Verbatim(command)] if command else []),
-                f'ipmstats.load("{example}") opens one level\'s results for new metrics. The model was:',
+                f'ipmstats.load("{first.folder}") opens one level\'s results for new metrics. The model was:',
                 Verbatim(as_toml(account.model.document)),
             ],
         ),
     ]
-    return write_page(folder, render(account.model.name, outcome.headline(), sections))
+    page = Page(account.model.name, [outcome.headline(), *outcome.findings()], account.warnings, sections)
+    return write_page(folder, render(page))
 
 
 def _draw_levels(table: pd.DataFrame, metric: str, ax: Axes) -> None:

@@ -15,7 +15,6 @@ from ipmstats.rates.results import RateFit, public_rates
 from ipmstats.results import unwrap
 from ipmstats.uncertainty.draw_set import DrawSet
 from ipmstats.uncertainty.intervals import Intervals
-from ipmstats.uncertainty.overall.words import main_metric
 from ipmstats.version import __version__
 
 
@@ -29,35 +28,6 @@ class Outcome:
     intervals: Intervals | None
     ess: Ess[Any] | None
     warnings: tuple[Notice, ...]
-
-    def headline(self) -> str:
-        first = main_metric(self.table.index)
-        row, name = self.table.loc[first], {"lambda_s": "The stochastic growth rate λs", "lambda": "The growth rate λ"}
-        subject = name.get(first, f"The ESS of {first[4:]}" if first.startswith("ess.") else first)
-        if self.scenario.what_if:
-            subject = f"What if {self.scenario.what_if}? {subject}"
-        if self.intervals is None or not row["se"] > 0:
-            return f"{subject} is {row['estimate']:.5g}." + " No draws were asked for, so there is no interval." * (
-                not self.draws
-            )
-        overall, level = self.intervals.overall.loc[first], f"{100 * self.intervals.level:g}%"
-        digits, years = max(1 - math.floor(math.log10(row["se"])), 0), len(self.scenario.fitted.vital.years)
-        estimate, lower, upper = (f"{row[key]:.{digits}f}" for key in ("estimate", "lower", "upper"))
-        resampled = bool(self.draws and self.draws.covers_years)
-        if math.isnan(overall["se"]):
-            scope = (
-                ""
-                if resampled
-                else f", given the {years} observed years"
-                if years > 1
-                else ", given the period of the census"
-            )
-            return f"{subject} is {estimate}, with a {level} interval of {lower} to {upper}{scope}."
-        scope = "From resampling years" if resampled else f"Given the {f'{years} ' if years > 1 else ''}observed years"
-        return (
-            f"{subject} is {estimate}, with a {level} overall interval of {overall['lower']:.{digits}f} to "
-            f"{overall['upper']:.{digits}f}, which allows for other years. {scope}, it is {lower} to {upper}."
-        )
 
     def to_json(self) -> dict[str, Any]:
         rates = {}
@@ -118,7 +88,7 @@ def as_json(content: Any) -> Any:
         named = any(name is not None for name in content.index.names)
         return as_json((content.reset_index() if named else content).to_dict("records"))
     if isinstance(content, Notice):
-        return vars(content)
+        return {"code": content.code, "message": content.message}
     if isinstance(content, dict):
         return {str(key): as_json(value) for key, value in content.items()}
     if isinstance(content, (list, tuple)):

@@ -1,12 +1,10 @@
-"""A report as files: one HTML page that holds everything, with its tables as CSV and its figures as PNG."""
+"""A report as files: one HTML page that holds everything, with its tables as CSV and its figures as images."""
 
 from __future__ import annotations
 
 import base64
-import io
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,20 +12,24 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure as Canvas
 
-from ipmstats.errors import IpmError, Notice, collect
-from ipmstats.report.style import SIZE
+from ipmstats.errors import IpmError, Notice
+from ipmstats.report.figure_files import figure_files
+from ipmstats.report.ranking import effect_in_words, gist, ranked
+from ipmstats.report.sheet_units import SheetUnit
 from ipmstats.results import table_html
 
-_MOST_ROWS = 60
+_MOST_ROWS, _MOST_AT_TOP = 60, 4
 
 
 @dataclass(frozen=True)
 class Table:
+    """for_paper: its cells are finished text, and it is shown whole, as a journal would set it."""
+
     name: str
     frame: pd.DataFrame
     caption: str = ""
+    for_paper: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,38 @@ class Link:
     path: str
 
 
+@dataclass(frozen=True)
+class References:
+    works: Sequence[str]
+
+
 @dataclass
 class Section:
     title: str
-    items: list[str | Table | Figure | Verbatim | Link | Notice] = field(default_factory=list)
+    items: list[str | Table | Figure | Verbatim | Link | References | Notice] = field(default_factory=list)
     minor: bool = False
 
 
-def render(title: str, headline: str, sections: Sequence[Section]) -> Iterator[tuple[str, bytes]]:
+@dataclass(frozen=True)
+class Page:
+    """answer: the paragraphs of the first screen, the main one first. units: those of the figures' axes.
+
+    The warnings get a section after the first of ``sections``, and routine notices one before the last.
+    """
+
+    title: str
+    answer: Sequence[str]
+    warnings: Sequence[Notice]
+    sections: Sequence[Section]
+    units: Mapping[str, SheetUnit] = field(default_factory=dict)
+
+
+def render(page: Page) -> Iterator[tuple[str, bytes]]:
     """Each file's path within the folder, and its content. The page comes last."""
     files: dict[str, bytes] = {}
+    serious, routine = ranked(page.warnings)
+    first, *middle, last = page.sections
+    sections = [first, Section("Warnings", [*serious]), *middle, Section("Routine notices", [*routine]), last]
 
     def add_file(folder: str, name: str, suffix: str, content: bytes) -> str:
         stem = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:80] or "unnamed"
@@ -73,37 +97,48 @@ def render(title: str, headline: str, sections: Sequence[Section]) -> Iterator[t
     def view(item: object) -> dict[str, object]:
         if isinstance(item, Table):
             file, frame = add_file("tables", item.name, "csv", as_csv(item.frame)), item.frame
+            if item.for_paper:
+                return {"kind": "paper", "head": list(frame), "rows": frame.to_numpy().tolist(), "text": item.caption}
             html = table_html(frame.head(_MOST_ROWS), index=_has_index(frame))
             rest = f"The first {_MOST_ROWS} of {len(frame):,} rows are shown; all are in {file}." * (
                 len(frame) > _MOST_ROWS
             )
-            return {"kind": "table", "html": Markup(html), "text": item.caption, "rest": rest}
+            return {
+                "kind": "table",
+                "html": Markup(html),
+                "text": item.caption,
+                "rest": rest,
+                "wide": frame.shape[1] > 8,
+            }
         if isinstance(item, Figure):
             try:
-                png = _draw(item)
+                images = figure_files(item.draw, page.units)
             except IpmError as error:
                 return {"kind": "text", "text": f"A figure is left out ({item.caption}) {error}"}
-            add_file("figures", item.name, "png", png)
-            return {"kind": "figure", "data": base64.b64encode(png).decode(), "text": item.caption}
+            for suffix, image in images.items():
+                file = add_file("figures", item.name, suffix, image)
+            data = base64.b64encode(images["png"]).decode()
+            return {"kind": "figure", "data": data, "text": item.caption, "file": file.rpartition(".")[0]}
+        if isinstance(item, References):
+            return {"kind": "references", "works": item.works}
         if isinstance(item, Link):
             return {"kind": "link", "path": item.path, "text": item.text}
         if isinstance(item, Notice):
-            return {"kind": "warning", "code": item.code, "text": item.message}
+            if item not in serious:
+                return {"kind": "notice", "code": item.code, "text": item.message}
+            about = {"number": serious.index(item) + 1, "gist": gist(item), "effect": effect_in_words(item)}
+            return {"kind": "warning", "code": item.code, "text": item.message} | about
         return {"kind": "verbatim", "text": item.text} if isinstance(item, Verbatim) else {"kind": "text", "text": item}
 
     template = jinja2.Template((Path(__file__).parent / "report.html").read_text(encoding="utf-8"), autoescape=True)
     views = [(section, [view(item) for item in section.items]) for section in sections if section.items]
     yield from files.items()
-    yield "report.html", template.render(title=title, headline=headline, sections=views).encode()
-
-
-def _draw(figure: Figure) -> bytes:
-    canvas, png = Canvas(figsize=SIZE, layout="constrained"), io.BytesIO()
-    with collect(), warnings.catch_warnings():  # The report lists each warning once, at its head.
-        warnings.simplefilter("ignore")
-        figure.draw(canvas.subplots())
-        canvas.savefig(png, format="png", dpi=150)
-    return png.getvalue()
+    kinds: dict[str, Notice] = {}
+    for notice in serious:
+        kinds.setdefault(notice.code, notice)
+    top = list(kinds.values())[:_MOST_AT_TOP]
+    counts = {"more": len(serious) - len(top), "routine": len(routine)}
+    yield "report.html", template.render(page=page, top=[view(x) for x in top], sections=views, **counts).encode()
 
 
 def _has_index(frame: pd.DataFrame) -> bool:

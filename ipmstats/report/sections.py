@@ -6,7 +6,7 @@ import functools
 import platform
 from collections.abc import Sequence
 
-from ipmstats.errors import listing
+from ipmstats.errors import collect, listing, repeat
 from ipmstats.fitted.audit import Audit, audit, audit_tables
 from ipmstats.fitted.deterministic import kernel
 from ipmstats.fitted.hindcast.run import ALL_YEARS, in_brief
@@ -15,11 +15,15 @@ from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.document import as_toml
 from ipmstats.rates.results import RateFit, public_rates
 from ipmstats.report import fit_plots
+from ipmstats.report.answer import answer_of, is_survival_only
 from ipmstats.report.equations import equations
 from ipmstats.report.hindcast_plots import draw_hindcast
 from ipmstats.report.life_cycle import draw_life_cycle
+from ipmstats.report.methods import methods_of
 from ipmstats.report.outcome import Outcome
-from ipmstats.report.page import Figure, Section, Table, Verbatim
+from ipmstats.report.page import Figure, Page, References, Section, Table, Verbatim
+from ipmstats.report.paper_tables import RATES_CAPTION, rates_table, results_caption, results_table
+from ipmstats.report.sheet_units import sheet_units
 from ipmstats.report.smooth_plots import draw_smooth
 from ipmstats.results import Plottable, Result, blocks_of
 from ipmstats.uncertainty.intervals import draws_title, overall_blocks
@@ -30,29 +34,35 @@ _OF_KERNELS = ("mesh", "eviction", "convergence", "extrapolation")
 _MOST_SMOOTHS = 12
 
 
-def sections(outcome: Outcome, command: str | None, notes: Sequence[str]) -> list[Section]:
+def page_of(outcome: Outcome, command: str | None, notes: Sequence[str]) -> Page:
     scenario, fitted = outcome.scenario, outcome.scenario.fitted
-    checked = audit(scenario)
-    warnings = Section("Warnings", [*dict.fromkeys([*outcome.warnings, *checked.warnings])] or ["There are none."])
-    data = Section("The data", [*_audit_tables(checked, of_kernels=False)])
+    checked, answer = audit(scenario), answer_of(outcome)
+    with collect() as warnings:
+        repeat([*outcome.warnings, *checked.warnings])
     parameters = dict(zip(fitted.vital.layout.names, scenario.vector.tolist(), strict=True))
     model, again = Section("The equations", [Verbatim(equations(fitted.vital, parameters))]), _repeat(outcome, command)
     for section in (model, again) if scenario.what_if else ():
         section.items.append(
             f"On top of that comes the what-if: {scenario.what_if}. The rates above are shown as fitted."
         )
-    answer, pictures = _answer(outcome, notes), _pictures(outcome)
-    return [
-        answer,
-        warnings,
-        pictures,
+    text = methods_of(outcome)
+    methods = Section("Methods", [*text.paragraphs, References(text.works)])
+    if len(rates := rates_table(fitted)):
+        methods.items.append(Table("paper rates", rates, RATES_CAPTION, for_paper=True))
+    sections = [
+        _results(outcome),
+        methods,
         *_hindcast(checked),
-        data,
+        _in_full(outcome),
+        Section("The data", [*_audit_tables(checked, of_kernels=False)]),
         *_rates(fitted),
         _kernels(scenario, checked),
         model,
         again,
     ]
+    return Page(
+        fitted.description.name, [*answer.sentences(), *notes], warnings, sections, sheet_units(fitted.description)
+    )
 
 
 def _figure(name: str, caption: str, result: Plottable, kind: str) -> Figure:
@@ -71,8 +81,8 @@ def _audit_tables(checked: Audit, *, of_kernels: bool) -> list[Table]:
     ]
 
 
-def _answer(outcome: Outcome, notes: Sequence[str]) -> Section:
-    section, title = Section("The answer", [*notes]), ""
+def _in_full(outcome: Outcome) -> Section:
+    section, title = Section("The results in full"), ""
     if outcome.intervals is not None:
         section.items += [x if isinstance(x, str) else Table("overall", x) for x in overall_blocks(outcome.intervals)]
         title = draws_title(outcome.intervals)
@@ -88,8 +98,9 @@ def _answer(outcome: Outcome, notes: Sequence[str]) -> Section:
     return section
 
 
-def _pictures(outcome: Outcome) -> Section:
-    section, scenario = Section("Pictures of the answer"), outcome.scenario
+def _results(outcome: Outcome) -> Section:
+    table = Table("paper results", results_table(outcome), results_caption(outcome), for_paper=True)
+    section, scenario = Section("Results", [table]), outcome.scenario
     if outcome.intervals is not None:
         section.items.append(
             _figure(
@@ -103,7 +114,8 @@ def _pictures(outcome: Outcome) -> Section:
         caption = "The fitness of rare mutants where the ESS is resident."
         section.items.append(_figure("fitness landscape", caption, outcome.ess, "landscape"))
     if len(scenario.fitted.vital.years) > 1 and not scenario.fitted.dependencies.density_dependent:
-        caption = "λ if one year's rates held for ever."
+        only = is_survival_only(scenario.fitted.description)
+        caption = f"{'Survival (λ)' if only else 'λ'} if one year's rates held for ever."
         section.items.append(Figure("lambda by year", caption, lambda ax: fit_plots.draw_years(scenario, ax)))
     return section
 
@@ -162,6 +174,9 @@ def _kernels(scenario: Scenario, checked: Audit) -> Section:
     def of_kernel(kind: str, caption: str) -> Figure:
         return Figure(kind, caption, lambda ax: kernel(scenario).plot(kind, ax=ax))
 
+    model = scenario.fitted.description
+    if not model.states and len(model.stages) == 1:  # The kernel is one number.
+        return Section("The kernels")
     return Section(
         "The kernels",
         [

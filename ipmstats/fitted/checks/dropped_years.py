@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ipmstats.errors import listing, warn
+from ipmstats.errors import largest_change, listing, warn
 from ipmstats.fitted.checks.headline import headline
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.years import filled_in
@@ -28,4 +28,5 @@ def check(fitted: FittedModel) -> None:
         f"Without {listing(dropped)}, {without.name} is {without}. It would be {with_them} with "
         f"{'that year' if len(dropped) == 1 else 'those years'} kept, and {listing(lacking)} at the values of a median "
         "year. To keep every year, take the year out of the formula of each rate that lacks one.",
+        effect=largest_change(without.value, [with_them.value]),
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ipmstats.errors import listing, warn
+from ipmstats.errors import largest_change, listing, warn
 from ipmstats.fitted.checks.headline import headline
 from ipmstats.fitted.model import FittedModel
 
@@ -34,4 +34,5 @@ def check(fitted: FittedModel) -> None:
             f"The kernel takes the effects of {names} as 0, which is not their average: {at_zero.name} is {at_zero} "
             f'at 0, and {averaged_over} averaged over them. For the average, add groups = "average" to {places}; to '
             'keep 0, add groups = "zero". For a lasting difference among individuals, use a latent state.',
+            effect=largest_change(at_zero.value, [averaged_over.value]),
         )

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 from ipmstats.census import losses
 from ipmstats.census.fates import Reading, TableWithFates, columns_of_fate
-from ipmstats.errors import IpmError, warn
+from ipmstats.errors import IpmError, largest_change, warn
 from ipmstats.fitted.checks.headline import Headline, headline, with_table
 from ipmstats.fitted.model import FittedModel
 
@@ -23,16 +25,21 @@ def _check_table(fitted: FittedModel, table: TableWithFates) -> None:
     doubts = losses.doubts(table.fates, fitted.description.tables[table.name])
     if not doubts:
         return
-    own, shown, values = headline(fitted), [], []
+    own, shown, values, moved = headline(fitted), [], [], []
     # The large come first, so that the warning begins as the one that was given at reading.
     for doubt in sorted(doubts, key=lambda doubt: not doubt.is_large(table.fates)):
         others = {words: _headline_under(fitted, table, reading) for words, reading in doubt.readings.items()}
         if doubt.is_large(table.fates) or any(x is None or own.differs_from(x) for x in others.values()):
             shown.append(doubt)
+            moved += [math.nan if x is None else x.value for x in others.values()]
             values += [f"{'undefined' if x is None else x} {words}" for words, x in others.items()]
     if shown:
         name = "The population" if own.name == "population" else "Lambda"
-        warn("lost-individuals", f"{losses.in_words(table, shown)} {name} is {own} as it stands; {'; '.join(values)}.")
+        warn(
+            "lost-individuals",
+            f"{losses.in_words(table, shown)} {name} is {own} as it stands; {'; '.join(values)}.",
+            effect=largest_change(own.value, moved) if all(map(math.isfinite, moved)) else None,
+        )
 
 
 def rates_of_fate(fitted: FittedModel, table: str) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.census.table import TidyTable
-from ipmstats.errors import listing, warn
+from ipmstats.errors import largest_change, listing, warn
 from ipmstats.fitted.checks.headline import headline, with_table
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.totals import predicted_means
@@ -164,4 +164,5 @@ def _warn(fitted: FittedModel, other: FittedModel, rate: str, problem: str, read
         warn(
             "unequal-rows",
             f"rates.{rate}: {problem}. As written, {written.name} is {written}; {reading}, it is {mended}. {remedy}",
+            effect=largest_change(written.value, [mended.value]),
         )

@@ -35,6 +35,10 @@ class Effects:
     def __init__(self, kernel: ConstantKernel) -> None:
         self._kernel, self._structure = kernel, kernel.kernels.structure
 
+    @property
+    def growth_rate(self) -> float:
+        return self._kernel.growth_rate
+
     def on_lambda(self, gap: Gap) -> float:
         kernel = self._kernel
         factors = self._factors(gap, float(gap.whole.observed), float(gap.whole.predicted), float(gap.whole.n))

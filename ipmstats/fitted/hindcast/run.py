@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,12 +33,24 @@ _LEAST_LAMBDA_CHANGE, _LEAST_SIGMA2_CHANGE = 0.01, 0.005
 _LEAST_BETWEEN_LENGTHS = 0.005  # In lambda.
 
 
+class Fault(NamedTuple):
+    """A gap that gets a warning. effect: the share by which closing it would move the growth rate."""
+
+    part: str
+    message: str
+    effect: float
+
+
 @dataclass(frozen=True, eq=False)
 class Hindcast:
     """table: for each part, a row for all years and one for each; or one that says why it was not checked."""
 
     table: pd.DataFrame
-    warnings: tuple[str, ...] = ()
+    faults: tuple[Fault, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(fault.message for fault in self.faults)
 
     @property
     def off_overall(self) -> bool:
@@ -53,8 +66,8 @@ class _Findings:
 
 
 def check(fitted: FittedModel) -> None:
-    for message in hindcast(fitted).warnings:
-        warn("hindcast", message)
+    for fault in hindcast(fitted).faults:
+        warn("hindcast", fault.message, effect=fault.effect)
 
 
 def hindcast(fitted: FittedModel) -> Hindcast:
@@ -84,7 +97,7 @@ def _hindcast(fitted: FittedModel) -> Hindcast:
     first = {fitted.table_name(name) for name in in_survival & fitted.rates.keys()}
     for name in sorted(fitted.census.tables, key=lambda name: name not in first):
         _compare_table(fitted, observe(fitted, name), reference, findings)
-    rows, warnings, effects = [], list[str](), Effects(reference)
+    rows, warnings, effects = [], list[Fault](), Effects(reference)
     for part in dict.fromkeys([*_parts(fitted), *findings.gaps]):
         if part in findings.gaps:
             rows += _judge(fitted, *findings.gaps[part], effects, warnings)
@@ -211,7 +224,7 @@ def _incomplete(fitted: FittedModel, observed: Observed, survival: Sequence[Path
     return None
 
 
-def _judge_lengths(halves: Mapping[str, Gap], effects: Effects, warnings: list[str]) -> list[dict[str, object]]:
+def _judge_lengths(halves: Mapping[str, Gap], effects: Effects, warnings: list[Fault]) -> list[dict[str, object]]:
     """A row for the short intervals and one for the long. A warning is added if they give different yearly rates."""
     changes, note = [np.nan, np.nan], ""
     with contextlib.suppress(AnalysisError):
@@ -220,7 +233,8 @@ def _judge_lengths(halves: Mapping[str, Gap], effects: Effects, warnings: list[s
     apart = abs(short - long) / np.hypot(short_se, long_se)
     if apart > STANDARD_ERRORS and abs(changes[0] - changes[1]) > _LEAST_BETWEEN_LENGTHS:
         note = "Short and long intervals give different yearly rates."
-        warnings.append(causes.gap_between_lengths(halves["short"], halves["long"], changes))
+        message = causes.gap_between_lengths(halves["short"], halves["long"], changes)
+        warnings.append(Fault(halves["short"].part, message, abs(changes[0] - changes[1]) / effects.growth_rate))
     rows = (
         [f"{gap.part}, {length} intervals", ALL_YEARS, *map(float, gap.whole), change, np.nan, note]
         for (length, gap), change in zip(halves.items(), changes, strict=True)
@@ -229,7 +243,7 @@ def _judge_lengths(halves: Mapping[str, Gap], effects: Effects, warnings: list[s
 
 
 def _judge(
-    fitted: FittedModel, gap: Gap, stages: Sequence[Individuals], effects: Effects, warnings: list[str]
+    fitted: FittedModel, gap: Gap, stages: Sequence[Individuals], effects: Effects, warnings: list[Fault]
 ) -> list[dict[str, object]]:
     """The gap's rows of the table. Any warning is added to ``warnings``."""
     times, chance = gap.among_intervals()
@@ -242,11 +256,14 @@ def _judge(
     certain = causes.is_due_to_unmeasured_parents(fitted, gap)  # That is arithmetic, so chance does not come into it.
     if (abs(z) > STANDARD_ERRORS or certain) and abs(on_lambda) > _LEAST_LAMBDA_CHANGE:
         notes.append(_OFF_OVERALL)
-        warnings.append(causes.overall_gap(fitted, gap, on_lambda, stages))
+        message = causes.overall_gap(fitted, gap, on_lambda, stages)
+        warnings.append(Fault(gap.part, message, abs(on_lambda) / effects.growth_rate))
     matters = max(abs(on_variance), mismatch) > _LEAST_SIGMA2_CHANGE
     if chance < _CHANCE_AMONG_YEARS and times > _TIMES_AMONG_YEARS and matters:
         notes.append("Years differ in a way that the model does not allow.")
-        warnings.append(causes.gap_among_years(fitted, gap, on_variance))
+        # log lambda_s falls by half of the variance of yearly growth.
+        message = causes.gap_among_years(fitted, gap, on_variance)
+        warnings.append(Fault(gap.part, message, abs(on_variance) / 2))
     whole = [gap.part, ALL_YEARS, *map(float, gap.whole), on_lambda, on_variance, " ".join(notes)]
     each = zip(gap.intervals, *gap.by_interval, strict=True) if len(gap.intervals) > 1 else ()
     return [dict(zip(COLUMNS, row, strict=False)) for row in (whole, *([gap.part, *values] for values in each))]

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from ipmstats.errors import warn
+from ipmstats.errors import largest_change, warn
 from ipmstats.fitted.model import FittedModel
 from ipmstats.uncertainty.overall.evaluation import Overalls
 from ipmstats.uncertainty.overall.interval import Overall
 from ipmstats.uncertainty.overall.omissions import INDIVIDUALS, PLOTS, YEARS
 
+_MAIN = ("lambda_s", "lambda", "population")
 _CHANCE = 0.02  # Of a warning, where years are alike and normal.
 _FEWEST_FOR_A_TREND = 5
 _FROM = {YEARS: "which years were observed", PLOTS: "which plots", INDIVIDUALS: "which individuals"}
@@ -27,7 +28,7 @@ _REMEDIES = {
 
 def main_metric(names: Iterable[str]) -> str:
     names = list(names)
-    return next((name for name in ("lambda_s", "lambda", "population") if name in names), names[0])
+    return next((name for name in _MAIN if name in names), names[0])
 
 
 def advice(name: str, overall: Overall, level: float) -> str:
@@ -69,6 +70,7 @@ def warn_of_unlike_years(overalls: Overalls, fitted: FittedModel) -> None:
             f"One year carries the result: {name} is {overall.estimate:.4g}, and {values[worst]:.4g} without "
             f"{labels[worst]}. How often such a year comes cannot be told from one, so even the overall interval may "
             f"be too narrow. Report both.{remedy * open_chances}",
+            effect=largest_change(overall.estimate, [values[worst]]) if name in _MAIN else None,
         )
     times = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy()
     if count >= _FEWEST_FOR_A_TREND and np.isfinite(times).all():
