@@ -104,9 +104,9 @@ def _meaning(outcome: Outcome) -> tuple[str, str]:
         return f"The model has no births, so it does not say whether the population grows.{apparent}", ""
     if fitted.dependencies.density_dependent:
         return "The rates depend on density, so this is not a lasting rate of growth. See the metric 'population'.", ""
-    change = f"{'grows' if estimate > 1 else 'declines'} by {_percent(estimate)} {step}"
+    change = f"{'grow' if estimate > 1 else 'decline'} by {_percent(estimate)} {step}"
     sentence = (
-        f"At these rates the population {change if abs(estimate - 1) >= 5e-5 else 'holds steady'} in the long run"
+        f"The population is estimated to {change if abs(estimate - 1) >= 5e-5 else 'hold steady'} in the long run"
     )
     if outcome.intervals is None or not row["se"] > 0:
         return f"{sentence}. How sure that is cannot be said without an interval.", (

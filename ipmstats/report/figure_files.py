@@ -16,7 +16,7 @@ from ipmstats.errors import collect
 from ipmstats.report.sheet_units import SheetUnit, in_sheet_units
 
 _WIDTH, _HEIGHT, _LINE = 85 / 25.4, 2.45, 0.14  # Inches.
-_LETTERS_ACROSS, _LETTERS_UP, _LETTERS_OF_A_KEY = 60, 36, 6
+_LETTERS_ACROSS, _LETTERS_UP, _LETTERS_OF_A_KEY = 60, 30, 6
 _STYLE = {
     "font.size": 8,
     "legend.fontsize": 7,
@@ -50,7 +50,7 @@ def column_figure(draw: Callable[[Axes], object], units: Mapping[str, SheetUnit]
     figure = Figure(figsize=(_WIDTH, _HEIGHT), layout="constrained")
     draw(ax := figure.subplots())
     in_sheet_units(ax, units)
-    for label, letters in ((ax.xaxis.label, _LETTERS_UP + 8), (ax.yaxis.label, _LETTERS_UP)):
+    for label, letters in ((ax.xaxis.label, _LETTERS_UP + 12), (ax.yaxis.label, _LETTERS_UP)):
         label.set_text(textwrap.fill(label.get_text(), letters))
     if title := ax.get_title("left"):  # Over the whole figure, as long names beside the axes would push it off.
         ax.set_title("", loc="left")

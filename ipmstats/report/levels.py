@@ -16,7 +16,7 @@ import pandas as pd
 from ipmstats.errors import listing
 from ipmstats.fitted.levels import LevelAccount
 from ipmstats.model.document import as_toml
-from ipmstats.report.answer import Answer, answer_of
+from ipmstats.report.answer import Answer, answer_of, metric_in_words
 from ipmstats.report.folder import LEVELS, write_page
 from ipmstats.report.methods import Methods, methods_of
 from ipmstats.report.outcome import Outcome, as_json
@@ -184,9 +184,12 @@ def write_levels_report(folder: Path, outcome: LevelsOutcome, command: str | Non
             ),
         ],
     )
-    caption = f"{metric} of each level." + " A thick line is from the draws, and a thin one overall." * ("se" in main)
+    words = metric_in_words(metric, account.model)
+    caption = f"The {words} of each level." + " A thick line is from the draws, and a thin one overall." * (
+        "se" in main
+    )
     for start in range(0, len(main), _IN_A_FIGURE):
-        draw = functools.partial(_draw_levels, main.iloc[start : start + _IN_A_FIGURE], metric)
+        draw = functools.partial(_draw_levels, main.iloc[start : start + _IN_A_FIGURE], metric, words)
         answer.items.append(Figure(f"levels {start // _IN_A_FIGURE + 1}", caption, draw))
     links = [Link(f"{name}: {x.answer.headline}", f"{x.folder}/report.html") for name, x in outcome.results.items()]
     sections = [
@@ -211,7 +214,7 @@ def write_levels_report(folder: Path, outcome: LevelsOutcome, command: str | Non
     return write_page(folder, render(page))
 
 
-def _draw_levels(table: pd.DataFrame, metric: str, ax: Axes) -> None:
+def _draw_levels(table: pd.DataFrame, metric: str, words: str, ax: Axes) -> None:
     from ipmstats.report.style import BLUE, GREY, label, literal
 
     places = range(len(table))
@@ -223,4 +226,4 @@ def _draw_levels(table: pd.DataFrame, metric: str, ax: Axes) -> None:
         ax.axvline(1, color=GREY, linewidth=0.8)
     ax.set_yticks(places, [literal(name if len(name) <= 30 else f"{name[:29]}…") for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    label(ax, metric)
+    label(ax, words)

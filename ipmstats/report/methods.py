@@ -116,13 +116,14 @@ def _regression(name: str, rate: FittedRegression) -> str:
     about += [f"outcome {spec.outcome}"] if spec.outcome else []
     about += [f"truncated to {spec.truncate[0]:g} to {spec.truncate[1]:g}"] if spec.truncate else []
     about += [f"{key} fixed at {value:g}" for key, value in spec.fixed.items()]
-    return f"{name} as {rate.formula} ({', '.join(about)}; n = {rate.n:,}{' releases' * bool(spec.detection)})"
+    return f"{name}, as {rate.formula} ({', '.join(about)}; n = {rate.n:,}{' releases' * bool(spec.detection)})"
 
 
 def _rates(fitted: FittedModel) -> Iterator[str]:
     model, fits = fitted.description, fitted.regressions
     if fits:
-        yield f"We fitted by maximum likelihood {'; '.join(_regression(name, rate) for name, rate in fits.items())}."
+        each = "; ".join(_regression(name, rate) for name, rate in fits.items())
+        yield f"We fitted {'these regressions' if len(fits) > 1 else 'one regression'} by maximum likelihood: {each}."
     if groups := dict.fromkeys(group for rate in fits.values() for group in rate.regression.spec.groups):
         yield f"Random effects of {_series(groups)} were normal, and were integrated out of the likelihood."
     if curves := [
@@ -166,7 +167,8 @@ def _kernel(outcome: Outcome) -> Iterator[str]:
     elif len(paths) > 1 or model.states:
         yield f"The kernel was the sum of these paths: {'; '.join(paths)}."
     for name, mesh in fitted.meshes.items():
-        classes = f"divided into {mesh.points:,} classes from {mesh.lower:.4g} to {mesh.upper:.4g}, using {_RULES.get(mesh.rule)}"
+        classes = f"divided into {mesh.points:,} classes from {mesh.lower:.4g} to {mesh.upper:.4g}"
+        classes += f", using {_RULES.get(mesh.rule, mesh.rule)}"
         if mesh.whole:
             classes = f"a whole number from {mesh.lower + 0.5:g} to {mesh.upper - 0.5:g}"
         yield f"The state {name} was {classes}; {_EVICTIONS[mesh.eviction]} (Williams et al. 2012)."
@@ -180,7 +182,8 @@ def _kernel(outcome: Outcome) -> Iterator[str]:
         if name in fitted.dependencies.used and (free := fitted.dependencies.free_groups(name, set())):
             how = "averaged over" if rate.regression.spec.average_groups else "set to zero"
             held = any(group in path.covariates for path in model.paths.values() for group in free)
-            yield f"In the kernel, the effects of {_series(free)} on {name} were {how}{', where no path set them' * held}."
+            how += ", where no path set them" * held
+            yield f"In the kernel, the effects of {_series(free)} on {name} were {how}."
     if fitted.dependencies.density_dependent:
         yield "The rates depended on density."
     yield scenario.environment.describe()
@@ -190,9 +193,10 @@ def _kernel(outcome: Outcome) -> Iterator[str]:
     if "lambda" in table.index and model.states:
         yield f"λ is the dominant eigenvalue of the {'mean ' * scenario.environment.varies}kernel."
     if "lambda_s" in table.index and table.loc["lambda_s", "mc_se"] > 0:
+        error = np.format_float_positional(table.loc["lambda_s", "mc_se"], 1, fractional=False)
         yield (
             f"λs was estimated by simulating a long sequence of years (Ellner & Rees 2007), with seed {scenario.seed} "
-            f"and a Monte Carlo standard error of {np.format_float_positional(table.loc['lambda_s', 'mc_se'], 1, fractional=False)}."
+            f"and a Monte Carlo standard error of {error}."
         )
     if outcome.ess is not None:
         work = "Childs et al. 2004" if scenario.environment.varies else "Ellner & Rees 2006"

@@ -15,7 +15,6 @@ _FUNDAMENTAL = {
     "no-convergence": "A fit did not converge",
     "confounded": "The data cannot separate some parameters",
     "mixed-species": "Several species seem to be pooled",
-    "no-births": "The model has no births",
     "response-scale": "Growth seems to be fitted on another scale than size",
     "transformed-mean": "The mean of a log or a root is used as a count",
     "census-interval": "The censuses are not one step apart",
@@ -62,6 +61,7 @@ _ROUTINE = frozenset({
     "hidden-rows", "time-zone", "late-visits", "dead-with-size", "dead-then-alive", "outlying-growth", "zero-variance",
     "collinearity", "constant-environment", "observed-start", "functions-not-saved", "warm-up-dropped",
     "columns-unused", "shared-table", "one-row-a-year",
+    "no-births",  # The answer itself says this.
 })  # fmt: skip
 _NEGLIGIBLE, _NOTICEABLE = 0.001, 0.005
 

@@ -142,6 +142,8 @@ def _draw_distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
         color=BLUE,
         label="fitted",
     )
+    if not continuous:
+        ax.locator_params(axis="x", integer=True)
     label(ax, _response_label(rate), "density" if continuous else "share", rate.name)
     legend(ax)
 

@@ -6,6 +6,8 @@ import functools
 import platform
 from collections.abc import Sequence
 
+from matplotlib.axes import Axes
+
 from ipmstats.errors import collect, listing, repeat
 from ipmstats.fitted.audit import Audit, audit, audit_tables
 from ipmstats.fitted.deterministic import kernel
@@ -15,7 +17,7 @@ from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.document import as_toml
 from ipmstats.rates.results import RateFit, public_rates
 from ipmstats.report import fit_plots
-from ipmstats.report.answer import answer_of, is_survival_only
+from ipmstats.report.answer import answer_of, is_survival_only, metric_in_words
 from ipmstats.report.equations import equations
 from ipmstats.report.hindcast_plots import draw_hindcast
 from ipmstats.report.life_cycle import draw_life_cycle
@@ -26,7 +28,7 @@ from ipmstats.report.paper_tables import RATES_CAPTION, rates_table, results_cap
 from ipmstats.report.sheet_units import sheet_units
 from ipmstats.report.smooth_plots import draw_smooth
 from ipmstats.results import Plottable, Result, blocks_of
-from ipmstats.uncertainty.intervals import draws_title, overall_blocks
+from ipmstats.uncertainty.intervals import Intervals, draws_title, overall_blocks
 from ipmstats.uncertainty.saving import library_versions
 from ipmstats.version import __version__
 
@@ -102,14 +104,8 @@ def _results(outcome: Outcome) -> Section:
     table = Table("paper results", results_table(outcome), results_caption(outcome), for_paper=True)
     section, scenario = Section("Results", [table]), outcome.scenario
     if outcome.intervals is not None:
-        section.items.append(
-            _figure(
-                "draws",
-                "The draws, their interval, and the overall interval if there is one.",
-                outcome.intervals,
-                "histogram",
-            )
-        )
+        caption = "The draws, their interval, and the overall interval if there is one."
+        section.items.append(Figure("draws", caption, functools.partial(_draw_draws, outcome.intervals, scenario)))
     if outcome.ess is not None:
         caption = "The fitness of rare mutants where the ESS is resident."
         section.items.append(_figure("fitness landscape", caption, outcome.ess, "landscape"))
@@ -118,6 +114,11 @@ def _results(outcome: Outcome) -> Section:
         caption = f"{'Survival (λ)' if only else 'λ'} if one year's rates held for ever."
         section.items.append(Figure("lambda by year", caption, lambda ax: fit_plots.draw_years(scenario, ax)))
     return section
+
+
+def _draw_draws(intervals: Intervals, scenario: Scenario, ax: Axes) -> None:
+    intervals.plot("histogram", ax=ax)
+    ax.set_xlabel(metric_in_words(ax.get_xlabel(), scenario.fitted.description))
 
 
 def _hindcast(checked: Audit) -> list[Section]:
