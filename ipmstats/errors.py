@@ -170,8 +170,9 @@ class Notice:
     message : str
         What was noticed, without the code.
     effect : float or None
-        Where a check has measured it, the share by which λ would move under the other reading: 0.02 is 2%. Under
-        density dependence the checks of the census measure the size of the population instead.
+        Where a check has measured it, the share by which a result would move under the other reading: 0.02 is 2%.
+    effect_on : str
+        That result: "lambda", "lambda_s", "population" or "survival".
 
     Examples
     --------
@@ -181,6 +182,7 @@ class Notice:
     code: str
     message: str
     effect: float | None = field(default=None, compare=False, repr=False)
+    effect_on: str = field(default="lambda", compare=False, repr=False)
 
     def __str__(self) -> str:
         return f"[{self.code}] {self.message}"
@@ -196,7 +198,7 @@ def largest_change(value: float, others: Iterable[float]) -> float | None:
     return max(changes, default=None)
 
 
-def warn(code: str, message: str, *, effect: float | None = None) -> None:
+def warn(code: str, message: str, *, effect: float | None = None, effect_on: str = "lambda") -> None:
     """Hand a warning to the innermost ``collect`` block, or else to Python's warnings."""
     notices = _collector.get()
     if notices is None:
@@ -204,7 +206,9 @@ def warn(code: str, message: str, *, effect: float | None = None) -> None:
     elif not any(notice.code == code and notice.message.startswith(message) for notice in notices):
         # A check may go on from a warning of the reading, to say what it does to the result. Only that one is kept.
         notices[:] = [notice for notice in notices if not (notice.code == code and message.startswith(notice.message))]
-        notices.append(Notice(code, message, float(effect) if effect is not None and math.isfinite(effect) else None))
+        notices.append(
+            Notice(code, message, float(effect) if effect is not None and math.isfinite(effect) else None, effect_on)
+        )
 
 
 @contextmanager
@@ -228,7 +232,7 @@ def collected() -> list[Notice]:
 def repeat(notices: Iterable[Notice]) -> None:
     """Give warnings that were collected earlier."""
     for notice in notices:
-        warn(notice.code, notice.message, effect=notice.effect)
+        warn(notice.code, notice.message, effect=notice.effect, effect_on=notice.effect_on)
 
 
 def _callers_level() -> int:

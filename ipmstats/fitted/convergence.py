@@ -51,7 +51,8 @@ def convergence(scenario: Scenario, metrics: Sequence[AnyMetric] = ()) -> pd.Dat
             "not-converged",
             f"The result depends on the mesh: {'; '.join(f'{_share(x)} with {label}' for label, x in moved.items())}. "
             "Make that change in the model and check again.",
-            effect=moved.max(),
+            effect=moved.max() if list(first.index) == [default] else None,
+            effect_on=default,
         )
     return table.assign(problem=pd.Series(problems).reindex(table.index, fill_value="")) if problems else table
 

@@ -42,6 +42,7 @@ def warn_of_shrinkage(scenario: Scenario, metrics: Iterable[object]) -> None:
                 f"with them, and {values[1]:.4g} with their covariance corrected. For the second, add "
                 'covariance = "joint" to [environment]; to keep the first, add covariance = "modes".',
                 effect=largest_change(values[0], values[1:]) if metric.name == "lambda_s" else None,
+                effect_on=metric.name,
             )
 
 

@@ -103,7 +103,7 @@ def _data(fitted: FittedModel) -> Iterator[str]:
         if spec.where is not None:
             yield f"It was limited to rows where {spec.where.text}."
         if spec.columns:
-            yield f"We defined {_series(f'{column} as {x.text}' for column, x in spec.columns.items())}."
+            yield f"In it we defined {_series(f'{column} as {x.text}' for column, x in spec.columns.items())}."
         if spec.intervals_from:
             yield "Intervals between censuses differed in length, and each row's own interval was used in fitting."
 
@@ -148,7 +148,7 @@ def _rates(fitted: FittedModel) -> Iterator[str]:
             yearly = " for each year" if estimate.years else ""
             yield f"We estimated {name}{yearly} as {estimate.expression} ({where}n = {estimate.n:,})."
         elif name not in fits:
-            yield f"The rate {name} was given as {rate_in_words(spec)}."
+            yield f"The rate {name} was defined as {rate_in_words(spec)}."
     if given := [*(f"{name} = {x:g}" for name, x in model.parameters.items()), *(f"{x} by year" for x in model.yearly)]:
         yield f"Given values were {_series(given)}." if len(given) <= 12 else f"{len(given)} parameters were given."
 
@@ -198,6 +198,9 @@ def _kernel(outcome: Outcome) -> Iterator[str]:
             f"λs was estimated by simulating a long sequence of years (Ellner & Rees 2007), with seed {scenario.seed} "
             f"and a Monte Carlo standard error of {error}."
         )
+    if "population" in table.index:
+        varies = scenario.environment.varies
+        yield f"Population size is {'the mean over a long simulated run of years' if varies else 'the long-run number'}."
     if outcome.ess is not None:
         work = "Childs et al. 2004" if scenario.environment.varies else "Ellner & Rees 2006"
         yield f"We searched for the evolutionarily stable strategy, which no rare mutant can invade ({work})."

@@ -19,7 +19,7 @@ from ipmstats.report.ranking import effect_in_words, gist, ranked
 from ipmstats.report.sheet_units import SheetUnit
 from ipmstats.results import table_html
 
-_MOST_ROWS, _MOST_AT_TOP = 60, 4
+_MOST_ROWS, _ROWS_OF_A_LONG_TABLE, _MOST_AT_TOP = 40, 12, 4
 
 
 @dataclass(frozen=True)
@@ -99,10 +99,9 @@ def render(page: Page) -> Iterator[tuple[str, bytes]]:
             file, frame = add_file("tables", item.name, "csv", as_csv(item.frame)), item.frame
             if item.for_paper:
                 return {"kind": "paper", "head": list(frame), "rows": frame.to_numpy().tolist(), "text": item.caption}
-            html = table_html(frame.head(_MOST_ROWS), index=_has_index(frame))
-            rest = f"The first {_MOST_ROWS} of {len(frame):,} rows are shown; all are in {file}." * (
-                len(frame) > _MOST_ROWS
-            )
+            shown = len(frame) if len(frame) <= _MOST_ROWS else _ROWS_OF_A_LONG_TABLE
+            html = table_html(frame.head(shown), index=_has_index(frame))
+            rest = f"The first {shown} of {len(frame):,} rows are shown; all are in {file}." * (len(frame) > shown)
             return {
                 "kind": "table",
                 "html": Markup(html),

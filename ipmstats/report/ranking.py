@@ -31,7 +31,7 @@ _OF_THE_ESTIMATE = {
     "shrinkage": "The fitted years vary less than real ones",
     "eviction": "Individuals fall off the mesh",
     "below-zero": "The model gives sizes below zero",
-    "not-converged": "The result depends on the mesh",
+    "not-converged": "A finer or wider mesh changes the result",
     "coarse-mesh": "The mesh is too coarse",
     "unknown-status": "Some status codes are neither alive nor dead",
     "not-finite": "Values such as the log of 0 are taken as missing",
@@ -63,6 +63,7 @@ _ROUTINE = frozenset({
     "columns-unused", "shared-table", "one-row-a-year",
     "no-births",  # The answer itself says this.
 })  # fmt: skip
+_RESULTS = {"lambda": "λ", "lambda_s": "λs", "population": "the size of the population"}
 _NEGLIGIBLE, _NOTICEABLE = 0.001, 0.005
 
 
@@ -96,4 +97,5 @@ def effect_in_words(notice: Notice) -> str:
     """The predicate of a sentence, or nothing where the effect was not measured."""
     if notice.effect is None:
         return ""
-    return f"could move the answer by about {notice.effect:,.{1 if notice.effect < 0.1 else 0}%}"
+    result = _RESULTS.get(notice.effect_on, notice.effect_on)
+    return f"could move {result} by about {notice.effect:,.{1 if notice.effect < 0.1 else 0}%}"

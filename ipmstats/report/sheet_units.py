@@ -38,7 +38,7 @@ class SheetUnit:
 
     @property
     def label(self) -> str:
-        return f"{self.measure}{self.when} ({'square-root' if self.function == 'sqrt' else 'log'} scale)"
+        return f"{self.measure}{self.when} ({'square-root' if self.function == 'sqrt' else 'log'}\u00a0scale)"
 
     def ticks(self, low: float, high: float) -> tuple[Array, Array]:
         """Round values of the measure between two of the model's, and where each lies on the model's scale."""
@@ -49,13 +49,14 @@ class SheetUnit:
                 return np.empty(0), np.empty(0)
             values = np.asarray(MaxNLocator(_MOST_TICKS - 1).tick_values(least, most))
             if self.function != "sqrt" and most + self.offset > 8 * (least + self.offset) and most > 0:
+                count = _MOST_TICKS if most < 1e4 else _MOST_TICKS - 2  # Long numbers need more room.
                 start = max(least, self.offset, 1e-30)
                 powers = 10.0 ** np.arange(math.floor(math.log10(start)), math.ceil(math.log10(most)) + 1)
                 for steps in ([1, 2, 5], [1, 3], [1]):
                     values = np.outer(powers, steps).ravel()
-                    if len(values := values[(values >= start) & (values <= most)]) <= _MOST_TICKS:
+                    if len(values := values[(values >= start) & (values <= most)]) <= count:
                         break
-                values = np.r_[[0.0] * (self.offset > 0), values[:: max(math.ceil(len(values) / _MOST_TICKS), 1)]]
+                values = np.r_[[0.0] * (self.offset > 0), values[:: max(math.ceil(len(values) / count), 1)]]
             values = values[(values >= least) & (values <= most)]
             return values, forward(values + self.offset)
 

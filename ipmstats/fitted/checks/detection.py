@@ -69,7 +69,8 @@ def _check_returns(table: TableWithFates, spec: TableSpec, rate: str) -> None:
         f"{table.source}: {returns:,} times an individual is not seen at a census and is seen later, so the chance of "
         f"being seen is about {1 - unseen:.2f}. Those that are not seen again are all taken as dead, which makes "
         f"survival too low by about {bias:.2g}. {remedy}",
-        effect=bias,  # That on survival, which stands in for that on lambda.
+        effect=bias / (np.mean(table.columns["survived"][known]) or np.nan),
+        effect_on="survival",
     )
 
 

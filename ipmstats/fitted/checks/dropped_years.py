@@ -29,4 +29,5 @@ def check(fitted: FittedModel) -> None:
         f"{'that year' if len(dropped) == 1 else 'those years'} kept, and {listing(lacking)} at the values of a median "
         "year. To keep every year, take the year out of the formula of each rate that lacks one.",
         effect=largest_change(without.value, [with_them.value]),
+        effect_on=without.name,
     )

@@ -35,4 +35,5 @@ def check(fitted: FittedModel) -> None:
             f'at 0, and {averaged_over} averaged over them. For the average, add groups = "average" to {places}; to '
             'keep 0, add groups = "zero". For a lasting difference among individuals, use a latent state.',
             effect=largest_change(at_zero.value, [averaged_over.value]),
+            effect_on=at_zero.name,
         )

@@ -39,6 +39,7 @@ def _check_table(fitted: FittedModel, table: TableWithFates) -> None:
             "lost-individuals",
             f"{losses.in_words(table, shown)} {name} is {own} as it stands; {'; '.join(values)}.",
             effect=largest_change(own.value, moved) if all(map(math.isfinite, moved)) else None,
+            effect_on=own.name,
         )
 
 

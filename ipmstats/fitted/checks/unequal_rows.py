@@ -165,4 +165,5 @@ def _warn(fitted: FittedModel, other: FittedModel, rate: str, problem: str, read
             "unequal-rows",
             f"rates.{rate}: {problem}. As written, {written.name} is {written}; {reading}, it is {mended}. {remedy}",
             effect=largest_change(written.value, [mended.value]),
+            effect_on=written.name,
         )

@@ -39,6 +39,7 @@ class Fault(NamedTuple):
     part: str
     message: str
     effect: float
+    effect_on: str = "lambda"
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class _Findings:
 
 def check(fitted: FittedModel) -> None:
     for fault in hindcast(fitted).faults:
-        warn("hindcast", fault.message, effect=fault.effect)
+        warn("hindcast", fault.message, effect=fault.effect, effect_on=fault.effect_on)
 
 
 def hindcast(fitted: FittedModel) -> Hindcast:
@@ -263,7 +264,7 @@ def _judge(
         notes.append("Years differ in a way that the model does not allow.")
         # log lambda_s falls by half of the variance of yearly growth.
         message = causes.gap_among_years(fitted, gap, on_variance)
-        warnings.append(Fault(gap.part, message, abs(on_variance) / 2))
+        warnings.append(Fault(gap.part, message, abs(on_variance) / 2, "lambda_s"))
     whole = [gap.part, ALL_YEARS, *map(float, gap.whole), on_lambda, on_variance, " ".join(notes)]
     each = zip(gap.intervals, *gap.by_interval, strict=True) if len(gap.intervals) > 1 else ()
     return [dict(zip(COLUMNS, row, strict=False)) for row in (whole, *([gap.part, *values] for values in each))]

@@ -71,6 +71,7 @@ def warn_of_unlike_years(overalls: Overalls, fitted: FittedModel) -> None:
             f"{labels[worst]}. How often such a year comes cannot be told from one, so even the overall interval may "
             f"be too narrow. Report both.{remedy * open_chances}",
             effect=largest_change(overall.estimate, [values[worst]]) if name in _MAIN else None,
+            effect_on=name,
         )
     times = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy()
     if count >= _FEWEST_FOR_A_TREND and np.isfinite(times).all():
