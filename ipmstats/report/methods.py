@@ -200,7 +200,7 @@ def _kernel(outcome: Outcome) -> Iterator[str]:
         )
     if "population" in table.index:
         varies = scenario.environment.varies
-        yield f"Population size is {'the mean over a long simulated run of years' if varies else 'the long-run number'}."
+        yield f"Population size is {'the mean over a long simulated run' if varies else 'the long-run number'}."
     if outcome.ess is not None:
         work = "Childs et al. 2004" if scenario.environment.varies else "Ellner & Rees 2006"
         yield f"We searched for the evolutionarily stable strategy, which no rare mutant can invade ({work})."

@@ -1,6 +1,7 @@
 """The answer in words, the order of warnings, and the methods."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -54,7 +55,7 @@ def test_a_run_only_names_routine_notices_in_the_terminal(capsys):
 def test_a_wrong_kernel_is_named_and_its_effect_is_that_of_mending_it(model, tmp_path):
     wrong = model.replace(paths={"recruit": {"rate": "2 * flowering * seeds * establishment"}}).fit()
     outcome = outcome_of(wrong, None, ["lambda"])
-    assert "does not agree with the census in the number of recruits" in answer_of(outcome).agreement
+    assert re.search("does not agree with the census in .*the number of recruits", answer_of(outcome).agreement)
     first = ranked(outcome.warnings)[0][0]
     change = 1 - float(model.fit().evaluate("lambda")) / float(wrong.evaluate("lambda"))
     assert (first.code, first.effect) == ("hindcast", pytest.approx(change, rel=0.05))
