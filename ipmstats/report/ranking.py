@@ -33,6 +33,8 @@ _OF_THE_ESTIMATE = {
     "below-zero": "The model gives sizes below zero",
     "not-converged": "A finer or wider mesh changes the result",
     "coarse-mesh": "The mesh is too coarse",
+    "suspect-code": "Some numbers look like codes for a missing value",
+    "duplicate-ids": "Some ids are repeated within a census",
     "unknown-status": "Some status codes are neither alive nor dead",
     "not-finite": "Values such as the log of 0 are taken as missing",
     "extrapolation": "A rate is used beyond the sizes that it was fitted to",

@@ -57,6 +57,9 @@ class TestPictures:
         (line,) = (line for line in drawn(results["RateFit"]).lines if line.get_label() == "2014")
         np.testing.assert_allclose(line.get_ydata(), fit.predict("survival", size=line.get_xdata(), year=2014))
 
+    def test_the_default_does_not_depend_on_the_order_of_imports(self, results):
+        assert [next(iter(kinds(results[name]))) for name in ("RateFit", "Fit")] == ["fit", "structure"]
+
     def test_unknown_pictures_and_options(self, results):
         with pytest.raises(ipm.ModelError, match="Did you mean 'elasticity'"):
             results["Kernel"].plot("elastic")
