@@ -10,7 +10,7 @@ import pandas as pd
 
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.eviction import report_eviction
-from ipmstats.arrays import level_label
+from ipmstats.arrays import Array, level_label
 from ipmstats.census.parts import own_rows
 from ipmstats.census.table import TidyTable
 from ipmstats.errors import AnalysisError, Notice, collect, listing, repeat, warn
@@ -18,10 +18,13 @@ from ipmstats.fitted.convergence import convergence, mesh_table
 from ipmstats.fitted.hindcast.run import hindcast, in_brief
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Scenario
+from ipmstats.model.smooths import is_smooth
+from ipmstats.rates.bases import label_levels
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.regression import Regression
 from ipmstats.rates.results import RateFit
 from ipmstats.rates.rows import filtered_rows, in_words
+from ipmstats.rates.sample_fit import SampleFit
 from ipmstats.results import Block, Result
 
 _OUTLYING = 4.0  # A quantile residual this large comes up once in 16,000 rows.
@@ -226,6 +229,32 @@ def _smooth_beyond(regression: Regression, state: str) -> str:
     return ""
 
 
+def _warn_of_levels(fitted: FittedModel, name: str, state: str, cells: pd.DataFrame, stable: Array) -> None:
+    """The curve of one level of a ``by`` rests on that level's rows, which may span far less than all of them."""
+    rate, model, values = fitted.rates.get(name), fitted.description, cells[state].to_numpy()
+    if not isinstance(rate, FittedRegression) or not isinstance(rate.source, SampleFit):
+        return
+    regression = rate.regression
+    for term in (term for formula in regression.spec.formulas.values() for term in formula.terms if is_smooth(term)):
+        by = term[-1].column
+        if by is None or not regression.bases[term[-1]].levels or not any(state in x.expression.names for x in term):
+            continue
+        columns = rate.source.sample.rows.columns([by, state])
+        labels, codes = label_levels(columns[by])
+        for code, level in enumerate(labels):
+            held = [(path.source, {**model.covariates, **path.covariates}.get(by)) for path in model.paths.values()]
+            stages = [stage for stage, value in held if value is None or level_label(value) == level]
+            lowest, highest = (end(columns[state][codes == code]) for end in (np.min, np.max))
+            beyond = (values > highest) | ((values < lowest) & (regression.spec.where is None))
+            if (share := stable[beyond & cells["stage"].isin(stages).to_numpy()].sum()) > _EXTRAPOLATED:
+                warn(
+                    "extrapolation",
+                    f"rates.{name}: where {by} is {level}, {term[0].smooth} was fitted for {state} from {lowest:.3g} "
+                    f"to {highest:.3g}, and {share:.0%} of the stable population lies beyond that. Look at the rate "
+                    "there, or fit one curve to all levels.",
+                )
+
+
 def _extrapolation(fitted: FittedModel, kernel: ConstantKernel) -> pd.DataFrame:
     cells, rows = kernel.kernels.structure.cells(kernel.kernels.parameters), []
     for name, regression in fitted.vital.regressions.items():
@@ -246,4 +275,6 @@ def _extrapolation(fitted: FittedModel, kernel: ConstantKernel) -> pd.DataFrame:
                     f"stable population lies beyond that. {_smooth_beyond(regression, state)}Look at the rate "
                     "there, or narrow the mesh.",
                 )
+            else:
+                _warn_of_levels(fitted, name, state, cells, kernel.stable_structure)
     return pd.DataFrame(rows, columns=["rate", "state", "from", "to", "below", "above"]).set_index(["rate", "state"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +20,10 @@ from ipmstats.model.document import toml_value
 from ipmstats.model.operations import is_missing
 from ipmstats.model.outcomes import find_transform
 from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.smooths import is_smooth
 from ipmstats.model.states import Age, Trait, next_names
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.regression import Regression
 
 _TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
 _OVERDISPERSED, _EXPECTED_ZEROS = 2.0, 15
@@ -43,6 +45,17 @@ def check_births(model: Description) -> None:
         )
 
 
+def _check_by(regression: Regression, labels: Collection[str | None]) -> None:
+    """In R a year or a plot is usually a factor, and so has a curve for each level. As a number it has one curve."""
+    for term in (term for formula in regression.spec.formulas.values() for term in formula.terms if is_smooth(term)):
+        by = term[-1]
+        if by.kind == "value" and by.column in labels and by.column in regression.ranges:
+            raise ModelError(
+                f"{by.expression.place}: in \"{term[0].smooth}\", '{by.column}' has numbers that stand for levels. Write "
+                f"by=factor({by.text}) for a curve at each level, or by=I({by.text}) to multiply one curve by the number."
+            )
+
+
 def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: TidyTable) -> None:
     model, spec = dependencies.description, rate.regression.spec
     for factor in spec.factors:
@@ -51,6 +64,7 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
                 f"{factor.expression.place}: '{factor.column}' is categorical in the data, and its levels are numbers. "
                 f"Write C({factor.text}) for an effect of each level, or I({factor.text}) for a slope."
             )
+    _check_by(rate.regression, spec.categorical | {model.environment.by, table.time})
     if rate.name not in dependencies.used:
         return
     _check_counts(rate)

@@ -35,6 +35,9 @@ _REPLACEMENTS = {
     "Q": "the name in backticks, as in `fec.seed`",
     "cr": "ns(size, df=3), a natural cubic spline, or s(size), whose smoothness the data choose",
     **dict.fromkeys(("ti", "t2"), "te(size, age), which holds the main effects too"),
+    "us": "the term in plain brackets, as in (size | year)",
+    "diag": "two bars for uncorrelated effects, as in (size || year)",
+    "interaction": "C(site):C(year) for an effect of each combination, or (1 | site:year) for a random one",
 }
 
 
@@ -140,9 +143,9 @@ def _options(kind: str, arguments: list[str], place: str) -> dict[str, Any]:
 
 
 def plain_number(text: str) -> float:
-    if not re.fullmatch(r"\s*[-+]?(\d{1,30}\.?\d*|\.\d+)([eE][-+]?\d{1,2})?\s*", text):
+    if not re.fullmatch(r"\s*[-+]?(\d{1,30}\.?\d*|\.\d+)([eE][-+]?\d{1,2})?L?\s*", text):
         raise ValueError(f"'{text.strip()}' must be a plain number")
-    return float(text)
+    return float(text.strip().removesuffix("L"))
 
 
 def _contrast(text: str, place: str) -> dict[str, bool | str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn, TypeAlias
 
 from ipmstats.errors import LimitError, ModelError
@@ -31,10 +31,14 @@ def _term_text(term: Term) -> str:
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """Correlated effects of ``terms``, one set for each combination of the grouping ``columns``."""
+    """Correlated effects of ``terms``, one set for each combination of the grouping ``columns``.
+
+    ``smooth`` is its text, if it was written as mgcv's ``s(group, bs="re")``.
+    """
 
     terms: tuple[Term, ...]
     columns: tuple[str, ...]
+    smooth: str = field(default="", compare=False)
 
     @property
     def group(self) -> str:
@@ -74,6 +78,11 @@ def split_formula(text: str, place: str) -> tuple[str, str]:
     if len(text) > MAX_LENGTH:
         raise LimitError(f"{place}: longer than {MAX_LENGTH:,} characters. Derive columns for its parts.")
     sides = split_outside_brackets(text, "~")
+    if len(sides) == 1 and re.match(r"\s*list\s*\(", text):
+        raise ModelError(
+            f'{place}: in "{text.strip()}", each parameter has a key of its own. Keep the first formula here, and give '
+            'the next as sigma = "~ s(size)".'
+        )
     if len(sides) != 2 or not sides[1].strip():
         raise ModelError(
             f'{place}: in "{text.strip()}", there must be one ~ with terms after it, and the brackets must '
@@ -149,7 +158,7 @@ class _Parser:
             self.fail("a random effect appears twice. A slope alone is written (0 + size | year)")
         # One spelling for a:b and b:a.
         spellings = {frozenset(r.columns): r.columns for r in reversed(random)}
-        random = tuple(RandomTerm(r.terms, spellings[frozenset(r.columns)]) for r in random)
+        random = tuple(RandomTerm(r.terms, spellings[frozenset(r.columns)], r.smooth) for r in random)
         return Formula(whole.with_intercept(), offsets, random)
 
     def _sum(self) -> _TermSet:
@@ -220,7 +229,7 @@ class _Parser:
         if SMOOTH_CALL.fullmatch(token):
             if not isinstance(smooth := parse_smooth(token, self.place), GroupEffect):
                 return _TermSet((smooth,))
-            return _TermSet(extras=(RandomTerm(((smooth.by,) if smooth.by else (),), (smooth.column,)),))
+            return _TermSet(extras=(RandomTerm(((smooth.by,) if smooth.by else (),), (smooth.column,), token),))
         factor = parse_factor(token, self.place)
         return _TermSet(extras=(factor,)) if factor.kind == "offset" else _TermSet(((factor,),))
 

@@ -40,6 +40,7 @@ _REFUSED = {
     "trials": 'take it out of the formula, and give per = "{0}"',
     "weights": 'take it out of the formula, and give weights = "{0}"',
     "sd": "write scale({0}) in a formula, or give the SD as a number",
+    "median": "give the median of {0} as a number",
     "length": "write sum(1) for the number of rows, or sum(notna({0})) for those with a value",
     "is.finite": "write fillna(abs({0}) < 1e300, 0)",
     "isTRUE": "write fillna({0}, 0)",
@@ -311,18 +312,22 @@ _FAMILIES = {
     "gaussian": "normal", "Gamma": "gamma", "nbinom2": "negative_binomial", "nb": "negative_binomial",
     "negbinomial": "negative_binomial", "truncated_poisson": "zero_truncated_poisson",
     "truncated_nbinom2": "zero_truncated_negative_binomial", "betabinomial": "beta_binomial", "beta_family": "beta",
-    "t_family": "student_t", "student": "student_t", "JSU": "johnson_su",
+    "t_family": "student_t", "student": "student_t", "JSU": "johnson_su", "scat": "student_t", "gaulss": "normal",
+    "betar": "beta",
 }  # fmt: skip
 _HURDLE = 'a hurdle is two rates. Fit "y > 0 ~ ..." with family = "bernoulli", and "y ~ ..." with where = "y > 0" and '
 _OTHER_FAMILIES = {
     "quasipoisson": 'it has no likelihood. Write family = "negative_binomial"',
     "quasibinomial": 'it has no likelihood. Write family = "beta_binomial"',
     "nbinom1": 'the nearest is family = "nbinom2", whose variance grows with the square of the mean',
-    "negative.binomial": 'write family = "nbinom2". To hold theta, add fixed = { "theta.Intercept" = its log }',
+    **dict.fromkeys(
+        ("negative.binomial", "negbin"),
+        'write family = "nbinom2". To hold theta, add fixed = { "theta.Intercept" = its log }',
+    ),
+    **dict.fromkeys(("ziP", "ziplss"), _HURDLE + 'family = "zero_truncated_poisson", and multiply them'),
+    **dict.fromkeys(("tw", "Tweedie", "tweedie"), "the nearest is a hurdle, and " + _HURDLE + 'family = "gamma"'),
     "hurdle_poisson": _HURDLE + 'family = "zero_truncated_poisson", and multiply them',
     "hurdle_negbinomial": _HURDLE + 'family = "zero_truncated_negative_binomial", and multiply them',
-    "scat": 'write family = "student_t"',
-    "gaulss": 'write family = "normal", with sigma = "~ ..."',
     **dict.fromkeys(("shash", "SHASH"), 'the nearest is family = "sinh_arcsinh", whose parameters differ'),
     **dict.fromkeys(("SST", "ST3", "ST5"), 'the nearest is family = "skew_t", whose parameters differ'),
 }
@@ -332,9 +337,22 @@ KEYS = {
     "ziformula": 'write zero = "~ ...", with family = "zero_inflated_poisson" or "zero_inflated_negative_binomial"',
     "nAGQ": 'write method = "laplace" for nAGQ = 1, and otherwise points = 25',
     "REML": "remove it. Every fit is by maximum likelihood, as with REML = FALSE",
+    "gamma": "remove it. Marginal likelihood chooses the smoothness. For a stiffer curve, lower its k",
+    "select": "remove it. A smooth shrinks to a line and no further, so compare the submodels by AIC",
+    "knots": 'set the ends in the term, as in s(day, bs="cc", lower_bound=0, upper_bound=365)',
+    "discrete": "remove it. Rows that are alike are always merged",
     "random": "put the term in 'formula', as in size + (1 | year)",
     "na.action": "remove it. Each rate leaves out, and counts, the rows that are not complete for it",
 }
+
+
+def remedy_for_key(family: str, key: str) -> str:
+    """What glmmTMB's users mean by a chance of zero in a family that has none, as a sentence after a space."""
+    if key == "zero" and family in ("poisson", "negative_binomial"):
+        return f' For extra zeros write family = "zero_inflated_{family}".'
+    if key == "zero" and family.startswith("zero_truncated"):
+        return f' Here {_HURDLE}family = "{family}", and multiply them.'
+    return ""
 
 
 def translate_family(text: str, link: str | None, fail: Fail) -> tuple[str, str | None]:

@@ -14,6 +14,7 @@ from ipmstats.model.factors import Factor
 from ipmstats.model.families import FAMILIES
 from ipmstats.model.formula import Formula, parse_formula, parse_terms, split_formula
 from ipmstats.model.keys import Section
+from ipmstats.model.r_spellings import remedy_for_key
 from ipmstats.model.responses import family_and_link, parse_response, refuse_r_keys
 
 MAX_POINTS = 100
@@ -24,6 +25,8 @@ _COMMON_KEYS = (
     "formula", "family", "link", "data", "where", "outcome", "weights", "offset", "truncate", "fixed",
     "method", "points", "candidates", "priors", "per", "groups", "detection",
 )  # fmt: skip
+# mgcv's ways to choose the smoothness. The first two are ours.
+_OF_MGCV = ("REML", "fREML", "ML", "GCV.Cp", "GACV.Cp", "P-REML", "P-ML")
 _FAMILY_KEYS = tuple(
     dict.fromkeys(key for family in FAMILIES.values() for key in (*family.parameters[1:], *family.known))
 )
@@ -125,6 +128,8 @@ class RegressionSpec:
             foreign = set(_FAMILY_KEYS) - {*info.parameters, *info.known}
             foreign |= set() if info.links == FAMILIES[self.family].links else {"link"}
             content = {key: value for key, value in content.items() if key not in foreign}
+        if content.get("method") in _OF_MGCV:  # It changes nothing, and need not suit the new formula.
+            del content["method"]
         if keys.text("method", None) == "laplace":
             content.pop("points", None)
         content |= keys.content
@@ -151,7 +156,8 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
     info = FAMILIES[family]
     for key in _FAMILY_KEYS:
         if key in keys and key not in (own := (*info.parameters[1:], *info.known)):
-            keys.fail(key, f"the {family} family has no {key}. Besides its mean it has: {listing(own)}.")
+            others = f"Besides its mean it has: {listing(own)}.{remedy_for_key(family, key)}"
+            keys.fail(key, f"the {family} family has no {key}. {others}")
     mean = parse_terms(keys.text("formula"), keys.at("formula"))
     if offset := keys.expression("offset", None):
         mean = replace(mean, offsets=(*mean.offsets, Factor("offset", offset, (), f"offset({offset})")))
@@ -179,7 +185,20 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
         place=place,
         content=copy.deepcopy({key: value for key, value in keys.content.items() if key != "candidates"}),
     )
-    return _with_detection(spec, keys) if DETECTION in keys else spec
+    spec = _with_detection(spec, keys) if DETECTION in keys else spec
+    _check_criterion(spec, keys)
+    return spec
+
+
+def _check_criterion(spec: RegressionSpec, keys: Section) -> None:
+    """R's names for how a fit is made are taken where they describe ours."""
+    if (method := keys.content.get("method")) not in _OF_MGCV:
+        return
+    if any(factor.smooth for each in (spec, spec.detection) if each for factor in each.factors):
+        if method not in _OF_MGCV[:2]:
+            keys.fail("method", f"the smoothness is always chosen by REML, and not by {method}. Remove this key.")
+    elif method != "ML":
+        keys.fail("method", "a rate with no penalised smooth is always fitted by maximum likelihood. Remove this key.")
 
 
 def _with_detection(spec: RegressionSpec, keys: Section) -> RegressionSpec:
@@ -226,7 +245,8 @@ def _parameter_formula(keys: Section, parameter: str) -> Formula:
 
 
 def _integration_method(keys: Section) -> tuple[str | None, int | None]:
-    method = keys.choice("method", ("laplace", "quadrature"), None)
+    of_mgcv = keys.content.get("method") in _OF_MGCV
+    method = None if of_mgcv else keys.choice("method", ("laplace", "quadrature"), None)
     points = keys.integer("points", None, least=1)
     if points is not None and method == "laplace":
         keys.fail("points", 'only method = "quadrature" has points. Remove one of the two keys.')

@@ -107,6 +107,8 @@ class Basis:
             return [f"[{mark}{level}]" for i, level in enumerate(levels) if full or i != self.omitted_level]
         if self.factor.kind == "poly":
             return [f"[{i}]" for i in range(len(self.constants["centres"]))]
+        if self.factor.kind == "s":
+            return [f"[{i}]" for i in range(self.spline.penalty.size - 1)]
         if self.factor.kind in ("bs", "ns"):
             count = len(self.constants["knots"]) - 2 + (self._degree if self.factor.kind == "bs" else 1)
             return [f"[{i}]" for i in range(count)]
@@ -124,7 +126,7 @@ class Basis:
             case "center" | "standardize":
                 return ((x - constants["centre"]) / constants["scale"])[..., None]
             case "s" | "te":
-                return self.spline.columns(x)
+                return self.spline.columns(x)[..., 0 if self.factor.smooth else 1 :]  # With fx, no constant.
             case "poly":
                 return _polynomials(x, constants["centres"], constants["norms"])
             case "bs" | "ns":
@@ -184,7 +186,7 @@ def _constants(factor: Factor, x: Array) -> dict[str, Any]:
         return {"levels": list(levels)}
     if factor.kind in ("value", "offset"):
         return {}
-    if factor.smooth:
+    if factor.kind in ("s", "te"):
         return learn_spline(factor, x)
     distinct = len(np.unique(x))
     if factor.kind != "center" and distinct <= (options["degree"] if factor.kind == "poly" else 1):

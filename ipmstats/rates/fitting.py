@@ -11,8 +11,12 @@ import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.errors import DataError, ModelError, collect, listing, warn
+from ipmstats.model.expression import Expression
 from ipmstats.model.families import OF_CHANCES
+from ipmstats.model.formula import Term
+from ipmstats.model.operations import is_text
 from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.smooths import is_smooth
 from ipmstats.rates.bases import label_levels
 from ipmstats.rates.engine.maximisation import SMALL_GROUP, uses_quadrature
 from ipmstats.rates.engine.problem import Solution
@@ -42,6 +46,7 @@ def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collecti
     if spec.detection is not None:
         raise ModelError(f"{spec.place}: a fit with detection describes other data. Add the key to the rate itself.")
     regression = Regression.learn(spec, rows.columns(spec.columns), keep_effects, rows.table.columns)
+    _check_mgcv_effects(regression, rows)
     span = span_of(rows.table)
     sample = Sample.build(regression, rows, None, None if span is None else Tangent(span))
     _check_groups(regression, sample)
@@ -59,6 +64,26 @@ def fit_rows(spec: RegressionSpec, rows: RowSelection, *, keep_effects: Collecti
         values=sample.vector(regression, solution),
         source=solved,
     )
+
+
+def _check_mgcv_effects(regression: Regression, rows: RowSelection) -> None:
+    """Refuse an ``s(group, bs="re")`` that would not be the model that mgcv fits."""
+    spec = regression.spec
+    for term in (term for formula in spec.formulas.values() for term in formula.random if term.smooth):
+        start, values = f'{spec.place}: in "{term.smooth}",', rows.columns(term.columns)[term.group]
+        if not is_text(values) and (values != np.round(values)).any():
+            raise ModelError(
+                f"{start} {term.group} is not a group, as it has fractions. For a random slope write "
+                f"(0 + {term.group} | GROUP), or if these are the names of groups, (1 | {term.group})."
+            )
+        for by in term.terms[0]:
+            if levels := regression.bases[by].levels:
+                level = repr(levels[0]) if is_text(rows.columns(by.expression.names)[min(by.expression.names)]) else levels[0]
+                raise ModelError(
+                    f"{start} by must be a number. For an effect of each combination write "
+                    f"(1 | {by.expression}:{term.group}), or for an SD at each level, add a term for each, as in "
+                    f"(0 + I({by.expression} == {level}) | {term.group})."
+                )
 
 
 def _check_groups(regression: Regression, sample: Sample) -> None:
@@ -99,7 +124,7 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
         )
     if separated := named(solution.separated):
         warn("separation", f"{place}: {_separation_message(regression, sample, separated)}")
-    if redundant := named(solution.redundant):
+    if redundant := named(solution.redundant & ~_shared_lines(regression, solution.redundant)):
         others = named(solution.aliased & ~solution.redundant)
         cause = f"cannot be told apart from {listing(others)}" if others else "has no rows to estimate it"
         warn(
@@ -122,6 +147,27 @@ def _warn_of_faults(regression: Regression, sample: Sample, solution: Solution) 
             problem = "makes the covariance of the effects singular: the data cannot tell them all apart."
             problem += " Try uncorrelated effects, as in (size || year), or fewer slopes"
         warn("zero-variance", f"{place}: {name} {problem}.")
+
+
+def _shared_lines(regression: Regression, redundant: Array) -> Array:
+    """The smooths that lose only a straight part that another term holds, as in s(size) + te(size, age).
+
+    Such formulas are usual, and leaving the column out changes no prediction.
+    """
+    categorical = {factor for factor, basis in regression.bases.items() if basis.levels is not None}
+
+    def numeric(term: Term) -> set[Expression]:
+        return {factor.expression for factor in term if factor not in categorical}
+
+    shared = np.zeros_like(redundant)
+    for part in regression.linear.values():
+        terms = part.design.terms
+        for term in filter(is_smooth, dict.fromkeys(terms)):
+            own = part.coefficients.start + np.flatnonzero([each == term for each in terms])
+            others = (numeric(other) for other in set(terms) - {term})
+            overlaps = sum(bool(other) and (other <= numeric(term) or other >= numeric(term)) for other in others)
+            shared[own] = redundant[own].sum() <= overlaps
+    return shared
 
 
 def _small_groups(regression: Regression, sample: Sample) -> list[str]:

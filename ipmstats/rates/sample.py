@@ -175,8 +175,8 @@ def _check_response(spec: RegressionSpec, problem: Problem, rows: RowSelection) 
         remedy = "Widen 'truncate'"
     elif spec.family == "bernoulli":
         remedy = (
-            f"Fit a comparison, such as {spec.response} > 0, or give cbind(successes, failures) with family = "
-            "'binomial'"
+            f"Fit a comparison, such as {spec.response} > 0, or with family = 'binomial' give "
+            "cbind(successes, failures), or a proportion with its trials as 'weights'"
         )
     elif spec.family in OF_TRIALS:
         remedy = (

@@ -1,4 +1,4 @@
-"""The columns and penalties of smooths: cubic regression splines, like mgcv's "cr" and "cc", and their products.
+"""The columns and penalties of smooths: cubic splines, like mgcv's "cr", "cc" and "tp", and their products.
 
 A spline is known by its values at the knots, and its penalty is the integral of its squared second derivative. The
 columns are the eigenvectors of that penalty: the constant, the straight line, and ever more wiggly curves. So every
@@ -18,6 +18,9 @@ from ipmstats.errors import DataError
 from ipmstats.model.factors import Factor
 
 _DEFAULT_K = {"s": 10, "te": 5}
+_ILL_CONDITIONED = 1e8
+_MOST_POINTS = 500  # Of those from which a thin-plate basis is found.
+_FINE_KNOTS = 6  # For each of its columns.
 
 
 def learn_spline(factor: Factor, x: Array) -> dict[str, Any]:
@@ -35,11 +38,18 @@ def learn_spline(factor: Factor, x: Array) -> dict[str, Any]:
         raise DataError(f"{place} has only {len(distinct)} distinct value(s), too few for k={k}. {remedy}.")
     knots = np.quantile(distinct, np.linspace(0, 1, k))
     units = np.eye(k - 1)[np.arange(k) % (k - 1)] if cyclic else np.eye(k)
+    if options.get("bs") == "tp":
+        knots, units = _thin_plate(distinct, k)
+        if factor.kind == "te":  # A product's penalty depends on the coordinates. mgcv's are values at even steps.
+            even = _cubic(knots, units, cyclic)(np.linspace(lower, upper, k))
+            units = units @ np.linalg.inv(even) if np.linalg.cond(even) < _ILL_CONDITIONED else units
     # The second derivative is linear between knots, so its square is integrated exactly by two Gauss points.
     places = (knots - lower) / (upper - lower)
     points = (places[:-1, None] + np.diff(places)[:, None] * (0.5 + np.array([-1, 1]) / np.sqrt(12))).ravel()
     root = _cubic(places, units, cyclic)(points, 2) * np.sqrt(np.diff(places) / 2).repeat(2)[:, None]
-    straight = np.ones((k - 1, 1)) if cyclic else np.column_stack([np.ones(k), places])
+    straight = np.ones((k - 1, 1)) if cyclic else np.column_stack([np.ones(len(knots)), places])
+    if options.get("bs") == "tp":
+        straight = np.linalg.lstsq(units, straight, rcond=None)[0]
     axes, free = np.linalg.qr(straight, mode="complete")[0], straight.shape[1]
     _, sizes, turn = np.linalg.svd(root @ axes[:, free:], full_matrices=False)
     values = units @ np.hstack([axes[:, :free], axes[:, free:] @ turn[::-1].T]) * np.sqrt(len(axes))
@@ -48,6 +58,28 @@ def learn_spline(factor: Factor, x: Array) -> dict[str, Any]:
         values[:, 1:] -= _cubic(knots, values, cyclic)(x).mean(axis=0)[1:]
     penalty = [0.0] * free + ((sizes[::-1] / sizes[-1]) ** 2).tolist()
     return {"knots": knots.tolist(), "values": values.tolist(), "penalty": penalty}
+
+
+def _thin_plate(distinct: Array, k: int) -> tuple[Array, Array]:
+    """Knots, and orthogonal values at them of k curves that span the thin-plate regression spline.
+
+    In one variable that is a line plus the sum of d |x - point|³, with the d among the k leading eigenvectors of
+    those distances between the points, and orthogonal to every line. It is a natural cubic spline with a knot at each
+    point. Where those are many, fewer knots follow it closely.
+    """
+    lower, width, count = distinct[0], np.ptp(distinct), len(distinct)
+    points = (distinct - lower) / width
+    if count > _MOST_POINTS:
+        points = points[np.round((np.arange(_MOST_POINTS) + 0.5) * count / _MOST_POINTS - 0.5).astype(int)]
+    sizes, vectors = np.linalg.eigh(np.abs(points[:, None] - points) ** 3)
+    leading = vectors[:, np.argsort(-np.abs(sizes))[:k]]
+    weights = leading @ np.linalg.qr(leading.T @ np.vander(points, 2), mode="complete")[0][:, 2:]
+    knots = distinct
+    if count > (most := _FINE_KNOTS * k):  # They crowd where the values do, and leave no wide gap.
+        knots = (np.quantile(distinct, np.linspace(0, 1, most)) + np.linspace(lower, distinct[-1], most)) / 2
+    places = (knots - lower) / width
+    curves = np.abs(places[:, None] - points) ** 3 @ weights
+    return knots, np.linalg.qr(np.hstack([np.vander(places, 2), curves]))[0] * np.sqrt(len(knots) / k)
 
 
 def _cubic(knots: Array, values: Array, cyclic: bool) -> Any:

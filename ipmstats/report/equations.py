@@ -73,4 +73,6 @@ def _smooth(regression: Regression, term: Term) -> Iterator[str]:
     for factor in (factor for factor in term if factor.smooth):
         basis = regression.bases[factor]
         knots = ", ".join(f"{knot:.4g}" for knot in basis.constants["knots"])
+        if ("bs", "tp") in factor.options:
+            knots = f"those of a thin-plate basis, from {knots.partition(',')[0]} to {knots.rpartition(' ')[2]}"
         yield f"        Its knots in {factor.expression} are {knots}. Beyond them it {basis.spline.beyond}."

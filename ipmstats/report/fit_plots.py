@@ -16,7 +16,7 @@ from ipmstats.report.style import BLUE, GREY, RED, label, legend, lines, literal
 from ipmstats.results import Facade, unwrap
 
 
-@picture("Fit", "structure")
+@picture("Fit", "structure", default=True)
 def structure(fit: Facade[Scenario], ax: Axes, by: str | None = None) -> None:
     draw_structure(unwrap(fit), ax, by)
 

@@ -39,7 +39,7 @@ def _x_variable(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
     return x or max(numeric, key=lambda name: rows[name].nunique(), default=None)
 
 
-@picture("RateFit", "fit")
+@picture("RateFit", "fit", default=True)
 def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) -> None:
     """The mean over the data: with its band, or with a line for each level of ``by``. Others are at typical values."""
     spec, rows = unwrap(rate).regression.spec, rate.residuals()

@@ -21,11 +21,15 @@ Painter = Callable[..., None]
 PICTURES: dict[str, dict[str, Painter]] = {}
 
 
-def picture(result: str, kind: str) -> Callable[[Painter], Painter]:
-    """Register a picture for a class of result, by its name. The first for a class is its default."""
+def picture(result: str, kind: str, *, default: bool = False) -> Callable[[Painter], Painter]:
+    """Register a picture for a class of result, by its name. The first for a class is its default.
+
+    Where several modules draw one class, the order depends on their imports, so one is marked as the ``default``.
+    """
 
     def register(painter: Painter) -> Painter:
-        PICTURES.setdefault(result, {})[kind] = painter
+        known = PICTURES.get(result, {})
+        PICTURES[result] = {kind: painter} | known if default else known | {kind: painter}
         return painter
 
     return register

@@ -65,6 +65,11 @@ fits <- c(
   reference("by_number", d, surface ~ s(x, bs = "cr") + s(x, bs = "cr", by = z), gaussian),
   reference("cyclic", d, seeds ~ s(x, bs = "cc"), poisson, knots = list(x = c(0, 6))),
   reference("surface", d, surface ~ te(x, z, k = c(6, 4)), gaussian),
-  reference("monotone", d, stepped ~ s(x, bs = "cr"), gaussian, adjust = increasing)
+  reference("monotone", d, stepped ~ s(x, bs = "cr"), gaussian, adjust = increasing),
+  reference("thin_plate", d, grown ~ s(x, k = 5), gaussian),
+  reference("thin_plate_skewed", d, survived ~ s(exp(x)), binomial),
+  reference("thin_plate_surface", d, surface ~ te(x, z, bs = "tp", k = 4), gaussian),
+  reference("unpenalised", d, seeds ~ s(x, k = 4, fx = TRUE), poisson),
+  reference("unpenalised_cubic", d, grown ~ s(x, bs = "cr", k = 5, fx = TRUE), gaussian)
 )
 writeLines(c("{", paste(fits, collapse = ",\n"), "}"), arguments[2])

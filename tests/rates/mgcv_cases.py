@@ -53,6 +53,11 @@ SIMULATED = {
     "cyclic": ("seeds ~ s(x, bs='cc', lower_bound=0, upper_bound=6)", "poisson", {}),
     "surface": ("surface ~ te(x, z, k=c(6, 4))", "normal", {}),
     "monotone": ("stepped ~ s(x, shape='increasing')", "normal", {}),
+    "thin_plate": ("grown ~ s(x, bs='tp', k=5)", "normal", {"method": "REML"}),
+    "thin_plate_skewed": ("survived ~ s(exp(x), bs='tp')", "bernoulli", {}),
+    "thin_plate_surface": ("surface ~ te(x, z, bs='tp', k=4)", "normal", {}),
+    "unpenalised": ("seeds ~ s(x, bs='tp', k=4, fx=TRUE)", "poisson", {}),
+    "unpenalised_cubic": ("grown ~ s(x, k=5, fx=TRUE)", "normal", {}),
 }
 
 

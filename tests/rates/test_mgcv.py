@@ -48,6 +48,7 @@ def test_smooths_of_strongly_curved_simulated_data_are_mgcvs(name):
     formula, family, keys = cases.SIMULATED[name]
     rate = fit(table_of(**cases.simulated()), formula, family, **keys)
     # mgcv gives no degrees of freedom under constraints, and its AIC is conditional on random effects too.
-    assert_agrees(rate, R[name], edf=name != "monotone")
+    # A curve with no penalty is an ordinary term, whose AIC shows its degrees of freedom.
+    assert_agrees(rate, R[name], edf=name != "monotone" and "fx=" not in formula)
     if name != "monotone" and "year" not in formula:
         assert rate.aic == pytest.approx(R[name]["aic"], abs=2)
