@@ -325,7 +325,7 @@ _OTHER_FAMILIES = {
         'write family = "nbinom2". To hold theta, add fixed = { "theta.Intercept" = its log }',
     ),
     **dict.fromkeys(("ziP", "ziplss"), _HURDLE + 'family = "zero_truncated_poisson", and multiply them'),
-    **dict.fromkeys(("tw", "Tweedie", "tweedie"), "the nearest is a hurdle, and " + _HURDLE + 'family = "gamma"'),
+    **dict.fromkeys(("tw", "Tweedie", "tweedie"), "for amounts with zeros, " + _HURDLE + 'family = "gamma"'),
     "hurdle_poisson": _HURDLE + 'family = "zero_truncated_poisson", and multiply them',
     "hurdle_negbinomial": _HURDLE + 'family = "zero_truncated_negative_binomial", and multiply them',
     **dict.fromkeys(("shash", "SHASH"), 'the nearest is family = "sinh_arcsinh", whose parameters differ'),

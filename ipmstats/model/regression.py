@@ -128,15 +128,18 @@ class RegressionSpec:
             foreign = set(_FAMILY_KEYS) - {*info.parameters, *info.known}
             foreign |= set() if info.links == FAMILIES[self.family].links else {"link"}
             content = {key: value for key, value in content.items() if key not in foreign}
-        if content.get("method") in _OF_MGCV:  # It changes nothing, and need not suit the new formula.
-            del content["method"]
+        # R's name for the criterion changes nothing, so it is inherited only if it suits the new formula.
+        criterion = content.pop("method") if content.get("method") in _OF_MGCV else None
         if keys.text("method", None) == "laplace":
             content.pop("points", None)
         content |= keys.content
         left, right = split_formula(keys.text("formula", self.formula), keys.at("formula"))
         if not left:
             content["formula"] = f"{self.left} ~ {right}"
-        return _parse(self.name, place, content)
+        spec = _parse(self.name, place, content)
+        if criterion and "method" not in content and _has_smooth(spec) == _has_smooth(self):
+            return replace(spec, content={**spec.content, "method": criterion})
+        return spec
 
 
 def parse_regression(name: str, content: Mapping[str, object]) -> RegressionSpec:
@@ -190,11 +193,15 @@ def _parse(name: str, place: str, content: Mapping[str, object]) -> RegressionSp
     return spec
 
 
+def _has_smooth(spec: RegressionSpec) -> bool:
+    return any(factor.smooth for each in (spec, spec.detection) if each for factor in each.factors)
+
+
 def _check_criterion(spec: RegressionSpec, keys: Section) -> None:
     """R's names for how a fit is made are taken where they describe ours."""
     if (method := keys.content.get("method")) not in _OF_MGCV:
         return
-    if any(factor.smooth for each in (spec, spec.detection) if each for factor in each.factors):
+    if _has_smooth(spec):
         if method not in _OF_MGCV[:2]:
             keys.fail("method", f"the smoothness is always chosen by REML, and not by {method}. Remove this key.")
     elif method != "ML":

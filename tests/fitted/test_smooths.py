@@ -129,6 +129,25 @@ def test_check_says_how_much_of_the_population_is_beyond_a_smooth():
     assert 's(z) goes on as a straight line, unless you add extrapolate="flat"' in message
 
 
+def test_check_sees_a_level_whose_curve_rests_on_small_plants_alone():
+    data = curved().assign(site=lambda d: np.where((d["plot"] % 2 == 0) & (d["z"] < 2), "dry", "wet"))
+    rates = {"survival": {"formula": "survived ~ site + s(z, by=site)"}}
+    dry, wet = (model(rates=rates, covariates={"site": site}).fit(data) for site in ("dry", "wet"))
+    values, vectors = np.linalg.eig(dense(dry))
+    stable, seen = np.abs(vectors[:, np.abs(values).argmax()]), data["z"][data["site"] == "dry"]
+    share = stable[(seen.max() < Z) | (seen.min() > Z)].sum() / stable.sum()
+    (message,) = (notice.message for notice in dry.check().warnings if notice.code == "extrapolation")
+    assert "where site is dry" in message
+    assert f"{share:.0%} of the stable population" in message
+    assert "extrapolation" not in {notice.code for notice in wet.check().warnings}
+
+
+@pytest.mark.parametrize("terms", ["s(z, by=year)", "factor(plot) + s(z, by=plot)", "s(z, by=plot) + (1 | plot)"])
+def test_numbers_that_name_levels_do_not_multiply_a_curve_unasked(terms):
+    with pytest.raises(ipm.ModelError, match=r"by=factor\(\w+\) for a curve at each level"):
+        model(rates={"survival": {"formula": f"survived ~ {terms}"}}, covariates={"plot": 1}).fit(curved())
+
+
 def test_the_posterior_is_near_the_penalised_fit():
     pytest.importorskip("pymc", reason="needs the bayes extra")
     rates = {"growth": {"formula": "z_next ~ s(z) + (1 | year)", "sigma": "~ s(z, k=5) + (1 | plot)"}}

@@ -33,6 +33,9 @@ def parsed(terms):
         ("x + s(year, by=x, bs='re')", "x + (0 + x | year)"),
         ('mgcv::s(x, bs = "cr")', "s(x)"),
         ("te(x, z, k=c(4, 4))", "te(x, z, k=4)"),
+        ("s(x, k=-1, m=2, fx=FALSE)", "s(x)"),
+        ("s(x, k=5L)", "s(x, k=5)"),
+        ("s(year, bs='re', k=8)", "(1 | year)"),
     ],
 )
 def test_two_spellings_of_one_term(mgcv, ours):
@@ -43,10 +46,15 @@ def test_two_spellings_of_one_term(mgcv, ours):
     ("terms", "message"),
     [
         ("s(x, m=3)", "does not support the argument 'm'"),
-        ("s(x, fx=TRUE)", r"argument 'fx'.*ns\(size, df=4\)"),
+        ("s(x, fx=TRUE, by=site)", r"site \* s\(size, k=4, fx=TRUE\)"),
+        ("te(x, z, fx=TRUE)", "argument 'fx'"),
+        ("s(x, by=ordered(site))", r"but the first.*by=I\(site == 'LEVEL'\)"),
+        ("s(x, site, bs='fs')", r"site \+ s\(size, by=site\)"),
+        ("s(plot, x, bs='re')", r"\(0 \+ x \| plot\).*\(1 \| plot:x\)"),
+        ("x + diag(x | year)", r"\(size \|\| year\)"),
         ("s(x, bs='mpi')", "bs='mpi' is not supported.*increasing"),
         ("te(x, z, shape='increasing')", "argument 'shape'"),
-        ("s(year, bs='re', k=3)", "argument 'k'"),
+        ("s(year, bs='re', m=3)", "argument 'm'"),
         ("s(x, z)", r"te\(size, age\)"),
         ("ti(x, z)", r"te\(size, age\)"),
         ("s(x, k=2)", "from 3 to 50"),
@@ -78,11 +86,52 @@ def test_any_arguments_are_read_back_or_refused(kind, pieces):
         ("s(site)", DataError, "needs numbers"),
         ("s(x, upper_bound=3)", DataError, "past its bounds"),
         ("te(x, z, k=40)", LimitError, "lower k"),
+        ("s(year, by=site, bs='re')", ModelError, r"\(1 \| site:year\).*I\(site == 'bog'\) \| year"),
+        ("s(x, by=site, bs='re')", ModelError, "x is not a group"),
     ],
 )
 def test_smooths_that_the_rows_cannot_bear(terms, error, message):
     with pytest.raises(error, match=message):
         fit(CURVED, f"grown ~ {terms}", "normal")
+
+
+@pytest.mark.parametrize(
+    ("terms", "warns"),
+    [
+        ("s(x) + site + s(x, by=site)", False),
+        ("site + s(x, by=site) + s(x)", False),
+        ("s(x) + s(z) + te(x, z)", False),
+        ("x + s(x)", False),
+        ("z + s(x, by=z)", False),
+        ("s(x) + s(I(2 * x))", True),
+        ("s(x) + z + I(2 * z)", True),
+    ],
+)
+def test_a_line_that_two_terms_share_is_no_fault(terms, warns):
+    assert ("collinearity" in messages(fit(CURVED, f"surface ~ {terms}", "normal"))) == warns
+
+
+def test_an_unpenalised_spline_is_an_ordinary_term():
+    knots = np.quantile(COLUMNS["x"], [1 / 3, 2 / 3]).tolist()
+    ours, natural = (
+        fit(CURVED, f"by_site ~ site * {term}", "normal") for term in ("s(x, k=4, fx=TRUE)", f"ns(x, knots={knots})")
+    )
+    assert (ours.loglik, ours.k) == pytest.approx((natural.loglik, natural.k))
+
+
+@pytest.mark.parametrize("k", [3, 7])
+def test_a_thin_plate_spline_of_as_many_columns_as_values_is_the_cubic_one(k):
+    table = table_of(x=COLUMNS["year"] % k, y=COLUMNS["grown"] + np.sin(COLUMNS["year"] % k))
+    thin, cubic = (fit(table, f"y ~ s(x, bs='{bs}')", "normal") for bs in ("tp", "cr"))
+    np.testing.assert_allclose(mean_at(thin, x=np.arange(-1, 9, 0.5)), mean_at(cubic, x=np.arange(-1, 9, 0.5)), atol=1e-3)
+
+
+def test_mgcvs_method_is_taken_only_where_it_is_ours():
+    smooth = spec_of("y ~ s(x)", "gaulss", method="REML", candidates=["~ x"])
+    assert smooth.method is smooth.candidates[0].method is spec_of("y ~ x", "scat", method="ML").method is None
+    for formula, method in (("y ~ s(x)", "GCV.Cp"), ("y ~ s(x)", "ML"), ("y ~ x + (1 | year)", "REML")):
+        with pytest.raises(ModelError, match=r"method: .*Remove this key"):
+            spec_of(formula, "normal", method=method)
 
 
 def test_a_known_sd_against_the_exact_marginal_likelihood():

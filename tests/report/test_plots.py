@@ -42,6 +42,9 @@ class TestPictures:
             or ax.patches
         )
 
+    def test_the_default_needs_nothing_special_of_a_model(self, results):
+        assert [next(iter(kinds(results[name]))) for name in ("RateFit", "Fit")] == ["fit", "structure"]
+
     def test_every_result_that_offers_a_plot_has_one_and_the_manual_lists_it(self, results):
         for each in subclasses(Plottable):
             assert each.__subclasses__() or any(base.__name__ in PICTURES for base in each.__mro__), each
