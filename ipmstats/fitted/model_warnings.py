@@ -51,8 +51,9 @@ def _check_by(regression: Regression, labels: Collection[str | None]) -> None:
         by = term[-1]
         if by.kind == "value" and by.column in labels and by.column in regression.ranges:
             raise ModelError(
-                f"{by.expression.place}: in \"{term[0].smooth}\", '{by.column}' has numbers that stand for levels. Write "
-                f"by=factor({by.text}) for a curve at each level, or by=I({by.text}) to multiply one curve by the number."
+                f"{by.expression.place}: in \"{term[0].smooth}\", '{by.column}' has numbers that stand for levels. "
+                f"Write by=factor({by.text}) for a curve at each level, or by=I({by.text}) to multiply one curve by "
+                "the number."
             )
 
 

@@ -78,7 +78,11 @@ def _check_mgcv_effects(regression: Regression, rows: RowSelection) -> None:
             )
         for by in term.terms[0]:
             if levels := regression.bases[by].levels:
-                level = repr(levels[0]) if is_text(rows.columns(by.expression.names)[min(by.expression.names)]) else levels[0]
+                level = (
+                    repr(levels[0])
+                    if is_text(rows.columns(by.expression.names)[min(by.expression.names)])
+                    else levels[0]
+                )
                 raise ModelError(
                     f"{start} by must be a number. For an effect of each combination write "
                     f"(1 | {by.expression}:{term.group}), or for an SD at each level, add a term for each, as in "

@@ -123,7 +123,9 @@ def test_an_unpenalised_spline_is_an_ordinary_term():
 def test_a_thin_plate_spline_of_as_many_columns_as_values_is_the_cubic_one(k):
     table = table_of(x=COLUMNS["year"] % k, y=COLUMNS["grown"] + np.sin(COLUMNS["year"] % k))
     thin, cubic = (fit(table, f"y ~ s(x, bs='{bs}')", "normal") for bs in ("tp", "cr"))
-    np.testing.assert_allclose(mean_at(thin, x=np.arange(-1, 9, 0.5)), mean_at(cubic, x=np.arange(-1, 9, 0.5)), atol=1e-3)
+    np.testing.assert_allclose(
+        mean_at(thin, x=np.arange(-1, 9, 0.5)), mean_at(cubic, x=np.arange(-1, 9, 0.5)), atol=1e-3
+    )
 
 
 def test_mgcvs_method_is_taken_only_where_it_is_ours():

@@ -76,7 +76,8 @@ class AutodiffFamily(Family):
     def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         """The log-density as a function of the linear predictors."""
         natural: dict[str, Any] = {name: self.inverse_link(name, x) for name, x in zip(self.links, eta, strict=True)}
-        return self.log_density_in_support(y, {**natural, **known})
+        natural.update(known)
+        return self.log_density_in_support(y, natural)
 
     def predictor_scales(self, eta: Sequence[Array]) -> list[Array | float]:
         """The natural scale of each predictor, for finite differences: sigma for a location, and otherwise 1."""
