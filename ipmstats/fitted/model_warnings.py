@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +20,10 @@ from ipmstats.model.document import toml_value
 from ipmstats.model.operations import is_missing
 from ipmstats.model.outcomes import find_transform
 from ipmstats.model.regression import RegressionSpec
+from ipmstats.model.smooths import is_smooth
 from ipmstats.model.states import Age, Trait, next_names
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.rates.regression import Regression
 
 _TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
 _OVERDISPERSED, _EXPECTED_ZEROS = 2.0, 15
@@ -38,9 +40,21 @@ def check_births(model: Description) -> None:
     if model.paths and not any(path.birth or path.unsplit for path in model.paths.values()):
         warn(
             "no-births",
-            "No path is of the kind 'birth', so lambda is the rate at which those present die off, and not the growth "
-            "rate of a population. To get that, add recruitment.",
+            "No path is of the kind 'birth', so lambda describes only the survival of existing individuals, and is "
+            "not the growth rate of a population. To get that, add a path for recruitment.",
         )
+
+
+def _check_by(regression: Regression, labels: Collection[str | None]) -> None:
+    """In R a year or a plot is usually a factor, and so has a curve for each level. As a number it has one curve."""
+    for term in (term for formula in regression.spec.formulas.values() for term in formula.terms if is_smooth(term)):
+        by = term[-1]
+        if by.kind == "value" and by.column in labels and by.column in regression.ranges:
+            raise ModelError(
+                f"{by.expression.place}: in \"{term[0].smooth}\", '{by.column}' has numbers that stand for levels. "
+                f"Write by=factor({by.text}) for a curve at each level, or by=I({by.text}) to multiply one curve by "
+                "the number."
+            )
 
 
 def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: TidyTable) -> None:
@@ -51,6 +65,7 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
                 f"{factor.expression.place}: '{factor.column}' is categorical in the data, and its levels are numbers. "
                 f"Write C({factor.text}) for an effect of each level, or I({factor.text}) for a slope."
             )
+    _check_by(rate.regression, spec.categorical | {model.environment.by, table.time})
     if rate.name not in dependencies.used:
         return
     _check_counts(rate)
@@ -61,8 +76,8 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
                 warn(
                     "age-range",
                     f"states.{name} runs from {age.first} to {age.last}, and in the data of '{rate.name}' from "
-                    f"{ages.min():g} to {ages.max():g}. 'first' must be a newborn's age in the data, and all die "
-                    "after 'last'.",
+                    f"{ages.min():g} to {ages.max():g}. 'first' must be a newborn's age in the data, and all "
+                    "individuals die after the age 'last'.",
                 )
     for group in spec.groups if model.environment.by is None else ():
         if (group == table.time or names_years(group)) and group not in dependencies.kinds:
@@ -119,8 +134,9 @@ def check_species(model: Description, census: TidyCensus, regressions: Mapping[s
                 "mixed-species",
                 f"{table.source}: column '{column}' seems to hold {len(counts):,} species, as {reason}: "
                 f"{listing((f'{level} ({n:,} rows)' for level, n in counts.items()), 8)}. The model pools them, so "
-                f"its results may be true of none. For a result for each, add each = {toml_value(column)} at the top "
-                f"of the model file, or pass --each {shlex.quote(column)}. To keep one, add 'where' to [data.{name}].",
+                "its results may describe none of them. For a separate result for each species, add each = "
+                f"{toml_value(column)} at the top of the model file, or pass --each {shlex.quote(column)}. To keep "
+                f"one, add 'where' to [data.{name}].",
             )
             break
 
@@ -201,7 +217,6 @@ def _check_scale(
             "response-scale",
             f"rates.{rate.name}: {spec.response} is taken to be the next {state} itself, but it "
             f"{f'differs from {own}' if differs else f'lies mostly outside the range of {state}'}. If it is an "
-            "increment "
-            f"or on another scale, write the left side from the trait, as in I({state}_next - {state}) or "
-            f"log({state}_next).",
+            f"increment or on another scale, write the response in terms of the trait, as in I({state}_next - "
+            f"{state}) or log({state}_next).",
         )

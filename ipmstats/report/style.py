@@ -22,14 +22,14 @@ PICTURES: dict[str, dict[str, Painter]] = {}
 
 
 def picture(result: str, kind: str, *, default: bool = False) -> Callable[[Painter], Painter]:
-    """Register a picture for a class of result, by its name.
+    """Register a picture for a class of result, by its name. The first for a class is its default.
 
-    The first for a class is its default. Where a class has pictures in several modules, mark one as ``default``.
+    Where several modules draw one class, the order depends on their imports, so one is marked as the ``default``.
     """
 
     def register(painter: Painter) -> Painter:
-        earlier = PICTURES.get(result, {})
-        PICTURES[result] = {kind: painter} | earlier if default else earlier | {kind: painter}
+        known = PICTURES.get(result, {})
+        PICTURES[result] = {kind: painter} | known if default else known | {kind: painter}
         return painter
 
     return register

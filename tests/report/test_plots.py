@@ -42,6 +42,9 @@ class TestPictures:
             or ax.patches
         )
 
+    def test_the_default_needs_nothing_special_of_a_model(self, results):
+        assert [next(iter(kinds(results[name]))) for name in ("RateFit", "Fit")] == ["fit", "structure"]
+
     def test_every_result_that_offers_a_plot_has_one_and_the_manual_lists_it(self, results):
         for each in subclasses(Plottable):
             assert each.__subclasses__() or any(base.__name__ in PICTURES for base in each.__mro__), each
@@ -56,9 +59,6 @@ class TestPictures:
         np.testing.assert_allclose(drawn(results["Kernel"]).collections[0].get_array(), results["Kernel"].surface())
         (line,) = (line for line in drawn(results["RateFit"]).lines if line.get_label() == "2014")
         np.testing.assert_allclose(line.get_ydata(), fit.predict("survival", size=line.get_xdata(), year=2014))
-
-    def test_the_default_does_not_depend_on_the_order_of_imports(self, results):
-        assert [next(iter(kinds(results[name]))) for name in ("RateFit", "Fit")] == ["fit", "structure"]
 
     def test_unknown_pictures_and_options(self, results):
         with pytest.raises(ipm.ModelError, match="Did you mean 'elasticity'"):
