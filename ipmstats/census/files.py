@@ -20,7 +20,7 @@ from ipmstats.census.delimited import read_delimited
 from ipmstats.census.sheet import Sheet, check_size, flaw, fold, from_frame
 from ipmstats.census.table import ReadingLog
 from ipmstats.census.workbooks.merged import from_page
-from ipmstats.census.workbooks.page import Workbook
+from ipmstats.census.workbooks.page import Page, Workbook
 from ipmstats.errors import DataError, IpmError, LimitError, listing, suggest
 from ipmstats.model.tables import FileFormat
 
@@ -50,6 +50,13 @@ def read_sheet(path: Path, form: FileFormat, wanted: Collection[str], log: Readi
     if path.name.casefold().removesuffix(".gz").endswith(".inp"):
         return read_inp(data, form, source)
     return read_delimited(data, form, wanted, log)
+
+
+def read_pages(data: bytes, source: str, wanted: Callable[[str], bool]) -> dict[str, Page]:
+    """The worksheets whose titles are wanted, as they stand."""
+    with _reading(source, "a workbook"):
+        book = _open_workbook(data, FileFormat(), source)
+        return {title: read(None) for title, read in book.items() if wanted(title)}
 
 
 def sheet_names(path: Path, form: FileFormat) -> list[str]:

@@ -50,8 +50,8 @@ def parse_duration(keys: Section, key: str) -> tuple[float, ...]:
     return _from_chances(chances, place)
 
 
-def too_long(place: str) -> LimitError:
-    return LimitError(f"{place}: this can run past the limit of {MAX_DURATION:,} years. Make it shorter.")
+def too_long(place: str, remedy: str = "Make it shorter.") -> LimitError:
+    return LimitError(f"{place}: this can run past the limit of {MAX_DURATION:,} years. {remedy}")
 
 
 def _from_chances(chances: Mapping[int, float], place: str) -> tuple[float, ...]:
@@ -94,5 +94,5 @@ def _from_moments(keys: Section) -> tuple[float, ...]:
         keys.fail("sd", f"with a mean of {mean:g} whole years it must be between {least:.3g} and {most:.3g}.")
     left = survivorship(brentq(lambda log_shape: spread(log_shape) - sd, *np.log(_SHAPES)))
     if (count := int((left > _TAIL).sum())) > MAX_DURATION:
-        raise too_long(keys.place)
+        raise too_long(keys.place, "Lower the mean or the SD, or leave out the SD for the same chance in every year.")
     return tuple((1 - left[1 : count + 1] / left[:count]).tolist())

@@ -176,6 +176,9 @@ def _coefficients(keys: Section) -> tuple[tuple[float, ...], tuple[float, ...]]:
 
 def _order(keys: Section, observed: bool) -> tuple[int, int]:
     order = [as_integer(count, keys.at("order"), least=0) for count in keys.items("order")]
+    if len(order) == 3:  # R and statsmodels write (p, d, q).
+        if order.pop(1):
+            keys.fail("order", "a differenced process has no long run. Take any trend out of the series, and give [p, q].")
     if len(order) != 2 or max(order) > MAX_ORDER:
         keys.fail("order", f"give the numbers of AR and of MA terms, each at most {MAX_ORDER}, as in [2, 1].")
     if not observed:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NoReturn, TypeVar
@@ -29,7 +30,7 @@ class Section:
     def __init__(self, place: str, content: object, allowed: Collection[str] | None = None) -> None:
         self.place = place
         if not isinstance(content, Mapping):
-            raise ModelError(f"{place}: expected a table of keys, such as {{ key = value }}, not {content!r}.")
+            raise ModelError(f"{place}: expected a table of keys, such as {{ key = value }}, not {reprlib.repr(content)}.")
         self.content: Mapping[str, Any] = {k: v for k, v in content.items() if v is not None}
         for key in self.content:
             if allowed is not None and key not in allowed:

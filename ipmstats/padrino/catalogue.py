@@ -25,7 +25,10 @@ def catalogue(database: Database) -> pd.DataFrame:
         metadata, levels = entry["Metadata"][0], []
         with contextlib.suppress(ModelError):  # Translating the model says what is wrong with its levels.
             levels = list(Indices(entry).levels)
-        cells = {key: metadata.flag(key) if key in _FLAGS else metadata[key] or None for key in metadata.cells}
+        cells: dict[str, object] = {key: metadata[key] or None for key in metadata.cells}
+        for key in cells.keys() & _FLAGS:
+            with contextlib.suppress(ModelError):
+                cells[key] = metadata.flag(key)
         rows.append({"species": species(entry), "levels": levels, **cells})
     table = pd.DataFrame(rows, columns=None if rows else ["ipm_id", "species", "levels"]).set_index("ipm_id")
     for column in table.columns.intersection(_NUMBERS):

@@ -28,6 +28,8 @@ class Distribution:
 
     @classmethod
     def of(cls, function: str, arguments: Sequence[Node]) -> Distribution:
+        if function == "Bernoulli" and len(arguments) == 1:
+            arguments = [number(1), *arguments]
         if function in LAWS:
             return cls(LAWS[function], matched(function, LAWS[function].arguments, arguments), None)
         law = LAWS[function[1:]]

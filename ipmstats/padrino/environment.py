@@ -1,7 +1,8 @@
 """Environmental variables, which the database draws anew each year.
 
-A normal one is a covariate of the environment. One that is sampled from a list is a resampled covariate. Any other is a
-rate that turns a standard normal covariate, its score, into the distribution that is wanted.
+A normal one is a covariate of the environment. One that is sampled from a list is a resampled covariate. One that is 0 or
+1 is a catastrophe, which has its exact chance. Any other is a rate that turns a standard normal covariate, its score,
+into the distribution that is wanted.
 """
 
 from __future__ import annotations
@@ -10,17 +11,21 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ipmstats.model.expression import Node
 from ipmstats.padrino.densities import Distribution
-from ipmstats.padrino.functions import fill, matched, operation
+from ipmstats.padrino.functions import LAWS, ONE, fill, matched, operation
 from ipmstats.padrino.r_syntax import Untranslatable, number, parse
 from ipmstats.padrino.sections import Sections
 from ipmstats.padrino.tables import Row
 from ipmstats.padrino.vectors import MAX_ELEMENTS, elements
+
+DRAWN = "drawn"  # The operation around a draw within an expression, which is translated already.
+_R_DRAWS = {f"r{law.stem}": word for word, law in LAWS.items()}
 
 
 class Variables:
@@ -29,6 +34,7 @@ class Variables:
     def __init__(self, rows: Mapping[str, Row], sections: Sections, translate: Callable[[Node], Node]) -> None:
         self.rows, self._sections, self._translate = rows, sections, translate
         self._found: dict[str, list[Node] | None] = {}
+        self._draws = itertools.count(1)
 
     def vector(self, word: str) -> list[Node]:
         """The elements of a variable. Most have one."""
@@ -57,7 +63,7 @@ class Variables:
     def _parsed(self, word: str, row: Row) -> Node:
         if row["env_function"] != "sample":
             return parse(row["env_function"] or row["env_range"])
-        if len(limits := row.items("env_range")) != 2:
+        if len(limits := row.items("env_range", ";")) != 2:
             return Node("call", (parse(row["env_range"]),), "sample")
         whole = all(limit.lstrip("-").isdecimal() for limit in limits)
         self._sections.caution(
@@ -67,12 +73,21 @@ class Variables:
         return parse(("sample(({}):({}))" if whole else "Unif({}, {})").format(*limits))
 
     def _variable(self, word: str, node: Node) -> list[Node]:
+        node = node._replace(arguments=tuple(self._with_draws(word, x) for x in node.arguments))
         function = node.value if node.operation == "call" else ""
+        if function in _R_DRAWS:
+            if node.arguments[:1] not in ((ONE,), (Node("named", (ONE,), "n"),)):
+                raise Untranslatable(f"{function}() is translated only for one draw, as in {function}(1, ...)")
+            function, node = _R_DRAWS[function], node._replace(arguments=node.arguments[1:])
         if function == "sample":
-            given = matched(function, "x, size = 1, replace = FALSE", node.arguments)
+            given = matched(function, "x, size = 1, replace = FALSE, prob = 1", node.arguments)
             values = [self._constant(x) for x in self.elements(given("x"))]
             if len(values) == 1 and values[0] >= 1:  # R reads one number as the end of a range.
                 values = [x.value for x in self.elements(Node(":", (number(1), number(values[0]))))]
+            if given("size") != ONE and self._constant(self._translate(given("size"))) != 1:
+                raise Untranslatable("sample() is translated only for one draw")
+            if given("prob") != ONE:
+                values = _repeated(values, [self._constant(x) for x in self.elements(given("prob"))])
             return [self._sections.add("covariates", word, {"values": values})]
         if function == "MVN":
             given = matched(function, "mean, sigma", node.arguments)
@@ -86,11 +101,24 @@ class Variables:
             return [self._sections.add("parameters", word, self._constant(found[0]))]
         return [self._sections.add("rates", word, {"value": found[0]})]
 
+    def _with_draws(self, word: str, node: Node) -> Node:
+        """Each distribution within an expression, as in exp(Norm(0, 1)), is a draw of its own, and not a density."""
+        if node.operation == "call" and (Distribution.is_named(node.value) or node.value in ("sample", *_R_DRAWS)):
+            return Node(DRAWN, tuple(self._variable(f"{word}_draw_{next(self._draws)}", node)))
+        return node._replace(arguments=tuple(self._with_draws(word, x) for x in node.arguments))
+
     def _score(self, word: str) -> Node:
         return self._sections.add("covariates", f"{word}_score", {"mean": 0, "sd": 1})
 
     def _drawn(self, word: str, distribution: Distribution) -> Node:
         law, sections = distribution.law, self._sections
+        if law.from_score:
+            low, high = (sections.constant(fill(law.from_score, distribution.values, z=number(z))) for z in (-1, 1))
+            if low > high:
+                raise Untranslatable("no distribution has these arguments")
+        if law.stem == "binom" and not distribution.bounds and sections.constant(distribution.values("size")) == 1:
+            if 0 <= (chance := sections.constant(distribution.values("prob"))) <= 1:
+                return self._event(word, chance)
         if law.stem == "norm" and not distribution.bounds:
             moments = {key: sections.constant(distribution.values(key)) for key in ("mean", "sd")}
             if math.isfinite(sum(moments.values())):
@@ -108,6 +136,13 @@ class Variables:
             "rates", word, {"quantile": share, "of": sections.add("rates", f"{word}_distribution", keys)}
         )
 
+    def _event(self, word: str, chance: float) -> Node:
+        """The catastrophe is the rarer outcome, so that a named year, which has none, is at the median."""
+        if chance <= 0.5:
+            return self._sections.add("catastrophes", word, {"chance": chance})
+        lacking = self._sections.add("catastrophes", f"no_{word}", {"chance": float(f"{1 - chance:.15g}")})
+        return self._sections.add("rates", word, {"value": Node("-", (ONE, lacking))})
+
     def _multivariate(self, word: str, means: list[Node], entries: list[Node]) -> list[Node]:
         if len(entries) != len(means) ** 2:
             raise Untranslatable(f"{len(means)} means need {len(means) ** 2} covariances, and there are {len(entries)}")
@@ -123,6 +158,18 @@ class Variables:
             total = functools.reduce(functools.partial(operation, "+"), terms, mean)
             found.append(self._sections.add("rates", f"{word}_{k}", {"value": total}))
         return found
+
+
+def _repeated(values: list[float], weights: list[float]) -> list[float]:
+    """Each value in proportion to its weight, since the values of a resampled covariate are equally likely."""
+    if len(weights) != len(values) or min(weights) < 0 or not any(weights):
+        raise Untranslatable(f"prob must have a chance for each of the {len(values)} values")
+    chances = [weight / sum(weights) for weight in weights]
+    fractions = [Fraction(chance).limit_denominator(MAX_ELEMENTS) for chance in chances]
+    count = math.lcm(*(x.denominator for x in fractions))
+    if count > MAX_ELEMENTS or not np.allclose([float(x) for x in fractions], chances, rtol=1e-9, atol=0):
+        raise Untranslatable("the chances in prob are translated only to three decimal places")
+    return [value for value, share in zip(values, fractions, strict=True) for _ in range(int(share * count))]
 
 
 def independently_resampled(covariates: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:

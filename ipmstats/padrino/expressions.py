@@ -8,11 +8,13 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ipmstats.kernels.density import factors_of
 from ipmstats.model.dependencies import MAX_CHAIN, STAGE
 from ipmstats.model.expression import Node
 from ipmstats.padrino.densities import Arrival, Distribution
-from ipmstats.padrino.environment import Variables
+from ipmstats.padrino.environment import DRAWN, Variables
 from ipmstats.padrino.functions import LAWS, ONE, call, operation, take_flag
 from ipmstats.padrino.indices import AGE, Indices, at_level
 from ipmstats.padrino.r_syntax import Untranslatable, name, number, parse, split_assignment
@@ -78,6 +80,10 @@ class Translator:
             return self._kernel.known[value]
         if kind == "call":
             return bounded(self._call(node))
+        if kind == DRAWN:
+            return arguments[0]
+        if kind == "[" and len(arguments) == 2 and (bins := self._bins(*arguments)):
+            return bins
         if kind == "[":
             found = self._variables.elements(arguments[0])
             position = self._sections.constant(self._translate(arguments[1])) if len(arguments) == 2 else 0
@@ -89,6 +95,19 @@ class Translator:
         if kind in (":", "text"):
             raise Untranslatable(f"{'a range' if kind == ':' else 'text'} stands where a number is needed")
         return node._replace(arguments=tuple(map(self._translate, arguments)))
+
+    def _bins(self, vector: Node, positions: Node) -> Node | None:
+        """The numbers in some bins of a population, as in n_size_t[16:50], or None if that is not what is picked."""
+        numbers = self._of_population(vector.value) if vector.operation == "name" else None
+        if numbers is None or numbers.operation != _NUMBERS:
+            return None
+        domain = self._stages.domains[numbers.value]
+        picked = [self._sections.constant(x) for x in self._variables.elements(positions)]
+        if not all(x in range(1, domain.points + 1) for x in picked) or any(np.diff(sorted(picked)) != 1):
+            raise Untranslatable(f"the bins of a population are translated only as a range within 1:{domain.points}")
+        width = (domain.upper - domain.lower) / domain.points
+        low, high = (number(domain.lower + width * edge) for edge in (min(picked) - 1, max(picked)))
+        return Node("*", (numbers, Node("and", (Node(">", (domain.now, low)), Node("<", (domain.now, high))))))
 
     def _call(self, node: Node) -> Node:
         function = node.value
@@ -124,7 +143,10 @@ class Translator:
         elif domain:
             x = domain.arriving
         else:
-            raise Untranslatable(f"a density is used by kernel {self._kernel.id}, which ends in no continuous state")
+            raise Untranslatable(
+                f"a density is used by kernel {self._kernel.id}, which ends in no continuous state: its domain_end "
+                f"'{self._kernel.target}' is not in ContinuousDomains.txt"
+            )
         distribution = Distribution.of(_R_DENSITIES.get(node.value, node.value), arguments)
         if domain is None or domain.arriving.value not in sections.states_in(x):
             return distribution.density(x)
@@ -196,6 +218,11 @@ class Translator:
             return self._rate(word, self._last(word, rows, "formula"))
         if word in _R_CONSTANTS:
             return number(_R_CONSTANTS[word])
+        for row in self._definitions.get("", []):
+            if re.match(rf"\s*(\w+\(\s*{re.escape(word)}\s*\)|{re.escape(word)}\(.*\))\s*=", row["formula"]):
+                row.refuse(f"the left side must be '{word}' alone, with the inverse of any link on the right")
+        if re.fullmatch(r"n_.+_t_\d+", word):
+            raise Untranslatable(f"'{word}' is the population at another time, which is not translated")
         levels = self._indices.levels.values()
         lacking = [x for level in levels if (x := at_level(word, level)) not in self._parameters]
         raise Untranslatable(f"'{lacking[0] if 0 < len(lacking) < len(levels) else word}' has no value or definition")

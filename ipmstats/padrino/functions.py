@@ -121,6 +121,7 @@ _DEFINED = {
     "lchoose": ("n, k", "lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)"),
     "plogis": ("q, location = 0, scale = 1", "logistic((q - location) / scale)"),
     "qlogis": ("p", "logit(p)"),
+    **dict.fromkeys(("inv_logit", "inv.logit", "invlogit"), ("x", "logistic(x)")),
     **dict.fromkeys(("as.numeric", "as.vector", "c", "matrix"), ("x", "x")),
     **{f"d{law.stem}": (f"x, {law.arguments}", law.density) for law in LAWS.values()},
     **{f"p{law.stem}": (f"q, {law.arguments}", law.cdf) for law in LAWS.values() if law.cdf},
@@ -176,12 +177,16 @@ def call(function: str, arguments: Sequence[Node]) -> Node:
     if function in _WITH_TWO and len(arguments) == 2:
         formals, definition = _WITH_TWO[function]
         return fill(definition, matched(function, formals, arguments))
+    if function == "c" and len(arguments) > 1:
+        raise Untranslatable("a vector from c() stands where one number is needed")
     if function in _DEFINED:
         formals, definition = _DEFINED[function]
         lower_tail, arguments = take_flag(arguments, "lower.tail", True) if formals[0] == "q" else (True, arguments)
         values = matched(function, formals, arguments)
         node = fill(definition, lambda formal: values("q" if formal == "x" and formals[0] == "q" else formal))
         return node if lower_tail else Node("-", (ONE, node))
+    if function in ("pmin", "pmax"):
+        arguments = take_flag(arguments, "na.rm", False)[1]
     ours = _RENAMED.get(function, function)
     if ours not in FUNCTIONS:
         raise Untranslatable(f"the function {function}() is not known")

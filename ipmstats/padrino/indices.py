@@ -20,6 +20,7 @@ AGE, LAST_AGE = "age", "max_age"
 class Indices:
     """ranges: the levels of each index, but for ages.
     levels: each combination that the model has, by its label, such as 2014_1. There are none without an index.
+    not_dropped: each label in drop_levels that is no level, with its row.
     ages: every age, if the model has them. The last is ``absorbing`` if it holds all who are older too.
     """
 
@@ -31,12 +32,14 @@ class Indices:
             self.ages = self._take_ages(entry["Metadata"][0])
         if math.prod(map(len, self.ranges.values())) > MAX_ELEMENTS:
             entry["ParSetIndices"][0].refuse(f"the indices have more than {MAX_ELEMENTS:,} combinations of levels")
-        dropped = {label for row in self.rows.values() for label in _dropped(row)}
-        self.levels = {
+        dropped = {label: row for row in self.rows.values() for label in _dropped(row)}
+        every = {
             "_".join(levels): dict(zip(self.ranges, levels, strict=True))
             for levels in itertools.product(*self.ranges.values())
-            if levels and "_".join(levels) not in dropped
+            if levels
         }
+        self.levels = {label: level for label, level in every.items() if label not in dropped}
+        self.not_dropped = [(row, label) for label, row in dropped.items() if label not in every]
         if self.ranges and not self.levels:
             entry["ParSetIndices"][0].refuse("drop_levels leaves no level")
 

@@ -25,6 +25,8 @@ _INFIX = {
     "+": (5, "+"), "-": (5, "-"), "*": (6, "*"), "/": (6, "/"),
     "%%": (7, "%"), "%/%": (7, "//"), "%in%": (7, "in"), ":": (8, ":"), "^": (10, "**"), "**": (10, "**"),
 }  # fmt: skip
+# The minus signs and quotation marks that come with text copied from a paper.
+TYPESET = str.maketrans("\u2212\u2013\u2018\u2019\u201c\u201d", "--''\"\"")
 _CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0, "Inf": float("inf")}
 
 
@@ -54,7 +56,7 @@ class _Parser:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise Untranslatable(f"the expression is longer than {MAX_LENGTH:,} characters")
-        found = _TOKEN.finditer(" ".join(text.split()))
+        found = _TOKEN.finditer(" ".join(text.translate(TYPESET).split()))
         self.tokens = [*((str(match.lastgroup), match[str(match.lastgroup)]) for match in found), ("end", "")]
         self.at = 0
 

@@ -33,7 +33,7 @@ class Sections:
 
     def __init__(self) -> None:
         self.content: dict[str, dict[str, Any]] = {
-            section: {} for section in ("states", "covariates", "parameters", "rates", "totals")
+            section: {} for section in ("states", "covariates", "catastrophes", "parameters", "rates", "totals")
         }
         self.labels: dict[str, str] = {}
         self.cautions: list[str] = []

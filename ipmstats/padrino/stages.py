@@ -80,8 +80,9 @@ class Stages:
         if not counts:
             row.refuse(f"StateVectors.txt has no n_{state}, to give the number of bins")
         counted, column = counts[0]
-        if (points := int(counted.number(column))) not in range(2, MAX_POINTS + 1):
-            counted.refuse(f"{column} must be from 2 to {MAX_POINTS:,}")
+        if (points := counted.number(column)) not in range(2, MAX_POINTS + 1):
+            counted.refuse(f"{column} must be a whole number from 2 to {MAX_POINTS:,}")
+        points = int(points)
         keys = {"type": "continuous", "lower": lower, "upper": upper, "points": points, "rule": "midpoint"}
         now = self._sections.add(
             "states", state, keys | {"eviction": "clamp" if self.correction == CLAMPED else "none"}

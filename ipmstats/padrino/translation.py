@@ -8,6 +8,7 @@ from typing import Any
 
 from ipmstats.errors import IpmError, ModelError, listing
 from ipmstats.model.description import FORMAT
+from ipmstats.padrino.contradictions import contradictions
 from ipmstats.padrino.environment import independently_resampled
 from ipmstats.padrino.indices import Indices
 from ipmstats.padrino.paths import SURVIVAL, KernelPath, PathFinder
@@ -55,6 +56,8 @@ class _Translation:
         self.by = self.sections.reserve("level") if self.indices.levels else None
 
     def document(self) -> dict[str, Any]:
+        for contradiction in contradictions(self.entry, self.indices):
+            self.sections.caution(contradiction)
         self._caution_of_meaning()
         Trial(self.paths, self.stages, self.sections, self._model).run(self.entry["TestTargets"])
         title = f"{species(self.entry) or 'A model'}, PADRINO {self.metadata['ipm_id']}"
@@ -68,6 +71,8 @@ class _Translation:
         environment: dict[str, Any] = {"by": self.by, "years": list(self.indices.levels)} if self.by else {}
         if covariates := written.pop("covariates"):
             environment["covariates"] = independently_resampled(covariates)
+        if events := written.pop("catastrophes"):
+            environment["catastrophes"] = events
         sections = {"states": states, "stages": stages, "environment": environment, **written}
         return {section: content for section, content in sections.items() if content}
 

@@ -155,12 +155,13 @@ def _by_likelihood(
             f"{driver.place}.order: its values are {spacing:g} apart, and a step of the model is {step:g}. Give one "
             "value for each step, or give 'ar' and 'ma' from one census to the next."
         )
-    if len(series) < (fewest := _YEARS_PER_TERM * (sum(order) + 1)) or not np.ptp(series):
+    if len(series) < (fewest := _YEARS_PER_TERM * (sum(order) + 1)):
         raise ModelError(
-            f"{driver.place}.order: fitting it takes at least {fewest} years that differ, and there are "
-            f"{len(series) if np.ptp(series) else 'none'}. Give a longer series, which may go back before the census, "
-            "or a lower order."
+            f"{driver.place}.order: fitting it takes at least {fewest} years, and there are {len(series)}. Give a "
+            "longer series, which may go back before the census, or a lower order."
         )
+    if not np.ptp(series):
+        raise ModelError(f"{driver.place}.order: every value of the series is the same, so there is no process to fit.")
     process, mean, sd = fitted_arma(tuple(series.tolist()), order, driver.place)
     return process, mean if driver.mean is None else driver.mean, sd if driver.sd is None else driver.sd
 
