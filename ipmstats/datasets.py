@@ -73,7 +73,7 @@ def padrino(folder: str | os.PathLike[str]) -> pd.DataFrame:
     Parameters
     ----------
     folder : str or path
-        The folder of the database's tables, or the one that ``fetch("padrino")`` gives.
+        The folder or workbook of the database's tables, or the one that ``fetch("padrino")`` gives.
 
     Returns
     -------

@@ -12,6 +12,7 @@ from ipmstats.analysis.coarse_mesh import check_resolution
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.eviction import growth_by_handling, growth_in_words, losses
+from ipmstats.analysis.rough_mean import check_steps
 from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, listing, warn
 from ipmstats.kernels.operator import Operator
@@ -26,7 +27,14 @@ def check_kernels(demography: Demography) -> None:
     # Where there is no resident or no stable structure to check, whichever metric needs one will say why.
     with contextlib.suppress(AnalysisError):
         kernel = demography.mean_kernel
-        for check in (check_positive_traits, _check_eviction, check_resolution, _check_mixing, _check_mortality):
+        for check in (
+            check_positive_traits,
+            _check_eviction,
+            check_resolution,
+            check_steps,
+            _check_mixing,
+            _check_mortality,
+        ):
             with contextlib.suppress(AnalysisError):
                 check(kernel)
 

@@ -115,7 +115,7 @@ class Model(Plottable):
         Parameters
         ----------
         folder : str or path
-            The folder of the database's tables, or the one that ``datasets.fetch("padrino")`` gives.
+            The folder or workbook of the database's tables, or the one that ``datasets.fetch("padrino")`` gives.
         ipm_id : str
             The model's id, as ``datasets.padrino`` lists it.
 

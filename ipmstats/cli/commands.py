@@ -169,7 +169,9 @@ app.add_typer(importers, name="import")
 
 @importers.command()
 def padrino(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The database's tables.", show_default=False)],
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="The database's folder or workbook.", show_default=False)
+    ],
     ipm_id: Annotated[str | None, typer.Argument(metavar="[ID]", help="Without it, list the models.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="The model file; by default ID.toml.")] = None,
 ) -> None:

@@ -78,7 +78,8 @@ class Structure:
         if any(path.unsplit for path in self.paths):
             raise AnalysisError(
                 f"{result} needs to know which entries are survival and which are births, and this model does not "
-                "say. Give them apart: by the kind of each path, or as in Model.from_matrices(survival, births).",
+                "say. Give them apart: by the kind of each path, or as in Model.from_matrices(survival, births). "
+                "In an imported model, a caution says why they were not split.",
                 code="unsplit",
             )
 

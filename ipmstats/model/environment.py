@@ -165,7 +165,11 @@ def _spells(keys: Section) -> dict[str, tuple[float, ...]]:
 
 
 def _coefficients(keys: Section) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    ar, ma = (tuple(as_number(x, keys.at(key)) for x in keys.items(key, ())) for key in ("ar", "ma"))
+    def listed(key: str) -> tuple[float, ...]:
+        given = (keys.content[key],) if isinstance(keys.content.get(key), (int, float)) else keys.items(key, ())
+        return tuple(as_number(x, keys.at(key)) for x in given)
+
+    ar, ma = listed("ar"), listed("ma")
     for key, terms in (("ar", ar), ("ma", ma)):
         if len(terms) > MAX_ORDER or max(map(abs, terms), default=0) > 1e6:
             keys.fail(key, f"give at most {MAX_ORDER} coefficients, each within a million of 0.")
@@ -176,9 +180,8 @@ def _coefficients(keys: Section) -> tuple[tuple[float, ...], tuple[float, ...]]:
 
 def _order(keys: Section, observed: bool) -> tuple[int, int]:
     order = [as_integer(count, keys.at("order"), least=0) for count in keys.items("order")]
-    if len(order) == 3:  # R and statsmodels write (p, d, q).
-        if order.pop(1):
-            keys.fail("order", "a differenced process has no long run. Take any trend out of the series, and give [p, q].")
+    if len(order) == 3 and order.pop(1):  # R and statsmodels write (p, d, q).
+        keys.fail("order", "a differenced process has no long run. Take any trend out of the series, and give [p, q].")
     if len(order) != 2 or max(order) > MAX_ORDER:
         keys.fail("order", f"give the numbers of AR and of MA terms, each at most {MAX_ORDER}, as in [2, 1].")
     if not observed:

@@ -30,7 +30,9 @@ class Section:
     def __init__(self, place: str, content: object, allowed: Collection[str] | None = None) -> None:
         self.place = place
         if not isinstance(content, Mapping):
-            raise ModelError(f"{place}: expected a table of keys, such as {{ key = value }}, not {reprlib.repr(content)}.")
+            raise ModelError(
+                f"{place}: expected a table of keys, such as {{ key = value }}, not {reprlib.repr(content)}."
+            )
         self.content: Mapping[str, Any] = {k: v for k, v in content.items() if v is not None}
         for key in self.content:
             if allowed is not None and key not in allowed:

@@ -1,8 +1,8 @@
 """Environmental variables, which the database draws anew each year.
 
-A normal one is a covariate of the environment. One that is sampled from a list is a resampled covariate. One that is 0 or
-1 is a catastrophe, which has its exact chance. Any other is a rate that turns a standard normal covariate, its score,
-into the distribution that is wanted.
+A normal one is a covariate of the environment. One that is sampled from a list is a resampled covariate. One that is
+0 or 1 is a catastrophe, which has its exact chance. Any other is a rate that turns a standard normal covariate, its
+score, into the distribution that is wanted.
 """
 
 from __future__ import annotations
@@ -116,8 +116,9 @@ class Variables:
             low, high = (sections.constant(fill(law.from_score, distribution.values, z=number(z))) for z in (-1, 1))
             if low > high:
                 raise Untranslatable("no distribution has these arguments")
-        if law.stem == "binom" and not distribution.bounds and sections.constant(distribution.values("size")) == 1:
-            if 0 <= (chance := sections.constant(distribution.values("prob"))) <= 1:
+        if law.stem == "binom" and not distribution.bounds:
+            trials, chance = (sections.constant(distribution.values(key)) for key in ("size", "prob"))
+            if trials == 1 and 0 <= chance <= 1:
                 return self._event(word, chance)
         if law.stem == "norm" and not distribution.bounds:
             moments = {key: sections.constant(distribution.values(key)) for key in ("mean", "sd")}

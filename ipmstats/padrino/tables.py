@@ -15,7 +15,15 @@ from typing import NamedTuple, NoReturn
 
 from ipmstats.errors import DataError, ModelError, listing, suggest
 from ipmstats.padrino.r_syntax import TYPESET
-from ipmstats.padrino.table_files import Lines, find_files, is_workbook, read_bytes, table_key, text_lines, workbook_lines
+from ipmstats.padrino.table_files import (
+    Lines,
+    find_files,
+    is_workbook,
+    read_bytes,
+    table_key,
+    text_lines,
+    workbook_lines,
+)
 
 STRAYS = "strays"  # In an entry: rows of no model that lie next to its own.
 _COLUMNS = {
