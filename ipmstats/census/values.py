@@ -15,13 +15,12 @@ from ipmstats.census.sheet import Caution, Cells, Sheet, fold, is_error
 from ipmstats.census.table import ReadingLog, show_rows
 from ipmstats.errors import DataError, listing, warn
 from ipmstats.model.operations import TRUTH
-from ipmstats.model.tables import EVERY_COLUMN, Code, TableSpec
+from ipmstats.model.tables import EVERY_COLUMN, SENTINELS, Code, TableSpec
 
 BLANKS = frozenset({"", "na", "nan", "<na>"})
 MISSING_WORDS = frozenset({"n/a", "#n/a", "n.a.", "null", "\\n", "#na"})
 # Among words these may be categories, so they are missing only among numbers.
 MISSING_NUMBERS = MISSING_WORDS | {".", "-", "--", "–", "—", "?", "none", "nil", "nd", "n.d.", "missing"}
-SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9, 999.0, 9999.0, 99999.0)
 
 _TRUTH = TRUTH | {
     **dict.fromkeys(("wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), 1.0),

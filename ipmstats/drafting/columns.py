@@ -14,12 +14,12 @@ from ipmstats.arrays import Array, level_label
 from ipmstats.census.names import hint
 from ipmstats.census.sheet import Cells, Sheet
 from ipmstats.census.table import ReadingLog
-from ipmstats.census.values import BLANKS, SENTINELS, ColumnNeeds, ColumnParser, parse_number
+from ipmstats.census.values import BLANKS, ColumnNeeds, ColumnParser, parse_number
 from ipmstats.drafting.evidence import ranks
 from ipmstats.errors import ModelError, suggest
 from ipmstats.model.expression import Expression
 from ipmstats.model.operations import is_missing
-from ipmstats.model.tables import Code, TableSpec
+from ipmstats.model.tables import SENTINELS, Code, TableSpec
 
 _MOST_LEVELS = 30  # Of a column of codes.
 _FEWEST_VALUES = 4  # Of a measurement.

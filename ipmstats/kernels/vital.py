@@ -168,6 +168,14 @@ class VitalRates:
                 )
         if idle := [name for name in model.environment.covariates if name not in used]:
             warn("no-effect", f"environment.covariates: no rate or path uses {listing(idle)}, so it changes nothing.")
+        for covariate in model.environment.covariates.values():
+            if suspect := covariate.suspect_years():
+                warn(
+                    "suspect-code",
+                    f"{covariate.place}: the value in {listing(suspect)} is {covariate.values[suspect[0]]:g}, far from "
+                    "the others, and is used as it stands. If it means missing, put an estimate in its place or "
+                    "shorten the series.",
+                )
         for each in model.environment.catastrophes.values():
             if used.isdisjoint(each.names):
                 warn("no-effect", f"{each.place}: this changes nothing. Give it a 'scale', or use its name in a rate.")

@@ -13,6 +13,7 @@ from ipmstats.errors import ModelError
 from ipmstats.model.catastrophes import Catastrophe, parse_catastrophe
 from ipmstats.model.durations import parse_chances, parse_duration
 from ipmstats.model.keys import Section, as_integer, as_number
+from ipmstats.model.tables import SENTINELS
 
 AVERAGE = "average"
 OBSERVED = "observed"
@@ -41,6 +42,12 @@ class EnvironmentalCovariate:
     sd_factor: float
     coefficients: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # Those of AR and of MA, if given.
     order: tuple[int, int] | None = None  # The numbers of each, if they are to be fitted.
+
+    def suspect_years(self) -> list[str]:
+        """The years whose value looks like a code for a missing one, such as -999, and is far from all the others."""
+        codes = {year: x for year, x in self.values.items() if np.round(x) in np.round(SENTINELS)}
+        others = np.array([x for year, x in self.values.items() if year not in codes])
+        return [year for year, x in codes.items() if len(others) > 2 and np.abs(others - x).min() > 2 * np.ptp(others)]
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ Codes: TypeAlias = Mapping[str, tuple[Code, ...]]
 
 EVERY_COLUMN = "*"
 TIME_MARK = "{year}"
+# Numbers that often stand for a missing value.
+SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9, 999.0, 9999.0, 99999.0)
 WHITESPACE = "whitespace"
 # The columns that capture histories gain, and the mark in one for a census at which nobody looked.
 GROUP, REMOVED, NOT_SOUGHT = "group", "removed", "."
