@@ -10,6 +10,7 @@ A replicate's cost is the difference between two runs of the command with differ
 from __future__ import annotations
 
 import argparse
+import gc
 import json
 import os
 import subprocess
@@ -175,7 +176,9 @@ def inner(part: str, path: Path) -> dict[str, float]:
         return {part: timed(fit.ess_by_year if part == "ess_by_year" else lambda: fit.evaluate(part))}
     model = ipm.Model.from_file(ipm.datasets.example("perennial"))
     model.fit().bootstrap(2).evaluate("lambda_s")
-    fitting, fit = timed(lambda: model.fit(path)), model.fit(path)
+    fitting = timed(lambda: model.fit(path))
+    gc.collect()  # So that the peak memory is that of one fit.
+    fit = model.fit(path)
     _, few, many = (timed(lambda n=n: fit.bootstrap(n).evaluate("lambda_s")) for n in (2, 2, 22))
     return {"reading and fitting": fitting, "a replicate": (many - few) / 20}
 

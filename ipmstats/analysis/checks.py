@@ -12,8 +12,9 @@ from ipmstats.analysis.coarse_mesh import check_resolution
 from ipmstats.analysis.constant_kernel import ConstantKernel
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.eviction import growth_by_handling, growth_in_words, losses
+from ipmstats.analysis.rough_mean import check_steps
 from ipmstats.arrays import Array
-from ipmstats.errors import AnalysisError, listing, warn
+from ipmstats.errors import AnalysisError, largest_change, listing, warn
 from ipmstats.kernels.operator import Operator
 from ipmstats.model.states import Age
 
@@ -26,7 +27,14 @@ def check_kernels(demography: Demography) -> None:
     # Where there is no resident or no stable structure to check, whichever metric needs one will say why.
     with contextlib.suppress(AnalysisError):
         kernel = demography.mean_kernel
-        for check in (check_positive_traits, _check_eviction, check_resolution, _check_mixing, _check_mortality):
+        for check in (
+            check_positive_traits,
+            _check_eviction,
+            check_resolution,
+            check_steps,
+            _check_mixing,
+            _check_mortality,
+        ):
             with contextlib.suppress(AnalysisError):
                 check(kernel)
 
@@ -64,6 +72,7 @@ def _check_eviction(kernel: ConstantKernel) -> None:
             f"At the stable structure, {'; '.join(text for _, text in sorted(found, reverse=True)[:3])}. Lambda is "
             f"{growth_in_words(rates)}. Widen the limits{but}, or use a distribution that stays within them. "
             "fit.eviction() gives the loss by size.",
+            effect=largest_change(kernel.growth_rate, rates.values()),
         )
 
 

@@ -7,8 +7,9 @@ import gc
 
 
 def main() -> None:
-    # The libraries make a million objects that last, and searching them for cycles is a tenth of a short run.
-    gc.set_threshold(50_000)
+    # The libraries make a million objects that last, and searching them for cycles is a tenth of a short run. So the
+    # collector waits until a command has imported them, and never looks at those.
+    gc.disable()
     atexit.register(gc.freeze)
     from ipmstats.cli.commands import app
 

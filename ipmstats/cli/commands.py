@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import Annotated
 import typer
 
 import ipmstats
-from ipmstats.cli.printing import say
+from ipmstats.cli.printing import say, say_warnings
 from ipmstats.defaults import DEFAULT_SEED
 from ipmstats.errors import IpmError, collect
 from ipmstats.progress import waiting
@@ -48,7 +49,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, f
 
 
 @contextlib.contextmanager
-def _working() -> Iterator[ModuleType]:
+def _working(*, brief: bool = False) -> Iterator[ModuleType]:
     """Warnings go to standard error at the end, and bad input exits 2 with its message."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # The matrices are too small to share out.
         os.environ.setdefault(variable, "1")
@@ -59,6 +60,9 @@ def _working() -> Iterator[ModuleType]:
         try:
             from ipmstats.cli import actions
 
+            if not gc.isenabled():  # See ``main``.
+                gc.freeze()
+                gc.enable()
             yield actions
         except IpmError as error:
             problem = f"Error: {error}"
@@ -67,9 +71,9 @@ def _working() -> Iterator[ModuleType]:
         except KeyboardInterrupt:
             problem, status = "Interrupted. With --out, the same command resumes where this one stopped.", 130
     sys.stdout.flush()
-    for message in [*(f"Warning {notice}" for notice in notices), *filter(None, [problem])]:
-        say(message, to=sys.stderr)
+    say_warnings(notices, brief=brief and not problem)
     if problem:
+        say(problem, to=sys.stderr)
         raise typer.Exit(status)
 
 
@@ -157,7 +161,7 @@ def run(
     json: Json = False,
 ) -> None:
     """Fit a model and print its metrics, with intervals if asked."""
-    with _working() as actions:
+    with _working(brief=True) as actions:
         counts = {"bootstrap": bootstrap, "posterior": posterior, "normal": normal}
         resampling = {"by": by, "strata": strata or None, "reselect": reselect}
         drawing = actions.DrawOptions.of(counts, resampling, interval, level, jobs, cluster)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import shutil
 import sys
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TextIO
 
-from ipmstats.errors import StorageError
+from ipmstats.errors import Notice, StorageError
 from ipmstats.progress import waiting
+from ipmstats.report.ranking import effect_in_words, ranked
 
 
 def say(text: object, *, to: TextIO | None = None) -> None:
@@ -22,6 +24,20 @@ def say(text: object, *, to: TextIO | None = None) -> None:
         )
     with waiting(None):
         print(safe, end="\n\n", file=to)
+
+
+def say_warnings(notices: Iterable[Notice], *, brief: bool) -> None:
+    """Print to standard error, largest effect first. With ``brief``, routine notices are only named."""
+    serious, routine = ranked(notices)
+    for notice in serious:
+        effect = effect_in_words(notice)
+        say(f"Warning {notice}{f' This {effect}.' if effect else ''}", to=sys.stderr)
+    if not brief:
+        for notice in routine:
+            say(f"Notice {notice}", to=sys.stderr)
+    elif routine:
+        codes = ", ".join(dict.fromkeys(f"[{notice.code}]" for notice in routine))
+        say(f"Routine notices: {codes}. The report (--out) and --json give each in full.", to=sys.stderr)
 
 
 def taken(out: Path) -> StorageError:

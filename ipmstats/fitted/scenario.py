@@ -132,6 +132,12 @@ class Scenario:
             repeat([*self.fitted.compiled.notices, *demography.memo["checks"], *census_warnings(self.fitted)])
         return demography
 
+    def forget(self) -> None:
+        """Free what has been worked out. A search refers back to its demography, so it would outlast the scenario."""
+        for demography in self._demographies.values():
+            demography.memo.clear()
+        self._demographies.clear()
+
     def joint_demography(self) -> Demography:
         """As ``demography``, with joint year effects whatever the model says."""
         own = self.demography()

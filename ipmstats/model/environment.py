@@ -13,6 +13,7 @@ from ipmstats.errors import ModelError
 from ipmstats.model.catastrophes import Catastrophe, parse_catastrophe
 from ipmstats.model.durations import parse_chances, parse_duration
 from ipmstats.model.keys import Section, as_integer, as_number
+from ipmstats.model.tables import SENTINELS
 
 AVERAGE = "average"
 OBSERVED = "observed"
@@ -41,6 +42,12 @@ class EnvironmentalCovariate:
     sd_factor: float
     coefficients: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # Those of AR and of MA, if given.
     order: tuple[int, int] | None = None  # The numbers of each, if they are to be fitted.
+
+    def suspect_years(self) -> list[str]:
+        """The years whose value looks like a code for a missing one, such as -999, and is far from all the others."""
+        codes = {year: x for year, x in self.values.items() if np.round(x) in np.round(SENTINELS)}
+        others = np.array([x for year, x in self.values.items() if year not in codes])
+        return [year for year, x in codes.items() if len(others) > 2 and np.abs(others - x).min() > 2 * np.ptp(others)]
 
 
 @dataclass(frozen=True)
@@ -165,7 +172,11 @@ def _spells(keys: Section) -> dict[str, tuple[float, ...]]:
 
 
 def _coefficients(keys: Section) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    ar, ma = (tuple(as_number(x, keys.at(key)) for x in keys.items(key, ())) for key in ("ar", "ma"))
+    def listed(key: str) -> tuple[float, ...]:
+        given = (keys.content[key],) if isinstance(keys.content.get(key), (int, float)) else keys.items(key, ())
+        return tuple(as_number(x, keys.at(key)) for x in given)
+
+    ar, ma = listed("ar"), listed("ma")
     for key, terms in (("ar", ar), ("ma", ma)):
         if len(terms) > MAX_ORDER or max(map(abs, terms), default=0) > 1e6:
             keys.fail(key, f"give at most {MAX_ORDER} coefficients, each within a million of 0.")
@@ -176,6 +187,8 @@ def _coefficients(keys: Section) -> tuple[tuple[float, ...], tuple[float, ...]]:
 
 def _order(keys: Section, observed: bool) -> tuple[int, int]:
     order = [as_integer(count, keys.at("order"), least=0) for count in keys.items("order")]
+    if len(order) == 3 and order.pop(1):  # R and statsmodels write (p, d, q).
+        keys.fail("order", "a differenced process has no long run. Take any trend out of the series, and give [p, q].")
     if len(order) != 2 or max(order) > MAX_ORDER:
         keys.fail("order", f"give the numbers of AR and of MA terms, each at most {MAX_ORDER}, as in [2, 1].")
     if not observed:

@@ -39,7 +39,7 @@ def _x_variable(rate: RateFit, rows: pd.DataFrame, x: str | None) -> str | None:
     return x or max(numeric, key=lambda name: rows[name].nunique(), default=None)
 
 
-@picture("RateFit", "fit")
+@picture("RateFit", "fit", default=True)
 def fit(rate: RateFit, ax: Axes, x: str | None = None, by: str | None = None) -> None:
     """The mean over the data: with its band, or with a line for each level of ``by``. Others are at typical values."""
     spec, rows = unwrap(rate).regression.spec, rate.residuals()
@@ -142,6 +142,8 @@ def _draw_distribution(rate: RateFit, ax: Axes, rows: pd.DataFrame) -> None:
         color=BLUE,
         label="fitted",
     )
+    if not continuous:
+        ax.locator_params(axis="x", integer=True)
     label(ax, _response_label(rate), "density" if continuous else "share", rate.name)
     legend(ax)
 

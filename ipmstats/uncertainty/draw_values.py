@@ -63,6 +63,8 @@ class MetricsInDraws:
                 name = list(metric.parts)[j]
                 cause = _unestimated(scenario) or ("not-finite", f"{name} is {row[start + j]} in this draw.")
                 batch.failures.append(Incident(draw, name, *cause))
+        if scenario is not None and scenario.draw is not None:
+            scenario.forget()
 
 
 def cause_of(error: Exception, scenario: Scenario | None) -> tuple[str, str]:
