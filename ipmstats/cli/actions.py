@@ -202,7 +202,7 @@ def demo(out: Path, seed: int, jobs: int) -> None:
         f"The true λs is {truth:.5g}. This census was chosen for lying near it, so that is no evidence for the method. "
         "The evidence is the table of coverage under 'Uncertainty' in the manual."
     )
-    page = write_report(out, outcome, "ipmstats demo", [f"These data are simulated. {true_value}"])
+    page = write_report(out, outcome, "ipmstats demo", [f"These data are simulated. {true_value}"], vector=False)
     _show([*answer_of(outcome).sentences(), true_value, f"The report is {page.resolve()}"])
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ipmstats.errors import collect
@@ -30,18 +31,28 @@ _STYLE = {
     "svg.fonttype": "none",  # Text stays text, to be edited.
     "svg.hashsalt": "ipmstats",
 }
-_NO_DATES = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_OPTIONS = {
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 
 
-def figure_files(draw: Callable[[Axes], object], units: Mapping[str, SheetUnit]) -> dict[str, bytes]:
-    """The content of each file, by its suffix."""
+def figure_files(
+    draw: Callable[[Axes], object], units: Mapping[str, SheetUnit], *, vector: bool = True
+) -> dict[str, bytes]:
+    """The content of each file, by its suffix. The ``vector`` files take twice as long as the PNG."""
     files = {}
     with collect(), warnings.catch_warnings(), mpl.rc_context(_STYLE):  # The report lists each warning once.
         warnings.simplefilter("ignore")
         figure = column_figure(draw, units)
-        for suffix, metadata in _NO_DATES.items():
-            figure.savefig(file := io.BytesIO(), format=suffix, dpi=300, metadata=metadata)
-            figure.set_layout_engine(None)  # The layout takes most of the time, and is the same for each.
+        # The layout is the same for each. Left to itself, savefig would also draw the figure once more to find it.
+        figure.set_dpi(300)
+        FigureCanvasAgg(figure)
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
+        for suffix in _OPTIONS if vector else ["png"]:
+            figure.savefig(file := io.BytesIO(), format=suffix, dpi=300, **_OPTIONS[suffix])
             files[suffix] = file.getvalue()
     return files
 

@@ -50,7 +50,9 @@ def claim_for(folder: Path, identity: Mapping[str, object], *, overwrite: bool) 
         ) from None
 
 
-def write_report(folder: Path, outcome: Outcome, command: str | None = None, notes: Sequence[str] = ()) -> Path:
+def write_report(
+    folder: Path, outcome: Outcome, command: str | None = None, notes: Sequence[str] = (), *, vector: bool = True
+) -> Path:
     from ipmstats.report.page import render
     from ipmstats.report.sections import page_of
 
@@ -61,7 +63,7 @@ def write_report(folder: Path, outcome: Outcome, command: str | None = None, not
             save(folder / "draws.ipm", outcome.draws.scenario, outcome.draws, overwrite=True)
     with written_whole(folder / "results.json") as file:
         file.write(json.dumps(outcome.to_json(), indent=1).encode())
-    return write_page(folder, render(page_of(outcome, command, notes)))
+    return write_page(folder, render(page_of(outcome, command, notes), vector=vector))
 
 
 def write_page(folder: Path, files: Iterable[tuple[str, bytes]]) -> Path:

@@ -81,8 +81,8 @@ class Page:
     units: Mapping[str, SheetUnit] = field(default_factory=dict)
 
 
-def render(page: Page) -> Iterator[tuple[str, bytes]]:
-    """Each file's path within the folder, and its content. The page comes last."""
+def render(page: Page, *, vector: bool = True) -> Iterator[tuple[str, bytes]]:
+    """Each file's path within the folder, and its content. The page comes last. See ``figure_files`` for ``vector``."""
     files: dict[str, bytes] = {}
     serious, routine = ranked(page.warnings)
     first, *middle, last = page.sections
@@ -112,13 +112,19 @@ def render(page: Page) -> Iterator[tuple[str, bytes]]:
             }
         if isinstance(item, Figure):
             try:
-                images = figure_files(item.draw, page.units)
+                images = figure_files(item.draw, page.units, vector=vector)
             except IpmError as error:
                 return {"kind": "text", "text": f"A figure is left out ({item.caption}) {error}"}
             for suffix, image in images.items():
                 file = add_file("figures", item.name, suffix, image)
             data = base64.b64encode(images["png"]).decode()
-            return {"kind": "figure", "data": data, "text": item.caption, "file": file.rpartition(".")[0]}
+            return {
+                "kind": "figure",
+                "data": data,
+                "text": item.caption,
+                "file": file.rpartition(".")[0],
+                "vector": vector,
+            }
         if isinstance(item, References):
             return {"kind": "references", "works": item.works}
         if isinstance(item, Link):
