@@ -72,7 +72,7 @@ def show(work: str, ours: float, baseline: float, megabytes: float) -> None:
 def heliconia(folder: Path) -> None:
     baseline = in_r(folder, "baseline.R")
     for work, options in (("lambda_s", ["--metric", "lambda_s"]), ("the default metrics", [])):
-        seconds, megabytes = replicate(folder, "heliconia", (20, 1020), *options)
+        seconds, megabytes = replicate(folder, "heliconia", (20, 2020), *options)
         show(f"A Heliconia replicate with {work}", seconds, baseline, megabytes)
 
 

@@ -57,7 +57,7 @@ def project_in_subspace(kernels: Kernels, rows: Array, pilot: Array, value: Arra
     (size, cells), count = basis.shape, kernels.conditions.rows
     if size > _MOST_DIMENSIONS or not np.isfinite(basis).all():
         return None
-    images = np.concatenate([kernels.row_operator(row).apply(basis) for row in range(count)])
+    images = _images(kernels, basis).reshape(-1, cells)
     # Two further columns give the numbers and the reproductive value, and zeros fill the last line of the cache.
     columns = np.column_stack([basis.T, np.ones(cells), value, np.zeros((cells, -(size + 2) % 8))])
     width = columns.shape[1]
@@ -77,6 +77,25 @@ def project_in_subspace(kernels: Kernels, rows: Array, pilot: Array, value: Arra
     if not ((errors[rows] < allowed).all() and growth.min() > 0):
         return None
     return Projection(growth, mean_value, np.maximum(work[0, :size] @ basis, 0.0))
+
+
+def _images(kernels: Kernels, vectors: Array) -> Array:
+    """(rows, vectors, cells): each row's kernel applied to each vector. A path of one plain step takes all at once."""
+    factors, tables = kernels.factors, kernels.factors.program.tables
+    images, others = np.zeros((kernels.conditions.rows, *vectors.shape)), np.zeros(factors.paths)
+    for path, (offset, size, first, end, _) in enumerate(tables.paths.tolist()):
+        i, j = tables.steps[first, 2:4].tolist() if end == first + 1 else (0, 0)
+        arrivals = tables.runs[slice(*tables.maps[path + end])].tolist()
+        if i not in (1, size) or len(arrivals) != 1 or arrivals[0][2:] != [j, 1]:
+            others[path] = 1.0
+            continue
+        sources, rates, place = vectors[:, offset : offset + size], factors.rates(path), arrivals[0][1]
+        leaving = sources * rates[:, None] if i == size else (rates @ sources.T)[..., None]
+        chances = factors.transitions(first)[:, 0]
+        images[..., place : place + j] += leaving @ chances if i > 1 else leaving * chances
+    for row in range(len(images)) if others.any() else ():
+        images[row] += kernels.row_operator(row, others).apply(vectors)
+    return images
 
 
 def _basis(vectors: Array) -> Array:

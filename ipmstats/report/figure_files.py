@@ -31,7 +31,7 @@ _STYLE = {
     "svg.fonttype": "none",  # Text stays text, to be edited.
     "svg.hashsalt": "ipmstats",
 }
-_OPTIONS = {
+_OPTIONS: dict[str, dict[str, object]] = {
     "png": {"pil_kwargs": {"compress_level": 3}},
     "pdf": {"metadata": {"CreationDate": None}},
     "svg": {"metadata": {"Date": None}},

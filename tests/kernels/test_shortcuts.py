@@ -38,8 +38,20 @@ def both_runs(model):
     return quick, (*np.transpose(plain), now)
 
 
-def test_a_run_in_the_subspace_is_that_on_the_mesh():
-    quick, plain = both_runs(varying(states=FINE))
+BANK = {
+    "stages": {"seed": {"states": []}, "plant": {"states": ["z"]}},
+    "paths": {
+        "stay": {"from": "plant", "to": "plant"},
+        "recruit": {"from": "plant", "to": "plant"},
+        "shed": {"kind": "birth", "from": "plant", "to": "seed", "rate": "seeds"},
+        "sprout": {"kind": "survival", "from": "seed", "to": "plant", "rate": 0.3, "next": {"z": "recruit_size"}},
+    },
+}
+
+
+@pytest.mark.parametrize("changes", [{}, BANK], ids=["one stage", "a seed bank"])
+def test_a_run_in_the_subspace_is_that_on_the_mesh(changes):
+    quick, plain = both_runs(varying(states=FINE, **changes))
     for found, expected in zip((quick.growth, quick.mean_value, quick.end), plain, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
 

@@ -61,7 +61,7 @@ class Binomial(Discrete):
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
         if self.links["mu"] != "logit":
             return super().derivatives(y, eta, known)
-        x, trials = np.broadcast_arrays(eta[0], y)[0], self._trials(known)
+        x, trials = _for_each(eta[0], y), self._trials(known)
         odds = np.exp(-np.abs(x))
         likely = 1 / (1 + odds)
         unlikely = odds * likely
@@ -73,7 +73,7 @@ class Binomial(Discrete):
     def third_derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
         if self.links["mu"] != "logit":
             return super().third_derivatives(y, eta, known)
-        x = np.broadcast_arrays(eta[0], y)[0]
+        x = _for_each(eta[0], y)
         odds = np.exp(-np.abs(x))
         likely = 1 / (1 + odds)
         return np.copysign(self._trials(known) * odds * (1 - odds) * likely * likely * likely, x)[None]
@@ -127,3 +127,7 @@ class Bernoulli(Binomial):
 
     def outside_support(self, y: Array, known: Parameters) -> tuple[Array, str]:
         return (y != 0) & (y != 1), "0 or 1, or false or true"
+
+
+def _for_each(eta: Array, y: Array) -> Array:
+    return eta if np.shape(eta) == np.shape(y) else np.broadcast_arrays(eta, y)[0]

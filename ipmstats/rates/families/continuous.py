@@ -90,9 +90,14 @@ class Normal(TransformedNormal):
 
     def derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Derivatives:
         z, precision = self._standardised(y, eta)
-        square, slope = z * z, z * precision
-        second = np.array([[-precision * precision, -2 * slope], [-2 * slope, -2 * square]])
-        return Derivatives(-0.5 * square - eta[1] - LOG_ROOT_TWO_PI, np.array([slope, square - 1]), second)
+        first, second = np.empty((2, *z.shape)), np.empty((2, 2, *z.shape))  # Filled in place, which refits notice.
+        np.multiply(z, precision, out=first[0, ...])
+        np.multiply(z, z, out=first[1, ...])
+        np.multiply(first, -2, out=second[1])
+        np.multiply(precision, -precision, out=second[0, 0, ...])
+        second[0, 1], value = second[1, 0], -0.5 * first[1] - eta[1] - LOG_ROOT_TWO_PI
+        first[1] -= 1
+        return Derivatives(value, first, second)
 
     def third_derivatives(self, y: Array, eta: Sequence[Array], known: Parameters) -> Array:
         precision = self._standardised(y, eta)[1]
@@ -100,7 +105,8 @@ class Normal(TransformedNormal):
 
     def _standardised(self, y: Array, eta: Sequence[Array]) -> Sequence[Array]:
         precision = np.exp(-np.maximum(eta[1], -100.0))
-        return np.broadcast_arrays((y - eta[0]) * precision, precision)
+        z = (y - eta[0]) * precision
+        return (z, precision) if z.shape == precision.shape else np.broadcast_arrays(z, precision)
 
     def mean(self, p: Parameters) -> Array:
         return p["mu"]
