@@ -68,7 +68,7 @@ def accuracy(out: Path, studies: int) -> None:
 def speed() -> None:
     """CPU seconds of 'ipmstats run', with size on 100 points over 10 censuses."""
     with tempfile.TemporaryDirectory() as name:
-        for founders in (1650, 16_500):
+        for founders in (2000, 21_000):
             plants = sighted(census(0, founders, 9), 0, 0.6, SLOPE)
             plants.to_csv(Path(name, "census.csv"), index=False)
             for detection in ({}, {"detection": "~ size"}):

@@ -213,14 +213,28 @@ def recruit_gap(
     variance += (by_chance + sums.by_plot(rows, ((counts - 1) * numbers**2)[rows])) * (measured > 0)
     if measured.any():
         unmeasured = 1 - (counted * (measured > 0)).sum() / max((parents * (measured > 0)).sum(), 1)
+        whole, each = _counted(measured, found, predicted, variance)
+        if len(others := _plausible_weights(observed, recruits)):
+            ratios = others.sum(axis=1) / [np.nansum(x.counts[rows] * numbers[rows]) for x in observed.plausible]
+            whole = whole._replace(se=np.hypot(whole.se, whole.observed * np.std(ratios) / np.mean(ratios)))
         yield sums.gap(
             "recruits",
             paths,
-            *_counted(measured, found, predicted, variance),
+            whole,
+            each,
             kind="number",
             at_least=at_least,
             unmeasured=float(unmeasured),
         )
+
+
+def _plausible_weights(observed: Observed, recruits: Recruits) -> Array:
+    """(corrections, recruits): for how many each would stand under each of the other corrections."""
+    rows, doubtful = recruits.rows, (recruits.newborn < 1).any()
+    weights = [
+        np.nan_to_num(x.counts[rows], nan=1.0) * (x.newborn[rows] if doubtful else 1) for x in observed.plausible
+    ]
+    return np.reshape(weights, (len(weights), len(rows)))
 
 
 def survivor_trait_gaps(
@@ -270,6 +284,9 @@ def recruit_trait_gaps(observed: Observed, paths: Sequence[Expected], recruits: 
         np.sqrt(observed.counts[rows] @ (stands_for * x) ** 2) for x in ours.influences(1.0, values, values**2)
     ]
     errors = np.maximum(empirical, theirs.sd / np.sqrt([ours.n, 2 * ours.n]))
+    if len(others := _plausible_weights(observed, recruits)[:, kept]):
+        moments = _Moments(*(others @ values**power for power in range(3)))
+        errors = np.hypot(errors, [np.std(moments.mean), np.std(moments.sd)])
     yield from _trait_gaps(sums, "recruits", own, trait, found, predicted, list(errors))
 
 

@@ -41,6 +41,7 @@ class Observed:
     alive: 1 for those that were alive at the next census, and 0 for deaths.
     next_values: each trait at the next census.
     correction: where individuals are missed. ``alive`` is then 1 only for those that were seen at the next census.
+    plausible: other corrections, which are as likely.
     """
 
     table: TidyTable
@@ -56,6 +57,7 @@ class Observed:
     next_stage: Array
     next_values: Mapping[str, Array]
     correction: Correction | None = None
+    plausible: Sequence[Correction] = ()
 
     @property
     def stands_for(self) -> Array:
@@ -110,8 +112,8 @@ def _as_sighted(observed: Observed, detection: Detection) -> Observed:
     later = np.pad(sightings.records, ((0, 0), (0, 1)), constant_values=UNSOUGHT)
     record = later[sightings.individual[rows], sightings.census[rows] + 1]
     unknown = (record == UNSOUGHT) | (rows < 0) | np.isin(sightings.census[rows], detection.joint.unknown_intervals)
-    correction = detection.missed.at_estimate.take(sightings.own[rows])
-    return replace(observed, alive=np.where(unknown, np.nan, record == SEEN), correction=correction)
+    own, *others = (x.take(sightings.own[rows]) for x in (detection.missed.at_estimate, *detection.missed.plausible()))
+    return replace(observed, alive=np.where(unknown, np.nan, record == SEEN), correction=own, plausible=others)
 
 
 def next_census(times: Array, table: TidyTable) -> Array:

@@ -33,9 +33,11 @@ from ipmstats.rates.detection.likelihood import Batch
 from ipmstats.rates.detection.parameters import predictors_at
 from ipmstats.rates.detection.problem import inputs
 from ipmstats.rates.detection.steps import NONE
+from ipmstats.streams import stream
 
 _ROUNDS = 100  # A fixed number, so that the result is a smooth function of the parameters.
 _SLIPS = 0.005
+_DRAWS = 16
 _CLEARLY_BETTER = 6.0  # In log-likelihood.
 _TINY = 1e-200
 
@@ -61,15 +63,25 @@ class Missed:
 
     @functools.cached_property
     def at_estimate(self) -> Correction:
-        return self.correction({}, None)
+        return self.correction({}, None, sort_recruits=True)
 
-    def correction(self, values: Mapping[str, Array], weights: Array | None) -> Correction:
-        """``values`` has the rates' parameters, and ``weights`` one for each row of the table."""
+    def plausible(self) -> list[Correction]:
+        """The correction at some draws of the parameters, and of the rows, which show how uncertain it is."""
+        rng, ends = stream(0, "corrections"), np.cumsum([len(own) for own in self.joint.places.values()])
+        draws = (dict(zip(self.joint.places, np.split(x, ends), strict=False)) for x in self.joint.draws(rng, _DRAWS))
+        return [self.correction(x, rng.exponential(size=len(self._rows)), sort_recruits=True) for x in draws]
+
+    def correction(
+        self, values: Mapping[str, Array], weights: Array | None, *, sort_recruits: bool = False
+    ) -> Correction:
+        """``values`` has the rates' parameters, and ``weights`` one for each row of the table.
+
+        Unless a column marks first sightings, no rate asks which are recruits, so that takes ``sort_recruits``.
+        """
         sightings, theta = self._sightings, self.joint.theta(values)
         counts, rows = self._counts(theta), np.pad(sightings.rows, ((0, 0), (0, 1)), constant_values=NONE)
         later, newborn = rows[sightings.individual, sightings.census + 1], np.ones(len(counts))
-        # With no mark of first sightings, only the hindcast of the estimate asks which are recruits.
-        if (doubtful := self._marked & ~self._certain).any() and (self._older or not values):
+        if (doubtful := self._marked & ~self._certain).any() and (self._older or sort_recruits):
             drawn = np.append(np.ones(len(self._rows)) if weights is None else weights, 1.0)[sightings.own]
             newborn[doubtful] = self._newborn(theta, counts, drawn)[doubtful[self._marked]]
         whole = Correction(counts, np.append(counts, 1.0)[later], newborn, self._older, self._traits)
