@@ -45,7 +45,7 @@ class BetaBinomial(Discrete):
         """For arrays only, since the derivatives do not use it."""
         return self._log_chance(y, p, (np.log(p["mu"]), np.log1p(-p["mu"])), p["phi"])
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
+    def log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         return self._log_chance(y, known, self.binomial.log_chances(eta[0]), autodiff.exp(eta[1]))
 
     def _chance_between(self, first: Array | float, last: Array | float, p: Parameters) -> Array:

@@ -54,7 +54,7 @@ class Binomial(Discrete):
         log_cdf = autodiff.log_logistic if self.links["mu"] == "logit" else autodiff.log_normal_cdf
         return log_cdf(eta), log_cdf(-eta)
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
+    def log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         success, failure = self.log_chances(eta[0])
         return self._log_binomial_coefficient(y, known) + y * success + (self._trials(known) - y) * failure
 

@@ -67,13 +67,13 @@ class AutodiffFamily(Family):
             for x, link in zip(eta, self.links.values(), strict=True)
         ]
         with np.errstate(all="ignore"):
-            jet = self._log_density_of_predictors(y, Jet.variables(bounded, shape), known)
+            jet = self.log_density_of_predictors(y, Jet.variables(bounded, shape), known)
         count = len(eta)
         first, second = np.empty((count, *shape)), np.empty((count, count, *shape))
         first[...], second[...] = jet.first, jet.second
         return Derivatives(jet.value, first, second)
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
+    def log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         """The log-density as a function of the linear predictors."""
         natural: dict[str, Any] = {name: self.inverse_link(name, x) for name, x in zip(self.links, eta, strict=True)}
         return self.log_density_in_support(y, {**natural, **known})

@@ -131,7 +131,7 @@ class ZeroInflated(Discrete):
         """For arrays only, since the derivatives do not use it."""
         return self._log_mixture(y, p, np.log(p["zero"]), np.log1p(-p["zero"]))
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
+    def log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         p = {name: self.inverse_link(name, x) for name, x in zip(self.base.links, eta, strict=False)}
         return self._log_mixture(y, p, autodiff.log_logistic(eta[-1]), autodiff.log_logistic(-eta[-1]))
 

@@ -37,7 +37,7 @@ class CompoundChance(Binomial):
     def _log_binomial_coefficient(self, y: Array, p: Parameters) -> Array | float:
         return super()._log_binomial_coefficient(y, p) if "trials" in p else 0.0
 
-    def _log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
+    def log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
         link, dying = self.links["mu"], YEARS_AT_RISK in known
         if link == "cloglog":
             yearly = -autodiff.exp(eta[0]) if dying else autodiff.log_complement(-autodiff.exp(eta[0]))

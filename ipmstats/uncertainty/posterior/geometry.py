@@ -11,8 +11,9 @@ A smooth's penalised coefficients are treated likewise, along axes on which its 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -21,7 +22,7 @@ from scipy.sparse.linalg import splu
 
 from ipmstats.arrays import Array
 from ipmstats.uncertainty.posterior.likelihood import Likelihood, by_predictor, linear_predictors
-from ipmstats.uncertainty.posterior.priors import Priors
+from ipmstats.uncertainty.posterior.priors import Priors, dot
 
 
 class Levels(NamedTuple):
@@ -115,3 +116,28 @@ def geometry_of(likelihood: Likelihood, priors: Priors) -> Geometry:
         smooths.append(SmoothAxes(axes, follow @ axes, np.abs(values), pull, smooth.penalties @ axes**2))
         centre = centre - follow @ estimate[own]
     return Geometry(estimate, centre, root, tuple(levels), tuple(smooths))
+
+
+def standardised_effects(
+    a: Sequence[Sequence[Any]], information: Array, pull: Sequence[Any], z: Callable[[int, Any, Any], Any]
+) -> list[Any]:
+    """A term's effects b, each a vector over its levels, from symbols for A and for the pull less the coupling's part.
+
+    ``z(i, mean, sd)`` gives the i-th coordinate, which a priori is normal with this mean and SD, given the later ones.
+    The matrices are tiny, so they are written out entry by entry.
+    """
+    every, columns = range(len(a)), list(zip(*a, strict=True))
+    informed = [[dot(column, list(information[:, i].T)) for i in every] for column in columns]
+    lower: list[list[Any]] = []
+    solved: list[Any] = []
+    for i in every:
+        lower.append([])
+        for j in range(i + 1):
+            rest = float(i == j) + dot(columns[i], informed[j]) - dot(lower[i][:j], lower[j][:j])
+            lower[i].append(rest**0.5 if i == j else rest / lower[j][j])
+        solved.append((dot(columns[i], pull) - dot(lower[i][:i], solved)) / lower[i][i])
+    u: list[Any] = []
+    for i in reversed(every):
+        mean = dot([row[i] for row in lower[i + 1 :]], u) - solved[i]
+        u.insert(0, (z(i, mean, lower[i][i]) - mean) / lower[i][i])
+    return [dot(row, u) for row in a]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +22,17 @@ from ipmstats.uncertainty.posterior.likelihood import by_predictor
 _WIDTH = 2.5
 SD_TAILS = 3  # The degrees of freedom of the half-t prior on an SD.
 LKJ = 2.0
+
+
+class Draw(NamedTuple):
+    """Of one regression, with any leading axes.
+
+    estimates: the coefficients, SDs and correlations. effects: (levels, q) for each random term.
+    """
+
+    estimates: Array
+    effects: Sequence[Array]
+    smooth_sds: Array
 
 
 class SmoothPrior(NamedTuple):
@@ -57,21 +69,38 @@ class Priors:
         whitened = (self.centring / self.sds[:, None])[self.free][:, self.free]
         return whitened.T @ whitened
 
-    def draw(self, rng: np.random.Generator) -> tuple[Array, list[Array]]:
-        """Coefficients, and each random term's effects."""
-        coefficients = self.rate.values[: len(self.means)].copy()
+    def draw(self, rng: np.random.Generator, held: Array, levels: Sequence[int]) -> Draw:
+        """``held`` has the coefficients that are not sampled, and ``levels`` the number in each random term."""
+        coefficients, of_smooths = np.nan_to_num(held), [np.zeros(0)]
         for smooth in self.smooths:
-            sds = smooth.scales * np.abs(rng.standard_t(SD_TAILS, len(smooth.scales)))
-            coefficients[smooth.positions] = rng.normal(0, (sds**-2 @ smooth.penalties) ** -0.5)
+            of_smooths.append(smooth.scales * np.abs(rng.standard_t(SD_TAILS, len(smooth.scales))))
+            coefficients[smooth.positions] = rng.normal(0, (of_smooths[-1] ** -2 @ smooth.penalties) ** -0.5)
         centred = rng.normal(self.means, self.sds) - self.centring[:, ~self.free] @ coefficients[~self.free]
         coefficients[self.free] = np.linalg.solve(self.centring[self.free][:, self.free], centred[self.free])
-        effects = []
-        for term, scales in zip(self.rate.sample_fit.sample.problem.random, self.scales, strict=True):
+        estimates, effects = [coefficients], []
+        for count, scales in zip(levels, self.scales, strict=True):
             shapes = partial_correlation_shapes(len(scales))
-            root = np.array(correlation_root(2 * rng.beta(shapes, shapes) - 1, len(scales)))
+            root = correlation_root(2 * rng.beta(shapes, shapes) - 1, len(scales))
             sds = scales * np.abs(rng.standard_t(SD_TAILS, len(scales)))
-            effects.append(rng.standard_normal((term.levels, len(scales))) @ root.T * sds)
-        return coefficients, effects
+            estimates += [sds, np.array(correlations(root))]
+            effects.append(rng.standard_normal((count, len(scales))) @ np.transpose(root) * sds)
+        return Draw(np.concatenate(estimates), effects, np.concatenate(of_smooths))
+
+
+def log_sd_density(log_sd: Any, scale: Any) -> Any:
+    """The half-t prior as a density of the log of the SD, less a constant."""
+    return log_sd - (SD_TAILS + 1) / 2 * np.log1p((np.exp(log_sd) / scale) ** 2 / SD_TAILS)
+
+
+def dot(left: Sequence[Any], right: Sequence[Any]) -> Any:
+    """Of numbers or symbols."""
+    pairs = zip(left, right, strict=True)
+    return sum((a * b for a, b in pairs if not any(isinstance(x, float) and x == 0 for x in (a, b))), 0.0)
+
+
+def correlations(root: Sequence[Sequence[Any]]) -> list[Any]:
+    """Those of a Cholesky factor, in the order of the parameters."""
+    return [dot(a, b) for a, b in itertools.combinations(root, 2)]
 
 
 def partial_correlation_shapes(size: int) -> Array:
