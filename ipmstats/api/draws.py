@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import pandas as pd
 
 from ipmstats.api.metrics import MetricLike, checked_metrics
 from ipmstats.errors import Notice, repeat
-from ipmstats.model.keys import Section
+from ipmstats.model.keys import Section, as_integer
 from ipmstats.results import Block, Plottable, unwrap
 from ipmstats.uncertainty import evaluation, saving
 from ipmstats.uncertainty.apportion import apportion
@@ -24,6 +25,7 @@ from ipmstats.uncertainty.workers import Workers
 if TYPE_CHECKING:
     from ipmstats.analysis.stochastic.forecast import Forecast
     from ipmstats.api.fit import Fit
+    from ipmstats.uncertainty.posterior.chains import Chains
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -265,14 +267,39 @@ class Posterior(Draws):
 
     Attributes
     ----------
-    arviz : arviz.InferenceData or xarray.DataTree
-        The sampler's whole output.
     diagnostics : pandas.DataFrame
         Each parameter's R-hat and effective sample size.
     """
 
-    arviz: Any
+    _chains: Chains
     diagnostics: pd.DataFrame
+
+    @functools.cached_property
+    def arviz(self) -> Any:
+        """The chains and the observed data, as an ``arviz.InferenceData`` or, with ArviZ 1, an ``xarray.DataTree``."""
+        return self.to_arviz()
+
+    def to_arviz(self, *groups: str, rates: str | Sequence[str] | None = None, draws: int | None = None) -> Any:
+        """Give the ArviZ data with further groups.
+
+        Parameters
+        ----------
+        *groups : {"log_likelihood", "posterior_predictive", "prior", "prior_predictive"}
+            Those to add. All but "prior" hold a number for every row in every draw.
+        rates : str or list of str, optional
+            The rates whose rows are wanted; by default all. With one, ``arviz.loo`` needs no ``var_name``.
+        draws : int, optional
+            The most draws in each chain, to which the chains are thinned.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The groups of ``arviz``, and those that were asked for.
+        """
+        from ipmstats.uncertainty.posterior.to_arviz import arviz_data
+
+        draws = None if draws is None else as_integer(draws, "draws", least=1)
+        return arviz_data(self._chains, groups, [rates] if isinstance(rates, str) else rates, draws, self.seed)
 
     def predictive_check(self, rate: str) -> pd.DataFrame:
         """Set a rate's data beside data simulated from the posterior.
@@ -289,7 +316,7 @@ class Posterior(Draws):
         """
         from ipmstats.uncertainty.posterior.run import posterior_check
 
-        return posterior_check(self.arviz, unwrap(self.fit).fitted.regression(rate), self.seed)
+        return posterior_check(self._chains, unwrap(self.fit).fitted.regression(rate), self.seed)
 
     def loo(self, rate: str, *, other: Posterior | None = None) -> pd.Series:
         """Cross-validate a rate, leaving out one row at a time, by Pareto-smoothed importance sampling.
@@ -310,6 +337,6 @@ class Posterior(Draws):
         from ipmstats.uncertainty.posterior.loo import SampledRate, loo
 
         def sampled(posterior: Posterior) -> SampledRate:
-            return SampledRate(unwrap(posterior.fit).fitted.regression(rate), posterior.arviz)
+            return SampledRate(unwrap(posterior.fit).fitted.regression(rate), posterior._chains)
 
         return loo(sampled(self), None if other is None else sampled(other))

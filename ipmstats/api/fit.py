@@ -34,7 +34,7 @@ from ipmstats.rates.results import EstimateFit, RateFit, public_rates
 from ipmstats.results import Block, Estimate, Plottable, unwrap
 from ipmstats.uncertainty import delta, saving
 from ipmstats.uncertainty.bootstrap.run import bootstrap
-from ipmstats.uncertainty.external import imported_draws
+from ipmstats.uncertainty.external import imported_draws, is_arviz_data
 from ipmstats.uncertainty.intervals import Intervals, check_level
 from ipmstats.uncertainty.normal import normal_draws
 from ipmstats.uncertainty.workers import Workers
@@ -942,7 +942,7 @@ class Fit(Plottable):
 
     def draws_from(
         self,
-        table: TableLike | Mapping[str, TableLike],
+        table: TableLike | Mapping[str, TableLike] | Any,
         *,
         names: Mapping[str, str] | None = None,
         seed: int = DEFAULT_SEED,
@@ -951,9 +951,9 @@ class Fit(Plottable):
 
         Parameters
         ----------
-        table : DataFrame, path or dict
+        table : DataFrame, path, dict or ArviZ data
             A DataFrame or CSV file with a column for each parameter, or a dict of them by rate. In a table for one
-            rate, the names that brms gives are understood.
+            rate, the names that brms gives are understood. ArviZ data are those sampled from ``pymc_model``.
         names : dict, optional
             The parameter that each column stands for, where their names differ. A name without a term, such as
             "growth.sigma", stands for a constant parameter on its natural scale.
@@ -963,9 +963,15 @@ class Fit(Plottable):
         Returns
         -------
         Draws
-            The parameter vectors. Rates that no table mentions stay at their estimates.
+            The parameter vectors. Rates that no table mentions stay at their estimates. ArviZ data give a
+            ``Posterior``, in which rates of the ``estimate`` kind vary as they do in ``posterior``.
         """
-        return Draws(self, imported_draws(self._scenario, table, names, as_integer(seed, "seed", least=0)))
+        seed = as_integer(seed, "seed", least=0)
+        if is_arviz_data(table):
+            from ipmstats.uncertainty.posterior import run
+
+            return Posterior(self, *run.take_back(self._scenario, table, names, seed))
+        return Draws(self, imported_draws(self._scenario, table, names, seed))
 
     def delta_method(
         self, *metrics: MetricLike, level: float = 0.95, seed: int | None = None, years: int | None = None
@@ -1042,12 +1048,13 @@ class Fit(Plottable):
         jobs: int = 1,
         progress: bool | None = None,
     ) -> Posterior:
-        """Sample every regression with PyMC's NUTS. Rates of the ``estimate`` kind vary by the Bayesian bootstrap.
+        """Sample every regression with NUTS. Rates of the ``estimate`` kind vary by the Bayesian bootstrap.
 
         Parameters
         ----------
         n : int, default 1000
-            The number of draws. Each chain has at least 500, which are thinned to this many in all.
+            The number of draws. Each chain has at least 500, which are thinned to this many in all. Chains
+            that have not mixed are run on, to at most 8 times their length.
         priors : dict, optional
             Priors in place of the defaults, by parameter, as in
             ``{"survival.size": {"mean": 0, "sd": 1}, "survival.sd(year)": {"scale": 0.5}}``.
@@ -1076,6 +1083,27 @@ class Fit(Plottable):
             self._scenario, n, seed, workers, priors=priors, chains=chains, tune=tune, target_accept=target_accept
         )
         return Posterior(self, *sampled)
+
+    def pymc_model(self, *, priors: Mapping[str, Mapping[str, float]] | None = None, merge_rows: bool = False) -> Any:
+        """Give the regressions as a PyMC model, to draw, extend and sample. ``draws_from`` takes its draws back.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            As in ``posterior``.
+        merge_rows : bool, default False
+            Make each likelihood a potential over merged rows, in place of an observed variable. That is quicker to
+            sample if many rows are alike, but PyMC can then give no predictive draws or log-likelihood of a row.
+
+        Returns
+        -------
+        pymc.Model
+            It has the posterior that ``posterior`` samples, and its variables have the parameters' names.
+        """
+        from ipmstats.uncertainty.posterior.pymc_model import pymc_model
+        from ipmstats.uncertainty.posterior.targets import targets_of
+
+        return pymc_model(targets_of(self._scenario.require_estimate(), priors), merge_rows=merge_rows)
 
     # Files
 

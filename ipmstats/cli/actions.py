@@ -82,8 +82,7 @@ class DrawOptions:
                 self.count, seed=seed, jobs=jobs, cluster=cluster, checkpoint=checkpoint, **self.resampling
             )
         if self.method == "posterior":
-            with contextlib.redirect_stdout(sys.stderr):  # PyMC draws its progress on standard output.
-                return fit.posterior(self.count, seed=seed, jobs=jobs)
+            return fit.posterior(self.count, seed=seed, jobs=jobs)
         return fit.normal_draws(self.count, seed=seed) if self.method else None
 
 

@@ -22,6 +22,11 @@ _BOOKKEEPING = re.compile(r"\.?(chain|draw|iteration)|.*__|lprior|Unnamed: 0")
 _FAR = 4
 
 
+def is_arviz_data(source: object) -> bool:
+    """Told without importing ArviZ, which is slow to load and may be absent."""
+    return any(kind.__name__ in ("InferenceData", "DataTree") for kind in type(source).__mro__)
+
+
 def imported_draws(scenario: Scenario, source: object, names: Mapping[str, str] | None, seed: int) -> DrawSet:
     fitted = scenario.require_estimate()
     with collect(forward=True) as notices:

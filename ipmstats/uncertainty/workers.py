@@ -62,7 +62,7 @@ class Workers:
         done = {draws: batch for draws in ranges if checkpoint and (batch := checkpoint.read(draws))}
         if left := [draws for draws in ranges if draws not in done]:
             with (
-                _progress(label, sum(map(len, done)), count, self.progress) as advance,
+                progress_bar(label, sum(map(len, done)), count, self.progress) as advance,
                 contextlib.closing(self._finish(task, left)) as finished,
             ):
                 for draws, batch in finished:
@@ -190,7 +190,7 @@ def _on_cluster(task: Task, ranges: list[range], cluster: object) -> Finished:
 
 
 @contextlib.contextmanager
-def _progress(label: str, done: int, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, done: int, total: int | None, show: bool | None) -> Iterator[Callable[[int], None]]:
     if show is False:
         yield lambda _: None
         return

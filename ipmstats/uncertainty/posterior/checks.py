@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,7 @@ import pandas as pd
 from ipmstats.arrays import Array
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.uncertainty.posterior.likelihood import row_parameters
-
-Draw = tuple[Array, Sequence[Array]]  # Coefficients, and each random term's effects.
+from ipmstats.uncertainty.posterior.priors import Draw
 
 
 def _statistics(y: Array, rate: FittedRegression, fitted: Array, spread: Array) -> dict[str, float]:
@@ -44,7 +43,7 @@ def predictive_check(rate: FittedRegression, draws: Iterable[Draw], rng: np.rand
     else:
         low, fitted, high = np.zeros(1), family.mean(at_estimate), np.ones(1)
     with np.errstate(all="ignore"):
-        samples = (family.sample(rng, row_parameters(problem, *draw)) for draw in draws)
+        samples = (family.sample(rng, row_parameters(problem, draw.estimates, draw.effects)) for draw in draws)
         simulated = pd.DataFrame([_statistics(y, rate, fitted, high - low) for y in samples])
         observed = pd.Series(_statistics(problem.response, rate, fitted, high - low))
     ends = simulated.quantile([0.025, 0.5, 0.975]).T.set_axis(["lower", "median", "upper"], axis="columns")
@@ -55,5 +54,7 @@ def predictive_check(rate: FittedRegression, draws: Iterable[Draw], rng: np.rand
 def row_log_likelihood(rate: FittedRegression, draws: Iterable[Draw], rows: slice) -> Array:
     """(draws, rows), given the random effects."""
     problem = rate.sample_fit.sample.problem
-    each = ({name: x[rows] for name, x in row_parameters(problem, *draw).items()} for draw in draws)
+    each = (
+        {name: x[rows] for name, x in row_parameters(problem, draw.estimates, draw.effects).items()} for draw in draws
+    )
     return np.array([problem.family.log_density(problem.response[rows], parameters) for parameters in each])

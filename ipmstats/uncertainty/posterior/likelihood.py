@@ -33,7 +33,11 @@ def by_predictor(problem: Problem, coefficients: Array) -> list[Array]:
 
 
 def row_parameters(problem: Problem, coefficients: Array, effects: Sequence[Array]) -> dict[str, Array]:
-    family, eta = problem.family, linear_predictors(problem, coefficients, effects)
+    return natural_parameters(problem, linear_predictors(problem, np.nan_to_num(coefficients), effects))
+
+
+def natural_parameters(problem: Problem, eta: Sequence[Array]) -> dict[str, Array]:
+    family = problem.family
     natural = {name: family.inverse_link(name, x) for name, x in zip(family.parameters, eta, strict=True)}
     return over_the_interval(natural | dict(problem.known))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import AnalysisError, warn
 from ipmstats.rates.comparison import summed_aic
 from ipmstats.rates.fitted_regression import FittedRegression
+from ipmstats.uncertainty.posterior.chains import Chains
 from ipmstats.uncertainty.posterior.checks import row_log_likelihood
 from ipmstats.uncertainty.posterior.run import draws_of
 
@@ -21,7 +22,7 @@ _WORST_K = 0.7
 
 class SampledRate(NamedTuple):
     rate: FittedRegression
-    arviz: Any
+    chains: Chains
 
 
 def loo(own: SampledRate, other: SampledRate | None) -> pd.Series:
@@ -43,9 +44,9 @@ def loo(own: SampledRate, other: SampledRate | None) -> pd.Series:
 
 def _pointwise(sampled: SampledRate) -> tuple[Array, int]:
     """Each row's expected log predictive density, and the number of rows for which that is unreliable."""
-    from ipmstats.uncertainty.posterior.sampler import leave_one_out
+    from ipmstats.uncertainty.posterior.to_arviz import leave_one_out
 
-    rate, draws = sampled.rate, draws_of(sampled.arviz, sampled.rate, _MOST_DRAWS)
+    rate, draws = sampled.rate, draws_of(sampled.chains, sampled.rate, _MOST_DRAWS)
     chunks = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, rate.n, _ROWS_AT_ONCE))
     parts = [leave_one_out(row_log_likelihood(rate, draws, rows)[None]) for rows in chunks]
     elpd, shapes = (np.concatenate(each) for each in zip(*parts, strict=True))

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from ipmstats.arrays import Array
 from ipmstats.compiled import compiled
 from ipmstats.errors import FitError
-from ipmstats.uncertainty.posterior.program import Program, Tables, evaluate
+from ipmstats.uncertainty.posterior.program import ONE, Program, Tables, evaluate
 
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "tree_depth", "acceptance_rate", "step_size")
 _DEEPEST, _DIVERGENCE = 10, 1000.0
@@ -96,16 +96,19 @@ def _transition(
 
 
 class Chain:
-    """One chain, which can be run on. ``kept`` are the positions that it records, which the last stage must not give."""
+    """One chain, which warms up when it is first run and can then be run on. ``place`` names its rate in errors."""
 
-    def __init__(self, program: Program, tables: Tables, kept: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, program: Program, tables: Tables, rng: np.random.Generator, tune: int, target_accept: float, place: str
+    ) -> None:
         size = len(program.start)
-        self._program, self._tables, self._kept, self._rng = program, tables, kept, rng
+        self._program, self._tables, self._rng = program, tables, rng
+        self._tune, self._target, self._place = tune, target_accept, place
         self._scales, self._step = np.ones(size), 0.25
         self._ends, self._trees = np.zeros((2, 3, size)), np.zeros((_DEEPEST + 2, 5, size))
         self._logs = np.zeros((_DEEPEST + 2, 3))
 
-    def _begin(self, memory: tuple[Array, Array], place: str) -> None:
+    def _begin(self, memory: tuple[Array, Array]) -> None:
         x, gradient = self._trees[0, :2]
         for reach in 0.5 ** np.arange(12):
             x[:] = self._program.start + self._rng.uniform(-reach, reach, len(x))
@@ -113,7 +116,7 @@ class Chain:
             if np.isfinite(self._logs[0, 1] + gradient.sum()):
                 return
         raise FitError(
-            f"{place}: the sampler could not start, as the posterior density is not finite near the estimate. "
+            f"{self._place}: the sampler could not start, as the posterior density is not finite near the estimate. "
             "Simplify the rate, or give tighter priors."
         )
 
@@ -126,14 +129,13 @@ class Chain:
         )
         return self._logs[0, 1], self._logs[0, 2], *found, self._step
 
-    def warm_up(self, count: int, target: float, place: str, tick: Callable[[int], None]) -> None:
-        memory = self._program.memory()
-        self._begin(memory, place)
+    def _warm_up(self, memory: tuple[Array, Array], count: int, tick: Callable[[int], None]) -> None:
+        self._begin(memory)
         for start, stop in itertools.pairwise(round(share * count) for share in _WINDOWS):
             visited = np.empty((stop - start, 2, len(self._scales)))
             centre, shortfall, mean = math.log(2 * self._step), 0.0, 0.0
             for n in range(1, len(visited) + 1):
-                shortfall += (target - self._move(memory)[5] - shortfall) / (n + 10)
+                shortfall += (self._target - self._move(memory)[5] - shortfall) / (n + 10)
                 self._step = math.exp(min(centre - 10 * math.sqrt(n) * shortfall, 5.0))
                 mean += (math.log(self._step) - mean) * n**-0.75
                 visited[n - 1] = self._trees[0, :2]
@@ -144,14 +146,23 @@ class Chain:
                 moved = (spreads > 0).all(axis=0)
                 self._scales[moved] = np.sqrt(spreads[0, moved] / spreads[1, moved])
 
-    def run(self, count: int, thinning: int, tick: Callable[[int], None]) -> tuple[Array, Array]:
-        """(count, kept) and (count, STATISTICS). A draw counts the divergences since the last one."""
+    def run(
+        self, kept: Mapping[str, Array], count: int, thinning: int, tick: Callable[[int], None]
+    ) -> tuple[dict[str, Array], Array]:
+        """Draws of what is at the ``kept`` positions, none in the last stage, and (count, STATISTICS).
+
+        Each draw counts the divergences since the last.
+        """
         memory, scratch = self._program.memory(), np.empty(len(self._scales))
-        draws, statistics = np.empty((count, len(self._kept))), np.empty((count, len(STATISTICS)))
+        if self._tune:
+            self._warm_up(memory, self._tune, tick)
+            self._tune = 0
+        positions = np.unique(np.hstack([ONE, *kept.values()]))
+        draws, statistics = np.empty((count, len(positions))), np.empty((count, len(STATISTICS)))
         for k in range(count):
             moves = [self._move(memory) for _ in range(thinning)]
             statistics[k], statistics[k, 2] = moves[-1], sum(move[2] for move in moves)
             evaluate(self._tables, *memory, self._trees[0, 0], scratch, len(self._tables.stages) - 1)
-            draws[k] = memory[0][self._kept]
+            draws[k] = memory[0][positions]
             tick(1)
-        return draws, statistics
+        return {name: draws[:, np.searchsorted(positions, own)] for name, own in kept.items()}, statistics

@@ -128,7 +128,9 @@ def evaluate(tables: Tables, values: Array, adjoints: Array, x: Array, gradient:
             start, rows, first, own = terms[t, 0], terms[t, 1], terms[t, 2], np.int64(terms[t, 4]) - 1
             if own >= 0:
                 for i in range(rows):
-                    values[start + i] = (0.0 if first else values[start + i]) + weights[t, i] * values[positions[own, i]]
+                    values[start + i] = (0.0 if first else values[start + i]) + weights[t, i] * values[
+                        positions[own, i]
+                    ]
             else:
                 value = values[terms[t, 3]]
                 for i in range(rows):

@@ -9,7 +9,7 @@ in the standardised rest. Each is accepted by the ratio of the true likelihood t
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +21,10 @@ from ipmstats.rates.detection.joint_fit import JointFit
 from ipmstats.rates.detection.parameters import Effects, Part
 from ipmstats.rates.detection.shares import detection_share
 from ipmstats.uncertainty.posterior.priors import (
-    SD_TAILS,
+    Draw,
     Priors,
     correlation_root,
+    log_sd_density,
     partial_correlation_shapes,
     priors_for,
 )
@@ -37,6 +38,20 @@ def detection_priors(joint: JointFit, given: Mapping[str, Any]) -> Priors:
     named, prefix = {**joint.problem.study.survival.priors, **given}, f"{DETECTION}."
     own = {name.removeprefix(prefix): x for name, x in named.items() if name.startswith(prefix)}
     return priors_for(detection_share(joint), own)
+
+
+def auxiliary_positions(joint: JointFit) -> Array:
+    """The coordinates that belong to no regression, and have a standard prior."""
+    fixed = joint.search.fixed
+    return fixed[~np.isin(fixed, np.concatenate([part.coefficients for part in joint.problem.parts.values()]))]
+
+
+class State(NamedTuple):
+    """The search's coordinates and spreads, and the latter as the chain moves them."""
+
+    x: Array
+    spreads: Array
+    free: Array
 
 
 class _Spread(NamedTuple):
@@ -62,8 +77,7 @@ class _Spread(NamedTuple):
 
     def log_density(self, free: Array) -> float:
         logs, angles = free[: len(self.scales)], free[len(self.scales) :]
-        half_t = logs - (SD_TAILS + 1) / 2 * np.log1p((np.exp(logs) / self.scales) ** 2 / SD_TAILS)
-        return float(half_t.sum() - 2 * self.shapes @ np.log(np.cosh(angles)))
+        return float(log_sd_density(logs, self.scales).sum() - 2 * self.shapes @ np.log(np.cosh(angles)))
 
 
 class _Surrogate(NamedTuple):
@@ -83,14 +97,13 @@ class JointPosterior:
         self._joint, parameters, point = joint, joint.problem.parameters, joint.point
         precision, pull = np.zeros((len(point.x),) * 2), np.zeros(len(point.x))
         spreads: dict[Effects, _Spread] = {}
-        plain = np.isin(np.arange(len(point.x)), joint.search.fixed)
+        plain = np.isin(np.arange(len(point.x)), auxiliary_positions(joint))
         for name, part in joint.problem.parts.items():
             own = priors[name]
             scaled = (own.centring / own.sds[:, None])[own.free]
             rows = scaled @ parameters.basis[part.coefficients]
             precision += rows.T @ rows
             pull += rows.T @ ((own.means / own.sds)[own.free] - scaled @ parameters.start[part.coefficients])
-            plain[part.coefficients] = False
             spreads |= {each.effects: each for each in self._spreads_of(part, own)}
         precision += np.diag(plain / AUXILIARY_SD**2)
         self._spreads = [spreads[each] for each in joint.search.effects]
@@ -108,9 +121,23 @@ class JointPosterior:
             found.append(_Spread(effects, smooth.scales, np.sqrt(ratios)))
         return found
 
-    def _surrogate(self, free: Array) -> _Surrogate:
+    def _by_spread(self, free: Array) -> list[tuple[_Spread, Array]]:
         pieces = np.split(free, np.cumsum([len(x.scales) + len(x.shapes) for x in self._spreads], dtype=int))
-        pairs = list(zip(self._spreads, pieces, strict=False))
+        return list(zip(self._spreads, pieces, strict=False))
+
+    def draw(self, name: str, state: State) -> Draw:
+        """One part's parameters."""
+        parameters, part = self._joint.problem.parameters, self._joint.problem.parts[name]
+        theta = parameters.theta(state.x)
+        values = parameters.values(part, theta, self._joint.search.by_effects(state.spreads))
+        smooths = [
+            own for each, own in self._by_spread(state.free) if each.effects.positions.flat[0] in part.coefficients
+        ]
+        effects = [theta[each.positions] for each in part.effects]
+        return Draw(values[: part.regression.estimate_count], effects, np.exp(np.concatenate([np.zeros(0), *smooths])))
+
+    def _surrogate(self, free: Array) -> _Surrogate:
+        pairs = self._by_spread(free)
         spreads = np.concatenate([np.zeros(0), *(each.spreads(own) for each, own in pairs)])
         mapping, curvature = self._joint.search.standardised(spreads, self._information)
         factor = np.linalg.cholesky(curvature)
@@ -136,13 +163,13 @@ class JointPosterior:
                 state = trial if math.log(rng.random()) < trial.log_density - state.log_density else state
         return state
 
-    def chain(self, draws: int, tune: int, rng: np.random.Generator) -> Array:
-        """(draws, the rates' parameters). Steps are shortened, and thinned, if warm-up accepts few."""
+    def chain(self, tune: int, rng: np.random.Generator) -> Iterator[State]:
+        """Draws without end. Steps are shortened, and thinned, if warm-up accepts few."""
         starts = (np.append(np.log(0.3 * x.scales), 0 * x.shapes) for x in self._spreads)
         state = self._surrogate(np.concatenate([np.zeros(0), *starts]))
-        z, step, thinning, accepted, kept = np.zeros(state.root.shape[1]), 1.0, 1, list[bool](), list[Array]()
+        z, step, thinning, accepted = np.zeros(state.root.shape[1]), 1.0, 1, list[bool]()
         excess, tune = self._excess(state.mean), min(tune, 10 * _BATCH)
-        while len(kept) < draws:
+        while True:
             trial = self._walk(state, step, rng)
             moved = math.sqrt(1 - step**2) * z + step * rng.standard_normal(len(z))
             higher = self._excess(trial.mean + trial.root @ moved)
@@ -155,5 +182,4 @@ class JointPosterior:
                 memory = 1 - np.mean(accepted[-4 * _BATCH :]) * (1 - math.sqrt(1 - step**2))
                 thinning = min(math.ceil(1 / (1 - memory + 1e-9) - 0.2), _MOST_THINNING)
             elif len(accepted) > tune and len(accepted) % thinning == 0:
-                kept.append(self._joint.stacked(state.mean + state.root @ z, state.spreads))
-        return np.array(kept)
+                yield State(state.mean + state.root @ z, state.spreads, state.free)

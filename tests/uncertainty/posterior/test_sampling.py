@@ -127,8 +127,9 @@ class TestSampling:
         assert loo["elpd"] == pytest.approx(-other.fit.rates["thin"].aic / 2, abs=1.5)
 
     def test_poor_sampling_is_warned_of(self, posterior):
-        from ipmstats.errors import collect
         from ipmstats.uncertainty.posterior.sampler import diagnose
+
+        from ipmstats.errors import collect
 
         data = posterior.arviz.copy()
         data.posterior["thin"].values[0] += 1
