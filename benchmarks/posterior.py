@@ -35,12 +35,12 @@ def posterior(fit, n, **options):
             release._LEAST_IN_A_CHAIN = 5
         return sample(fit, 10, chains=2, tune=50)
     found = sample(fit, n, **options)
-    if hasattr(found, "_chains"):
-        np.savez(out, **found._chains.variables)
+    if hasattr(found, "_chains"):  # Its ArviZ data would add the time of importing ArviZ.
+        chains = found._chains.variables
     else:
-        data = found.arviz.posterior
-        rates = [rate for rate in fit.rates if rate in data]
-        np.savez(out, **{f"{r}.{x}": data[r].values[..., k] for r in rates for k, x in enumerate(data[f"{r}_parameter"].values)})
+        rates = ((rate, x, x[f"{rate}_parameter"]) for rate, x in found.arviz.posterior.items() if rate in fit.rates)
+        chains = {f"{rate}.{y}": x.values[..., k] for rate, x, names in rates for k, y in enumerate(names.values)}
+    np.savez(out, **chains)
     return found
 
 Fit.posterior = posterior

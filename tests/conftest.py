@@ -6,8 +6,6 @@ from pathlib import Path
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# PyMC compiles many tiny C functions, and optimising them takes longer than it saves here.
-os.environ.setdefault("PYTENSOR_FLAGS", "gcc__cxxflags=-O0")
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402

@@ -41,7 +41,7 @@ def members(cls):
 
 def lines():
     for module in pkgutil.walk_packages(ipm.__path__, "ipmstats."):
-        if not module.name.endswith(("__main__", ".sampler")):  # One would run, and the other needs PyMC.
+        if not module.name.endswith(("__main__", ".pymc_model", ".to_arviz")):  # One would run; two need PyMC.
             importlib.import_module(module.name)
     functions = {name: getattr(ipm, name) for name in ipm.__all__}
     functions |= {f"datasets.{name}": getattr(ipm.datasets, name) for name in ipm.datasets.__all__}

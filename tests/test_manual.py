@@ -24,15 +24,11 @@ def blocks(page, language):
 
 
 def prepare(code, request, monkeypatch):
-    """Set up what the code needs, and give a line that does so in another process."""
+    """Set up what the code needs."""
     if "fetch(" in code:  # The files are there already, so nothing is downloaded.
         monkeypatch.setenv("IPMSTATS_DATA", str(request.getfixturevalue("data_dir")))
-    if not re.search(r"^[^#\n]*\.posterior\(", code, re.M):
-        return ""
-    pytest.importorskip("pymc", reason="needs the bayes extra")
-    # Short chains show that an example runs. The sampler's accuracy has tests of its own.
-    monkeypatch.setattr("ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN", 100)
-    return "import ipmstats.uncertainty.posterior.run; ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN = 100"
+    if "arviz" in code or "pymc" in code:
+        pytest.importorskip("pymc", reason="needs the bayes extra")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
@@ -50,7 +46,7 @@ def test_the_notebooks_run(path, request, monkeypatch, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
     code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(prepare(code, request, monkeypatch)))
+    prepare(code, request, monkeypatch)
     monkeypatch.delenv("MPLBACKEND")
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))

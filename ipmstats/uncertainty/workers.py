@@ -190,7 +190,7 @@ def _on_cluster(task: Task, ranges: list[range], cluster: object) -> Finished:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, done: int, total: int | None, show: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, done: int, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
     if show is False:
         yield lambda _: None
         return

@@ -180,7 +180,6 @@ def test_sources_of_draws_agree_and_are_saved(tmp_path):
 
 
 def test_the_posterior_matches_an_integral_over_a_grid():
-    pytest.importorskip("pymc", reason="needs the bayes extra")
     from tests.detection.test_likelihood import histories, m_array_loglik
 
     seen = histories(2, [0.7] * 5, [0.5] * 5, count=8)

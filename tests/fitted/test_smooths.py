@@ -130,7 +130,6 @@ def test_check_says_how_much_of_the_population_is_beyond_a_smooth():
 
 
 def test_the_posterior_is_near_the_penalised_fit():
-    pytest.importorskip("pymc", reason="needs the bayes extra")
     rates = {"growth": {"formula": "z_next ~ s(z) + (1 | year)", "sigma": "~ s(z, k=5) + (1 | plot)"}}
     rates["fecundity"] = RATES["fecundity"]
     rates = {name: keys | {"family": "normal" if name == "growth" else "poisson"} for name, keys in rates.items()}

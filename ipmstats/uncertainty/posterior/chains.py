@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from ipmstats.uncertainty.workers import Workers, progress_bar
 
 MOST_THINNING = 8
 # How the statistics of the parts make those of the whole.
-_COMBINED = {"tree_depth": np.max, "acceptance_rate": np.mean, "step_size": np.min}
+_COMBINED: dict[str, Callable[..., Array]] = {"tree_depth": np.max, "acceptance_rate": np.mean, "step_size": np.min}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +47,13 @@ class Chains:
 def run_chains(
     targets: Sequence[Target], *, count: int, length: int, tune: int, target_accept: float, seed: int, workers: Workers
 ) -> Chains:
-    variables, statistics = {}, []
+    variables: dict[str, Array] = {}
+    statistics = []
     for target in targets:
         streams = [stream(seed, f"posterior {target.name}", k) for k in range(count)]
-        with progress_bar(f"Compiling {target.name}", 0, None, workers.progress):
+        with progress_bar(f"Compiling {target.name}", 0, 1, workers.progress) as advance:
             samplers = target.samplers(streams, tune, target_accept)
+            advance(1)
         found = _until_mixed(target, samplers, length, tune, workers)
         statistics.append({name: found.pop(name) for name in STATISTICS if name in found})
         variables |= found

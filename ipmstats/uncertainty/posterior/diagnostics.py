@@ -42,7 +42,7 @@ def _effective_size(chains: Array) -> float:
 
 
 def diagnose(names: Sequence[str], values: Array) -> pd.DataFrame:
-    """From (chains, draws, parameters), R-hat and the lesser of the bulk and tail sizes of each parameter that varies."""
+    """From (chains, draws, parameters), R-hat and the lesser of the bulk and tail sizes of those that vary."""
     half, found = values.shape[1] // 2, {}
     for name, whole in zip(names, np.moveaxis(values, -1, 0), strict=True):
         if np.ptp(whole) > 0:

@@ -22,7 +22,8 @@ def read_chains(targets: Sequence[Target], data: Any) -> Chains:
     posterior = getattr(data, "posterior", None)
     if posterior is None or not {"chain", "draw"} <= set(posterior.sizes):
         raise DataError("These ArviZ data have no posterior by chain and draw. Give the result of pymc.sample.")
-    shape, variables = (posterior.sizes["chain"], posterior.sizes["draw"]), {}
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+    variables: dict[str, Array] = {}
     if shape[1] < _LEAST_DRAWS:
         raise DataError(f"Each chain has {shape[1]} draws, and at least {_LEAST_DRAWS} are needed. Sample for longer.")
     for target in targets:

@@ -39,7 +39,8 @@ def _transition(
 
     ends: (2, 3, variables), the position, gradient and momentum at each end. Both come in as the start.
     trees: a stack of the trajectory and its unfinished subtrees. Each has the position and gradient that it has chosen,
-    the momenta at its inner and outer ends, and their sum over it. logs: its weight, and its choice's density and energy.
+    the momenta at its inner and outer ends, and their sum over it.
+    logs: for each tree, its log weight, and the log-density and energy of its choice.
     """
     size, energy = len(scales), -logs[0, 1]
     for j in range(size):

@@ -25,13 +25,21 @@ from ipmstats.uncertainty.posterior.with_detection import AUXILIARY_SD, auxiliar
 
 pm, pt, graph = library("pymc"), library("pytensor.tensor"), library("pytensor.graph")
 
+
+def _log_ndtr(x: Any) -> Any:
+    """Both branches are finite everywhere, or the one that is not taken would make the gradient NaN."""
+    distance = pt.switch(x < 0, -x, x) * np.sqrt(0.5)
+    return pt.switch(x < 0, pt.log(pt.erfcx(distance) / 2) - distance**2, pt.log1p(-pt.erfc(distance) / 2))
+
+
 # The operations that PyTensor does not know by NumPy's or SciPy's name.
 _IN_PYTENSOR: dict[str, Callable[..., Any]] = {
     "add": pt.add, "subtract": pt.sub, "multiply": pt.mul, "divide": pt.true_div, "negative": pt.neg,
     "absolute": pt.abs, "less": pt.lt, "greater": pt.gt, "equal": pt.eq, "where": pt.switch, "expit": pt.sigmoid,
     "log_expit": lambda x: -pt.softplus(-x),
     "ndtr": lambda x: pt.erfc(x * -np.sqrt(0.5)) / 2,
-    "log_ndtr": lambda x: pm.logcdf(pm.Normal.dist(), x),
+    "log_ndtr": _log_ndtr,
+    "betaln": lambda a, b: pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b),
 }  # fmt: skip
 
 
@@ -85,17 +93,16 @@ def _add_coefficients(model: Any, rate: RateVariables) -> Any:
     found: list[Any] = [pt.constant(x, dtype="float64") for x in np.nan_to_num(rate.held)]
     sd_names = iter(rate.smooth_sds)
     for number, smooth in enumerate(priors.smooths):
-        sds = [pm.HalfStudentT(next(sd_names), nu=SD_TAILS, sigma=x, initval=0.2 * x) for x in smooth.scales]
+        sds = [pm.HalfStudentT(next(sd_names), nu=SD_TAILS, sigma=x) for x in smooth.scales]
         z = pm.Normal(f"{rate.name}_smooth_{number}_z", shape=len(smooth.positions))
         own = z / pt.sqrt(sum(penalty / sd**2 for penalty, sd in zip(smooth.penalties, sds, strict=True)))
         for j, k in enumerate(smooth.positions):
             found[k] = pm.Deterministic(names[k], own[j])
-    estimate, free = np.nan_to_num(priors.rate.values[: len(found)]), np.flatnonzero(priors.free & rate.sampled)
+    free = np.flatnonzero(priors.free & rate.sampled)
     is_centred = np.count_nonzero(priors.centring, axis=1) > 1
     for k in sorted(free, key=is_centred.__getitem__):
         name = f"{names[k]}_centred" if is_centred[k] else names[k]
-        start = np.clip(priors.centring[k] @ estimate, *(priors.means[k] + np.array([-3, 3]) * priors.sds[k]))
-        found[k] = pm.Normal(name, priors.means[k], priors.sds[k], initval=start)
+        found[k] = pm.Normal(name, priors.means[k], priors.sds[k])
         if is_centred[k]:
             others = (priors.centring[k, j] * found[j] for j in np.flatnonzero(priors.centring[k]) if j != k)
             found[k] = pm.Deterministic(names[k], found[k] - sum(others))
@@ -110,10 +117,7 @@ def _add_effects(model: Any, rate: RateVariables, k: int, coefficients: Any, geo
     part, scales, names = rate.regression.random[k], rate.priors.scales[k], rate.effects[k]
     size, dimension = len(scales), rate.level_dimension(k)
     model.add_coord(dimension, list(rate.levels[k]))
-    sds = [
-        pm.HalfStudentT(name, nu=SD_TAILS, sigma=scale, initval=max(start, 0.05 * scale))
-        for name, scale, start in zip(rate.estimates[part.sds], scales, rate.priors.rate.values[part.sds], strict=True)
-    ]
+    sds = [pm.HalfStudentT(x, nu=SD_TAILS, sigma=y) for x, y in zip(rate.estimates[part.sds], scales, strict=True)]
     shapes = partial_correlation_shapes(size)
     partials = 2 * pm.Beta(f"{rate.name}_{k}_partial", shapes, shapes, shape=len(shapes)) - 1 if size > 1 else None
     root = correlation_root(partials, size)
@@ -129,7 +133,7 @@ def _add_effects(model: Any, rate: RateVariables, k: int, coefficients: Any, geo
     a = [[sds[i] * root[i][j] if j <= i else 0.0 for j in range(size)] for i in range(size)]
 
     def coordinate(i: int, mean: Any, sd: Any) -> Any:
-        return pm.Normal(f"{names[i]}_z", mean, sd, dims=dimension, initval=np.zeros(len(information)))
+        return pm.Normal(f"{names[i]}_z", mean, sd, dims=dimension)
 
     effects = standardised_effects(a, information, pull, coordinate)
     return [pm.Deterministic(name, x, dims=dimension) for name, x in zip(names, effects, strict=True)]

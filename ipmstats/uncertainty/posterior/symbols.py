@@ -20,7 +20,7 @@ _serials = itertools.count()
 
 
 class Symbol(NDArrayOperatorsMixin):
-    """A number for each row: the result of an ``operation``, named as in NumPy, or one of the LEAVES with a ``value``."""
+    """A number for each row: the result of an operation, named as in NumPy, or one of the LEAVES with a value."""
 
     def __init__(self, operation: str, *arguments: Any, value: Any = None) -> None:
         self.operation, self.arguments, self.value = operation, tuple(map(as_symbol, arguments)), value

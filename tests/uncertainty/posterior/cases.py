@@ -14,7 +14,7 @@ DATA["slopes"] = DATA["y"] + RNG.normal(0, 0.4, 30)[DATA["plot"]] * DATA["x"] + 
 DATA["heavy"] = DATA["x"] + RNG.standard_t(2.5, N)
 DATA["count"] = RNG.negative_binomial(3, 0.5, N).clip(max=9) * (RNG.random(N) < 0.8)
 DATA["few"] = np.where(np.arange(N) < 12, np.arange(N) < 2, np.nan)
-DATA["w"] = RNG.uniform(0.5, 2, N)
+DATA["w"], DATA["h"] = RNG.uniform(0.5, 2, N), DATA["plot"] % 2
 
 
 def fit_of(**rates):
@@ -36,8 +36,8 @@ EVERY_FAMILY = {family: of_family(family) for family in FAMILIES} | {
     "cut, with no formula": of_family("gamma", truncate=[0, 20]),
 }
 STRUCTURES = {
-    "crossed, and in sigma": {"formula": "y ~ x + (1 | g) + (1 | plot)", "sigma": "~ x + (1 | g)", "fixed": {"x": 0.5}},
-    "correlated": {"formula": "slopes ~ x + (x + w | g) + offset(w)"},
-    "smooth": {"formula": "y ~ s(w, k=5) + (1 | g)", "sigma": "~ s(x, k=4)"},
+    "crossed, and in sigma": {"formula": "y ~ x + (1 | g) + (1 | h)", "sigma": "~ x + (1 | h)", "fixed": {"x": 0.5}},
+    "correlated": {"formula": "slopes ~ x + (x + w | h) + offset(w)"},
+    "smooth": {"formula": "y ~ s(w, k=5) + (1 | h)", "sigma": "~ s(x, k=4)"},
 }
 STRUCTURES = {name: keys | {"family": "normal"} for name, keys in STRUCTURES.items()}

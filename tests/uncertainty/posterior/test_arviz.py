@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import ipmstats as ipm
 from ipmstats.uncertainty.posterior.diagnostics import diagnose
-from tests.detection.studies import study, with_detection
+from tests.detection.test_likelihood import histories, m_array_loglik
 from tests.uncertainty.posterior.cases import DATA, N, fit_of
 
 az = pytest.importorskip("arviz", reason="needs the bayes extra")
@@ -66,9 +66,10 @@ def test_the_prior_and_predictive_groups(posterior):
 
 
 def test_the_trace_and_predictive_plots_are_drawn(heavy):
-    data = heavy.to_arviz("posterior_predictive", draws=50)
-    for plot in (az.plot_trace, getattr(az, "plot_ppc_dist", None) or az.plot_ppc):
-        plot(data)
+    data = heavy.to_arviz("posterior_predictive", draws=25)
+    predictive = getattr(az, "plot_ppc_dist", None) or az.plot_ppc
+    for plot, options in ((az.plot_trace, {"var_names": ["thin.x", "thin"]}), (predictive, {})):
+        plot(data, **options)
         assert any(len(axes.lines) > 1 for axes in plt.gcf().axes)
         plt.close("all")
 
@@ -99,10 +100,7 @@ def test_the_diagnostics_are_those_of_arviz(memory):
 
 
 def test_draws_come_back_with_their_levels_in_any_order(posterior):
-    data = posterior.arviz.isel(
-        mixed_0_level=slice(None, None, -1),
-        **({"missing_dims": "ignore"} if hasattr(posterior.arviz, "children") else {}),
-    )
+    data = posterior.to_arviz().isel(mixed_0_level=slice(None, None, -1))
     back = posterior.fit.draws_from(data)
     pd.testing.assert_frame_equal(back.parameters, posterior.parameters)
     np.testing.assert_array_equal(back.arviz.posterior["mixed.g"], posterior.arviz.posterior["mixed.g"])
@@ -135,12 +133,34 @@ def test_the_pymc_model_is_extended_simulated_sampled_and_taken_back():
     assert back.parameters["share"].std() > 0
 
 
-def test_rates_with_detection_have_the_same_posterior_in_arviz_and_pymc():
+def test_rates_with_detection_have_the_likelihood_of_the_m_array_in_arviz_and_in_pymc():
+    from tests.uncertainty.posterior.uncompiled import density_of
 
-    fit = with_detection("~ 1 + (1 | year)").fit(study(1, 120))
-    posterior = fit.posterior(400, chains=2, tune=100)
-    data, rows = posterior.to_arviz("log_likelihood", "prior", draws=5), 0
-    assert {"survival.size", "survival.detection.mu", "growth.sigma"} & set(data.prior) == {
-        "survival.size",
-        "growth.sigma",
-    }
+    seen = histories(2, [0.7] * 5, [0.5] * 5, count=30)
+    rate = {"formula": "survived ~ 1", "family": "bernoulli", "detection": "~ 1 + (1 | year)"}
+    frame = pd.DataFrame({"ch": ["".join(map(str, row)) for row in seen]})
+    fit = ipm.Model(data={"birds": {"layout": "strings"}}, rates={"survival": rate}).fit(frame)
+
+    def loglik(x):
+        detection = special.expit(x["survival.detection.Intercept"] + np.array(x["survival.detection.year"]))
+        return m_array_loglik(seen, np.full(5, x["survival.mu"]), detection)
+
+    with pytest.MonkeyPatch.context() as patch:  # Any draws will do.
+        patch.setattr("ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN", 10)
+        posterior = fit.posterior(20, chains=2, tune=50)
+    data = posterior.to_arviz("log_likelihood", "prior", draws=5)
+    draw = {name: x.values[1, 2] for name, x in data.posterior.items()}
+    assert data.log_likelihood["survival"][1, 2].sum() == pytest.approx(loglik(draw))
+    assert set(data.prior) == set(data.posterior)
+    assert "run on to 8 times" in str(posterior.warnings)
+    pd.testing.assert_frame_equal(fit.draws_from(posterior.arviz).parameters, posterior.parameters)
+    with pytest.raises(ipm.AnalysisError, match="no predictive groups"):
+        posterior.to_arviz("posterior_predictive")
+
+    model = fit.pymc_model()
+    pytest.importorskip("pymc").Deterministic("loglik", model.potentials[0], model=model)
+    function, start = density_of(model, {})
+    x, move = np.random.default_rng(1).normal(0, [[0.5], [1e-6]], (2, len(start)))
+    _, gradient, variables = function(x)
+    assert variables["loglik"] == pytest.approx(loglik(variables))
+    assert 2 * gradient @ move == pytest.approx(function(x + move)[0] - function(x - move)[0], rel=1e-4)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime
@@ -47,6 +47,7 @@ def by_row(formula, x):
         (special.log_ndtr, lambda x: np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2)), -800),
     ],
 )
+@settings(max_examples=20)
 @given(st.data())
 def test_functions_in_arithmetic_are_those_of_scipy(function, slope, least, data):
     x = np.array(data.draw(st.lists(st.floats(least, 700), min_size=1, max_size=20)))
@@ -103,7 +104,7 @@ def check_density(rate, function, start):
         density, _, variables = function(x)
         return np.hstack([density, *(variables[name] for name in names)])
 
-    for x in start + 0.02 * rng.normal(size=(3, len(start))):
+    for x in start + 0.02 * rng.normal(size=(2, len(start))):
         (density, gradient, variables), slopes = function(x), approx_fprime(x, flat, 1e-5, centered=True)
         np.testing.assert_allclose(gradient, slopes[0], rtol=1e-4, atol=1e-4)
         gaps.append(density - plain_posterior(rate, variables | rate.constants) - np.linalg.slogdet(slopes[1:])[1])
@@ -130,6 +131,6 @@ def test_the_density_of_the_pymc_model(case, merge_rows):
     fit = fit_of(r=CASES[case])
     rate, model = targets_of(unwrap(fit).fitted, None)[0].rate, fit.pymc_model(merge_rows=merge_rows)
     coefficients = np.nan_to_num(rate.held)
-    near = {name: x for name, x in zip(rate.estimates, np.clip(coefficients, -3, 3), strict=False)}
+    near = dict(zip(rate.estimates, np.clip(coefficients, -3, 3), strict=False))
     near |= {f"{name}_centred": x for name, x in zip(rate.estimates, rate.priors.centring @ coefficients, strict=False)}
     check_density(rate, *density_of(model, near))

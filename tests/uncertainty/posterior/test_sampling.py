@@ -1,6 +1,5 @@
 """Posteriors, against closed forms, quadrature and the maximum-likelihood fit."""
 
-import subprocess
 import sys
 
 import numpy as np
@@ -9,47 +8,25 @@ import pytest
 from scipy import stats
 
 import ipmstats as ipm
-from ipmstats.model.families import FAMILIES
-from ipmstats.results import unwrap
-from ipmstats.uncertainty.posterior.likelihood import Likelihood, row_parameters
+from ipmstats.errors import collect
+from ipmstats.uncertainty.posterior import chains, diagnostics
+from ipmstats.uncertainty.posterior.nuts import STATISTICS, Chain
 from ipmstats.uncertainty.posterior.priors import correlation_root, partial_correlation_shapes
-
-RNG = np.random.default_rng(5)
-N = 480
-DATA = pd.DataFrame({"x": RNG.integers(0, 8, N) / 2, "g": np.arange(N) % 6, "plot": np.arange(N) // 16, "n": 9})
-DATA["y"] = 1 + 0.5 * DATA["x"] + RNG.normal(0, 0.5, 6)[DATA["g"]] + RNG.normal(0, 0.4, N)
-DATA["slopes"] = DATA["y"] + RNG.normal(0, 0.4, 30)[DATA["plot"]] * DATA["x"] + RNG.normal(0, 0.6, 30)[DATA["plot"]]
-DATA["heavy"] = DATA["x"] + RNG.standard_t(2.5, N)
-DATA["count"] = RNG.negative_binomial(3, 0.5, N).clip(max=9) * (RNG.random(N) < 0.8)
-DATA["few"] = np.where(np.arange(N) < 12, np.arange(N) < 2, np.nan)
+from ipmstats.uncertainty.posterior.program import Program
+from tests.uncertainty.posterior.cases import DATA, EVERY_FAMILY, N, fit_of
 
 
-def fit_of(**rates):
-    return ipm.Model(rates=rates, paths={"born": {"kind": "birth", "rate": 1}}).fit(DATA)
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_likelihood_and_its_gradient_in_every_family(family):
-    info = FAMILIES[family]
-    response = {"binary": "count > 2", "count": "I(count + 1)" if "truncated" in family else "count"}
-    response = response.get(info.support, "logistic(y)" if family == "beta" else "exp(y / 2)")
-    keys = {name: "~ mu" for name in info.parameters[1:2] if name != "zero"} | dict.fromkeys(info.known, "n")
-    problem = unwrap(
-        fit_of(r={"formula": f"{response} ~ x + (1 | g)", "family": family, **keys}).rates["r"]
-    ).sample_fit.sample.problem
-    rng = np.random.default_rng(1)
-    inputs = [rng.normal(0, 0.1, sum(p.design.shape[1] for p in problem.predictors)), rng.normal(0, 0.1, (6, 1))]
-
-    def plain(coefficients, effects):
-        return problem.family.log_density(problem.response, row_parameters(problem, coefficients, [effects])).sum()
-
-    value, *slopes = Likelihood(problem)(*inputs)
-    assert value == pytest.approx(plain(*inputs), rel=1e-10)
-    moves = [1e-6 * rng.normal(size=x.shape) for x in inputs]
-    change = (plain(*map(np.add, inputs, moves)) - plain(*map(np.subtract, inputs, moves))) / 2
-    assert sum((slope * move).sum() for slope, move in zip(slopes, moves, strict=True)) == pytest.approx(
-        change, rel=1e-5
-    )
+def test_the_sampler_against_known_distributions():
+    """The logs of gamma variables, on scales that warm-up must find."""
+    shapes, scales, program = np.array([0.7, 3, 50]), np.array([100, 1, 0.01]), Program()
+    x = program.variables(np.zeros(3))
+    program.stage(3, [[(1 / scales, x)]], lambda y: [shapes * y - np.exp(y)])
+    chain = Chain(program, program.tables(), np.random.default_rng(1), 500, 0.9, "")
+    draws, statistics = chain.run({"x": x}, 6_000, 5, lambda _: None)
+    for column, shape in zip(np.exp(draws["x"] / scales).T, shapes, strict=True):
+        assert stats.kstest(column, stats.gamma(shape).cdf).pvalue > 0.001
+    assert statistics[:, STATISTICS.index("acceptance_rate")].mean() == pytest.approx(0.9, abs=0.05)
+    assert statistics[:, STATISTICS.index("n_steps")].mean() < 10
 
 
 def test_partial_correlations_make_an_lkj_matrix():
@@ -73,7 +50,6 @@ def test_priors_are_printed_overridden_and_checked():
 
 @pytest.fixture(scope="module")
 def posterior():
-    pytest.importorskip("pymc", reason="needs the bayes extra")
     return fit_of(
         chance={"formula": "few ~ 1", "family": "bernoulli", "priors": {"Intercept": {"mean": 0.5, "sd": 1}}},
         mixed={"formula": "y ~ x + (1 | g)", "family": "normal", "fixed": {"x": 0.5, "sigma.Intercept": np.log(0.4)},
@@ -110,44 +86,74 @@ class TestSampling:
         drawn = posterior.parameters[names]
         assert ((drawn.mean() - posterior.fit.parameters[names]).abs() < 0.7 * drawn.std()).all()
 
-    def test_estimates_vary_and_the_result_is_arviz_data(self, posterior):
+    def test_estimates_vary_and_chains_are_diagnosed(self, posterior):
         share = posterior.fit.parameters["share"]
         assert posterior.parameters["share"].std() == pytest.approx((share * (1 - share) / N) ** 0.5, rel=0.1)
-        assert posterior.arviz.posterior["thin"].shape == (2, 1000, 3)
         assert posterior.diagnostics.loc["thin.x", "r_hat"] < 1.02
 
     def test_the_predictive_check_finds_heavy_tails(self, posterior):
         assert posterior.predictive_check("thin").loc["tails", "p"] < 0.01
         assert posterior.predictive_check("slopes")["p"].between(0.02, 0.98).all()
 
-    def test_loo_prefers_the_true_family_and_is_near_aic(self, posterior):
-        other = fit_of(thin={"formula": "heavy ~ x", "family": "student_t"}).posterior(1000, chains=2, tune=150)
-        loo = other.loo("thin", other=posterior)
-        assert loo["difference"] > 2 * loo["difference_se"]
-        assert loo["elpd"] == pytest.approx(-other.fit.rates["thin"].aic / 2, abs=1.5)
-
-    def test_poor_sampling_is_warned_of(self, posterior):
-        from ipmstats.uncertainty.posterior.sampler import diagnose
-
-        from ipmstats.errors import collect
-
-        data = posterior.arviz.copy()
-        data.posterior["thin"].values[0] += 1
-        data.sample_stats["diverging"].values[0, :3] = True
-        with collect() as notices:
-            diagnose(data, ["thin"])
-        assert {notice.code for notice in notices} == {"r-hat", "effective-size", "divergences"}
-
-    def test_three_methods_agree_on_dracocephalum(self, posterior, reference_fit):
+    def test_three_methods_agree_on_dracocephalum(self, reference_fit):
         fit = reference_fit("dracocephalum")
         methods = (fit.bootstrap(600), fit.normal_draws(600), fit.posterior(600, chains=2, tune=150))
         errors = [draws.evaluate("lambda").summary()["se"].iloc[0] for draws in methods]
         assert max(errors) < 1.25 * min(errors)
 
 
-def test_without_the_extra_the_message_gives_the_command():
-    code = "import sys; sys.modules['pymc'] = sys.modules['arviz'] = None; from ipmstats.cli import main; main()"
-    arguments = ["run", ipm.datasets.example("perennial"), "--posterior", "100"]
-    result = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
-    assert result.returncode == 2
-    assert "pip install 'ipmstats[bayes]'" in " ".join(result.stderr.split())
+def test_draws_do_not_depend_on_the_number_of_jobs():
+    fit = fit_of(r={"formula": "y ~ x + (1 | g)", "family": "normal"})
+    one, two, other = (fit.posterior(100, **keys).parameters for keys in ({}, {"jobs": 2}, {"seed": 2}))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+    assert not one.equals(other)
+
+
+def test_a_repeated_term_and_a_rate_with_nothing_to_sample_stay_as_they_are():
+    posterior = fit_of(
+        twice={"formula": "y ~ x + I(2 * x) + I(0 * x)", "family": "normal"},
+        held={"formula": "count ~ 1", "family": "poisson", "fixed": {"Intercept": 1}},
+    ).posterior(200)
+    assert posterior.parameters["twice.x"].mean() == pytest.approx(posterior.fit.parameters["twice.x"], abs=0.01)
+    assert list(posterior.diagnostics.index) == ["twice.Intercept", "twice.x", "twice.sigma.Intercept"]
+
+
+def test_chains_are_run_on_until_they_mix_and_then_to_a_limit(monkeypatch):
+    """A low rate of acceptance makes chains that often stick."""
+    fit, moves, move = fit_of(r=EVERY_FAMILY["poisson"]), [], Chain._move
+    monkeypatch.setattr(Chain, "_move", lambda *arguments: moves.append(0) or move(*arguments))
+
+    def sampled():
+        moves.clear()
+        posterior = fit.posterior(1000, chains=2, tune=200, target_accept=0.4)
+        assert len(posterior) == 1000
+        return {notice.code for notice in posterior.warnings} - {"divergences"}, len(moves) // 2 - 200
+
+    codes, length = sampled()
+    assert not codes
+    assert length in (1000, 2000, 4000)
+    monkeypatch.setattr(diagnostics, "_LEAST_ESS", 5000)
+    assert sampled() == ({"effective-size"}, 500 * chains.MOST_THINNING)
+
+
+def test_poor_sampling_is_warned_of():
+    apart = np.random.default_rng(1).normal([[0], [1]], 1, (2, 500))
+    with collect() as notices:
+        diagnostics.warn_of_faults(diagnostics.diagnose(["x"], apart[..., None]), 3, "")
+    assert {notice.code for notice in notices} == {"r-hat", "effective-size", "divergences"}
+
+
+def test_divergences_are_found():
+    posterior = fit_of(r=EVERY_FAMILY["gamma"]).posterior(100, chains=2, tune=100, target_accept=0.01)
+    assert "divergences" in {notice.code for notice in posterior.warnings}
+
+
+def test_sampling_needs_no_extra_and_what_does_gives_the_command(monkeypatch):
+    for name in ("pymc", "arviz"):
+        monkeypatch.setitem(sys.modules, name, None)
+    for name in ("pymc_model", "to_arviz"):
+        monkeypatch.delitem(sys.modules, f"ipmstats.uncertainty.posterior.{name}", raising=False)
+    posterior = fit_of(r=EVERY_FAMILY["poisson"]).posterior(100)
+    for ask in (posterior.to_arviz, posterior.fit.pymc_model):
+        with pytest.raises(ipm.IpmError, match=r"pip install 'ipmstats\[bayes\]'"):
+            ask()

@@ -1,7 +1,6 @@
 """A PyMC model's functions, worked out in Python, as compiling them would take far longer than the tests do."""
 
 import numpy as np
-import pymc as pm
 import pytensor
 from pytensor.compile.mode import Mode
 
@@ -16,7 +15,8 @@ def density_of(model, near):
         slopes = pytensor.grad(density, model.value_vars)
         outputs = [density, *slopes, *model.replace_rvs_by_values(named)]
         compiled = pytensor.function(model.value_vars, outputs, mode=IN_PYTHON)
-        shapes = [pm.draw(variable, mode=IN_PYTHON).shape for variable in model.free_RVs]
+    dims = model.named_vars_to_dims
+    shapes = [tuple(len(model.coords[d]) for d in dims.get(x.name, ())) or x.type.shape for x in model.free_RVs]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
 
     def function(x):
