@@ -99,10 +99,14 @@ def strings_to_long(sheet: Sheet, spec: TableSpec) -> Sheet:
     return replace(sheet, columns=columns, rows=sheet.rows[row])
 
 
+def unnamed_numbers(sheet: Sheet) -> list[str]:
+    """The columns after the history in MARK's file; none for any other file."""
+    return [name for name in sheet.columns if name.startswith(_NUMBER)]
+
+
 def _with_named_numbers(sheet: Sheet, spec: TableSpec) -> tuple[Sheet, Sequence[str]]:
     """The sheet with the model's names on the columns of MARK's file, and the names of the frequencies."""
-    numbers = [name for name in sheet.columns if name.startswith(_NUMBER)]
-    if not numbers:
+    if not (numbers := unnamed_numbers(sheet)):
         for name in () if spec.frequencies else (x for x in sheet.columns if fold(x) in ("freq", "frequency")):
             raise DataError(
                 f"{sheet.source}: if column '{name}' is the number of individuals with each history, add "
@@ -143,10 +147,13 @@ def _marks(sheet: Sheet, name: str, spec: TableSpec) -> Array:
         strings = [x.zfill(length) for x in strings] if max(map(len, strings)) == length else strings
     check_size(sheet.source, len(cells.codes), length)
     if (wrong := np.array([len(x) != length or not re.fullmatch(r"[\w.]+", x) for x in strings])[cells.codes]).any():
+        remedy = "If a spreadsheet has dropped the leading zeros, list the years as censuses = [...] in"
+        remedy = "Correct it, or 'censuses' in" if spec.censuses else remedy
         raise DataError(
             f"{sheet.source}, column '{name}', {_locate(sheet, spec, wrong)}: expected a history of {length} "
-            f"characters, with 1 for seen and 0 for not, and found {strings[cells.codes[np.argmax(wrong)]][:40]!r}. "
-            f"If a spreadsheet has dropped the leading zeros, list the years in [{spec.place}], as censuses = [...].",
+            f"characters, with 1 for seen, 0 for missed and . for not sought, "
+            f"and found {strings[cells.codes[np.argmax(wrong)]][:40]!r}. "
+            f"{remedy} [{spec.place}].",
             code="impossible-history",
         )
     return np.array([list(x.ljust(length)[:length]) for x in strings], dtype=object)[cells.codes]
