@@ -1,7 +1,7 @@
 """The No-U-Turn sampler, compiled together with the log-density.
 
-It draws from the whole trajectory, and tests for a U-turn across the halves of each subtree as well as over the whole
-(Betancourt 2017, appendix A). Warm-up adapts the step size by dual averaging (Hoffman & Gelman 2014), and each
+It draws from the whole trajectory, and tests for a U-turn across the halves of each subtree as well as over the whole,
+as Stan does. Warm-up adapts the step size by dual averaging (Hoffman & Gelman 2014), and each
 variable's scale to the geometric mean of its SD and the inverse of its gradient's.
 """
 
