@@ -84,7 +84,7 @@ def _levels(
 def geometry_of(likelihood: Likelihood, priors: Priors) -> Geometry:
     problem, free = likelihood.problem, priors.free
     solution = priors.rate.sample_fit.engine.solution
-    estimate = solution.values[: len(free)]
+    estimate = np.nan_to_num(solution.values[: len(free)])  # NaN is for a column of zeros.
     eta = linear_predictors(problem, estimate, solution.modes)
     _, first, curvature = likelihood.derivatives(eta)
     curvature, mu = np.abs(curvature), problem.family.inverse_link("mu", eta[0])[:, None]
