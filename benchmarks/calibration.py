@@ -85,7 +85,9 @@ def main() -> None:
     warnings.simplefilter("ignore", ipm.IpmWarning)
     for name, case in CASES.items():
         found, codes = zip(*(ranks(case, seed) for seed in range(count)), strict=True)
-        print(f"{name}, {count} simulations; warnings: {pd.Series([x for own in codes for x in own]).value_counts().to_dict()}")
+        print(
+            f"{name}, {count} simulations; warnings: {pd.Series([x for own in codes for x in own]).value_counts().to_dict()}"
+        )
         for quantity, own in pd.DataFrame(found).items():
             bins = np.bincount(own * BINS // (DRAWS + 1), minlength=BINS)
             chances.append(stats.chisquare(bins).pvalue)

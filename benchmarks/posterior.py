@@ -61,7 +61,7 @@ def run(checkout: Path, arguments: list[object], kept: Path, caches: Path, *, ca
 
 
 def compare(old: Path, new: Path) -> None:
-    """Differences of means and of SDs, each over its Monte Carlo error."""
+    """Differences of means and of variances, each over its Monte Carlo error."""
     import arviz as az
 
     before, after = np.load(old), np.load(new)
@@ -69,9 +69,9 @@ def compare(old: Path, new: Path) -> None:
         sizes = [min(az.ess(chains[x]), az.ess(chains[x], method="tail", prob=(0.05, 0.95))) for x in before]
         worst = max(az.rhat(chains[x]) for x in before)
         print(f"  {side}: least effective sample size {min(sizes):,.0f}, greatest R-hat {worst:.3f}")
-    for method, statistic in (("mean", np.mean), ("sd", np.std)):
-        errors = {x: np.hypot(*(np.ravel(az.mcse(y[x], method=method))[0] for y in (before, after))) for x in before}
-        z = {x: (statistic(after[x]) - statistic(before[x])) / errors[x] for x in before}
+    for method, terms in (("mean", lambda x: x), ("variance", lambda x: (x - x.mean()) ** 2)):
+        pairs = {x: (terms(before[x]), terms(after[x])) for x in before}
+        z = {x: (b.mean() - a.mean()) / np.hypot(az.mcse(a), az.mcse(b)).item() for x, (a, b) in pairs.items()}
         worst, spread = max(z, key=lambda x: abs(z[x])), np.sqrt(np.mean(np.square(list(z.values()))))
         print(f"  {method} of {len(z)} parameters: root mean square z {spread:.2f}, at most {z[worst]:.2f} ({worst})")
 
@@ -104,6 +104,9 @@ def main() -> None:
                 f"{new['megabytes']:.0f} MB against {old['megabytes']:.0f}",
                 flush=True,
             )
+            for side, usage in (("release", old), ("now", new)):
+                found = json.loads(usage["output"])["metrics"]["lambda_s"]
+                print(f"  {side}: λs from {found['lower']:.4f} to {found['upper']:.4f}")
             compare(*(path.with_suffix(".npz") for path in files))
 
 

@@ -74,7 +74,7 @@ class AutodiffFamily(Family):
         return Derivatives(jet.value, first, second)
 
     def log_density_of_predictors(self, y: Array, eta: Sequence[Jet], known: Parameters) -> Jet:
-        """The log-density as a function of the linear predictors."""
+        """The log-density as a function of the linear predictors, which are jets or the posterior's symbols."""
         natural: dict[str, Any] = {name: self.inverse_link(name, x) for name, x in zip(self.links, eta, strict=True)}
         return self.log_density_in_support(y, {**natural, **known})
 

@@ -98,6 +98,10 @@ class Normal(TransformedNormal):
         precision = self._standardised(y, eta)[1]
         return np.array([np.zeros_like(precision), 2 * precision * precision])
 
+    def log_density_of_predictors(self, y: Array, eta: Sequence[Any], known: Parameters) -> Any:
+        z = (y - eta[0]) * (1 / autodiff.exp(eta[1]))
+        return -0.5 * z * z - eta[1] - LOG_ROOT_TWO_PI
+
     def _standardised(self, y: Array, eta: Sequence[Array]) -> Sequence[Array]:
         precision = np.exp(-np.maximum(eta[1], -100.0))
         return np.broadcast_arrays((y - eta[0]) * precision, precision)

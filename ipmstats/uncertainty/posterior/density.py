@@ -62,7 +62,7 @@ def _add_covariance(program: Program, scales: Array, start: Array) -> tuple[Arra
         sds, partials = [np.exp(x) for x in free[:size]], [np.tanh(x) for x in free[size:]]
         root = correlation_root(partials, size)
         density = sum(map(log_sd_density, free[:size], scales[:, None]))
-        density += dot([np.log1p(-x * x) for x in partials], list(shapes))
+        density = density + dot([np.log1p(-x * x) for x in partials], list(shapes))
         return [density, *sds, *correlations(root), *(sds[i] * root[i][j] for i in range(size) for j in range(i + 1))]
 
     found = program.stage(1, _each(program.variables(np.append(np.log(start), 0 * shapes))), formula)[0]

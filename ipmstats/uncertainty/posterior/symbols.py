@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -26,7 +26,9 @@ class Symbol(NDArrayOperatorsMixin):
         self.operation, self.arguments, self.value = operation, tuple(map(as_symbol, arguments)), value
         self.serial: int = next(_serials)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **_: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
+        if options or method != "__call__":  # Work in place, for one, would go unrecorded.
+            return NotImplemented
         name, first = ufunc.__name__, arguments[0]
         if name == "log" and first.operation == "exp":
             return first.arguments[0]
@@ -35,6 +37,9 @@ class Symbol(NDArrayOperatorsMixin):
         if name == "minimum":
             return np.where(first > arguments[1], arguments[1], first)
         return Symbol(name, *arguments)
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("A symbol is not an array.")
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         return Symbol("where", *arguments) if function is np.where else NotImplemented

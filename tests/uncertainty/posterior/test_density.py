@@ -63,6 +63,12 @@ def test_the_ends_of_the_range_of_numbers_keep_their_meaning(function):
         np.testing.assert_allclose(by_row(function, x)[0], function(x), rtol=1e-14)
 
 
+@pytest.mark.parametrize("formula", [lambda x: np.exp(x, out=np.empty(3)), lambda x: np.broadcast(x, x).size + x])
+def test_a_formula_that_cannot_be_recorded_is_refused(formula):
+    with pytest.raises(TypeError):
+        by_row(formula, np.ones(3))
+
+
 @pytest.mark.parametrize("years", [YEARS_SURVIVED, YEARS_AT_RISK])
 def test_a_chance_over_uneven_intervals(years):
     yearly = unwrap(fit_of(r=CASES["bernoulli"]).rates["r"]).sample_fit.sample.problem
