@@ -133,7 +133,7 @@ def _add_effects(model: Any, rate: RateVariables, k: int, coefficients: Any, geo
     a = [[sds[i] * root[i][j] if j <= i else 0.0 for j in range(size)] for i in range(size)]
 
     def coordinate(i: int, mean: Any, sd: Any) -> Any:
-        return pm.Normal(f"{names[i]}_z", mean, sd, dims=dimension)
+        return pm.Normal(rate.estimates[part.sds][i].replace(".sd(", ".z(", 1), mean, sd, dims=dimension)
 
     effects = standardised_effects(a, information, pull, coordinate)
     return [pm.Deterministic(name, x, dims=dimension) for name, x in zip(names, effects, strict=True)]

@@ -21,6 +21,7 @@ from ipmstats.uncertainty.posterior.extra import library
 from ipmstats.uncertainty.posterior.likelihood import row_parameters
 from ipmstats.uncertainty.posterior.targets import Joint, Separate, Target
 from ipmstats.uncertainty.posterior.variables import RateVariables, Variables, one_by_one
+from ipmstats.uncertainty.posterior.with_detection import auxiliary_positions
 from ipmstats.uncertainty.workers import progress_bar
 from ipmstats.version import __version__
 
@@ -132,6 +133,10 @@ def _parameters(chains: Chains, variables: Variables) -> Any:
                 labels, gathered[f"{rate.name}_effects_{k}"] = labels | own, ((*_SAMPLES, *own), draws.effects[k])
         if isinstance(target, Joint):
             named |= {x: (_SAMPLES, y) for x, y in target.auxiliary_parameters(variables[target.auxiliary]).items()}
+            if len(places := auxiliary_positions(target.block.joint)):
+                dimension = f"{target.auxiliary}_coordinate"
+                labels[dimension] = places
+                gathered[target.auxiliary] = ((*_SAMPLES, dimension), variables[target.auxiliary])
     return _dataset(named | gathered).assign_coords(labels)
 
 

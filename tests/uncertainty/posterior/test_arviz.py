@@ -96,7 +96,7 @@ def test_the_diagnostics_are_those_of_arviz(memory):
     chains = chains.round(1)  # With ties, as a Metropolis chain has.
     ess = min(az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95)))
     found = diagnose(["x"], chains[..., None]).loc["x"]
-    assert (found["r_hat"], found["ess"]) == pytest.approx((az.rhat(chains), ess), rel=1e-3)
+    assert (found["r_hat"], found["ess"]) == pytest.approx((float(az.rhat(chains)), float(ess)), rel=1e-3)
 
 
 def test_draws_come_back_with_their_levels_in_any_order(posterior):
