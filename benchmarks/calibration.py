@@ -12,6 +12,7 @@ from __future__ import annotations
 import argparse
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -85,9 +86,8 @@ def main() -> None:
     warnings.simplefilter("ignore", ipm.IpmWarning)
     for name, case in CASES.items():
         found, codes = zip(*(ranks(case, seed) for seed in range(count)), strict=True)
-        print(
-            f"{name}, {count} simulations; warnings: {pd.Series([x for own in codes for x in own]).value_counts().to_dict()}"
-        )
+        warned = dict(Counter(code for own in codes for code in own))
+        print(f"{name}, {count} simulations; warnings: {warned}")
         for quantity, own in pd.DataFrame(found).items():
             bins = np.bincount(own * BINS // (DRAWS + 1), minlength=BINS)
             chances.append(stats.chisquare(bins).pvalue)

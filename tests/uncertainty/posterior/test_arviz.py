@@ -88,6 +88,22 @@ def test_what_cannot_be_given_is_refused(posterior, groups, options, message, mo
         posterior.to_arviz(*groups, **options)
 
 
+def test_the_chances_of_recovery_go_to_arviz_and_back(monkeypatch):
+    monkeypatch.setattr("ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN", 10)
+    rng, rows = np.random.default_rng(1), []
+    for bird, years in enumerate(rng.geometric(0.3, 80)):
+        rows += [(bird, t, "alive") for t in range(min(years, 6)) if t == 0 or rng.random() < 0.6]
+        rows += [(bird, years, "dead")] if years < 6 and rng.random() < 0.4 else []
+    keys = {"layout": "long", "id": "bird", "time": "year", "alive": "status == 'alive'", "dead": "status == 'dead'"}
+    rate = {"formula": "survived ~ 1", "family": "bernoulli", "detection": "~ 1"}
+    frame = pd.DataFrame(rows, columns=["bird", "year", "status"])
+    fit = ipm.Model(data={"birds": keys}, rates={"survival": rate}).fit(frame)
+    posterior, name = fit.posterior(20, chains=2, tune=50), "survival.recovery.first"
+    np.testing.assert_array_equal(posterior.arviz.posterior[name].values.ravel(), posterior.parameters[name])
+    assert abs(posterior.parameters[name].mean() - fit.parameters[name]) < 2 * posterior.parameters[name].std()
+    pd.testing.assert_frame_equal(fit.draws_from(posterior.arviz).parameters, posterior.parameters)
+
+
 @pytest.mark.parametrize("memory", [-0.3, 0.0, 0.6, 0.97])
 def test_the_diagnostics_are_those_of_arviz(memory):
     chains = np.random.default_rng(1).standard_t(4, (4, 501))
