@@ -149,7 +149,6 @@ def test_numbers_that_name_levels_do_not_multiply_a_curve_unasked(terms):
 
 
 def test_the_posterior_is_near_the_penalised_fit():
-    pytest.importorskip("pymc", reason="needs the bayes extra")
     rates = {"growth": {"formula": "z_next ~ s(z) + (1 | year)", "sigma": "~ s(z, k=5) + (1 | plot)"}}
     rates["fecundity"] = RATES["fecundity"]
     rates = {name: keys | {"family": "normal" if name == "growth" else "poisson"} for name, keys in rates.items()}
