@@ -1,0 +1,13 @@
+"""Figures that are small enough to keep in the repository."""
+
+import io
+
+from PIL import Image
+
+
+def compressed(png: bytes) -> bytes:
+    """Give the same picture with a palette of 128 colours, which takes about a third of the space."""
+    small = io.BytesIO()
+    picture = Image.open(io.BytesIO(png)).convert("RGB")
+    picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(small, "png", optimize=True)
+    return small.getvalue()

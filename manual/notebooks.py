@@ -1,0 +1,56 @@
+"""Run a notebook and keep its output, or turn it into a page of the site."""
+
+import base64
+import os
+from pathlib import Path
+
+import nbclient
+import nbformat
+
+from manual.images import compressed
+
+# A warning would otherwise start with the path of a temporary file.
+_SETUP = """
+import warnings, pandas
+warnings.formatwarning = lambda message, category, *place: f"{category.__name__}: {message}\\n"
+pandas.set_option("display.width", 120, "display.max_columns", 20, "display.max_colwidth", 80)
+%config InlineBackend.print_figure_kwargs = {"dpi": 80, "bbox_inches": "tight"}
+"""
+
+
+def run(path: Path, folder: Path, setup: str = "") -> nbformat.NotebookNode:
+    """Run the notebook in a folder, after the code in `setup`. Only plain text and small figures are kept."""
+    notebook = nbformat.read(path, as_version=4)
+    metadata = dict(notebook.metadata)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(_SETUP + setup))
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    client = nbclient.NotebookClient(
+        notebook, timeout=1200, record_timing=False, coalesce_streams=True, resources={"metadata": {"path": folder}}
+    )
+    client.execute(env=environment)
+    del notebook.cells[0]
+    notebook.metadata = nbformat.from_dict(metadata)
+    for count, cell in enumerate((cell for cell in notebook.cells if cell.cell_type == "code"), 1):
+        cell.execution_count = count
+        for output in cell.outputs:
+            if "execution_count" in output:
+                output.execution_count = count
+            if "data" in output:
+                output.data = {kind: output.data[kind] for kind in ("text/plain", "image/png") if kind in output.data}
+                if png := output.data.get("image/png"):
+                    output.data["image/png"] = base64.b64encode(compressed(base64.b64decode(png))).decode()
+    return notebook
+
+
+def as_markdown(path: Path) -> str:
+    """Give the notebook's text, code and stored output as a page."""
+    parts = []
+    for cell in nbformat.read(path, as_version=4).cells:
+        parts.append(f"```python\n{cell.source}\n```" if cell.cell_type == "code" else cell.source)
+        for output in cell.get("outputs", ()):
+            data = output.get("data") or {"text/plain": output.text}
+            if png := data.get("image/png"):
+                parts.append(f'<p><img alt="The figure that this code draws" src="data:image/png;base64,{png}"></p>')
+            else:
+                parts.append(f"```text\n{data['text/plain'].rstrip()}\n```")
+    return "\n\n".join(parts)
