@@ -111,19 +111,19 @@ def _run_command(command: str) -> str:
 
 
 def _excerpt(output: str, pattern: str | None) -> str:
-    """Keep the paragraphs that match, with an ellipsis for each run of others."""
-    paragraphs = _tidy(output, wrap=False).rstrip().split("\n\n")
-    kept = [each if re.search(pattern or "", each, re.M) else "..." for each in paragraphs]
-    if set(kept) == {"..."}:
+    """Keep the paragraphs that match, with an ellipsis where others lie between them."""
+    paragraphs = re.split(r"\n\s*\n", output)
+    kept = [k for k, each in enumerate(paragraphs) if re.search(pattern or "", each, re.M)]
+    if not kept:
         raise ValueError(f"No paragraph matches '{pattern}' in:\n{output}")
-    return _tidy("\n\n".join(each for k, each in enumerate(kept) if k == 0 or each != kept[k - 1]))
+    return _tidy("\n\n".join("...\n\n" * (k > kept[0] and k - 1 not in kept) + paragraphs[k] for k in kept))
 
 
-def _tidy(output: str, wrap: bool = True) -> str:
-    """Wrap long sentences as a terminal would, and leave the rows of tables whole."""
+def _tidy(output: str) -> str:
+    """Wrap long sentences as a terminal would, and leave the rows of tables and of TOML whole."""
     lines = [line.rstrip() for line in output.strip("\n").splitlines()]
     return "".join(
-        (textwrap.fill(line, _WIDTH, break_on_hyphens=False) if wrap and "  " not in line.strip() else line) + "\n"
+        (line if re.search(r"\S  |^\w+ = ", line) else textwrap.fill(line, _WIDTH, break_on_hyphens=False)) + "\n"
         for line in lines
     )
 

@@ -38,7 +38,9 @@ class Line:
 
     def cell(self, column: int) -> str:
         """Give a cell with its links mended for a page in reference/."""
-        return re.sub(r"\]\((?!http)(#?)", lambda link: f"](../{self.page}#" if link[1] else "](../", self.cells[column])
+        return re.sub(
+            r"\]\((?!http)(#?)", lambda link: f"](../{self.page}#" if link[1] else "](../", self.cells[column]
+        )
 
 
 def lines(page: str) -> Iterator[Line]:

@@ -107,7 +107,9 @@ def test_the_index_has_every_key_that_the_examples_meet(monkeypatch):
 def test_a_page_gets_its_output_and_its_figure(tmp_path):
     page = tmp_path / "page.md"
     code = "import matplotlib.pyplot as plt\nplt.plot([1, 2])\nprint(open('a.toml').read(), 6 * 7)"
-    page.write_text(f'```toml title="a.toml"\nx = 1\n```\n\n```python\n{code}\n```\n\n```text\nold\n```\n\n![](a.png)\n')
+    page.write_text(
+        f'```toml title="a.toml"\nx = 1\n```\n\n```python\n{code}\n```\n\n```text\nold\n```\n\n![](a.png)\n'
+    )
     fresh = examples.run(page, tmp_path)
     assert fresh.text == page.read_text().replace("old", "x = 1\n 42")
     assert fresh.figures[tmp_path.resolve() / "a.png"].startswith(b"\x89PNG")
@@ -115,7 +117,12 @@ def test_a_page_gets_its_output_and_its_figure(tmp_path):
 
 @pytest.mark.parametrize(
     ("fresh", "same"),
-    [("λ is  0.9879, of 1,693", True), ("λ is 0.9978, of 1,693", False), ("R0 is 0.9878, of 1,693", False), ("λ is , of", False)],
+    [
+        ("λ is  0.9879, of 1,693", True),
+        ("λ is 0.9978, of 1,693", False),
+        ("R0 is 0.9878, of 1,693", False),
+        ("λ is , of", False),
+    ],
 )
 def test_stale_output_is_told_from_rounding(fresh, same):
     assert examples.agree("λ is 0.9878, of 1,693", fresh) == same
