@@ -14,7 +14,7 @@ theme:
   font: false  # Fonts would come from the network.
   icon: { logo: material/sprout }
   palette: { primary: teal, accent: teal }
-  features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
+  features: [navigation.tabs, navigation.footer, toc.integrate, content.code.copy, search.highlight]
 extra_css: [assets/manual.css]
 extra:
   generator: false

@@ -6,8 +6,8 @@ from PIL import Image
 
 
 def compressed(png: bytes) -> bytes:
-    """Give the same picture with a palette of 128 colours, which takes about a third of the space."""
+    """Give the same picture with a palette of 256 colours, which takes far less space."""
     small = io.BytesIO()
     picture = Image.open(io.BytesIO(png)).convert("RGB")
-    picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(small, "png", optimize=True)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(small, "png", optimize=True)
     return small.getvalue()

@@ -68,7 +68,8 @@ def on_page_content(content: str, **_: object) -> str:
     """Turn TeX into MathML, which browsers draw with no script. Unescape the bars in tables, as GitHub does."""
 
     def equation(found: re.Match[str]) -> str:
-        return found[1] + convert(html.unescape(found[3]), display="block" if found[2] == "[" else "inline")
+        tex = html.unescape(found[3]).replace("'", "′")  # As a superscript, most fonts put a prime too high.
+        return found[1] + convert(tex, display="block" if found[2] == "[" else "inline")
 
     content = re.sub(r'(class="arithmatex">)\\([\[(])(.*?)\\[])](?=</)', equation, content, flags=re.S)
     return re.sub(r"<td.*?</td>", lambda cell: cell[0].replace("\\|", "|"), content)
