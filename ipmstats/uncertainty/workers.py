@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import pickle
 import tempfile
 import threading
@@ -199,7 +200,9 @@ def _progress(label: str, done: int, total: int, show: bool | None) -> Iterator[
 
     console = Console(stderr=True)
     columns = (label, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
-    hidden = show is None and not (console.is_terminal or console.is_jupyter)
+    # Without ipywidgets, rich draws no bar in a notebook, and warns each time.
+    drawable = importlib.util.find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
+    hidden = show is None and not drawable
     with progress.Progress(*columns, console=console, disable=hidden, transient=not show, redirect_stdout=False) as bar:
         line = bar.add_task(label, total=total, completed=done)
         yield lambda count: bar.advance(line, count)
