@@ -18,7 +18,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-import textwrap
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +27,7 @@ import pandas as pd
 
 from manual import ROOT
 from manual.images import compressed
+from manual.text import PANDAS_OPTIONS, WIDTH, wrapped
 
 _LINES = r"(?:(?!```).*\n)*"
 _EXAMPLE = re.compile(
@@ -38,7 +38,6 @@ _EXAMPLE = re.compile(
     re.M,
 )
 _NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
-_WIDTH = 100
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,11 @@ def run(page: Path, folder: Path) -> Refreshed:
             exec(compile(lines_before + example["code"], str(page), "exec"), names)
         if example["figure"]:
             figures[(page.parent / example["figure"]).resolve()] = _current_figure(example["figure"])
-        return example[0] if example["printed"] is None else with_output(example, "printed", _tidy(printed.getvalue()))
+        return (
+            example[0] if example["printed"] is None else with_output(example, "printed", wrapped(printed.getvalue()))
+        )
 
-    wide = pd.option_context("display.width", 120, "display.max_columns", 20, "display.max_colwidth", 80)
-    with contextlib.chdir(folder), warnings.catch_warnings(), plt.rc_context(), wide:
+    with contextlib.chdir(folder), warnings.catch_warnings(), plt.rc_context(), pd.option_context(*PANDAS_OPTIONS):
         fresh = _EXAMPLE.sub(refreshed, text)
     plt.close("all")
     return Refreshed(fresh, figures)
@@ -103,7 +103,7 @@ def _run_command(command: str) -> str:
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         encoding="utf-8",
-        env=os.environ | {"COLUMNS": str(_WIDTH)},
+        env=os.environ | {"COLUMNS": str(WIDTH)},
     )
     if done.returncode:
         raise RuntimeError(f"'{command}' failed:\n{done.stdout}")
@@ -116,16 +116,7 @@ def _excerpt(output: str, pattern: str | None) -> str:
     kept = [k for k, each in enumerate(paragraphs) if re.search(pattern or "", each, re.M)]
     if not kept:
         raise ValueError(f"No paragraph matches '{pattern}' in:\n{output}")
-    return _tidy("\n\n".join("...\n\n" * (k > kept[0] and k - 1 not in kept) + paragraphs[k] for k in kept))
-
-
-def _tidy(output: str) -> str:
-    """Wrap long sentences as a terminal would, and leave the rows of tables and of TOML whole."""
-    lines = [line.rstrip() for line in output.strip("\n").splitlines()]
-    return "".join(
-        (line if re.search(r"\S  |^\w+ = ", line) else textwrap.fill(line, _WIDTH, break_on_hyphens=False)) + "\n"
-        for line in lines
-    )
+    return wrapped("\n\n".join("...\n\n" * (k > kept[0] and k - 1 not in kept) + paragraphs[k] for k in kept))
 
 
 def _current_figure(name: str) -> bytes:

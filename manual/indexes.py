@@ -97,7 +97,8 @@ def _defines(line: Line, key: str) -> bool:
 
 def _meaning(line: Line, key: str) -> str:
     if _defines(line, key):
-        return line.cell(1)
+        shared = line.cells[0].count("`") > 2
+        return f"{line.cell(0)}: " * shared + line.cell(1)
     return f"{line.cell(0)}: {line.cell(-1)}" if "Keys" in line.header and line.cells != line.header else ""
 
 

@@ -8,13 +8,18 @@ import nbclient
 import nbformat
 
 from manual.images import compressed
+from manual.text import PANDAS_OPTIONS, wrapped
 
-# A warning would otherwise start with the path of a temporary file.
-_SETUP = """
+# A warning is shown once, and without the path of a temporary file that would otherwise start it.
+_SETUP = f"""
 import warnings, pandas
-warnings.formatwarning = lambda message, category, *place: f"{category.__name__}: {message}\\n"
-pandas.set_option("display.width", 120, "display.max_columns", 20, "display.max_colwidth", 80)
-%config InlineBackend.print_figure_kwargs = {"dpi": 80, "bbox_inches": "tight"}
+_shown = set()
+def _format_warning(message, category, *place):
+    text = category.__name__ + ": " + str(message) + "\\n\\n"
+    return "" if text in _shown else _shown.add(text) or text
+warnings.formatwarning = _format_warning
+pandas.set_option{PANDAS_OPTIONS}
+%config InlineBackend.print_figure_kwargs = dict(dpi=80, bbox_inches="tight")
 """
 
 
@@ -32,14 +37,28 @@ def run(path: Path, folder: Path, setup: str = "") -> nbformat.NotebookNode:
     notebook.metadata = nbformat.from_dict(metadata)
     for count, cell in enumerate((cell for cell in notebook.cells if cell.cell_type == "code"), 1):
         cell.execution_count = count
+        cell.outputs = [output for output in cell.outputs if _is_shown(output)]
         for output in cell.outputs:
-            if "execution_count" in output:
-                output.execution_count = count
-            if "data" in output:
-                output.data = {kind: output.data[kind] for kind in ("text/plain", "image/png") if kind in output.data}
-                if png := output.data.get("image/png"):
-                    output.data["image/png"] = base64.b64encode(compressed(base64.b64decode(png))).decode()
+            _simplify(output, count)
     return notebook
+
+
+def _is_shown(output: nbformat.NotebookNode) -> bool:
+    """Whether there is anything to see, other than a progress bar."""
+    data = output.get("data") or {"text/plain": output.get("text", "")}
+    return bool(data.get("text/plain", "").strip()) and not any("widget" in kind for kind in data)
+
+
+def _simplify(output: nbformat.NotebookNode, count: int) -> None:
+    if "execution_count" in output:
+        output.execution_count = count
+    if "text" in output:
+        output.text = wrapped(output.text)
+        return
+    png = output.data.get("image/png")
+    output.data = {"text/plain": wrapped(output.data["text/plain"]).rstrip()}
+    if png:
+        output.data["image/png"] = base64.b64encode(compressed(base64.b64decode(png))).decode()
 
 
 def as_markdown(path: Path) -> str:

@@ -31,7 +31,7 @@ def docstring_pages() -> dict[str, str]:
     pages = {title: f"# {title}\n\n" for title in _DOCSTRINGS}
     public = [getattr(ipmstats, name) for name in ipmstats.__all__ if name != "datasets"]
     public += [getattr(ipmstats.datasets, name) for name in ipmstats.datasets.__all__]
-    for each in sorted(public, key=lambda each: (not inspect.isclass(each), each.__name__ != "Model")):
+    for each in sorted(public, key=lambda each: (not inspect.isclass(each), each.__name__ not in ("Model", "Fit"))):
         module = each.__module__.removeprefix("ipmstats.")
         title = next(title for title, modules in _DOCSTRINGS.items() if module.startswith(modules))
         pages[title] += f"::: {each.__module__}.{each.__name__}\n"
