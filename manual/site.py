@@ -60,7 +60,8 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """Point links to notebooks at their pages, which are one folder nearer than the notebooks are."""
+    """Indent nested lists as MkDocs needs, and point links to notebooks at their pages, one folder nearer."""
+    markdown = re.sub(r"^ {2,3}(?=- )", "    ", markdown, flags=re.M)
     return re.sub(r"\]\((?:\.\./)?((?:\.\./)*notebooks/[\w-]+)\.ipynb", r"](\1.md", markdown)
 
 
@@ -69,7 +70,10 @@ def on_page_content(content: str, **_: object) -> str:
 
     def equation(found: re.Match[str]) -> str:
         tex = html.unescape(found[3]).replace("'", "′")  # As a superscript, most fonts put a prime too high.
-        return found[1] + convert(tex, display="block" if found[2] == "[" else "inline")
+        mathml = convert(tex.replace(r"\arg", r"\operatorname{arg}"), display="block" if found[2] == "[" else "inline")
+        if unknown := re.search(r">(\\[a-zA-Z]+)<", mathml):
+            raise ValueError(f"The site cannot draw {unknown[1]} in the equation {tex}. Write it another way.")
+        return found[1] + mathml
 
     content = re.sub(r'(class="arithmatex">)\\([\[(])(.*?)\\[])](?=</)', equation, content, flags=re.S)
     return re.sub(r"<td.*?</td>", lambda cell: cell[0].replace("\\|", "|"), content)
