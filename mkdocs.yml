@@ -74,6 +74,7 @@ nav:
       - Other people's work: [datasets.md, padrino.md, from-r.md, agreement.md, papers.md]
   - Reference:
       - commands.md
+      - report.md
       - model-file.md
       - reference/keys.md
       - warnings.md
