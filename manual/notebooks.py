@@ -23,11 +23,11 @@ pandas.set_option{PANDAS_OPTIONS}
 """
 
 
-def run(path: Path, folder: Path, setup: str = "") -> nbformat.NotebookNode:
-    """Run the notebook in a folder, after the code in `setup`. Only plain text and small figures are kept."""
+def run(path: Path, folder: Path) -> nbformat.NotebookNode:
+    """Run the notebook in a folder. Only plain text and small figures are kept."""
     notebook = nbformat.read(path, as_version=4)
     metadata = dict(notebook.metadata)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(_SETUP + setup))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(_SETUP))
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     client = nbclient.NotebookClient(
         notebook, timeout=1200, record_timing=False, coalesce_streams=True, resources={"metadata": {"path": folder}}

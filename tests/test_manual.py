@@ -25,15 +25,11 @@ def blocks(page, language):
 
 
 def prepare(code, request, monkeypatch):
-    """Set up what the code needs, and give a line that does so in another process."""
+    """Set up what the code needs."""
     if "fetch(" in code:  # The files are there already, so nothing is downloaded.
         monkeypatch.setenv("IPMSTATS_DATA", str(request.getfixturevalue("data_dir")))
-    if not re.search(r"^[^#\n]*\.posterior\(", code, re.M):
-        return ""
-    pytest.importorskip("pymc", reason="needs the bayes extra")
-    # Short chains show that an example runs. The sampler's accuracy has tests of its own.
-    monkeypatch.setattr("ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN", 100)
-    return "import ipmstats.uncertainty.posterior.run; ipmstats.uncertainty.posterior.run._LEAST_IN_A_CHAIN = 100"
+    if "arviz" in code or "pymc" in code:
+        pytest.importorskip("pymc", reason="needs the bayes extra")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples.has_examples(page)], ids=name)
@@ -51,7 +47,8 @@ def test_the_notebooks_run_and_keep_their_figures(path, request, monkeypatch, tm
 
     stored = nbformat.read(path, as_version=4)
     code = "\n".join(cell.source for cell in stored.cells if cell.cell_type == "code")
-    fresh = notebooks.run(path, tmp_path, prepare(code, request, monkeypatch))
+    prepare(code, request, monkeypatch)
+    fresh = notebooks.run(path, tmp_path)
     assert any(figures(fresh))
     assert figures(stored) == figures(fresh), f"Run: python3 run.py refresh {name(path)}"
     assert path.stat().st_size < 400_000
