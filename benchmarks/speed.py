@@ -1,6 +1,6 @@
 """The cost of replicates, of the ESS, of large censuses and of starting up, each as a ratio to a baseline.
 
-    python benchmarks/speed.py FOLDER [--release CHECKOUT] [--only heliconia carlina release scaling start posterior]
+    python benchmarks/speed.py FOLDER [--release CHECKOUT] [--only heliconia carlina release scaling start]
 
 FOLDER holds data/, models/ and reference/, with the R baselines. CHECKOUT is a copy of an earlier commit, against
 which the first demo and two analyses by year are timed. Both sides run in turn on one core, and times are CPU seconds.
@@ -139,23 +139,6 @@ def start(folder: Path) -> None:
         print(f"{work}: {best(*command) / baseline:.2f} of the time of importing pandas ({baseline:.2f} s)")
 
 
-def posterior(folder: Path) -> None:
-    command = [
-        *IPMSTATS,
-        "run",
-        folder / "models/heliconia.toml",
-        "--data-dir",
-        folder / "data",
-        "--metric",
-        "lambda_s",
-    ]
-    usage = measure(*command, "--posterior", 1000, "--json")
-    print(
-        f"The Heliconia posterior, 1,000 draws: {usage.seconds:.0f} s; {usage.megabytes:.0f} MB; "
-        f"{json.loads(usage.output)['metrics']}"
-    )
-
-
 def inner(part: str, path: Path) -> dict[str, float]:
     """Times that leave out importing and compiling, for which like work is first done once."""
     import ipmstats as ipm
@@ -184,7 +167,7 @@ def inner(part: str, path: Path) -> dict[str, float]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (heliconia, carlina, release, scaling, start, posterior)}
+    parts = {part.__name__: part for part in (heliconia, carlina, release, scaling, start)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--release", type=Path, metavar="CHECKOUT")

@@ -213,7 +213,7 @@ def recruit_gap(
     variance += (by_chance + sums.by_plot(rows, ((counts - 1) * numbers**2)[rows])) * (measured > 0)
     if measured.any():
         unmeasured = 1 - (counted * (measured > 0)).sum() / max((parents * (measured > 0)).sum(), 1)
-        whole, each = _counted(measured, found, predicted, variance)
+        whole, by_interval = _counted(measured, found, predicted, variance)
         if len(others := _plausible_weights(observed, recruits)):
             ratios = others.sum(axis=1) / [np.nansum(x.counts[rows] * numbers[rows]) for x in observed.plausible]
             whole = whole._replace(se=np.hypot(whole.se, whole.observed * np.std(ratios) / np.mean(ratios)))
@@ -221,7 +221,7 @@ def recruit_gap(
             "recruits",
             paths,
             whole,
-            each,
+            by_interval,
             kind="number",
             at_least=at_least,
             unmeasured=float(unmeasured),
