@@ -13,6 +13,7 @@ from ipmstats.census.names import names_years
 from ipmstats.census.species import species_columns
 from ipmstats.census.table import TidyCensus, TidyTable
 from ipmstats.errors import ModelError, listing, warn
+from ipmstats.fitted.outlying_counts import warn_of_outlying_counts
 from ipmstats.kernels.density import factors_of
 from ipmstats.model.dependencies import Dependencies
 from ipmstats.model.description import Description
@@ -68,7 +69,7 @@ def check_meaning(dependencies: Dependencies, rate: FittedRegression, table: Tid
     _check_by(rate.regression, spec.categorical | {model.environment.by, table.time})
     if rate.name not in dependencies.used:
         return
-    _check_counts(rate)
+    _check_counts(model, rate)
     for name in spec.variables & model.states.keys():
         if isinstance(age := model.states[name], Age):
             ages = table.columns[name][rate.rows]
@@ -178,13 +179,18 @@ def _sizes_and_fates(
     return [next((numbers[x] for x in names if x in numbers), None) for names in ([trait], fates, next_names(trait))]
 
 
-def _check_counts(rate: FittedRegression) -> None:
+def _check_counts(model: Description, rate: FittedRegression) -> None:
     family, sample = rate.regression.family, rate.sample_fit.sample
-    if family.name not in _WIDER:
+    if family.support != "count":
         return
     p, y = rate.sample_fit.row_parameters(), sample.problem.response
-    dispersion = np.average((y - family.mean(p)) ** 2 / np.maximum(family.variance(p), 1e-300), weights=sample.weights)
-    if dispersion > _OVERDISPERSED + 4 * np.sqrt(2 / rate.n):
+    squares = (y - family.mean(p)) ** 2 / np.maximum(family.variance(p), 1e-300)
+    dispersion = np.average(squares, weights=sample.weights)
+    overdispersed = bool(dispersion > _OVERDISPERSED + 4 * np.sqrt(2 / rate.n))
+    outlying = warn_of_outlying_counts(model, rate, squares, overdispersed=overdispersed)
+    if family.name not in _WIDER:
+        return
+    if overdispersed and not outlying:
         warn(
             "overdispersion",
             f"rates.{rate.name}: the counts vary {dispersion:.3g} times as much as the {family.name} family allows, "

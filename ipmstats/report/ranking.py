@@ -18,6 +18,7 @@ _FUNDAMENTAL = {
     "response-scale": "Growth seems to be fitted on another scale than size",
     "transformed-mean": "The mean of a log or a root is used as a count",
     "census-interval": "The censuses are not one step apart",
+    "outlying-counts": "A few counts are far from all the others",
     "level-failed": "Some levels have no result",
 }
 _OF_THE_ESTIMATE = {

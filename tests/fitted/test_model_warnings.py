@@ -1,6 +1,10 @@
 """Models that are valid, but probably not what was meant."""
 
+import re
+import tomllib
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -163,3 +167,47 @@ def test_an_estimate_compares_and_formats_and_a_year_can_be_named():
     fit = varying().fit()
     poor, mean = fit.evaluate("lambda(year=1)", "lambda").values()
     assert 0 < poor < mean and f"{poor:.5f}" == f"{fit.kernel(1).growth_rate:.5f}"
+
+
+def outlying(fit):
+    """The warning of outlying counts, and the filter that it advises."""
+    assert "overdispersion" not in codes(fit)
+    (message,) = (notice.message for notice in fit.warnings if notice.code == "outlying-counts")
+    assert "family =" not in message
+    return message, tomllib.loads(re.search(r'where = ".*"', message)[0])["where"]
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "zero_inflated_poisson"])
+def test_a_total_with_recruits_and_next_to_no_output_is_named(family):
+    rng = np.random.default_rng(1)
+    rows = pd.MultiIndex.from_product([range(2000, 2008), ["Low", "O'Hara", "Top", "Wet"]], names=["year", "plot"])
+    census = pd.DataFrame({"seeds": 20.0, "new": rng.poisson(10, len(rows))}, index=rows)
+    census.loc[(2003, "O'Hara"), "seeds"] = 1e-6
+    totals = {"from": "plants", "by": "plot", "columns": {"recruits": "sum(new)", "output": "sum(seeds)"}}
+    rate = {"data": "totals", "formula": "recruits_next ~ 1", "family": family, "per": "output"}
+    model = ipm.Model(
+        data={"plants": {"time": "year"}, "totals": totals},
+        rates={"establishment": rate},
+        paths={"stay": {"kind": "survival", "rate": 0.5}, "recruit": {"kind": "birth", "rate": "establishment"}},
+    )
+    message, where = outlying(fit := model.fit(census.reset_index()))
+    assert "year 2003 and plot O'Hara" in message
+    mended = fit.replace(rates={"establishment": {"where": where}})
+    assert mended.rates["establishment"].n == fit.rates["establishment"].n - 1
+    assert "outlying-counts" not in codes(mended)
+    assert float(mended.evaluate("lambda")) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_rows_that_carry_the_dispersion_are_named(family):
+    counts = np.random.default_rng(1).poisson(5, 300)
+    counts[[10, 20]] = 999, 700
+    model = ipm.Model(
+        data={"plants": {}},
+        rates={"seeds": {"formula": "count ~ 1", "family": family, "where": "count > 0 or count == 0"}},
+        paths={"recruit": {"kind": "birth", "rate": "seeds"}},
+    )
+    message, where = outlying(fit := model.fit(pd.DataFrame({"count": counts})))
+    assert "999 in row 11" in message and "700 in row 21" in message
+    mended = fit.replace(rates={"seeds": {"where": where}})
+    assert float(mended.evaluate("lambda")) == pytest.approx(np.delete(counts, [10, 20]).mean())
