@@ -12,6 +12,7 @@ from ipmstats.census.files import sheet_names
 from ipmstats.census.names import hint
 from ipmstats.census.sheet import Sheet
 from ipmstats.census.stack import open_table
+from ipmstats.drafting.different_tables import refuse_different_tables
 from ipmstats.errors import DataError, collect, listing
 from ipmstats.model.tables import FileFormat, parse_table
 
@@ -29,8 +30,11 @@ def open_census(given: Mapping[str, Any], folder: Path) -> tuple[Sheet, dict[str
 
     def opened(**keys: Any) -> Sheet:
         spec = parse_table("plants", {key: given[key] for key in READING_KEYS if key in given} | keys)
-        with collect():  # The draft's trial gives these warnings.
-            return open_table(spec, folder, _COMMON_NAMES)[0]
+        with collect() as notices:  # The draft's trial gives these warnings.
+            sheet = open_table(spec, folder, _COMMON_NAMES)[0]
+            if given.keys().isdisjoint(("rename", "time")) and any(x.code == "absent-columns" for x in notices):
+                refuse_different_tables(sheet, spec)
+        return sheet
 
     file = given["file"]
     single = "sheet" not in given and isinstance(file, str) and (folder / file).is_file()

@@ -131,6 +131,22 @@ def test_a_heading_that_changes_between_files(tmp_path):
     assert float(fit_of(drafter.draft({"headings": "same"}), tmp_path).evaluate("lambda")) == RIGHT
 
 
+@pytest.mark.parametrize("columns", [["year", "plant", "size", "flowered"], ["size", "seeds", "mass"]])
+def test_tables_of_different_things_are_not_stacked(columns, tmp_path):
+    table = PLANTS.assign(died=CHANCE < 0.2, flowered=CHANCE > 0.7, seeds=3, mass=CHANCE)
+    table[["year", "plant", "size", "died"]].to_csv(tmp_path / "fates.csv", index=False)
+    table[columns].to_csv(tmp_path / "flowers.csv", index=False)
+    with pytest.raises(ipm.DataError, match=r"not successive censuses.*only fates.csv has died.*Several tables"):
+        Drafter("f*.csv", tmp_path)
+    Drafter("f*.csv", tmp_path, {"time": "part"})
+
+
+def test_parts_of_one_table_are_stacked_though_one_has_notes(tmp_path):
+    PLANTS.query("plant % 2 == 0").to_csv(tmp_path / "north.csv", index=False)
+    PLANTS.query("plant % 2 == 1").assign(notes="seen").to_csv(tmp_path / "south.csv", index=False)
+    assert f"{len(PLANTS):,} records" in " ".join(Drafter("*th.csv", tmp_path).draft().summary)
+
+
 def test_no_census_of_a_wide_sheet_is_dropped_for_its_heading(tmp_path):
     assert growth_rate(wide(HEIGHTS, ["Jun-01", "Jul-02", "Jun-03", "Jun-04", "Aug-05"]), tmp_path) == RIGHT
     table = wide(HEIGHTS, ["ht2001", "ht2002", "ht2003", "ht2004", "Height 2005"])
