@@ -67,10 +67,16 @@ def _check_eviction(kernel: ConstantKernel) -> None:
     rates = growth_by_handling(kernel)
     if np.ptp([rate for rate in rates.values() if np.isfinite(rate)]) > _NOTICEABLE * kernel.growth_rate:
         but = f" (but keep {listing(sorted(floors))} from going below 0)" if floors else ""
+        lead = "Widen"
+        if not any(path.birth or path.unsplit for path in kernel.kernels.structure.description.paths.values()):
+            lead = (
+                "With no births this is usual, as a cohort's last survivors may gather at a limit wherever it is. It "
+                "bears on lambda, and not on the fitted rates. If they should not gather there, widen"
+            )
         warn(
             "eviction",
             f"At the stable structure, {'; '.join(text for _, text in sorted(found, reverse=True)[:3])}. Lambda is "
-            f"{growth_in_words(rates)}. Widen the limits{but}, or use a distribution that stays within them. "
+            f"{growth_in_words(rates)}. {lead} the limits{but}, or use a distribution that stays within them. "
             "fit.eviction() gives the loss by size.",
             effect=largest_change(kernel.growth_rate, rates.values()),
         )

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ipmstats.errors import IpmError, listing
+from ipmstats.fitted.hindcast.mean_survival import mean_survival
 from ipmstats.fitted.hindcast.run import hindcast
 from ipmstats.model.description import Description
 from ipmstats.report.outcome import Outcome
@@ -19,6 +20,7 @@ _NAMES = {
     "population": "long-run number of individuals",
 }
 _OF_SURVIVAL = {"lambda": "survival rate", "lambda_s": "long-run survival rate"}
+_OF_A_COHORT = {"lambda": "long-run survival rate of a cohort", "lambda_s": "stochastic survival rate of a cohort"}
 _OTHER_STEP = frozenset({"census-interval", "not-yearly", "source-caution"})
 
 
@@ -51,7 +53,13 @@ def metric_in_words(metric: str, model: Description) -> str:
     kind, _, part = metric.partition(".")
     if part and kind in ("ess", "elasticity"):
         return f"ESS of {part}" if kind == "ess" else f"elasticity to {part}"
-    return (_NAMES | _OF_SURVIVAL if is_survival_only(model) else _NAMES).get(metric, metric)
+    if not is_survival_only(model):
+        return _NAMES.get(metric, metric)
+    return (_NAMES | (_OF_A_COHORT if _is_structured(model) else _OF_SURVIVAL)).get(metric, metric)
+
+
+def _is_structured(model: Description) -> bool:
+    return bool(model.states) or len(model.stages) > 1
 
 
 def decimals(se: float) -> int:
@@ -101,7 +109,8 @@ def _meaning(outcome: Outcome) -> tuple[str, str]:
         return outcome.ess.message if outcome.ess is not None else "", ""
     if is_survival_only(fitted.description):
         apparent = " One that leaves the study area for good counts as dead." * bool(fitted.detections)
-        return f"The model has no births, so it does not say whether the population grows.{apparent}", ""
+        cohort = _of_a_cohort(outcome, estimate) if _is_structured(fitted.description) else ""
+        return f"{cohort}The model has no births, so it does not say whether the population grows.{apparent}", ""
     if fitted.dependencies.density_dependent:
         return "The rates depend on density, so this is not a lasting rate of growth. See the metric 'population'.", ""
     change = f"{'grow' if estimate > 1 else 'decline'} by {_percent(estimate)} {step}"
@@ -126,6 +135,19 @@ def _meaning(outcome: Outcome) -> tuple[str, str]:
         caveat = "but it does not allow for years unlike those observed"
         return f"{sentence}. The whole interval is {side} 1, {caveat}.", f"{trend} in the observed years"
     return f"{sentence}. The whole interval is {side} 1.", trend
+
+
+def _of_a_cohort(outcome: Outcome, estimate: float) -> str:
+    """What the eigenvalue is when nobody is born, beside the survival that a reader may take it for."""
+    fitted, model = outcome.scenario.fitted, outcome.scenario.fitted.description
+    step = "a year" if any(table.intervals_from for table in model.tables.values()) else _step(outcome)
+    last = "sizes that the last survivors reach, often the largest" if fitted.meshes else "states of the last survivors"
+    dying = f"In the long run a cohort dies off by {_percent(estimate)} {step}. " * bool(estimate < 1)
+    text = f"{dying}That rests on the {last}, and is not the survival of a typical individual. "
+    if (mean := mean_survival(fitted.what_if_of or fitted)) is None:
+        return text
+    subject = "Before the what-if, the" if outcome.scenario.what_if else "The"
+    return f"{text}{subject} mean fitted survival of the observed individuals is {mean:.3f} {step}. "
 
 
 def _agreement(outcome: Outcome) -> tuple[str, bool | None]:

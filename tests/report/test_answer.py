@@ -82,6 +82,27 @@ def test_the_trend_follows_the_interval_and_the_methods_follow_the_model(model):
     assert "jackknife" not in " ".join(methods_of(replace(outcome, draws=None, intervals=None)).paragraphs)
 
 
+def test_with_states_and_no_births_the_eigenvalue_is_told_from_mean_survival():
+    rng = np.random.default_rng(1)
+    size, years = rng.normal(2, 0.5, 600), rng.uniform(2, 6, 600)
+    lived = rng.random(600) < (1 / (1 + np.exp(-1 - 0.5 * size))) ** years
+    grown = np.where(lived, size + rng.normal(0.05 * years, 0.1 * np.sqrt(years)), np.nan)
+    fit = ipm.Model(
+        data={"trees": {"intervals_from": "years"}},
+        states={"size": {"type": "continuous", "lower": 0, "upper": 5, "points": 100}},
+        rates={
+            "survival": {"formula": "survived ~ size", "family": "bernoulli"},
+            "growth": {"formula": "size_next ~ size", "family": "normal"},
+        },
+        paths={"stay": {"kind": "survival", "rate": "survival", "next": {"size": "growth"}}},
+    ).fit(pd.DataFrame({"size": size, "size_next": grown, "survived": lived, "years": years}))
+    a, b = fit.rates["survival"].parameters
+    answer = answer_of(outcome_of(fit, None, ["lambda"]))
+    assert answer.headline.startswith("The long-run survival rate of a cohort is")
+    assert f"dies off by {1 - float(fit.evaluate('lambda')):.1%} a year" in answer.meaning
+    assert f"observed individuals is {np.mean(1 / (1 + np.exp(-a - b * size))):.3f} a year" in answer.meaning
+
+
 def test_capture_histories_give_survival_and_no_kernel(tmp_path):
     rng = np.random.default_rng(1)
     seen = np.cumprod(rng.random((200, 4)) < 0.7, axis=1) * (rng.random((200, 4)) < 0.6)
