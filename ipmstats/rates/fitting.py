@@ -198,10 +198,19 @@ def _separation_message(regression: Regression, sample: Sample, names: list[str]
     spec, y = regression.spec, sample.problem.response
     if all(name.split(".")[0] in spec.formulas for name in names):
         verdict = "The data do not need this parameter: try the simpler family or formula."
+        light_tails = all(name.startswith("nu.") for name in names)
+        if light_tails and spec.family == "student_t" and names == ["nu.Intercept"]:
+            verdict = 'Use family = "normal", which gives the same fit.'
         if (small := _small_groups(regression, sample)) and not uses_quadrature(sample.problem):
             verdict = (
                 f"Laplace's method undervalues heavy tails in small groups. To see whether the data need them, keep "
                 f"(1 | {small[0]}) as the only random term, and give no 'method'."
+            )
+        if light_tails:
+            rows = "" if names == ["nu.Intercept"] else " in some or all rows"
+            return (
+                f"the tails are no heavier than normal{rows}, so the degrees of freedom, nu, have no finite estimate "
+                f"and no useful standard error. {verdict}"
             )
         return (
             f"the likelihood is greatest as {listing(names)} goes to infinity, so it stops at a large value with "

@@ -266,3 +266,8 @@ def test_a_search_that_stops_short_is_named(monkeypatch):
     assert "rates.rate: the search for the maximum likelihood of seeds ~ size" in messages(rate)["no-convergence"]
     with pytest.raises(FitError, match="did not converge"):
         unwrap(rate).refit_table(PLANTS)
+
+
+def test_a_t_with_light_tails_says_so():
+    message = messages(fit(table_of(y=np.linspace(0, 1, 200)), "y ~ 1", "student_t"))["separation"]
+    assert "the tails are no heavier than normal" in message and 'family = "normal"' in message

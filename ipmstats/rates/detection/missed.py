@@ -56,9 +56,10 @@ class Missed:
             self._certain = sightings.first
             warn(
                 "never-missed",
-                f"{sightings.whole.source}: no individual is, at its first sighting, the size of one that arrived "
-                "earlier and was missed. So every individual is taken to be found as soon as it arrives, and missed "
-                f"only later. To confirm that, add never_missed = 1 to [{spec.place}]; to deny it, never_missed = 0.",
+                f"{sightings.whole.source}: new individuals seem never to be overlooked. If they were, some would have "
+                "grown by the time they were first seen, but all are still the size of recruits. So the number of "
+                f"recruits is not raised to allow for missed ones. If that is right, add never_missed = 1 to "
+                f"[{spec.place}]. If recruits can be overlooked, add never_missed = 0.",
             )
 
     @functools.cached_property
