@@ -43,7 +43,7 @@ def warn_of_outlying_counts(model: Description, rate: FittedRegression, squares:
         cause = "A total is too low if few of its individuals were measured at that census."
     else:
         places, tests = [table.place_of(i) for i in positions], [_test_for(rate, table, i) for i in positions]
-        cause = "Look for a slip or a code for a missing value, and correct it."
+        cause = "Check for a slip or a code for a missing value. A real count may be kept."
     where = " and ".join([*([f"({spec.where})"] if spec.where else []), *(f"not ({x})" for x in dict.fromkeys(tests))])
     rows = (f"{y[i]:,.6g} in {place}, {words}" for i, place, words in zip(found, places, beside, strict=True))
     one = len(found) == 1

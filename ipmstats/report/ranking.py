@@ -18,7 +18,6 @@ _FUNDAMENTAL = {
     "response-scale": "Growth seems to be fitted on another scale than size",
     "transformed-mean": "The mean of a log or a root is used as a count",
     "census-interval": "The censuses are not one step apart",
-    "outlying-counts": "A few counts are far from all the others",
     "level-failed": "Some levels have no result",
 }
 _OF_THE_ESTIMATE = {
@@ -40,6 +39,7 @@ _OF_THE_ESTIMATE = {
     "not-finite": "Values such as the log of 0 are taken as missing",
     "extrapolation": "A rate is used beyond the sizes that it was fitted to",
     "separation": "A coefficient has no finite estimate",
+    "outlying-counts": "A few counts are far from all the others",
     "thin-year": "Some years have little data",
     "uneven-gaps": "Values are blank far more often in some years",
     "detection-fit": "An assumption about who is seen is in doubt",
