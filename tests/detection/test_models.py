@@ -325,3 +325,8 @@ def test_young_that_are_all_found_are_noticed_and_can_be_declared(complete):
 def test_detection_is_drawn(formula):
     ax = with_detection(formula).fit(SMALL).rates["survival"].plot("detection")
     assert np.median(ax.lines[0].get_ydata()) == pytest.approx(0.6, abs=0.12)
+
+
+def test_two_workers_give_the_draws_of_one():
+    fit = first_seen("~ size").fit(SMALL)
+    assert fit.bootstrap(6, jobs=2).parameters.equals(fit.bootstrap(6, jobs=1).parameters)

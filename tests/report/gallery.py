@@ -3,6 +3,7 @@
 import numpy as np
 
 import ipmstats as ipm
+from tests.detection.studies import study, with_detection
 from tests.models import perennial, varying
 
 
@@ -27,6 +28,7 @@ def results():
         "Model": ipm.Model.from_file(ipm.datasets.example("lathyrus")),
         "Fit": fit,
         "RateFit": fit.replace(rates={"survival": {"formula": "survived ~ s(size) + (1 | year)"}}).rates["survival"],
+        "RateFit detection": with_detection("~ size").fit(study(1, 200)).rates["survival"],
         "Kernel": fit.kernel(year=2014),
         "KernelPart": fit.kernel().path("stay"),
         "Eviction": fit.eviction(),

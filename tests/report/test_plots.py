@@ -31,7 +31,7 @@ def subclasses(base):
 class TestPictures:
     @pytest.mark.parametrize(("name", "kind"), [(name, kind) for name, own in PICTURES.items() for kind in own])
     def test_each_is_drawn_and_labelled(self, results, name, kind):
-        ax = drawn(results[name], kind)
+        ax = drawn(results.get(f"{name} {kind}", results[name]), kind)
         ax.figure.savefig(io.BytesIO(), dpi=30)
         assert ax.has_data()
         assert ax.get_xlabel() or kind == "life_cycle"
