@@ -330,3 +330,10 @@ def test_detection_is_drawn(formula):
 def test_two_workers_give_the_draws_of_one():
     fit = first_seen("~ size").fit(SMALL)
     assert fit.bootstrap(6, jobs=2).parameters.equals(fit.bootstrap(6, jobs=1).parameters)
+
+
+def test_normal_draws_of_recruitment_match_the_bootstrap_beside_random_effects():
+    plants = sighted(census(3, 400), 3, by_year=0.5 * np.random.default_rng(0).normal(size=9))
+    fit = first_seen("~ size + (1 | year)").fit(plants)
+    normal, resampled = (x.parameters["establishment"].std() for x in (fit.normal_draws(400), fit.bootstrap(40)))
+    assert normal == pytest.approx(resampled, rel=0.4)

@@ -17,6 +17,7 @@ from ipmstats.rates.detection.problem import Problem
 from ipmstats.rates.detection.search import Search, invert, without_upward_curves
 
 _ROUGH, _REFIT, _EXACT = 1e-2, 1e-5, 1e-12  # Tolerances, in log-likelihood.
+_LEAST_SCORE = 1e-6  # A mean square, in the search's coordinates.
 _STIFF = 1e8  # The information that holds a flat direction where it is.
 
 
@@ -196,7 +197,11 @@ class JointFit:
             :, pd.Index(free).get_indexer(places[own])
         ]
         rows = np.flatnonzero(problem.releases.chosen)
-        scores = self.scores[np.ix_(problem.step_of[rows], free)] * problem.releases.counts[rows, None] @ inverse
+        scores = self.scores[np.ix_(problem.step_of[rows], free)] * problem.releases.counts[rows, None]
+        # An intercept is the sum of its random effects. Differences show that only roughly, so it is made exact.
+        sizes, axes = np.linalg.eigh(scores.T @ scores)
+        axes = axes[:, sizes > _LEAST_SCORE * len(rows)]
+        scores = scores @ axes @ axes.T @ inverse
         information = self.data_information[np.ix_(free, free)]
         return own, problem.study.sightings.own[rows], scores, inverse.T @ information @ inverse
 
