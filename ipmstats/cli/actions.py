@@ -246,6 +246,8 @@ def compare(
         _print_json({"comparisons": tables, "warnings": collected()})
     else:
         _show(block for one in comparisons.values() for block in blocks_of(one))
+        if comparisons and collected():
+            say("The warnings below are about the model as written, unless they name a candidate or the rows compared.")
 
 
 def _audit_json(audit: Audit) -> dict[str, object]:

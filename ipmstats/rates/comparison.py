@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
     from ipmstats.census.table import TidyTable
 
+_SAME_LOGLIK, _NO_GAIN, _SAME_CHANCE = 0.005, 1e-6, 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
@@ -264,12 +266,49 @@ def _tabulate(entries: list[_Candidate]) -> pd.DataFrame:
         records.append(record)
     frame = pd.DataFrame(records, columns=["formula", "family", *differing, "k", "loglik", "aic", "aicc", "bic"])
     frame["delta"] = frame["aic"] - frame["aic"].min()
-    frame["weight"] = akaike_weights(frame["aic"].to_numpy())
+    repeats, aic = _repeats(entries, frame["k"].to_numpy(), frame["loglik"].to_numpy()), frame["aic"].to_numpy()
+    is_repeat = frame.index.isin(repeats)
+    frame["weight"] = akaike_weights(np.where(is_repeat, np.nan, aic))
+    # A repeat comes after the fit that it repeats, even if rounding has left its AIC a little lower.
+    order = np.lexsort((is_repeat, np.maximum(aic, aic[[repeats.get(i, i) for i in frame.index]]))).tolist()
+    if repeats:
+        frame["note"] = [f"same fit as {order.index(repeats[i])}" if i in repeats else "" for i in frame.index]
     codes = [", ".join(dict.fromkeys(n.code for n in entry.fit.warnings)) if entry.fit else "" for entry in entries]
     if any(codes):
         frame["warnings"] = codes
     frame["problem"] = [str(entry.error or "") for entry in entries]
-    return frame.sort_values("aic", kind="stable")
+    return frame.iloc[order]
+
+
+def _repeats(entries: list[_Candidate], k: Array, loglik: Array) -> dict[int, int]:
+    """Each candidate whose fit is that of a simpler one, such as a smooth that is straight, with that one's position.
+
+    One with a whole parameter more must gain no likelihood at all, so that a merely weak term keeps its weight.
+    """
+    fits = {i: entry.fit for i, entry in enumerate(entries) if entry.fit is not None}
+    repeats: dict[int, int] = {}
+    distinct: list[int] = []
+    for i in sorted(fits, key=lambda i: (round(k[i], 2), len(fits[i].regression.curves))):
+        for j in distinct:
+            most = _SAME_LOGLIK if k[i] - k[j] < 0.01 else _NO_GAIN
+            if -_SAME_LOGLIK < loglik[i] - loglik[j] < most and _alike_in_every_row(fits[i], fits[j]):
+                repeats[i] = j
+                break
+        else:
+            distinct.append(i)
+    return repeats
+
+
+def _alike_in_every_row(first: FittedRegression, second: FittedRegression) -> bool:
+    def chances(fit: FittedRegression) -> Array:
+        family, source = fit.regression.family, fit.sample_fit
+        y, parameters = source.sample.problem.response, source.row_parameters()
+        if source.is_joint:  # Some of its responses are drawn at random.
+            return np.asarray(family.mean(parameters))
+        return np.array([family.cdf(x, parameters) for x in ([y] if family.support == "continuous" else [y, y - 1])])
+
+    ours, theirs = chances(first), chances(second)
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=_SAME_CHANCE)
 
 
 class SummedAic(NamedTuple):

@@ -114,6 +114,11 @@ def test_compare_whole_models_and_metrics(copy):
     assert "lambda_s" in invoke("compare", PERENNIAL, "--rate", "growth", "--metric", "lambda_s").stdout
 
 
+def test_compare_says_what_its_warnings_are_about(copy):
+    result = invoke("compare", copy("upper = 7.5", "upper = 4"), "--rate", "growth", "--metric", "lambda")
+    assert "Warning" in result.stderr and "about the model as written" in result.stdout
+
+
 def test_check_finds_a_slip_by_id_and_row(copy):
     census = pd.read_csv("perennial.csv")
     slip = census.index[census["plant"].eq(census["plant"].shift())][5]

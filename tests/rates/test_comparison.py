@@ -148,3 +148,23 @@ def test_whole_models_are_compared_only_on_the_same_data():
     ):
         with pytest.raises(AnalysisError, match=r"Only the other has: rate \(size_next, 500 rows\)"):
             summed_aic([survival, *rest], [survival, growth])
+
+
+@pytest.mark.parametrize("rival", ["~ s(x)", "~ I(2 * x)", {"sigma": "~ s(x)"}, "~ x + (1 | g)"])
+def test_a_fit_that_repeats_a_simpler_one_takes_no_weight(rival):
+    # Residuals of +1 and -1 at every x leave nothing for a curve, a spread or a group to explain.
+    x = np.repeat(np.linspace(0, 1, 40), 2)
+    table = table_of(x=x, y=0.5 * x + np.tile([1.0, -1.0], 40), g=np.repeat(np.arange(40.0) % 5, 2))
+    without = compare("y ~ x", "normal", ["~ 1"], table)[0].table
+    found = compare("y ~ x", "normal", [rival, "~ 1"], table)[0].table
+    (line,) = found.index[found["aic"] == without.set_index("formula").loc["y ~ x", "aic"]][:1]
+    (repeat,) = found.index[found["note"] != ""]
+    assert (found["note"][repeat], found["weight"][repeat]) == (f"same fit as {line}", 0) and repeat > line
+    np.testing.assert_allclose(found["weight"].drop(repeat), without["weight"])
+
+
+def test_different_fits_with_one_aic_share_the_weight():
+    a, b = np.random.default_rng(1).normal(size=(2, 40))
+    table = table_of(x=np.append(a, b), z=np.append(b, a), y=np.tile(a + b, 2))
+    found = compare("y ~ x", "normal", ["~ z"], table)[0].table
+    assert "note" not in found and list(found["weight"]) == pytest.approx([0.5, 0.5])
