@@ -63,6 +63,9 @@ def _headline(outcome: Outcome) -> str:
     first, fitted = main_metric(outcome.table.index), outcome.scenario.fitted
     row, words = outcome.table.loc[first], metric_in_words(first, fitted.description)
     subject = first if words == first else f"The {words}"
+    if first.startswith("ess."):
+        others = [x.removeprefix("ess.") for x in outcome.table.index if x.startswith("ess.") and x != first]
+        subject += f", with {listing(others)} evolving too," if others else ""
     if outcome.scenario.what_if:
         subject = f"What if {outcome.scenario.what_if}? {subject}"
     if outcome.intervals is None or not row["se"] > 0:
