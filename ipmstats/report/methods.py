@@ -7,9 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmstats.analysis.environments.choose import random_year_rates
+from ipmstats.census.fates import Reading, TableWithFates
+from ipmstats.census.table import TidyTable
 from ipmstats.fitted.model import FittedModel
 from ipmstats.model.rates import rate_in_words
 from ipmstats.model.states import Age, Latent
+from ipmstats.model.tables import EVERY_COLUMN, Codes, TableSpec
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.report.answer import is_survival_only
@@ -102,10 +106,53 @@ def _data(fitted: FittedModel) -> Iterator[str]:
         yield f"{subject} gave {table.size:,} rows{of}."
         if spec.where is not None:
             yield f"It was limited to rows where {spec.where.text}."
+        yield from _missing(spec)
+        yield from _fates(spec, table, modelled=name in fitted.detections)
         if spec.columns:
             yield f"In it we defined {_series(f'{column} as {x.text}' for column, x in spec.columns.items())}."
         if spec.intervals_from:
             yield "Intervals between censuses differed in length, and each row's own interval was used in fitting."
+    for name, totals in fitted.description.census_totals.items():
+        source = fitted.description.tables[totals.source]
+        by = [column for column in totals.by if column != source.time]
+        unit = f"each {_series(by)} in each census {source.period}" if by else "each census"
+        columns = _series(f"{column} as {x.text}" for column, x in totals.columns.items())
+        yield f"The table '{name}' had one row for {unit}, with totals over its individuals: {columns}."
+        if totals.predicted_rates:
+            yield "There, predicted() is an individual's expected value under the fitted rate."
+        if rates := [x.name for x in fitted.description.estimated.values() if fitted.table_name(x.name) == name]:
+            yield f"For {_series(rates)}, n counts these rows."
+
+
+def _codes(codes: Codes) -> str:
+    return _series(
+        " or ".join(f"'{x}'" if isinstance(x, str) else f"{x:.15g}" for x in values)
+        + f" in {'any column' if column == EVERY_COLUMN else column}"
+        for column, values in codes.items()
+        if values
+    )
+
+
+def _missing(spec: TableSpec) -> Iterator[str]:
+    if any(spec.missing.values()):
+        yield f"We set to missing the values {_codes(spec.missing)}."
+
+
+def _fates(spec: TableSpec, table: TidyTable, *, modelled: bool) -> Iterator[str]:
+    """With ``modelled``, a likelihood with detection deals with those that were not seen."""
+    signs = [f"where {spec.dead.text}"] if spec.dead else []
+    signs += [f"by the code {_codes(spec.dead_codes)}"] if any(spec.dead_codes.values()) else []
+    states = [f"as dead {' or '.join(signs)}"] if signs else []
+    states += [f"as alive where {spec.alive.text}"] if spec.alive else []
+    if states:
+        yield f"An individual was recorded {', and '.join(states)}."
+    if modelled or not isinstance(table, TableWithFates):
+        return
+    if Reading.of(spec).lost_dead:
+        yield "One that was looked for and never seen alive again was taken as dead."
+    unknown = np.isnan(table.fates.survived(Reading.of(spec))) & (table.fates.censuses_left > 0)
+    if count := int(unknown.sum()):
+        yield f"In {count:,} of the rows before the last census the fate was unknown, and survival was left missing."
 
 
 def _regression(name: str, rate: FittedRegression) -> str:
@@ -187,6 +234,11 @@ def _kernel(outcome: Outcome) -> Iterator[str]:
     if fitted.dependencies.density_dependent:
         yield "The rates depended on density."
     yield scenario.environment.describe()
+    if model.environment.joint and random_year_rates(fitted.vital):
+        yield (
+            "Fitted year effects are shrunk towards zero, so we adjusted them to have the estimated covariance among "
+            'years, within and between rates (covariance = "joint").'
+        )
     if scenario.what_if:
         yield f"Results are for this change to the fitted model: {scenario.what_if}."
     table = outcome.table

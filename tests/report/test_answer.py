@@ -82,6 +82,66 @@ def test_the_trend_follows_the_interval_and_the_methods_follow_the_model(model):
     assert "jackknife" not in " ".join(methods_of(replace(outcome, draws=None, intervals=None)).paragraphs)
 
 
+def test_the_ess_names_the_traits_that_evolve_with_it(model):
+    outcome = outcome_of(model.fit(), None, ["lambda"])
+    table = pd.DataFrame({"estimate": [-10.9, 0.05]}, ["ess.flowering.Intercept", "ess.flowering.age"])
+    both, one = (answer_of(replace(outcome, table=x)).headline for x in (table, table[:1]))
+    assert both.startswith("The ESS of flowering.Intercept, with flowering.age evolving too, is -10.9.")
+    assert one.startswith("The ESS of flowering.Intercept is -10.9.")
+
+
+def test_a_posterior_says_what_is_not_bayesian():
+    result = ipm.Model.from_file(ipm.datasets.example("perennial")).fit().normal_draws(20).evaluate("lambda")
+    for words in ("estimate is by maximum likelihood", "not credible intervals"):
+        assert words in str(replace(result, method="posterior")) and words not in str(result)
+
+
+def test_the_methods_say_how_the_census_was_read():
+    # In each plot and year, three plants arrive: one lives to the end, one dies and one is lost.
+    rows = [
+        (f"{plot}-{year}-{i}", plot, year + later, code if later else "ok")
+        for plot in "ab"
+        for year in (1, 2, 3)
+        for i, code in enumerate(["ok", "dead", "lost"])
+        for later in ((0, 1) if i else range(5 - year))
+    ]
+    table = {"layout": "long", "id": "tag", "time": "year", "alive": "code == 'ok'", "dead": "code == 'dead'"}
+    model = ipm.Model(
+        data={
+            "plants": table | {"missing": {"code": ["?"]}},
+            "totals": {"from": "plants", "by": "plot", "columns": {"output": "sum(predicted(survival))"}},
+        },
+        rates={
+            "survival": {"formula": "survived ~ 1", "family": "bernoulli"},
+            "mean_output": {"data": "totals", "estimate": "mean(output)"},
+        },
+        paths={"stay": {"kind": "survival", "rate": "survival"}},
+    )
+    census = pd.DataFrame(rows, columns=["tag", "plot", "year", "code"])
+
+    def text(model):
+        return " ".join(methods_of(outcome_of(model.fit(census), None, ["lambda"])).paragraphs)
+
+    unknown, dead = text(model), text(model.replace(data={"plants": {"lost": "dead"}}))
+    for words in (
+        "as dead where code == 'dead'",
+        "In 6 of the rows",
+        "missing the values '?' in code",
+        "one row for each plot in each census year",
+        "output as sum(predicted(survival))",
+        "For mean_output, n counts these rows",
+    ):
+        assert words in unknown
+    assert "taken as dead" in dead and "taken as dead" not in unknown and "fate was unknown" not in dead
+
+
+@pytest.mark.parametrize("covariance", ["joint", "modes"])
+def test_the_methods_say_if_year_effects_were_adjusted(covariance):
+    model = ipm.Model.from_file(ipm.datasets.example("perennial")).replace(environment={"covariance": covariance})
+    text = " ".join(methods_of(outcome_of(model.fit(), None, ["lambda"])).paragraphs)
+    assert ('covariance = "joint"' in text) == (covariance == "joint")
+
+
 def test_capture_histories_give_survival_and_no_kernel(tmp_path):
     rng = np.random.default_rng(1)
     seen = np.cumprod(rng.random((200, 4)) < 0.7, axis=1) * (rng.random((200, 4)) < 0.6)
