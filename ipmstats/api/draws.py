@@ -259,6 +259,7 @@ class Draws(Plottable):
     def _blocks(self) -> Sequence[Block]:
         blocks: list[Block] = [f"{len(self):,} {self.method} draws: {self.fit.model.name}, seed {self.seed}"]
         blocks += [self.covers, self.summary()]
+        blocks += ["The estimate is by maximum likelihood."] * (self.method == "posterior")
         if self._draws.failures:
             blocks += ["Replicates that failed:", self.failures.drop(columns="message").set_index("rate")]
         return [*blocks, *(f"Warning {notice}" for notice in self.warnings)]

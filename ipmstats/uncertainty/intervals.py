@@ -291,6 +291,7 @@ class Intervals(Plottable):
 def draws_title(result: Intervals) -> str:
     source = "the delta method" if result.method == DELTA else f"{len(result.values):,} {result.method} draws"
     scope = "with years resampled" if unwrap(result).covers_years else "for the observed years only"
+    scope += "; the estimate is by maximum likelihood" * (result.method == "posterior")
     return f"{100 * result.level:g}% {KINDS.get(result.interval, result.interval)} intervals from {source}, {scope}"
 
 
@@ -302,6 +303,7 @@ def overall_blocks(result: Intervals) -> list[Block]:
         return [f"There is no overall interval, which would cover other years. {' '.join(dict.fromkeys(reasons))}"]
     main = overall.by_metric[name := main_metric(known.index)]
     others = "plots and individuals were sampled" if PLOTS in main.covers else "individuals were sampled"
+    others += ". They are confidence intervals, not credible intervals" * (result.method == "posterior")
     return [
         f"{100 * result.level:g}% overall intervals, for the long run: they allow for which years, and which {others}",
         known[["estimate", "se", "lower", "upper"]],

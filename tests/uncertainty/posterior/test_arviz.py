@@ -42,6 +42,11 @@ def test_parameters_have_their_names_and_scales_beside_the_gathered_variables(po
     assert {"mixed.g[5]", "counts.I(x ÷ 2)"} <= set(table.index)
 
 
+def test_a_rate_selects_each_parameter_once(posterior):
+    assert len(az.summary(posterior.arviz, var_names=["thin"], kind="stats")) == 3
+    assert "The estimate is by maximum likelihood." in str(posterior)
+
+
 def test_loo_and_compare_prefer_the_true_family(posterior, heavy):
     both = {name: x.to_arviz("log_likelihood", rates="thin") for name, x in (("normal", posterior), ("t", heavy))}
     draw = heavy.parameters.iloc[0]
