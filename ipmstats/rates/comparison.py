@@ -288,7 +288,7 @@ def _repeats(entries: list[_Candidate], k: Array, loglik: Array) -> dict[int, in
     fits = {i: entry.fit for i, entry in enumerate(entries) if entry.fit is not None}
     repeats: dict[int, int] = {}
     distinct: list[int] = []
-    for i in sorted(fits, key=lambda i: (round(k[i], 2), len(fits[i].regression.curves))):
+    for i in sorted(fits, key=lambda i: (round(float(k[i]), 2), len(fits[i].regression.curves))):
         for j in distinct:
             most = _SAME_LOGLIK if k[i] - k[j] < 0.01 else _NO_GAIN
             if -_SAME_LOGLIK < loglik[i] - loglik[j] < most and _alike_in_every_row(fits[i], fits[j]):

@@ -106,10 +106,10 @@ def _data(fitted: FittedModel) -> Iterator[str]:
         yield f"{subject} gave {table.size:,} rows{of}."
         if spec.where is not None:
             yield f"It was limited to rows where {spec.where.text}."
-        yield from _missing(spec)
-        yield from _fates(spec, table, modelled=name in fitted.detections)
         if spec.columns:
             yield f"In it we defined {_series(f'{column} as {x.text}' for column, x in spec.columns.items())}."
+        yield from _missing(spec)
+        yield from _fates(spec, table, modelled=name in fitted.detections)
         if spec.intervals_from:
             yield "Intervals between censuses differed in length, and each row's own interval was used in fitting."
     for name, totals in fitted.description.census_totals.items():
@@ -125,8 +125,8 @@ def _data(fitted: FittedModel) -> Iterator[str]:
 
 
 def _codes(codes: Codes) -> str:
-    return _series(
-        " or ".join(f"'{x}'" if isinstance(x, str) else f"{x:.15g}" for x in values)
+    return "; ".join(
+        ", ".join(f"'{x}'" if isinstance(x, str) else f"{x:.15g}" for x in values)
         + f" in {'any column' if column == EVERY_COLUMN else column}"
         for column, values in codes.items()
         if values
@@ -135,7 +135,7 @@ def _codes(codes: Codes) -> str:
 
 def _missing(spec: TableSpec) -> Iterator[str]:
     if any(spec.missing.values()):
-        yield f"We set to missing the values {_codes(spec.missing)}."
+        yield f"We set these values to missing: {_codes(spec.missing)}."
 
 
 def _fates(spec: TableSpec, table: TidyTable, *, modelled: bool) -> Iterator[str]:
@@ -152,7 +152,7 @@ def _fates(spec: TableSpec, table: TidyTable, *, modelled: bool) -> Iterator[str
         yield "One that was looked for and never seen alive again was taken as dead."
     unknown = np.isnan(table.fates.survived(Reading.of(spec))) & (table.fates.censuses_left > 0)
     if count := int(unknown.sum()):
-        yield f"In {count:,} of the rows before the last census the fate was unknown, and survival was left missing."
+        yield f"The fate at the next census was unknown in {count:,} of the rows, which were left out of survival."
 
 
 def _regression(name: str, rate: FittedRegression) -> str:

@@ -125,14 +125,14 @@ def test_the_methods_say_how_the_census_was_read():
     unknown, dead = text(model), text(model.replace(data={"plants": {"lost": "dead"}}))
     for words in (
         "as dead where code == 'dead'",
-        "In 6 of the rows",
-        "missing the values '?' in code",
+        "unknown in 6 of the rows",
+        "to missing: '?' in code",
         "one row for each plot in each census year",
         "output as sum(predicted(survival))",
         "For mean_output, n counts these rows",
     ):
         assert words in unknown
-    assert "taken as dead" in dead and "taken as dead" not in unknown and "fate was unknown" not in dead
+    assert "taken as dead" in dead and "taken as dead" not in unknown and "was unknown" not in dead
 
 
 @pytest.mark.parametrize("covariance", ["joint", "modes"])
