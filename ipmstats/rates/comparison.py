@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from ipmstats.census.table import TidyTable
 
-_SAME_LOGLIK, _NO_GAIN, _SAME_CHANCE = 0.005, 1e-6, 1e-3
+_SAME_LOGLIK, _SAME_K, _SAME_CHANCE = 0.005, 0.01, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,17 +281,17 @@ def _tabulate(entries: list[_Candidate]) -> pd.DataFrame:
 
 
 def _repeats(entries: list[_Candidate], k: Array, loglik: Array) -> dict[int, int]:
-    """Each candidate whose fit is that of a simpler one, such as a smooth that is straight, with that one's position.
+    """Each candidate whose smooth has collapsed to a simpler candidate, with that one's position.
 
-    One with a whole parameter more must gain no likelihood at all, so that a merely weak term keeps its weight.
+    Such a smooth costs no degree of freedom. Any other idle term costs one, and keeps its usual weight.
     """
     fits = {i: entry.fit for i, entry in enumerate(entries) if entry.fit is not None}
     repeats: dict[int, int] = {}
     distinct: list[int] = []
     for i in sorted(fits, key=lambda i: (round(float(k[i]), 2), len(fits[i].regression.curves))):
-        for j in distinct:
-            most = _SAME_LOGLIK if k[i] - k[j] < 0.01 else _NO_GAIN
-            if -_SAME_LOGLIK < loglik[i] - loglik[j] < most and _alike_in_every_row(fits[i], fits[j]):
+        for j in distinct if fits[i].regression.curves else ():
+            same = abs(k[i] - k[j]) < _SAME_K and abs(loglik[i] - loglik[j]) < _SAME_LOGLIK
+            if same and _alike_in_every_row(fits[i], fits[j]):
                 repeats[i] = j
                 break
         else:

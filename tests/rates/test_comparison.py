@@ -150,17 +150,18 @@ def test_whole_models_are_compared_only_on_the_same_data():
             summed_aic([survival, *rest], [survival, growth])
 
 
-@pytest.mark.parametrize("rival", ["~ s(x)", "~ I(2 * x)", {"sigma": "~ s(x)"}, "~ x + (1 | g)"])
-def test_a_fit_that_repeats_a_simpler_one_takes_no_weight(rival):
+def test_a_straight_smooth_takes_no_weight_and_another_idle_term_keeps_its_own():
     # Residuals of +1 and -1 at every x leave nothing for a curve, a spread or a group to explain.
     x = np.repeat(np.linspace(0, 1, 40), 2)
     table = table_of(x=x, y=0.5 * x + np.tile([1.0, -1.0], 40), g=np.repeat(np.arange(40.0) % 5, 2))
     without = compare("y ~ x", "normal", ["~ 1"], table)[0].table
-    found = compare("y ~ x", "normal", [rival, "~ 1"], table)[0].table
+    found = compare("y ~ x", "normal", ["~ s(x)", "~ 1"], table)[0].table
     (line,) = found.index[found["aic"] == without.set_index("formula").loc["y ~ x", "aic"]][:1]
     (repeat,) = found.index[found["note"] != ""]
     assert (found["note"][repeat], found["weight"][repeat]) == (f"same fit as {line}", 0) and repeat > line
     np.testing.assert_allclose(found["weight"].drop(repeat), without["weight"])
+    idle = compare("y ~ x", "normal", ["~ x + (1 | g)"], table)[0].table
+    assert idle["weight"][1] / idle["weight"][0] == pytest.approx(np.exp(-1), rel=1e-3)
 
 
 def test_different_fits_with_one_aic_share_the_weight():
