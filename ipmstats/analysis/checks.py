@@ -163,6 +163,7 @@ def _check_mortality(kernel: ConstantKernel) -> None:
         warn(
             "near-immortal",
             f"Some states are near-immortal: from {_where(kernel, cell)}, {fate}. Such states, which the data can say "
-            "little about, may set lambda, R0 and lifespan. Add an age state with a last age, cap survival, or "
-            "narrow the mesh.",
+            "little about, may set lambda, R0 and lifespan. The usual cause is a curve of survival that goes on rising "
+            'beyond the data. Fit it as s(size, extrapolate="flat"), cap it in the path, as min(survival, 0.98), or '
+            "add an age state with a last age.",
         )

@@ -277,9 +277,10 @@ def _list_statuses(table: TidyTable, spec: TableSpec) -> None:
         log.statuses.append((status, _MEANINGS[state[first[i]]], int(counts[i])))
     unknown = [f"{s} ({n:,} rows)" for s, meaning, n in log.statuses if meaning == "unknown" and s != "blank"]
     if unknown:
+        taken = "not found, and as dead unless seen again" if spec.lost == "dead" else "unknown"
         warn(
             "unknown-status",
-            f"{table.source}: neither alive nor dead, and so taken as unknown: {listing(unknown, 8)}. "
+            f"{table.source}: neither alive nor dead, and so taken as {taken}: {listing(unknown, 8)}. "
             "If a code means one or the other, add it to 'alive' or 'dead'; if it means that nobody looked, to "
             "'unvisited'.",
         )

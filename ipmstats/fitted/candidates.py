@@ -15,6 +15,7 @@ from ipmstats.fitted.changes import changed
 from ipmstats.fitted.detection import compare_jointly
 from ipmstats.fitted.evaluate import AnyMetric, evaluate
 from ipmstats.fitted.fitting import table_with
+from ipmstats.fitted.hindcast.run import hindcast
 from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.rate_fitter import kept_effects
 from ipmstats.fitted.scenario import Scenario
@@ -56,7 +57,15 @@ def compare(
     for position in (k for k, fit in enumerate(found.fits) if fit is not None):
         try:
             with collect():
-                values = evaluate(with_candidate(scenario, found, position), metrics)
+                values = evaluate(chosen := with_candidate(scenario, found, position), metrics)
+            if position == 0 and not hindcast(fitted).off_overall and hindcast(chosen.fitted).off_overall:
+                warn(
+                    "best-fails-hindcast",
+                    f"rates.{rate}: with the candidate that AIC puts first, the kernel does not predict the census, "
+                    "as it does with the rate as written. AIC favours the shape of a distribution, and a kernel needs "
+                    "its mean and spread. Prefer a candidate that passes. "
+                    + " ".join(hindcast(chosen.fitted).warnings[:1]),
+                )
             rows[position] = {name: value.estimate for name, value in values.items()}
         except IpmError as error:
             warn("candidate-failed", f"The candidate {found.specs[position].formula} has no metrics. {error}")

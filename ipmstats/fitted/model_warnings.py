@@ -191,12 +191,17 @@ def _check_counts(model: Description, rate: FittedRegression) -> None:
     if family.name not in _WIDER:
         return
     if overdispersed and not outlying:
+        remedy = f'Try family = "{_WIDER[family.name]}", or a random effect.'
+        if model.table_of(rate.regression.spec) in model.census_totals:
+            remedy = (
+                "Keep this family, which predicts the right number in all, and use the overall interval. Another "
+                "would give small totals as much weight as large ones, and shift the rate."
+            )
         warn(
             "overdispersion",
             f"rates.{rate.name}: the counts vary {dispersion:.3g} times as much as the {family.name} family allows, "
-            "so its "
-            "standard errors, normal draws and posterior are too narrow. A bootstrap of individuals is not affected. "
-            f'Try family = "{_WIDER[family.name]}", or a random effect.',
+            "so its standard errors, normal draws and posterior are too narrow. A bootstrap of individuals is not "
+            f"affected. {remedy}",
         )
     if y.min() > 0 and (zeros := sample.weights @ family.cdf(np.zeros(rate.n), p)) > _EXPECTED_ZEROS:
         warn(
