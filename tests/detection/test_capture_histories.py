@@ -9,6 +9,7 @@ import ipmstats as ipm
 from ipmstats.census.load import load_census
 from ipmstats.drafting.draft import Drafter
 from ipmstats.model.tables import parse_table
+from tests.censuses import census
 from tests.drafts import draft_for, fit_of
 
 INP = """/* Simulated. A comment may have a ; and run
@@ -94,3 +95,11 @@ def test_a_draft_of_strings_is_the_simplest_model(tmp_path):
     assert [question.key for question in drafter.draft().questions] == ["frequencies"]
     same = fit_of(drafter.draft({"frequencies": ["m", "f"]}), tmp_path).rates["survival"]
     assert (rate.n, rate.loglik) == (370, pytest.approx(same.loglik))
+
+
+def test_strings_beside_sizes_do_not_hide_them_from_a_draft(tmp_path):
+    plants = census(0, 300, 4)
+    wide = plants.pivot(index="plant", columns="year", values="size").add_prefix("size")
+    wide["ch"] = ["".join(map(str, row)) for row in 1 * wide.notna().to_numpy()]
+    for table in (wide.reset_index(), plants.join(wide["ch"], on="plant")):
+        assert "size_next ~ size" in draft_for(table, tmp_path).text
