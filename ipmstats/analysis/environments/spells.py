@@ -57,7 +57,7 @@ class Spells(Environment):
         memory = max(memory, 1.0) * (1 + order) / (1 - order)
         return (memory - 1) / (memory + 1)
 
-    @property
+    @functools.cached_property
     def period(self) -> int:
         return period_of(self._chain.parts[0], self._chain.chances)
 
