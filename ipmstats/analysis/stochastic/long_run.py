@@ -12,6 +12,7 @@ import pandas as pd
 
 from ipmstats.analysis.demography import Demography
 from ipmstats.analysis.deterministic.labels import Labels
+from ipmstats.analysis.deterministic.starts import labels_of
 from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.analysis.stochastic import bounds, fluctuations, sensitivity
 from ipmstats.analysis.stochastic.fluctuations import Fluctuations
@@ -407,8 +408,7 @@ class Approximation(Result):
 
     @property
     def _labels(self) -> Labels:
-        kernels = self._linear.noise.mean.kernels
-        return Labels(kernels.structure, kernels.parameters)
+        return labels_of(self._linear.noise.mean)
 
     def _blocks(self) -> Sequence[Block]:
         return [
