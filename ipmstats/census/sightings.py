@@ -11,6 +11,7 @@ import pandas as pd
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.fates import ALIVE, DEAD, NO_CENSUS, NOT_FOUND, UNVISITED, TableWithFates
 from ipmstats.census.histories import evaluate_condition
+from ipmstats.census.times import usual_step
 from ipmstats.errors import DataError, LimitError, warn
 from ipmstats.model.tables import STEP_TOLERANCE, TableSpec
 
@@ -148,7 +149,7 @@ def _on_even_steps(times: Array, spec: TableSpec, source: str) -> tuple[Array, A
     gaps = np.diff(times)
     if not len(gaps):
         raise DataError(f"{source}: these individuals were seen at one census only. Check 'time' and 'where'.")
-    step = spec.interval or float(gaps.min() if (times % 1 == 0).all() else np.sort(gaps)[(len(gaps) - 1) // 2])
+    step = usual_step(times, spec)
     counts = np.maximum(np.rint(gaps / step), 1)
     if (uneven := np.abs(gaps / step - counts) > STEP_TOLERANCE).any():
         k = int(np.argmax(uneven))

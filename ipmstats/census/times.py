@@ -121,6 +121,12 @@ def census_of(days: Array, source: str, spec: TableSpec) -> Array:
     return np.append(census, np.nan)[np.searchsorted(distinct, days)]
 
 
+def usual_step(censuses: Array, spec: TableSpec) -> float:
+    """The table's ``interval``; or else the shortest gap between whole times, and the median gap between others."""
+    gaps = np.sort(np.diff(censuses))
+    return spec.interval or float(gaps[0 if (censuses % 1 == 0).all() else (len(gaps) - 1) // 2])
+
+
 def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
     """For each of the sorted censuses, whether the next is one step later."""
     gaps, where = np.diff(censuses), f"{source}, column '{spec.time}'"
@@ -135,7 +141,7 @@ def one_step_apart(censuses: Array, source: str, spec: TableSpec) -> Array:
     if spec.intervals_from:
         return np.arange(len(censuses)) < len(gaps)
     own = f'For yearly rates from intervals of any length, add intervals_from = "{spec.time}".'
-    step = spec.interval or float(gaps.min() if whole else np.sort(gaps)[(len(gaps) - 1) // 2])
+    step = usual_step(censuses, spec)
     linked = np.abs(gaps - step) <= STEP_TOLERANCE * step
     pairs = np.array([f"{level_label(a)} to {level_label(b)}" for a, b in pairwise(censuses)])
     if not linked.any():
