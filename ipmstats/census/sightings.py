@@ -101,6 +101,23 @@ class Sightings:
         return np.argmax(self.records == SEEN, axis=1)[self.individual] == self.census
 
     @functools.cached_property
+    def next_row(self) -> Array:
+        """For each row, its individual's row at the next census, or -1."""
+        return self._at_next(self.rows, -1)
+
+    @functools.cached_property
+    def next_record(self) -> Array:
+        return self._at_next(self.records, UNSOUGHT)
+
+    def _at_next(self, by_census: Array, after_the_last: int) -> Array:
+        return np.pad(by_census, ((0, 0), (0, 1)), constant_values=after_the_last)[self.individual, self.census + 1]
+
+    @property
+    def sought_before(self) -> Array:
+        """For each row, whether there was a census a step earlier at which its individual could have been seen."""
+        return (self.census > 0) & (self.records[self.individual, self.census - 1] != UNSOUGHT)
+
+    @functools.cached_property
     def seen_later(self) -> Array:
         """(individuals, censuses): whether it is seen alive at some later census."""
         seen = self.records == SEEN

@@ -109,8 +109,7 @@ def _as_sighted(observed: Observed, detection: Detection) -> Observed:
     sightings, table = detection.joint.problem.study.sightings, observed.table
     assert isinstance(table, TableWithFates)
     rows = pd.Index(sightings.whole.fates.visit).get_indexer(table.fates.visit)
-    later = np.pad(sightings.records, ((0, 0), (0, 1)), constant_values=UNSOUGHT)
-    record = later[sightings.individual[rows], sightings.census[rows] + 1]
+    record = sightings.next_record[rows]
     unknown = (record == UNSOUGHT) | (rows < 0) | np.isin(sightings.census[rows], detection.joint.unknown_intervals)
     own, *others = (x.take(sightings.own[rows]) for x in (detection.missed.at_estimate, *detection.missed.plausible()))
     return replace(observed, alive=np.where(unknown, np.nan, record == SEEN), correction=own, plausible=others)

@@ -80,12 +80,11 @@ class Missed:
         Unless a column marks first sightings, no rate asks which are recruits, so that takes ``sort_recruits``.
         """
         sightings, theta = self._sightings, self.joint.theta(values)
-        counts, rows = self._counts(theta), np.pad(sightings.rows, ((0, 0), (0, 1)), constant_values=NONE)
-        later, newborn = rows[sightings.individual, sightings.census + 1], np.ones(len(counts))
+        counts, newborn = self._counts(theta), np.ones(sightings.whole.size)
         if (doubtful := self._marked & ~self._certain).any() and (self._older or sort_recruits):
             drawn = np.append(np.ones(len(self._rows)) if weights is None else weights, 1.0)[sightings.own]
             newborn[doubtful] = self._newborn(theta, counts, drawn)[doubtful[self._marked]]
-        whole = Correction(counts, np.append(counts, 1.0)[later], newborn, self._older, self._traits)
+        whole = Correction(counts, np.append(counts, 1.0)[sightings.next_row], newborn, self._older, self._traits)
         return whole.take(self._rows)
 
     def _counts(self, theta: Array) -> Array:
@@ -156,8 +155,7 @@ class Missed:
         for name, expression in derived.items():
             if name not in older and not expression.names.isdisjoint(older):
                 older[name] = np.broadcast_to(expression.evaluate({**columns, **older}), len(marked))
-        sought = sightings.records[sightings.individual, sightings.census - 1] != UNSOUGHT
-        return older, marked if older else sightings.first & (sightings.census > 0) & sought
+        return older, marked if older else sightings.first & sightings.sought_before
 
     @functools.cached_property
     def _unmarked(self) -> tuple[Array, Batch]:
@@ -169,9 +167,7 @@ class Missed:
         sightings, problem, variables = self._sightings, self._problem, self._problem.variables
         census, measured = sightings.census, variables.measured
         rows = np.flatnonzero(sightings.first & (census < len(sightings.times) - 1))
-        rows = rows[
-            (sightings.records[sightings.individual[rows], census[rows] + 1] != UNSOUGHT) | sightings.removed[rows]
-        ]
+        rows = rows[(sightings.next_record[rows] != UNSOUGHT) | sightings.removed[rows]]
         like, released = rows.copy(), np.flatnonzero(problem.releases.chosen)
         state = np.where(measured, problem.states.nearest(np.nan_to_num(variables.size_of), variables.class_of), NONE)
         for t in np.unique(census[rows[problem.step_of[rows] == NONE]]):
@@ -200,7 +196,7 @@ class Missed:
         expected = self._earlier_arrivals(theta, counts - 1).sum(axis=1)
         in_table = np.isin(np.arange(len(expected)), sightings.census[self._rows])
         rows = sightings.first & (known & in_table)[sightings.census] & ~np.isin(sightings.own, recruits)
-        rows &= sightings.records[sightings.individual, sightings.census - 1] != UNSOUGHT
+        rows &= sightings.sought_before
         found, due = counts[rows].sum(), expected[known & in_table].sum()
         return float(found), float(due), float(np.sqrt(np.mean(counts) * (found + due + 1)))
 
