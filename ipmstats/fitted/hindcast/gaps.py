@@ -215,7 +215,7 @@ def recruit_gap(
         unmeasured = 1 - (counted * (measured > 0)).sum() / max((parents * (measured > 0)).sum(), 1)
         whole, by_interval = _counted(measured, found, predicted, variance)
         if len(others := _plausible_weights(observed, recruits)):
-            ratios = others.sum(axis=1) / [np.nansum(x.counts[rows] * numbers[rows]) for x in observed.plausible]
+            ratios = others.sum(axis=1) / [np.nansum(x.counts[rows] * numbers[rows]) for x in observed.plausible()]
             whole = whole._replace(se=np.hypot(whole.se, whole.observed * np.std(ratios) / np.mean(ratios)))
         yield sums.gap(
             "recruits",
@@ -232,7 +232,7 @@ def _plausible_weights(observed: Observed, recruits: Recruits) -> Array:
     """(corrections, recruits): for how many each would stand under each of the other corrections."""
     rows, doubtful = recruits.rows, (recruits.newborn < 1).any()
     weights = [
-        np.nan_to_num(x.counts[rows], nan=1.0) * (x.newborn[rows] if doubtful else 1) for x in observed.plausible
+        np.nan_to_num(x.counts[rows], nan=1.0) * (x.newborn[rows] if doubtful else 1) for x in observed.plausible()
     ]
     return np.reshape(weights, (len(weights), len(rows)))
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,7 +42,7 @@ class Observed:
     alive: 1 for those that were alive at the next census, and 0 for deaths.
     next_values: each trait at the next census.
     correction: where individuals are missed. ``alive`` is then 1 only for those that were seen at the next census.
-    plausible: other corrections, which are as likely.
+    plausible: gives other corrections, which are as likely. They are slow, so they wait until they are wanted.
     """
 
     table: TidyTable
@@ -57,7 +58,7 @@ class Observed:
     next_stage: Array
     next_values: Mapping[str, Array]
     correction: Correction | None = None
-    plausible: Sequence[Correction] = ()
+    plausible: Callable[[], Sequence[Correction]] = tuple
 
     @property
     def stands_for(self) -> Array:
@@ -111,8 +112,13 @@ def _as_sighted(observed: Observed, detection: Detection) -> Observed:
     rows = pd.Index(sightings.whole.fates.visit).get_indexer(table.fates.visit)
     record = sightings.next_record[rows]
     unknown = (record == UNSOUGHT) | (rows < 0) | np.isin(sightings.census[rows], detection.joint.unknown_intervals)
-    own, *others = (x.take(sightings.own[rows]) for x in (detection.missed.at_estimate, *detection.missed.plausible()))
-    return replace(observed, alive=np.where(unknown, np.nan, record == SEEN), correction=own, plausible=others)
+    missed, own = detection.missed, sightings.own[rows]
+    return replace(
+        observed,
+        alive=np.where(unknown, np.nan, record == SEEN),
+        correction=missed.at_estimate.take(own),
+        plausible=functools.cache(lambda: [each.take(own) for each in missed.plausible()]),
+    )
 
 
 def next_census(times: Array, table: TidyTable) -> Array:
