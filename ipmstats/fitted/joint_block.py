@@ -49,7 +49,7 @@ class JointBlock:
 
     def refit(self, tables: Mapping[str, TableResample], rng: np.random.Generator) -> Array:
         if self.table not in tables:
-            return self.joint.stacked(*self.joint.point[:2])[self.used]
+            return self.joint.estimate[self.used]
         with refitting(self.name):
             return self.joint.refit(tables[self.table].weights)[self.used]
 

@@ -119,13 +119,21 @@ class JointFit:
             }
         return [names[k] for k in np.flatnonzero(flags).tolist() if k in names]
 
-    def values(self, x: Array, spreads: Array) -> dict[str, Array]:
-        """Each rate's part of the parameter vector."""
+    @functools.cached_property
+    def stacked_places(self) -> Array:
+        return np.concatenate(list(self.places.values()))
+
+    @functools.cached_property
+    def estimate(self) -> Array:
+        return self.stacked(self.point.x, self.point.spreads)
+
+    def stacked(self, x: Array, spreads: Array) -> Array:
+        """The rates' parts of the parameter vector, end to end."""
         problem = self.problem
         theta, by_effects = np.where(self.unknown, np.nan, problem.parameters.theta(x)), self.search.by_effects(spreads)
         own = {name: problem.parameters.values(part, theta, by_effects) for name, part in problem.parts.items()}
-        survival = np.concatenate([own["survival"], own["detection"], theta[list(problem.auxiliary.values())]])
-        return dict(zip(self.places, [survival, own.get("growth", survival)], strict=False))
+        auxiliary = theta[list(problem.auxiliary.values())]
+        return np.concatenate([own["survival"], own["detection"], auxiliary, own.get("growth", [])])
 
     def theta(self, values: Mapping[str, Array]) -> Array:
         """The parameters that go with some rates' parts of a vector. The others are at their estimates."""
@@ -148,15 +156,12 @@ class JointFit:
         sizes, axes = np.linalg.eigh(covariance)
         return axes * np.sqrt(sizes.clip(0))
 
-    def stacked(self, x: Array, spreads: Array) -> Array:
-        return np.concatenate(list(self.values(x, spreads).values()))
-
     @functools.cached_property
     def covariance(self) -> Array:
         """Of the rates' parameters, laid end to end."""
-        places, (x, spreads, *_) = np.concatenate(list(self.places.values())), self.point
+        places, (x, spreads, *_) = self.stacked_places, self.point
         errors = (self.problem.parameters.basis @ self._root)[places] * ((places >= 0) & ~self.unknown[places])[:, None]
-        moves = [self.stacked(x, spreads + 1e-6 * step) - self.stacked(x, spreads) for step in self._spread_root.T]
+        moves = [self.stacked(x, spreads + 1e-6 * step) - self.estimate for step in self._spread_root.T]
         errors = np.column_stack([errors, *(np.nan_to_num(move) / 1e-6 for move in moves)])
         return errors @ errors.T
 
@@ -191,7 +196,7 @@ class JointFit:
     def scores_by_row(self, used: Array) -> tuple[Array, Array, Array, Array]:
         """Which of the ``used`` parameters have scores; the released rows; their scores; and the information."""
         problem, free = self.problem, self.search.free
-        places = np.concatenate(list(self.places.values()))[used]
+        places = self.stacked_places[used]
         own = np.isin(places, free) & ~self.unknown[places]
         inverse = np.linalg.inv(problem.parameters.basis[np.ix_(free, free)])[
             :, pd.Index(free).get_indexer(places[own])

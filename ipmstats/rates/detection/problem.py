@@ -295,10 +295,9 @@ class Problem:
                 "Round any covariate that is measured on individuals in the formula of growth."
             )
         within = within[np.lexsort((contexts[within], -steps.census[within]))]
-        alike = np.split(within, np.flatnonzero(np.diff(contexts[within])) + 1) if count > 1 else None
         groups = [
             np.flatnonzero(from_mesh & ~to_mesh),
-            *(alike or np.split(within, np.flatnonzero(np.diff(steps.census[within])) + 1)),
+            *np.split(within, np.flatnonzero(np.diff(contexts[within])) + 1),
             np.flatnonzero(~from_mesh & to_mesh),
             np.flatnonzero(~from_mesh & ~to_mesh),
         ]

@@ -127,7 +127,7 @@ def _share(joint: JointFit, part: Part, sample: Sample, loglik: float, k: float)
     survival = problem.study.survival.name
     first = len(problem.parts["survival"].places) if name == survival else len(joint.places[survival])
     own = slice(start := 0 if regression.detection else first, start + len(regression.parameter_names))
-    values, places = joint.stacked(*joint.point[:2])[own], np.concatenate(list(joint.places.values()))[own]
+    values, places = joint.estimate[own].copy(), joint.stacked_places[own]
     theta, count = problem.parameters.theta(joint.point.x), regression.estimate_count
     modes = [part.modes(term, sample.levels[each.group]) for term, each in enumerate(regression.random)]
     held = [x.coefficients[list(fixed_positions(x.regression))] for x in problem.parts.values()]
