@@ -104,12 +104,12 @@ class Replicates:
     def __call__(self, draws: range) -> Batch:
         batch = Batch(np.full((len(draws), sum(self._widths)), np.nan))
         vectors, counts, winners = self.unpack(batch.values)
+        joint = [block for block in self.blocks if isinstance(block, JointBlock)]
         with collect(), np.errstate(all="ignore"):
             for row, draw in enumerate(draws):
                 rng = stream(self.seed, "bootstrap", draw)
                 resample = self.resamples[draw] if self.resamples else self.scheme.draw(rng)
                 vectors[row] = self.estimate
-                joint = [block for block in self.blocks if isinstance(block, JointBlock)]
                 sampled = self.scheme.by_table(resample)
                 tables = ResampledTables(sampled, self.totals, self.predicted, vectors[row], joint)
                 if counts is not None:
