@@ -21,18 +21,15 @@ def smooth_candidates(spec: RegressionSpec, rows: RowSelection) -> list[dict[str
         return []
     # From the text, as the key 'offset' is inherited and must not be written out a second time.
     mean = parse_terms(spec.content["formula"], spec.response.place)
-    curves = _curves(spec, mean, rows)
+    curves, straight = _curves(spec, mean, rows), _straight(mean, spec.place)
     means = [_with(mean, {name: curve}) for name, curve in curves.items()] + [_with(mean, curves)]
-    found = [{"formula": f"~ {formula}"} for formula in (*means, _straight(mean, spec.place))]
+    found = [{"formula": f"~ {formula}"} for formula in (*means, straight)]
     if (spread := spec.formulas.get("sigma")) is not None:
-        own = (
-            _curves(spec, spread, rows)
-            if spread.names
-            else dict(list(_curves(spec, _straight(mean, spec.place), rows).items())[:1])
-        )
-        for formula in (_with(spread, own), _straight(spread, spec.place)):
-            found += [{"sigma": f"~ {formula}"}] * (formula != spread)
-        found += [{"formula": f"~ {means[-1]}", "sigma": f"~ {_with(spread, own)}"}] * bool(own)
+        own = _curves(spec, spread, rows) if spread.names else dict(list(_curves(spec, straight, rows).items())[:1])
+        curved = _with(spread, own)
+        found += [{"sigma": f"~ {formula}"} for formula in (curved, _straight(spread, spec.place)) if formula != spread]
+        if own:
+            found.append({"formula": f"~ {means[-1]}", "sigma": f"~ {curved}"})
     return found
 
 
