@@ -241,11 +241,11 @@ def _by_return(mark: Mark, size: Size, histories: Histories | None) -> str:
 
 
 def _meaning_of_fate(
-    mark: Mark, gone: Sequence[Mark], size: Size, followed: Array, histories: Histories | None, choices: Choices
+    mark: Mark, guesses: dict[Mark, str], size: Size, followed: Array, histories: Histories | None, choices: Choices
 ) -> str:
     """Of the codes with no next size one is death. Another may be anything, unless its word or later rows say what."""
-    rows, meaning = mark.rows & followed, named_meaning(mark) or _by_return(mark, size, histories)
-    deaths = [x for x in gone if (named_meaning(x) or _by_return(x, size, histories)) == DEAD]
+    rows, meaning = mark.rows & followed, guesses[mark]
+    deaths = [x for x, guess in guesses.items() if guess == DEAD]
     chief = max(deaths, key=lambda x: (named_meaning(x) == DEAD, (x.rows & followed).sum()), default=mark)
     evidence = f"the {rows.sum():,} with {in_words(mark)} have no next size"
     back = share(histories.span(size.known)[1] > histories.census, rows) if histories else None
@@ -265,7 +265,8 @@ def _fate_in(
     marks = [mark for mark in column.marks if (mark.rows & followed).any()]
     gone = [x for x in marks if share(grown, x.rows & followed) < 0.1 or named_meaning(x) == DEAD]
     kept = [x for x in marks if x not in gone]
-    meanings = {x: _meaning_of_fate(x, gone, size, followed, histories, choices) for x in gone}
+    guesses = {x: named_meaning(x) or _by_return(x, size, histories) for x in gone}
+    meanings = {x: _meaning_of_fate(x, guesses, size, followed, histories, choices) for x in gone}
     meanings = {x: DEAD if meaning == FLOWERED else meaning for x, meaning in meanings.items()}
     dead = [x for x in gone if meanings[x] == DEAD]
     if not dead or not kept or len(marks) > 12:
