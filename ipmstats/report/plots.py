@@ -31,8 +31,7 @@ def kinds(result: object) -> dict[str, Painter]:
 
 def plot(result: object, kind: str | None, *, ax: Axes | None, **options: object) -> Axes:
     known = kinds(result)
-    if kind is None:  # A rate's pictures come from several modules, so their order is only that of the imports.
-        kind = "fit" if "fit" in known else next(iter(known))
+    kind = next(iter(known)) if kind is None else kind
     if kind not in known:
         raise ModelError(f"There is no picture '{kind}' of this result. {suggest(kind, known, 'pictures')}")
     allowed = list(inspect.signature(known[kind]).parameters)[2:]
