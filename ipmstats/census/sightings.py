@@ -11,6 +11,7 @@ import pandas as pd
 from ipmstats.arrays import Array, level_label
 from ipmstats.census.fates import ALIVE, DEAD, NO_CENSUS, NOT_FOUND, UNVISITED, TableWithFates
 from ipmstats.census.histories import evaluate_condition
+from ipmstats.census.times import usual_step
 from ipmstats.errors import DataError, LimitError, warn
 from ipmstats.model.tables import STEP_TOLERANCE, TableSpec
 
@@ -100,6 +101,23 @@ class Sightings:
         return np.argmax(self.records == SEEN, axis=1)[self.individual] == self.census
 
     @functools.cached_property
+    def next_row(self) -> Array:
+        """For each row, its individual's row at the next census, or -1."""
+        return self._at_next(self.rows, -1)
+
+    @functools.cached_property
+    def next_record(self) -> Array:
+        return self._at_next(self.records, UNSOUGHT)
+
+    def _at_next(self, by_census: Array, after_the_last: int) -> Array:
+        return np.pad(by_census, ((0, 0), (0, 1)), constant_values=after_the_last)[self.individual, self.census + 1]
+
+    @property
+    def sought_before(self) -> Array:
+        """For each row, whether there was a census a step earlier at which its individual could have been seen."""
+        return (self.census > 0) & (self.records[self.individual, self.census - 1] != UNSOUGHT)
+
+    @functools.cached_property
     def seen_later(self) -> Array:
         """(individuals, censuses): whether it is seen alive at some later census."""
         seen = self.records == SEEN
@@ -148,7 +166,7 @@ def _on_even_steps(times: Array, spec: TableSpec, source: str) -> tuple[Array, A
     gaps = np.diff(times)
     if not len(gaps):
         raise DataError(f"{source}: these individuals were seen at one census only. Check 'time' and 'where'.")
-    step = spec.interval or float(gaps.min() if (times % 1 == 0).all() else np.sort(gaps)[(len(gaps) - 1) // 2])
+    step = usual_step(times, spec)
     counts = np.maximum(np.rint(gaps / step), 1)
     if (uneven := np.abs(gaps / step - counts) > STEP_TOLERANCE).any():
         k = int(np.argmax(uneven))
