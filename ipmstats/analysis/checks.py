@@ -68,7 +68,7 @@ def _check_eviction(kernel: ConstantKernel) -> None:
     if np.ptp([rate for rate in rates.values() if np.isfinite(rate)]) > _NOTICEABLE * kernel.growth_rate:
         but = f" (but keep {listing(sorted(floors))} from going below 0)" if floors else ""
         lead = "Widen"
-        if not any(path.birth or path.unsplit for path in kernel.kernels.structure.description.paths.values()):
+        if kernel.kernels.structure.description.is_survival_only:
             lead = (
                 "With no births this is usual, as a cohort's last survivors may gather at a limit wherever it is. It "
                 "bears on lambda, and not on the fitted rates. If they should not gather there, widen"

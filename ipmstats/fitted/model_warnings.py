@@ -38,7 +38,7 @@ _MISTYPED_IDS = 0.02
 
 
 def check_births(model: Description) -> None:
-    if model.paths and not any(path.birth or path.unsplit for path in model.paths.values()):
+    if model.paths and model.is_survival_only:
         warn(
             "no-births",
             "No path is of the kind 'birth', so lambda describes only the survival of existing individuals, and is "

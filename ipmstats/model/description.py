@@ -57,6 +57,11 @@ class Description:
             )
 
     @property
+    def is_survival_only(self) -> bool:
+        """Whether nobody is born, so that λ is a rate of survival."""
+        return not any(path.birth or path.unsplit for path in self.paths.values())
+
+    @property
     def estimated(self) -> dict[str, RegressionSpec | Aggregate]:
         """The rates that come from data."""
         return {name: rate for name, rate in self.rates.items() if isinstance(rate, (RegressionSpec, Aggregate))}

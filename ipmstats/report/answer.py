@@ -44,16 +44,11 @@ def answer_of(outcome: Outcome) -> Answer:
     return Answer(_headline(outcome), *_meaning(outcome), *_agreement(outcome))
 
 
-def is_survival_only(model: Description) -> bool:
-    """Whether nobody is born, so that λ is a rate of survival."""
-    return not any(path.birth or path.unsplit for path in model.paths.values())
-
-
 def metric_in_words(metric: str, model: Description) -> str:
     kind, _, part = metric.partition(".")
     if part and kind in ("ess", "elasticity"):
         return f"ESS of {part}" if kind == "ess" else f"elasticity to {part}"
-    if not is_survival_only(model):
+    if not model.is_survival_only:
         return _NAMES.get(metric, metric)
     return (_NAMES | (_OF_A_COHORT if _is_structured(model) else _OF_SURVIVAL)).get(metric, metric)
 
@@ -110,7 +105,7 @@ def _meaning(outcome: Outcome) -> tuple[str, str]:
     row, step = outcome.table.loc[first], _step(outcome)
     if first not in _GROWTH_RATES or not math.isfinite(estimate := row["estimate"]):
         return outcome.ess.message if outcome.ess is not None else "", ""
-    if is_survival_only(fitted.description):
+    if fitted.description.is_survival_only:
         apparent = " One that leaves the study area for good counts as dead." * bool(fitted.detections)
         cohort = _of_a_cohort(outcome, estimate) if _is_structured(fitted.description) else ""
         return f"{cohort}The model has no births, so it does not say whether the population grows.{apparent}", ""

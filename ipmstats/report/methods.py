@@ -16,7 +16,6 @@ from ipmstats.model.states import Age, Latent
 from ipmstats.model.tables import EVERY_COLUMN, Codes, TableSpec
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.fitted_regression import FittedRegression
-from ipmstats.report.answer import is_survival_only
 from ipmstats.report.outcome import Outcome
 from ipmstats.uncertainty.intervals import KINDS
 from ipmstats.uncertainty.overall.words import main_metric
@@ -92,7 +91,7 @@ def _model(fitted: FittedModel) -> Iterator[str]:
     if any(not mesh.whole for mesh in fitted.meshes.values()):
         kind = "an integral projection model (Easterling et al. 2000; Ellner & Rees 2006)"
     else:
-        kind = "a model of survival" if is_survival_only(model) else f"a {'matrix ' * bool(by)}population model"
+        kind = "a model of survival" if model.is_survival_only else f"a {'matrix ' * bool(by)}population model"
     yield f"We built {kind}{f', structured by {_series(by)},' if by else ''} with ipmstats {__version__}."
     if model.source:
         yield f"The model's source is: {'; '.join(f'{key} {value}' for key, value in model.source.items())}."

@@ -9,7 +9,7 @@ import pandas as pd
 from ipmstats.fitted.model import FittedModel
 from ipmstats.rates.estimates import FittedEstimate
 from ipmstats.rates.summary import smooth_table, wald_table
-from ipmstats.report.answer import decimals, is_survival_only, metric_in_words
+from ipmstats.report.answer import decimals, metric_in_words
 from ipmstats.report.outcome import Outcome
 
 RATES_CAPTION = (
@@ -44,7 +44,7 @@ def results_table(outcome: Outcome) -> pd.DataFrame:
     model, intervals, rows = outcome.scenario.fitted.description, outcome.intervals, []
     overall = intervals.overall if intervals else None
     for metric, row in outcome.table.iterrows():
-        if is_survival_only(model) and row["estimate"] in (0, 1) and str(metric).startswith(("R0", "elasticity")):
+        if model.is_survival_only and row["estimate"] in (0, 1) and str(metric).startswith(("R0", "elasticity")):
             continue  # These follow from there being no births.
         words = metric_in_words(str(metric), model)
         cells = {"Quantity": words if words == metric else words[0].upper() + words[1:]}

@@ -17,7 +17,7 @@ from ipmstats.fitted.scenario import Scenario
 from ipmstats.model.document import as_toml
 from ipmstats.rates.results import RateFit, public_rates
 from ipmstats.report import fit_plots
-from ipmstats.report.answer import answer_of, is_survival_only, metric_in_words
+from ipmstats.report.answer import answer_of, metric_in_words
 from ipmstats.report.equations import equations
 from ipmstats.report.hindcast_plots import draw_hindcast
 from ipmstats.report.life_cycle import draw_life_cycle
@@ -110,7 +110,7 @@ def _results(outcome: Outcome) -> Section:
         caption = "The fitness of rare mutants where the ESS is resident."
         section.items.append(_figure("fitness landscape", caption, outcome.ess, "landscape"))
     if len(scenario.fitted.vital.years) > 1 and not scenario.fitted.dependencies.density_dependent:
-        only = is_survival_only(scenario.fitted.description)
+        only = scenario.fitted.description.is_survival_only
         caption = f"{'Survival (λ)' if only else 'λ'} if one year's rates held for ever."
         section.items.append(Figure("lambda by year", caption, lambda ax: fit_plots.draw_years(scenario, ax)))
     return section
