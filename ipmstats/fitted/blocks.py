@@ -37,6 +37,7 @@ class TableResample(NamedTuple):
     units: for each row, the code of the whole that it was drawn with.
     simulated: whether regressions take new responses from their own fit, in place of the weights.
     year: the table's column of years. year_codes, year_weights: if years were drawn, each row's and how often.
+    within: if years were drawn from a subsample of the individuals, each row's weight in that.
     copies: if drawn by year and then by individual, the weights in each year's first copy, its second, and so on.
     totals: for a table of totals, its rows as the resampled individuals make them, if those differ.
     correction: where individuals are missed, gives the correction for that under this replicate's own estimates.
@@ -48,9 +49,15 @@ class TableResample(NamedTuple):
     year: str | None = None
     year_codes: Array | None = None
     year_weights: Array | None = None
+    within: Array | None = None
     copies: Sequence[Array] | None = None
     totals: TidyTable | None = None
     correction: Callable[[], Correction] | None = None
+
+    @property
+    def individual_weights(self) -> Array:
+        """Where years were drawn, what the weights would be had each been drawn once."""
+        return np.ones(len(self.weights)) if self.within is None else self.within
 
 
 def resampled_totals(totals: FittedTotals, source: TableResample, values: Mapping[str, Array]) -> TableResample:
@@ -63,7 +70,7 @@ def resampled_totals(totals: FittedTotals, source: TableResample, values: Mappin
     cells = totals.cells
     rows, placed, own = cells.first_rows, cells.cells >= 0, totals.table if source.correction else None
     if source.year_codes is not None and source.year_weights is not None:
-        codes = source.year_codes[rows]
+        codes, own = source.year_codes[rows], own if source.within is None else totals.resampled(source.within, {})
         return TableResample(source.year_weights[rows], codes, year=source.year, year_codes=codes, totals=own)
     units = source.units
     if cells.spec.by and units is not None and np.array_equal(units[placed], units[rows][cells.cells[placed]]):
@@ -138,6 +145,7 @@ class RegressionBlock:
         resample = tables[self.table]
         if self.interval_rows is not None and resample.year_weights is not None:
             weights = np.where(self.interval_rows >= 0, resample.year_weights[self.interval_rows], 1.0)
+            weights *= resample.individual_weights
             resample = resample._replace(weights=weights, units=resample.year_codes, copies=None)
         weights = resample.weights
         for column in self.lacking(tables):
@@ -236,14 +244,19 @@ class EstimateBlock:
         values = []
         for rate, table in self.rates.items():
             with refitting(rate.name):
-                resample = tables.get(table)
-                correction = resample.correction() if resample and resample.correction else None
-                values.append(rate.refit(resample.weights, correction) if resample else rate.values)
+                values.append(_refit_estimate(rate, tables[table]) if table in tables else rate.values)
         return np.concatenate(values)
 
     def _terms_by_unit(self, rate: FittedEstimate) -> Array:
         codes = self.units.codes[self.rates[rate]]
         return np.array([[np.bincount(codes, row, len(self.units)) for row in kind] for kind in rate.sums.terms])
+
+
+def _refit_estimate(rate: FittedEstimate, resample: TableResample) -> Array:
+    correction = resample.correction() if resample.correction else None
+    if resample.year_weights is None or resample.within is None:
+        return rate.refit(resample.weights, correction)
+    return rate.refit(resample.year_weights, correction, resample.within)
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,15 +50,18 @@ class JointBlock:
     def refit(self, tables: Mapping[str, TableResample], rng: np.random.Generator) -> Array:
         if self.table not in tables:
             return self.joint.estimate[self.used]
+        resample = tables[self.table]
         with refitting(self.name):
-            return self.joint.refit(tables[self.table].weights)[self.used]
+            if resample.year_weights is None:
+                return self.joint.refit(resample.weights)[self.used]
+            return self.joint.refit_without(resample.year_weights == 0, resample.individual_weights)[self.used]
 
     def with_correction(self, resample: TableResample, vector: Array) -> TableResample:
         """The correction is worked out when first wanted, by when ``vector`` has this block's new estimates.
 
         A year that is left out still leads to the next, so its individuals are not taken from the correction.
         """
-        weights = resample.weights if resample.year_weights is None else None
+        weights = resample.weights if resample.year_weights is None else resample.within
         correct = functools.cache(
             lambda: self.missed.correction({x: vector[k] for x, k in self.rates.items()}, weights)
         )

@@ -93,10 +93,13 @@ class FittedEstimate:
     def rows(self) -> Array:
         return self.sums.rows
 
-    def refit(self, weights: Array, correction: Correction | None = None) -> Array:
+    def refit(self, weights: Array, correction: Correction | None = None, within: Array | None = None) -> Array:
+        """``within`` is a further weight, which stays with its own row whatever that is drawn with."""
         sums = self.sums
         if correction is not None and sums.table is not None:
             sums = replace(sums, terms=_corrected_terms(self.spec, replace(sums.table, correction=correction)))
+        if within is not None:
+            sums = replace(sums, terms=sums.terms * within)
         return self._finite([sums.value(weights)])
 
     def refit_totals(self, table: TidyTable, weights: Array) -> Array:

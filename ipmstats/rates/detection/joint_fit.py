@@ -13,6 +13,7 @@ from ipmstats.arrays import Array
 from ipmstats.errors import DataError, FitError, listing
 from ipmstats.rates.detection.confounding import find_flat, moved_by, own_direction, touched
 from ipmstats.rates.detection.likelihood import GROWTH, IMPOSSIBLE, SURVIVAL
+from ipmstats.rates.detection.own_intervals import with_own_coefficients
 from ipmstats.rates.detection.problem import Problem
 from ipmstats.rates.detection.search import Search, invert, without_upward_curves
 
@@ -52,6 +53,7 @@ class JointFit:
         self.information = self.information + _STIFF * self.flat.level @ self.flat.level.T
         self.confounded, self.unbounded = (touched(problem, x) for x in (self.flat.confounded, self.flat.unbounded))
         self.unknown, self.unknown_intervals = self._find_unknown()
+        self._information_without: dict[tuple[int, ...], Array] = {}
 
     def _search(self, weights: Array, without_releases: Array) -> Search:
         """An interval with no releases is still crossed by the unseen. A free shift keeps it out of the estimates."""
@@ -212,26 +214,40 @@ class JointFit:
 
     def refit(self, resample: Array) -> Array:
         """The rates' parameters, end to end, given a weight for each row of the table."""
-        weights, census = self.problem.weights(resample), self.problem.steps.census
-        emptied = np.setdiff1d(census[self.weights > 0], census[weights > 0])
+        weights = self.problem.weights(resample)
+        emptied = self._emptied(weights)
         search = self._search(weights, np.append(self.problem.releases.left_out, emptied).astype(int))
-        information = self._with_shifts if len(emptied) else self.information
-        point = search.maximise(search.at(self.point.x, self.point.spreads), information, _REFIT)
+        return self._maximise(search, self.point.x, self._with(search.free) if len(emptied) else self.information)
+
+    def refit_without(self, left_out: Array, resample: Array) -> Array:
+        """The same, less the years of the rows that are ``left_out``."""
+        problem, weights = self.problem, self.problem.weights(resample * ~left_out)
+        if not len(intervals := self._emptied(weights)):
+            return self.refit(resample * ~left_out)
+        likelihood, own = with_own_coefficients(problem, intervals)
+        weights = np.where(np.isin(problem.steps.census, intervals), problem.weights(resample), weights)
+        search = functools.partial(Search, likelihood, fixed=self.search.fixed, effects=[*self.search.effects, *own])
+        added = np.concatenate([each.positions for each in own])
+        x, information = (np.pad(each, (0, len(added))) for each in (self.point.x, self.information))
+        if (key := tuple(intervals)) not in self._information_without:
+            self._information_without[key] = search(self.weights).extend(information, x, added)
+        return self._maximise(search(weights), x, self._information_without[key])
+
+    def _emptied(self, weights: Array) -> Array:
+        """The intervals that these weights leave with no releases."""
+        census = self.problem.steps.census
+        return np.setdiff1d(census[self.weights > 0], census[weights > 0])
+
+    def _maximise(self, search: Search, start: Array, information: Array) -> Array:
+        point = search.maximise(search.at(start, self.point.spreads), information, _REFIT)
         if not point.converged:
             place = self.problem.study.survival.place
             raise FitError(f"{place}: the search for the maximum likelihood did not converge.", code="no-convergence")
-        return self.stacked(point.x, point.spreads)
+        return self.stacked(point.x[: len(self.point.x)], point.spreads)
 
     def _with(self, columns: Array) -> Array:
         """The information, with that in some further coordinates."""
-        columns = np.setdiff1d(columns, self.search.free)
-        found, more = self.information.copy(), self.search.probe(self.point.x, columns).information
-        found[columns], found[:, columns] = more[columns], more[:, columns]
-        return found
-
-    @functools.cached_property
-    def _with_shifts(self) -> Array:
-        return self._with(np.concatenate(list(self.problem.shifts.values())))
+        return self.search.extend(self.information, self.point.x, np.setdiff1d(columns, self.search.free))
 
     @functools.cached_property
     def tests(self) -> pd.DataFrame:

@@ -100,6 +100,11 @@ class Likelihood:
         self._moving = [name for name in predictors if name.startswith((GROWTH, CLASS))]
         self._shape = (sum(len(batch.steps) for batch in batches if batch.chances is not None) + 1, states)
 
+    def with_parameters(self, parameters: Parameters) -> Likelihood:
+        """That of the same histories."""
+        families, states = (self._survival, self._growth), self._shape[1]
+        return Likelihood(parameters, self._batches, *families, self._may_die, self._recovery_counts, states)
+
     def predictors(self, theta: Array) -> dict[str, Array]:
         stacked = self._matrix @ theta + self._offset
         return {name: stacked[own] for name, own in self._slices.items()}

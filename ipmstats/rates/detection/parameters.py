@@ -5,9 +5,10 @@ The search moves in coordinates x, in which each predictor's columns are orthono
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg
@@ -29,14 +30,18 @@ class Effects:
     """Coordinates that are normal about 0: the random effects of one term, or the wiggles of one smooth.
 
     positions: (levels, terms) for random effects. penalties: (smoothing parameters, positions) for a smooth.
+    sd: that of each coordinate, if it is given and not estimated.
     """
 
     positions: Array
     penalties: Array | None = None
+    sd: float | None = None
 
     @property
     def start(self) -> Array:
         """Its spreads are the entries of a Cholesky factor, or for a smooth an SD for each penalty."""
+        if self.sd is not None:
+            return np.zeros(0)
         if self.penalties is not None:
             return np.full(len(self.penalties), 0.3)
         return 0.3 * np.eye(self.positions.shape[1])[np.tril_indices(self.positions.shape[1])]
@@ -48,8 +53,12 @@ class Effects:
 
     def root(self, spreads: Array) -> Array:
         """The matrix that turns standard normals into these coordinates."""
+        if self.sd is not None:
+            return self.sd * np.eye(len(self.positions))
         if self.penalties is not None:
             return np.diag((1 / np.maximum(spreads**2, 1e-16) @ self.penalties) ** -0.5)
+        if self.positions.shape[1] == 1:  # The usual case, for which kron is most of the cost of a refit.
+            return spreads[0] * np.eye(len(self.positions))
         return np.kron(np.eye(len(self.positions)), self.factor(spreads))
 
 
@@ -117,6 +126,12 @@ class Parameters:
 
     def __len__(self) -> int:
         return len(self.start)
+
+    def copy(self) -> Parameters:
+        """One to which shifts can be added without changing this."""
+        found = copy.copy(self)
+        found.predictors = {name: replace(each, blocks=list(each.blocks)) for name, each in self.predictors.items()}
+        return found
 
     def theta(self, x: Array) -> Array:
         return self.start + self.basis @ x
@@ -202,14 +217,12 @@ class Parameters:
         self._make_orthonormal(predictor, positions, columns)
         return positions
 
-    def add_shifts(self, name: str, groups: Array, count: int) -> Array:
-        """For each group of sites, a shift of the predictor that stays at 0 unless it is freed. -1 is in none."""
-        predictor, rows = self.predictors[name], np.flatnonzero(groups >= 0)
+    def add_shifts(self, name: str, columns: Array) -> Array:
+        """Further coefficients of a predictor, which stay at 0 unless they are freed."""
+        predictor, count = self.predictors[name], columns.shape[1]
         self.start, self.basis = np.append(self.start, np.zeros(count)), np.pad(self.basis, (0, count))
         positions = np.arange(len(self) - count, len(self))
-        predictor.blocks.append(
-            (positions, sparse.csr_array((np.ones(len(rows)), (rows, groups[rows])), (len(groups), count)))
-        )
+        predictor.blocks.append((positions, sparse.csr_array(columns, dtype=float)))
         self.basis[positions, positions] = predictor.scale
         return positions
 

@@ -276,12 +276,12 @@ class Problem:
         return np.resize(self.states.kind, len(sites.step) - sites.seen)
 
     def _add_shifts(self) -> None:
-        steps, parameters, intervals = self.steps, self.parameters, len(self.study.sightings.times) - 1
+        steps, add, intervals = self.steps, self.parameters.add_shifts, np.arange(len(self.study.sightings.times) - 1)
         moving = {SURVIVAL: self.sites[SURVIVAL]} | ({GROWTH + "mu": self.sites[GROWTH]} if self.growth_alone else {})
-        self.shifts = {name: parameters.add_shifts(name, steps.census[x.step], intervals) for name, x in moving.items()}
+        self.shifts = {name: add(name, steps.census[x.step, None] == intervals) for name, x in moving.items()}
         self.tests = {
-            "transients": parameters.add_shifts(SURVIVAL, steps.is_new[self.sites[SURVIVAL].step] - 1, 1)[0],
-            "trap response": parameters.add_shifts(DETECTION, steps.just_seen[self.sites[DETECTION].step] - 1, 1)[0],
+            "transients": add(SURVIVAL, steps.is_new[self.sites[SURVIVAL].step, None])[0],
+            "trap response": add(DETECTION, steps.just_seen[self.sites[DETECTION].step, None])[0],
         }
 
     def _batches(self) -> list[Batch]:

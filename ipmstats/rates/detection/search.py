@@ -6,7 +6,8 @@ how its curvature changes with the effects, which matters little where each leve
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ class Search:
         self.random = np.concatenate([np.zeros(0, dtype=int), *(each.positions.ravel() for each in effects)])
         self.free = np.append(fixed, self.random)
         self.first_spreads = np.concatenate([np.zeros(0), *(each.start for each in effects)])
+        self._spreads = _end_to_end(len(each.start) for each in effects)
+        self._places = _end_to_end(each.positions.size for each in effects)
 
     def at(self, x: Array, spreads: Array) -> Point:
         found = self._likelihood(x, self._weights)
@@ -68,16 +71,23 @@ class Search:
         probed = np.isin(np.arange(len(x)), columns) * 1.0
         return Probe((information + information.T) / np.maximum(np.add.outer(probed, probed), 1), scores)
 
+    def extend(self, information: Array, x: Array, columns: Array) -> Array:
+        """The information, with that in some further coordinates."""
+        found, more = information.copy(), self.probe(x, columns).information
+        found[columns], found[:, columns] = more[columns], more[:, columns]
+        return found
+
     def squares(self, scores: Array) -> Array:
         return scores.T @ (scores * self._weights[:, None])
 
     def by_effects(self, spreads: Array) -> dict[Effects, Array]:
-        parts = np.split(spreads, np.cumsum([len(each.start) for each in self.effects], dtype=int))
-        return dict(zip(self.effects, parts, strict=False))
+        return {each: spreads[own] for each, own in zip(self.effects, self._spreads, strict=True)}
 
     def root(self, spreads: Array) -> Array:
-        roots = (each.root(own) for each, own in self.by_effects(spreads).items())
-        return scipy.linalg.block_diag(np.zeros((0, 0)), *roots)
+        root = np.zeros((len(self.random),) * 2)
+        for (each, own), place in zip(self.by_effects(spreads).items(), self._places, strict=True):
+            root[place, place] = each.root(own)
+        return root
 
     def standardised(self, spreads: Array, information: Array) -> tuple[Array, Array]:
         """The matrix that gives x from the fixed coordinates and standard normals, and the information in those."""
@@ -191,6 +201,10 @@ class Marginal(NamedTuple):
         ]
         sizes, axes = np.linalg.eigh(-np.reshape(second, (len(steps), len(steps))) / 4)
         return steps.T @ (axes / np.maximum(sizes, 1e-6)) @ axes.T @ steps
+
+
+def _end_to_end(lengths: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(lengths, initial=0))]
 
 
 def invert(information: Array) -> Array:

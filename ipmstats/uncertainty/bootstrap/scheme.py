@@ -38,12 +38,14 @@ class Resample(NamedTuple):
     """weights: how often each row of each table counts.
     copies: for a table drawn in two levels, the weights in the first copy of each year, in the second, and so on.
     year_counts: how often each year type was drawn, if years were. years: the same for every year of the tables.
+    within: for each table, the weights of a subsample that all this was drawn from, if there is one.
     """
 
     weights: dict[str, Array]
     copies: dict[str, list[Array]]
     year_counts: Array | None
     years: Array | None
+    within: Mapping[str, Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +116,16 @@ class Scheme:
 
     def by_table(self, resample: Resample) -> dict[str, TableResample]:
         """How each table that is not held fixed appears in a resample."""
+        years, within = self._year_weights(resample.years), resample.within or {}
         return {
             name: TableResample(
-                weights=np.asarray(resample.weights[name], dtype=float),
+                weights=np.asarray(resample.weights[name] * within.get(name, 1), dtype=float),
                 units=self.units(name),
                 simulated=way == PARAMETRIC,
                 year=self.year_columns[name],
                 year_codes=self.years.codes.get(name) if self.years else None,
-                year_weights=self._year_weights(resample.years).get(name),
+                year_weights=years.get(name),
+                within=within.get(name) if name in years else None,
                 copies=resample.copies.get(name),
             )
             for name, way in self.ways.items()

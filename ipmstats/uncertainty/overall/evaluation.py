@@ -16,7 +16,7 @@ from ipmstats.uncertainty.checkpoints import Checkpoint
 from ipmstats.uncertainty.draw_values import values_in_draws
 from ipmstats.uncertainty.overall import design
 from ipmstats.uncertainty.overall.interval import LeftOut, Overall
-from ipmstats.uncertainty.overall.omissions import YEARS, Omissions
+from ipmstats.uncertainty.overall.omissions import SUBSAMPLES, YEARS, Omissions
 from ipmstats.uncertainty.overall.scales import SHARE, Scale
 from ipmstats.uncertainty.workers import Workers
 
@@ -69,8 +69,18 @@ def _in_refits(
     for (name, value), column in zip(all_parts(estimates).items(), batch.values.T, strict=True):
         left_out = list(map(LeftOut, omissions.jackknives, np.split(column, ends)))
         failures = [each for each in batch.failures if f"{name}.".startswith(f"{each.subject}.")]
-        found[name] = Overall(value.estimate, scales[name], left_out, _failure(left_out, failures))
+        failure = _failure([each for each in left_out if each.jackknife.source != SUBSAMPLES], failures)
+        left_out = [
+            _as_changes(x, left_out[0], value.estimate) if x.jackknife.source == SUBSAMPLES else x for x in left_out
+        ]
+        found[name] = Overall(value.estimate, scales[name], left_out, failure)
     return found
+
+
+def _as_changes(subsamples: LeftOut, years: LeftOut, estimate: float) -> LeftOut:
+    """What each subsample changes in each year's influence, laid about the estimate as any jackknife's values are."""
+    changes = subsamples.values.reshape(-1, len(years.values)) - years.values
+    return subsamples._replace(values=estimate + (changes - changes.mean(axis=1, keepdims=True)).ravel())
 
 
 def _by_diffusion(scenario: Scenario, risk: NamedMetric, omissions: Omissions, workers: Workers) -> Overall | None:

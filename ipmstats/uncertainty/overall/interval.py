@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,11 +12,12 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ipmstats.arrays import Array
-from ipmstats.uncertainty.overall.omissions import INDIVIDUALS, PLOTS, SOURCES, YEARS, Jackknife
+from ipmstats.uncertainty.overall.omissions import INDIVIDUALS, PLOTS, SOURCES, SUBSAMPLES, YEARS, Jackknife
 from ipmstats.uncertainty.overall.scales import ANY, POSITIVE, Scale
 
 _TINY = 1e-12
 _FEWEST_FOR_SKEW, _SMALL_ERROR = 6, 0.4
+_MOST_OVERCOUNT = 5.0  # Any more is taken for numerical noise in the metric.
 _MANY = 1e6  # Degrees of freedom, for the normal distribution.
 
 
@@ -103,7 +105,22 @@ class Overall:
         within = sum(variance for variance, _ in self._variances(INDIVIDUALS, transform))
         plots = self._variances(PLOTS, transform)
         beyond = max(1 - within / (sum(variance for variance, _ in plots) or math.inf), 0.0)
-        return self._variances(YEARS, transform), [(variance * beyond, df) for variance, df in plots], within
+        years = [(variance * self._kept_share, df) for variance, df in self._variances(YEARS, transform)]
+        return years, [(variance * beyond, df) for variance, df in plots], within
+
+    @functools.cached_property
+    def _kept_share(self) -> float:
+        """Of the variance from leaving out years.
+
+        Where individuals are missed, the errors of neighbouring years are opposite, and cancel in the estimate. That
+        jackknife adds them up. The excess is subtracted, or divided out if that takes less.
+        """
+        total, counted, true = (
+            sum(variance for variance, _ in self._variances(source, np.asarray))
+            for source in (YEARS, SUBSAMPLES, INDIVIDUALS)
+        )
+        counted = min(counted, _MOST_OVERCOUNT * true)
+        return max(1 - (counted - true) / total, true / counted) if counted > true and total > 0 else 1.0
 
     def variances(self) -> dict[str, float]:
         """The estimate's variance by source, on the metric's own scale."""
@@ -185,11 +202,19 @@ def contrast(first: Overall, second: Overall, *, ratio: bool, paired: bool) -> O
             left_out.append(LeftOut(each.jackknife._replace(labels=labels, units=units), combine(*values)))
         left_out += [each._replace(values=combine(first.estimate, each.values)) for each in rest]
         estimate = float(combine(first.estimate, second.estimate))
+    # Subsamples that do not go with the individuals, one for one, cannot say how often those are counted.
+    sources = [each.jackknife.source for each in left_out]
+    if not all(map(_has_subsamples, (first, second))) or sources.count(SUBSAMPLES) != sources.count(INDIVIDUALS):
+        left_out = [each for each in left_out if each.jackknife.source != SUBSAMPLES]
     failure = first.own_reason or second.own_reason or ""
     if not all(np.isfinite(each.values).all() for each in left_out if each.jackknife.source == YEARS):
         failure = failure or "The contrast is not finite when some year is left out."
     positive = ratio and min(first.scale.lower, second.scale.lower) >= 0
     return Overall(estimate, POSITIVE if positive else ANY, left_out, failure)
+
+
+def _has_subsamples(overall: Overall) -> bool:
+    return any(each.jackknife.source == SUBSAMPLES for each in overall.left_out)
 
 
 def _go_together(ours: Jackknife, theirs: Jackknife, paired: bool) -> bool:

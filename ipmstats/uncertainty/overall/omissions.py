@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from ipmstats.fitted.model import FittedModel
 from ipmstats.fitted.scenario import Lacking, Scenario
 from ipmstats.fitted.units import FIXED, WAYS, SamplingUnits
 from ipmstats.streams import stream
+from ipmstats.uncertainty.batches import Batch
 from ipmstats.uncertainty.bootstrap.replicates import NO_REFERENCE, Replicates, lacking_references
 from ipmstats.uncertainty.bootstrap.scheme import Resample, Scheme, group_count
 from ipmstats.uncertainty.draw_set import OMISSION, DrawSet, Resampling
@@ -21,15 +23,17 @@ from ipmstats.uncertainty.overall import design
 from ipmstats.uncertainty.workers import Workers
 
 INDIVIDUALS, YEARS, PLOTS = SOURCES = ("individuals", "years", "plots")
+SUBSAMPLES = "years from subsamples"
 FEWEST_YEARS = 3
 _GROUPS = 20
+_SUBSAMPLE_GROUPS, _SUBSAMPLE_REFITS = 10, 40
 
 
 class Jackknife(NamedTuple):
-    """The refits for one of the SOURCES.
+    """The refits for one of the SOURCES, or for SUBSAMPLES.
 
     labels: what each leaves out. units: how many years or groups there are; the last census has a refit, and is none.
-    factor: on its variance, where units are left out within strata.
+    factor: on its variance, where units are left out within strata, or from subsamples.
     """
 
     source: str
@@ -88,19 +92,23 @@ def _refit(
         return Omissions(reason=design.too_few_years(count, FEWEST_YEARS))
     columns = {table: way for table, way in chosen.items() if way != FIXED} or design.plot_columns(fitted)
     parts = [
-        _without_years(fitted, design.dated_tables(fitted, years) | fixed, count),
+        by_year := _without_years(fitted, design.dated_tables(fitted, years) | fixed, count),
         _without_groups(fitted, INDIVIDUALS, fixed),
         *([_without_groups(fitted, PLOTS, columns | fixed, strata)] if columns else []),
+        *([_in_subsamples(fitted, fixed, *by_year)] if fitted.detections else []),
     ]
     parts = [(jackknife, task) for jackknife, task in parts if jackknife.units > 1]
-    vectors, counts, held = list[Array](), [], {}
+    vectors, counts, jackknives, held = list[Array](), [], [], list[tuple[str, str]]()
     lacking: dict[int, Lacking] = {}
     for jackknife, task in parts:
         batch = workers.run(task, len(jackknife.labels), f"Leaving out {jackknife.source}")
+        if jackknife.source == YEARS:
+            held = _unfitted(batch, jackknife.labels)
+        elif jackknife.source == SUBSAMPLES and set(_unfitted(batch, by_year[0].labels)) - set(held):
+            continue  # A rate that fails in a subsample alone would pass for sampling error.
         own, own_counts, _ = task.unpack(batch.values)
         lacking |= {row + sum(map(len, vectors)): x for row, x in lacking_references(batch).items()}
-        if jackknife.source == YEARS:
-            held = {x.subject: jackknife.labels[x.draw] for x in batch.notices if x.code != NO_REFERENCE}
+        jackknives.append(jackknife)
         vectors.append(own)
         counts.append(np.ones((len(own), len(fitted.vital.years))) if own_counts is None else own_counts)
     refits = DrawSet.of(scenario, np.concatenate(vectors), OMISSION, 0, "", ())
@@ -108,7 +116,7 @@ def _refit(
     unseen = [name for name, own in years.items() if len(own) < 2 and name in fitted.dependencies.used]
     notes = [
         f"{rate} cannot be fitted without {x}, and keeps its estimates there."
-        for rate, x in held.items()
+        for rate, x in dict(held).items()
         if rate not in unseen
     ]
     if unseen:
@@ -117,7 +125,12 @@ def _refit(
         notes.append(f"It lacks all the error of {listing(fixed)}, which is held fixed in every year.")
     if any(jackknife.source == PLOTS for jackknife, _ in parts):
         notes.append(f"The plots are the levels of {listing(dict.fromkeys(columns.values()))}.")
-    return Omissions(refits, [jackknife for jackknife, _ in parts], notes)
+    return Omissions(refits, jackknives, notes)
+
+
+def _unfitted(batch: Batch, years: Sequence[str]) -> list[tuple[str, str]]:
+    """Each rate that kept its estimates, with the year that was left out. The refits go round and round the years."""
+    return [(x.subject, years[x.draw % len(years)]) for x in batch.notices if x.code != NO_REFERENCE]
 
 
 def _without_years(fitted: FittedModel, by: Mapping[str, str], count: int) -> tuple[Jackknife, Replicates]:
@@ -130,6 +143,23 @@ def _without_years(fitted: FittedModel, by: Mapping[str, str], count: int) -> tu
     blocks = [design.by_interval(fitted, block, scheme.year_columns) for block in fitted.blocks]
     task = replace(_task(fitted, scheme, resamples), blocks=blocks)
     return Jackknife(YEARS, scheme.years.labels[order].tolist(), count), task
+
+
+def _in_subsamples(
+    fitted: FittedModel, by: Mapping[str, str], years: Jackknife, task: Replicates
+) -> tuple[Jackknife, Replicates]:
+    """The jackknife over years again, without each of a few groups of individuals. The years vary fastest.
+
+    How it changes shows how much of its variance comes from the sampling of individuals.
+    """
+    scheme = _plan(fitted, by)
+    groups = scheme.groups(stream(0, SUBSAMPLES), _SUBSAMPLE_GROUPS)
+    total = group_count(groups)
+    count = min(math.ceil(_SUBSAMPLE_REFITS / len(years.labels)), total)
+    labels = [f"{year} and group {group + 1} of the individuals" for group in range(count) for year in years.labels]
+    subsamples = [scheme.without(groups, group=group).weights for group in range(count)]
+    resamples = [each._replace(within=within) for within in subsamples for each in task.resamples or ()]
+    return Jackknife(SUBSAMPLES, labels, years.units, (total - 1) / count), replace(task, resamples=resamples)
 
 
 def _without_groups(
