@@ -1,68 +1,136 @@
-"""Bias and coverage of lambda where individuals are missed, and what detection costs.
+"""Bias and coverage of the growth rate where individuals are missed, and what detection costs.
 
-python -m benchmarks.detection --out FILE [--studies 100]   Results are added to FILE, so a run can be resumed.
+python -m benchmarks.detection --out FILE [--studies 100] [--jobs 2]   Results are added to FILE, so a run can resume.
 python -m benchmarks.detection --speed
+
+"Width" is the overall interval's median width over that of a t interval built from the true scatter of the estimates.
 """
 
 from __future__ import annotations
 
 import argparse
+import functools
 import json
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from scipy.stats import t
 
+import ipmstats as ipm
 from benchmarks.speed import IPMSTATS, measure
 from ipmstats.errors import collect
 from ipmstats.model.document import as_toml
-from tests.censuses import FIRST, MODEL, census, growth_rate, kernel
-from tests.detection.studies import GIVEN_BIRTHS, first_seen, sighted, study, with_detection
+from tests.censuses import FIRST, MODEL, census, growth_rate, kernel, long_run
+from tests.detection.studies import GIVEN_BIRTHS, first_seen, sighted, with_detection
 
 INDIVIDUALS, INTERVALS, SLOPE = 500, 6, 0.7
-CELLS = [("given", chance, slope) for chance in (0.3, 0.6, 0.9) for slope in (0.0, SLOPE)]
-CELLS += [("marked", 0.6, SLOPE), ("first seen", 0.6, 0.0), ("first seen", 0.6, SLOPE)]
+# Of the year effects on the logit of survival, on mean growth, on the log of establishment, and on detection's logit.
+SURVIVAL_SD, GROWTH_SD, RECRUITS_SD, DETECTION_SD = 0.3, 0.1, 0.3, 0.4
 
 
-def one_study(cell: int, number: int) -> dict[str, Any]:
-    (births, chance, slope), last = CELLS[cell], FIRST + INTERVALS
-    detection = "~ size" if slope else "~ 1"
-    marked = {"establishment": {"estimate": f"sum(seedling) / sum(seed_count * (year < {last}))"}}
-    model = with_detection(detection, rates=GIVEN_BIRTHS if births == "given" else marked)
-    model = first_seen(detection, last) if births == "first seen" else model
+class Cell(NamedTuple):
+    """years: "alike", or how the model treats years that differ. effort: whether detection differs among them too."""
+
+    births: str
+    seen: float
+    slope: float
+    years: str = "alike"
+    effort: bool = False
+
+    @property
+    def metric(self) -> str:
+        return "lambda_s" if self.years in ("random", "fixed") else "lambda"
+
+
+CELLS = [Cell("given", seen, slope) for seen in (0.3, 0.6, 0.9) for slope in (0.0, SLOPE)]
+CELLS += [Cell("marked", 0.6, SLOPE), Cell("first seen", 0.6, 0.0), Cell("first seen", 0.6, SLOPE)]
+CELLS += [Cell("given", seen, SLOPE, "random") for seen in (0.3, 0.6, 0.9)]
+CELLS += [Cell("given", 0.6, 0.0, "random", effort=True), Cell("given", 0.6, 0.0, "fixed")]
+CELLS += [Cell("given", 0.3, 0.0, "pooled"), Cell("first seen", 0.6, SLOPE, "pooled")]
+
+
+def year_effects(cell: Cell, scores: np.ndarray) -> dict[str, np.ndarray]:
+    """The arguments of ``census`` and ``kernel``, from three standard normals for each year."""
+    recruits = {} if cell.births == "given" else {"establishment": 0.05 * np.exp(RECRUITS_SD * scores[2])}
+    return {"survival": SURVIVAL_SD * scores[0], "growth": GROWTH_SD * scores[1], **recruits}
+
+
+@functools.cache
+def truth(cell: Cell) -> float:
+    """Of the process that makes the years. For a model that pools them, it is lambda of the mean kernel."""
+    if cell.years == "alike":
+        return growth_rate(kernel())
+    scores = np.random.default_rng(0).standard_normal((200, 3))
+    scores = np.vstack([scores, -scores])
+    scores = scores @ np.linalg.inv(np.linalg.cholesky(scores.T @ scores / len(scores))).T
+    kernels = [kernel(**year_effects(cell, each)) for each in scores]
+    return growth_rate(np.mean(kernels, axis=0)) if cell.years == "pooled" else long_run(kernels)[0]
+
+
+def model_of(cell: Cell) -> ipm.Model:
+    last = FIRST + INTERVALS
+    detection = ("~ size" if cell.slope else "~ 1") + " + (1 | year)" * cell.effort
+    if cell.births == "first seen":
+        return first_seen(detection, last)
+    if cell.births == "marked":
+        marked = {"estimate": f"sum(seedling) / sum(seed_count * (year < {last}))"}
+        return with_detection(detection, rates={"establishment": marked})
+    if cell.metric == "lambda":
+        return with_detection(detection, rates=GIVEN_BIRTHS)
+    terms, covariance = (
+        ("size + C(year)", {}) if cell.years == "fixed" else ("size + (1 | year)", {"covariance": "joint"})
+    )
+    rates = GIVEN_BIRTHS | {"growth": {"formula": f"size_next ~ {terms}"}}
+    return with_detection(detection, f"survived ~ {terms}", rates, environment={"by": "year", **covariance})
+
+
+def one_study(position: int, number: int) -> dict[str, Any]:
+    cell, seed = CELLS[position], 1000 * position + number
+    rng = np.random.default_rng([seed, 2])
+    by_year = {} if cell.years == "alike" else year_effects(cell, rng.standard_normal((3, INTERVALS)))
+    effort = rng.normal(0, DETECTION_SD * cell.effort, INTERVALS + 1)
+    plants = sighted(census(seed, INDIVIDUALS, INTERVALS, **by_year), seed, cell.seen, cell.slope, effort)
     with collect() as notices:
-        fit = model.fit(study(1000 * cell + number, INDIVIDUALS, INTERVALS, chance, slope))
-        found = fit.delta_method("lambda")
-    own, overall = found.summary().loc["lambda"], found.overall.loc["lambda"]
-    truth = growth_rate(kernel())
+        fit = model_of(cell).fit(plants)
+        found = fit.delta_method(cell.metric, years=1000)
+    own, overall = found.summary().iloc[0], found.overall.iloc[0]
     return {
-        "cell": cell,
+        "cell": position,
         "number": number,
-        "error": own["estimate"] - truth,
-        "se": own["se"],
-        "held": bool(own["lower"] <= truth <= own["upper"]),
-        "held overall": bool(overall["lower"] <= truth <= overall["upper"]),
+        "error": own["estimate"] - truth(cell),
+        "width": overall["upper"] - overall["lower"],
+        "held": bool(own["lower"] <= truth(cell) <= own["upper"]),
+        "held overall": bool(overall["lower"] <= truth(cell) <= overall["upper"]),
         "tests": fit.rates["survival"].check_detection()["p"].tolist(),
         "warnings": sorted({notice.code for notice in notices}),
     }
 
 
-def accuracy(out: Path, studies: int) -> None:
+def accuracy(out: Path, studies: int, jobs: int) -> None:
     done = [json.loads(line) for line in out.read_text().splitlines()] if out.exists() else []
     have = {(each["cell"], each["number"]) for each in done}
-    for number, cell in ((n, c) for n in range(studies) for c in range(len(CELLS)) if (c, n) not in have):
-        done.append(one_study(cell, number))
-        with out.open("a") as file:
-            print(json.dumps(done[-1]), file=file)
-    results = pd.DataFrame(done)
-    table = results.groupby("cell").agg(
-        studies=("error", "size"), bias=("error", "mean"), sd=("error", "std"), se=("se", "median"),
+    work = [(cell, number) for number in range(studies) for cell in range(len(CELLS)) if (cell, number) not in have]
+    with ProcessPoolExecutor(jobs) as pool:
+        for record in pool.map(one_study, *zip(*work, strict=True)) if work else ():
+            done.append(record)
+            with out.open("a") as file:
+                print(json.dumps(record), file=file)
+    results = pd.DataFrame(done).join(pd.DataFrame(CELLS), on="cell")
+    table = results.groupby(["cell", *Cell._fields]).agg(
+        studies=("error", "size"), bias=("error", "mean"), sd=("error", "std"), width=("width", "median"),
         held=("held", "mean"), overall=("held overall", "mean"),
     )  # fmt: skip
-    print(table.set_axis(pd.MultiIndex.from_tuples(CELLS, names=["births", "seen", "slope"])).round(4))
-    print("Tests of fit that fail at 5%:", (pd.DataFrame(results["tests"].tolist()) < 0.05).mean().tolist())
-    print(results[["held", "held overall"]].mean(), results["warnings"].explode().value_counts(), sep="\n")
+    table["width"] /= 2 * t.ppf(0.975, INTERVALS - 1) * table["sd"]
+    print(table.round(4).to_string())
+    for alike, own in results.groupby(results["years"] == "alike"):
+        print(f"\nYears {'are alike' if alike else 'differ'}:", own[["held", "held overall"]].mean().round(3).to_dict())
+        print("Tests of fit that fail at 5%:", (pd.DataFrame(own["tests"].tolist()) < 0.05).mean().round(3).tolist())
+        print("Warnings:", own["warnings"].explode().value_counts().to_dict())
+    print("\nAll:", results[["held", "held overall"]].mean().round(3).to_dict())
 
 
 def speed() -> None:
@@ -89,9 +157,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("detection.jsonl"))
     parser.add_argument("--studies", type=int, default=100)
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--speed", action="store_true")
     options = parser.parse_args()
-    speed() if options.speed else accuracy(options.out, options.studies)
+    speed() if options.speed else accuracy(options.out, options.studies, options.jobs)
 
 
 if __name__ == "__main__":
