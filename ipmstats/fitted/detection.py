@@ -25,7 +25,7 @@ from ipmstats.rates.bases import label_levels
 from ipmstats.rates.comparison import Comparison, candidate_specs, compare_fits
 from ipmstats.rates.detection.joint_fit import JointFit
 from ipmstats.rates.detection.missed import Missed
-from ipmstats.rates.detection.problem import Growth, Problem, Study, inputs
+from ipmstats.rates.detection.problem import Growth, Problem, Study
 from ipmstats.rates.detection.shares import JointShare, fitted_rates, log_jacobian
 from ipmstats.rates.fitted_regression import FittedRegression
 from ipmstats.rates.intervals.yearly import ResponseScale
@@ -82,7 +82,7 @@ def _problem(
     _check_survival(dependencies, survival, table)
     assert isinstance(table, TableWithFates) and survival.detection is not None
     expand = functools.partial(_written_out, dependencies, survival)
-    used = {root for name in (*inputs(survival), *inputs(survival.detection), *also) for root in expand(name).names}
+    used = {root for name in (*survival.inputs, *survival.detection.inputs, *also) for root in expand(name).names}
     kept = [name for name, kind in dependencies.kinds.items() if kind in SET_BY_THE_KERNEL]
     study = Study(table, Sightings.of(table, model.tables[table.name]), survival, None, expand, kept, also)
     paths = [x for x in model.paths.values() if not x.birth]
@@ -124,7 +124,7 @@ def _check_survival(dependencies: Dependencies, spec: RegressionSpec, table: Tid
             "the table has dormancy, and the dormant cannot be told from the missed. Remove this key; or remove the "
             "keys of dormancy, so that the dormant count as alive and unseen."
         )
-    elif totals := _totals_in(model, {*inputs(spec), *inputs(spec.detection)}):
+    elif totals := _totals_in(model, {*spec.inputs, *spec.detection.inputs}):
         problem = f"'{totals[0]}' is a total of the individuals that were seen. Give an estimate of it as a column."
     if problem:
         raise ModelError(f"{spec.detection.place}: {problem}")
@@ -151,7 +151,7 @@ def _growth(
         )
     if spec.known or spec.per or spec.weights != survival.weights or is_current_value(dependencies, spec, trait):
         raise ModelError(f"{reason}. Give '{spec.name}' the next {trait} as its response, and survival's own weights.")
-    if unknown := [*_totals_in(model, inputs(spec)), *sorted(inputs(spec) & dependencies.next_states.keys())]:
+    if unknown := [*_totals_in(model, spec.inputs), *sorted(spec.inputs & dependencies.next_states.keys())]:
         raise ModelError(f"{reason}, and '{unknown[0]}' is not known for them. Take it out of '{spec.name}'.")
     if spec.where is not None:
         with collect():
@@ -184,7 +184,7 @@ def compare_jointly(
     study, specs = detection.joint.problem.study, candidate_specs(spec, candidates, submodels, offered)
     of_growth = spec.name != study.survival.name
     formulas = [x for each in specs for x in (each, each.detection) if x is not None]
-    also = {name for each in formulas for name in inputs(each)} & table.columns.keys()
+    also = {name for each in formulas for name in each.inputs} & table.columns.keys()
     histories = []
 
     def fit(candidate: RegressionSpec) -> FittedRegression:

@@ -84,7 +84,12 @@ class RegressionSpec:
     @property
     def variables(self) -> frozenset[str]:
         """The names that a prediction needs."""
-        return frozenset(name for expression in self._inputs() for name in expression.names)
+        return frozenset(name for expression in self._expressions() for name in expression.names)
+
+    @property
+    def inputs(self) -> frozenset[str]:
+        """Its variables, and the columns that group its random effects."""
+        return self.variables.union(*self.group_columns.values())
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -106,14 +111,14 @@ class RegressionSpec:
     def columns(self) -> dict[str, str]:
         """Each column that fitting reads, with a place that uses it."""
         places: dict[str, str] = {}
-        for expression in (self.response, *self._inputs(), self.weights, self.per, self.where):
+        for expression in (self.response, *self._expressions(), self.weights, self.per, self.where):
             for name in sorted(expression.names) if expression else ():
                 places.setdefault(name, expression.place)  # type: ignore[union-attr]
         for columns in self.group_columns.values():
             places |= {name: self.response.place for name in columns if name not in places}
         return (self.detection.columns if self.detection else {}) | places
 
-    def _inputs(self) -> list[Expression]:
+    def _expressions(self) -> list[Expression]:
         return [*(factor.expression for factor in self.factors), *self.known.values()]
 
     def variant(self, overrides: object, place: str) -> RegressionSpec:

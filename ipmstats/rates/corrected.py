@@ -21,8 +21,7 @@ def correcting_weights(spec: RegressionSpec, correction: Correction | None) -> A
             f"{spec.place}: '{marks[0]}' marks first sightings, which with detection are only partly recruits. Count "
             f"them in an 'estimate' or a table of totals, as sum({marks[0]}), where they can be corrected."
         )
-    given = {*spec.variables, *(name for names in spec.group_columns.values() for name in names)}
-    return correction.of_regression(spec.response.names, given, spec.where.names if spec.where else ())
+    return correction.of_regression(spec.response.names, spec.inputs, spec.where.names if spec.where else ())
 
 
 def row_weights(spec: RegressionSpec, rows: RowSelection) -> Array | None:

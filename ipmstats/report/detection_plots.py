@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 
 from ipmstats.arrays import level_label
 from ipmstats.errors import ModelError, suggest
-from ipmstats.rates.detection.problem import inputs
 from ipmstats.rates.detection.shares import JointShare, detection_share
 from ipmstats.rates.results import RateFit
 from ipmstats.report.style import BLUE, band, label, literal, picture
@@ -22,7 +21,7 @@ def detection(rate: RateFit, ax: Axes, x: str | None = None) -> None:
     if not (regression := unwrap(rate).regression.detection) or not isinstance(share, JointShare):
         raise ModelError(f'rates.{rate.name} has no detection to draw. To fit it, add detection = "~ 1" to survival.')
     spec = regression.spec
-    rows = pd.DataFrame(detection_share(share.joint).sample_fit.sample.rows.columns(sorted(inputs(spec))))
+    rows = pd.DataFrame(detection_share(share.joint).sample_fit.sample.rows.columns(sorted(spec.inputs)))
     if x is not None and x not in rows:
         raise ModelError(f"x: detection has no variable '{x}'. {suggest(x, list(rows), 'variables')}")
     x = x or max(rows, key=lambda name: rows[name].nunique(), default=None)

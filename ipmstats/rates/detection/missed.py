@@ -31,7 +31,6 @@ from ipmstats.rates.detection.hidden_states import HiddenStates
 from ipmstats.rates.detection.joint_fit import JointFit
 from ipmstats.rates.detection.likelihood import Batch
 from ipmstats.rates.detection.parameters import predictors_at
-from ipmstats.rates.detection.problem import inputs
 from ipmstats.rates.detection.steps import NONE
 from ipmstats.streams import stream
 
@@ -50,7 +49,7 @@ class Missed:
         self._older, self._marked = self._find_marks(spec.columns)
         sightings, variables = self._sightings, self._problem.variables
         self._rows = np.argsort(sightings.own)[(sightings.own < 0).sum() :]
-        self._traits = frozenset(variables.roots(inputs(self._problem.study.detection)) - variables.by_census)
+        self._traits = frozenset(variables.roots(self._problem.study.detection.inputs) - variables.by_census)
         self._certain = sightings.first & (evaluate_condition(spec.never_missed, sightings.whole) == 1)
         if spec.never_missed is None and self._marked.any() and self._shows_no_earlier_arrivals():
             self._certain = sightings.first
@@ -115,7 +114,7 @@ class Missed:
     def _design_in(self, rows: Array, census: int | None) -> tuple[sparse.csr_array, Array, Array]:
         """For these rows, as if at another ``census``; and 0 for all others. Also which of them have an estimate."""
         problem, variables, total = self._problem, self._problem.variables, len(self._sightings.census)
-        part, names = problem.parts["detection"], inputs(problem.study.detection)
+        part, names = problem.parts["detection"], problem.study.detection.inputs
         known = variables.known(names, self._sightings.individual[rows], self._sightings.census[rows])
         if census is not None:
             moved = variables.known(names, self._sightings.individual[rows], np.full(len(rows), census))

@@ -80,10 +80,6 @@ class Sites(NamedTuple):
         return self.seen, len(self.step)
 
 
-def inputs(spec: RegressionSpec) -> set[str]:
-    return {*spec.variables, *(name for columns in spec.group_columns.values() for name in columns)}
-
-
 class Problem:
     """parts: those of "survival", "detection" and perhaps "growth".
     auxiliary: the position of each parameter of recovery and of moves among classes, by its name.
@@ -93,8 +89,8 @@ class Problem:
 
     def __init__(self, study: Study) -> None:
         self.study, sightings, growth = study, study.sightings, study.growth
-        moved = {*inputs(growth.spec), *_read_by(growth.scale)} if growth else set()
-        names = {*inputs(study.survival), *inputs(study.detection), *moved, *study.also}
+        moved = {*growth.spec.inputs, *_read_by(growth.scale)} if growth else set()
+        names = {*study.survival.inputs, *study.detection.inputs, *moved, *study.also}
         trait = growth.scale.trait if growth else None
         self.variables = Variables(sightings, names, trait, study.expand, study.survival.place)
         self.releases = choose_releases(study.survival, study.table, sightings, self.variables.measured)
@@ -116,8 +112,8 @@ class Problem:
             )
             self.states = HiddenStates.of(nodes, self.variables.class_count)
         self.sites = {
-            SURVIVAL: self._sites(inputs(study.survival)),
-            DETECTION: self._sites(inputs(study.detection), at_end=True),
+            SURVIVAL: self._sites(study.survival.inputs),
+            DETECTION: self._sites(study.detection.inputs, at_end=True),
             GROWTH: self._sites(moved),
         }
         self.parts: dict[str, Part] = {}
@@ -170,7 +166,7 @@ class Problem:
 
     def _learn(self, spec: RegressionSpec, rows: Array, sites: Sites, kept: Collection[str]) -> Regression:
         """Knots and centres come from the ``rows`` that were seen, and levels from the hidden states too."""
-        names = inputs(spec)
+        names = spec.inputs
         seen = self.values_in(names, rows)
         fresh = np.zeros(len(sites.step), dtype=bool)
         coded = [x for factor in spec.factors if factor.kind == "C" for x in factor.expression.names]
