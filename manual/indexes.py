@@ -88,7 +88,7 @@ def place_of(section: str, key: str) -> Line | None:
         for line in lines(page)
         if named.search(line.text) and slugify(line.heading, "-").startswith(anchor) and line.header[:1] != ["Code"]
     ]
-    return min(found, key=lambda line: (not _defines(line, key), not line.cells), default=None)
+    return min(found, key=lambda line: (not _defines(line, key), not _meaning(line, key)), default=None)
 
 
 def _defines(line: Line, key: str) -> bool:

@@ -82,6 +82,7 @@ def test_every_key_is_in_the_manual():
     keys = model_keys.accepted()
     assert [(section, key) for section in keys for key in keys[section] if not indexes.place_of(section, key)] == []
     assert indexes.place_of("rates", "colour") is None
+    assert [row for row in indexes.keys_page(keys).splitlines() if "|  |" in row] == []
 
 
 def test_the_index_has_every_key_that_the_examples_meet(monkeypatch):
