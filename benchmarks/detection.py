@@ -21,6 +21,8 @@ import pandas as pd
 from scipy.stats import t
 
 import ipmstats as ipm
+from benchmarks.coverage_censuses import HORIZON, RISK, START, THRESHOLD, log_numbers
+from benchmarks.interval_coverage import DRAWS
 from benchmarks.speed import IPMSTATS, measure
 from ipmstats.errors import collect
 from ipmstats.model.document import as_toml
@@ -39,18 +41,16 @@ class Cell(NamedTuple):
     seen: float
     slope: float
     years: str = "alike"
+    metric: str = "lambda"
     effort: bool = False
-
-    @property
-    def metric(self) -> str:
-        return "lambda_s" if self.years in ("random", "fixed") else "lambda"
 
 
 CELLS = [Cell("given", seen, slope) for seen in (0.3, 0.6, 0.9) for slope in (0.0, SLOPE)]
 CELLS += [Cell("marked", 0.6, SLOPE), Cell("first seen", 0.6, 0.0), Cell("first seen", 0.6, SLOPE)]
-CELLS += [Cell("given", seen, SLOPE, "random") for seen in (0.3, 0.6, 0.9)]
-CELLS += [Cell("given", 0.6, 0.0, "random", effort=True), Cell("given", 0.6, 0.0, "fixed")]
+CELLS += [Cell("given", seen, SLOPE, "random", "lambda_s") for seen in (0.3, 0.6, 0.9)]
+CELLS += [Cell("given", 0.6, 0.0, "random", "lambda_s", effort=True), Cell("given", 0.6, 0.0, "fixed", "lambda_s")]
 CELLS += [Cell("given", 0.3, 0.0, "pooled"), Cell("first seen", 0.6, SLOPE, "pooled")]
+CELLS += [Cell("given", 0.6, 0.0, "random", metric) for metric in ("sigma2", RISK)]
 
 
 def year_effects(cell: Cell, scores: np.ndarray) -> dict[str, np.ndarray]:
@@ -68,7 +68,12 @@ def truth(cell: Cell) -> float:
     scores = np.vstack([scores, -scores])
     scores = scores @ np.linalg.inv(np.linalg.cholesky(scores.T @ scores / len(scores))).T
     kernels = [kernel(**year_effects(cell, each)) for each in scores]
-    return growth_rate(np.mean(kernels, axis=0)) if cell.years == "pooled" else long_run(kernels)[0]
+    if cell.metric == RISK:
+        lowest = log_numbers(np.array(kernels), HORIZON, 10 * len(kernels)).min(axis=0)
+        return float(np.mean(lowest < np.log(THRESHOLD / START)))
+    return (
+        growth_rate(np.mean(kernels, axis=0)) if cell.years == "pooled" else long_run(kernels)[cell.metric == "sigma2"]
+    )
 
 
 def model_of(cell: Cell) -> ipm.Model:
@@ -96,7 +101,10 @@ def one_study(position: int, number: int) -> dict[str, Any]:
     plants = sighted(census(seed, INDIVIDUALS, INTERVALS, **by_year), seed, cell.seen, cell.slope, effort)
     with collect() as notices:
         fit = model_of(cell).fit(plants)
-        found = fit.delta_method(cell.metric, years=1000)
+        if cell.metric.startswith("lambda"):
+            found = fit.delta_method(cell.metric, years=1000)
+        else:
+            found = fit.normal_draws(DRAWS, seed=number).evaluate(cell.metric, years=2000, progress=False)
     own, overall = found.summary().iloc[0], found.overall.iloc[0]
     return {
         "cell": position,
@@ -126,11 +134,12 @@ def accuracy(out: Path, studies: int, jobs: int) -> None:
     )  # fmt: skip
     table["width"] /= 2 * t.ppf(0.975, INTERVALS - 1) * table["sd"]
     print(table.round(4).to_string())
+    results = results[results["metric"].str.startswith("lambda")]
     for alike, own in results.groupby(results["years"] == "alike"):
         print(f"\nYears {'are alike' if alike else 'differ'}:", own[["held", "held overall"]].mean().round(3).to_dict())
         print("Tests of fit that fail at 5%:", (pd.DataFrame(own["tests"].tolist()) < 0.05).mean().round(3).tolist())
         print("Warnings:", own["warnings"].explode().value_counts().to_dict())
-    print("\nAll:", results[["held", "held overall"]].mean().round(3).to_dict())
+    print("\nAll of lambda and lambda_s:", results[["held", "held overall"]].mean().round(3).to_dict())
 
 
 def speed() -> None:
