@@ -137,9 +137,15 @@ def test_transients_are_noticed():
 def test_a_confounded_year_is_in_no_kernel():
     fit = with_detection("~ C(year)", "survived ~ size + C(year)", environment=BY_YEAR).fit(SEEN)
     assert list(fit.years) == [str(year) for year in range(2001, 2008)]
-    assert "year from 2008" in warned(fit)["confounded"]
+    assert "year from 2008" in warned(fit)["confounded"] and "separation" not in warned(fit)
     assert lambda_of(fit) == pytest.approx(TRUTH, abs=0.04)
     assert fit.bootstrap(4).evaluate("lambda").values.notna().all(axis=None)
+
+
+def test_a_variance_of_nought_is_put_down_to_its_own_rate():
+    same = pd.concat([SMALL.assign(plant=2 * SMALL["plant"] + k, plot=k) for k in (0, 1)])
+    fit = with_detection(rates={"growth": {"formula": "size_next ~ size + (1 | plot)"}}).fit(same)
+    assert "in growth (zero-variance), so" in repr(fit.normal_draws(2).warnings)
 
 
 def test_a_year_that_is_left_out_does_not_reach_the_estimates():

@@ -68,6 +68,7 @@ def fitted_rates(joint: JointFit) -> dict[str, FittedRegression]:
     problem = joint.problem
     with collect(forward=True) as notices:
         _warn_of_faults(joint)
+        _warn_of_zero_variance(joint, "survival", "detection")
     survival, detection = problem.parts["survival"], problem.parts["detection"]
     regression = survival.regression.with_detection(detection.regression, tuple(problem.auxiliary))
     loglik, k = joint.loglik, _count(joint, survival) + _count(joint, detection) + len(problem.auxiliary)
@@ -75,7 +76,10 @@ def fitted_rates(joint: JointFit) -> dict[str, FittedRegression]:
     rates = {}
     if (alone := problem.growth_alone) is not None:
         own, growth = alone.engine.solution.loglik, problem.parts["growth"]
-        rates[alone.regression.spec.name] = _share(joint, growth, alone.sample, own, _count(joint, growth))
+        with collect(forward=True) as of_growth:
+            _warn_of_zero_variance(joint, "growth")
+        share = _share(joint, growth, alone.sample, own, _count(joint, growth))
+        rates[share.name] = replace(share, warnings=tuple(of_growth))
         loglik -= own + log_jacobian(joint)
     sample = Sample.build(regression, _with_fates(joint))
     fit = _share(joint, replace(survival, regression=regression), sample, loglik, k)
@@ -176,7 +180,11 @@ def _warn_of_faults(joint: JointFit) -> None:
             + (f"So the year from {years} has no estimate, and is in no kernel. " if len(lost) else "")
             + "A random effect of the year, in place of a fixed one, avoids this.",
         )
-    if names := [name for name in joint.names(joint.unbounded) if name.partition(".")[2] not in problem.auxiliary]:
+    if names := [
+        name
+        for name in joint.names(joint.unbounded & ~joint.confounded)
+        if name.partition(".")[2] not in problem.auxiliary
+    ]:
         warn(
             "separation",
             f"{place}: the likelihood is greatest with a chance of 0 or 1, so {listing(names, 6)} has no finite "
@@ -196,8 +204,12 @@ def _warn_of_faults(joint: JointFit) -> None:
         warn(
             "skipped-census", f"{place}: nobody was looked for in {times}. Capture histories continue across that gap."
         )
-    for key, part in problem.parts.items():
-        spreads = joint.search.by_effects(joint.point.spreads)
+
+
+def _warn_of_zero_variance(joint: JointFit, *parts: str) -> None:
+    spreads = joint.search.by_effects(joint.point.spreads)
+    for key in parts:
+        part = joint.problem.parts[key]
         for term, effects in zip(part.regression.random, part.effects, strict=True):
             if not spreads[effects].any():
                 warn(
