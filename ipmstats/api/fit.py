@@ -135,9 +135,11 @@ class Fit(Plottable):
         Parameters
         ----------
         rate : str
-            A rate, or one parameter of its distribution, such as "growth.sigma".
+            A rate, or one parameter of its distribution, such as "growth.sigma". "survival.detection" is the chance of
+            being seen, where that is fitted.
         year : optional
-            A year type; by default the mean over them.
+            A year type; by default the mean over them. For detection it is the year of the sighting, and by default
+            a random year effect is 0.
         **values
             A value or several for each state, covariate and total that the rate uses.
 
