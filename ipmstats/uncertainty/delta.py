@@ -38,7 +38,7 @@ def intervals(scenario: Scenario, metrics: Sequence[AnyMetric], level: float) ->
         warn_if_not_normal(fitted)
         estimates = reported_estimates(scenario, metrics, for_draws=True)
         batch = MetricsInDraws(estimates, lambda row: scenario.at(vectors[row], kind="sample"), {})(range(len(vectors)))
-        workers, scales = Workers(progress=False), scales_of(estimates, fitted.description.stages, None)
+        workers, scales = Workers(progress=False), scales_of(estimates, fitted.description, None)
         overall = overall_intervals(scenario, omissions_of(scenario, None, workers), estimates, scales, workers)
         warn_of_unlike_years(overall, fitted)
     for failure in batch.failures:

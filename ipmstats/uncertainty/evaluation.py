@@ -39,7 +39,7 @@ def intervals(
         raise ModelError("interval: 'bca' needs a bootstrap that resamples. For a parametric one use 'bc'.")
     with collect(forward=True) as notices:
         estimates = reported_estimates(draws.scenario, metrics, for_draws=True)
-        scales = scales_of(estimates, draws.scenario.fitted.description.stages, ranges)
+        scales = scales_of(estimates, draws.scenario.fitted.description, ranges)
         draw_count(len(draws), len(all_parts(estimates)))
         left_out = _jackknife_values(draws, estimates, workers) if kind == "bca" else None
         store = None if checkpoint is None else _checkpoint(draws, estimates, checkpoint)

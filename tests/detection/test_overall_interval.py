@@ -127,3 +127,26 @@ def test_a_rate_that_fails_in_a_subsample_alone_leaves_the_variance_whole():
     plants["rare"] = plants["plant"].isin(rare) & ~plants["plant"].duplicated()
     fit = with_detection(rates=GIVEN_BIRTHS | {"seeds": {"formula": "seed_count + 1 ~ 1", "where": "rare"}}).fit(plants)
     assert refits(fit, SUBSAMPLES).empty and len(refits(fit)) == 5
+
+
+def test_a_chance_of_survival_has_limits_under_1():
+    survival = [0.99, 0.7, 0.99, 0.99, 0.9]
+    row = constant_survival(histories(1, survival, [0.7] * INTERVALS, 40)).delta_method("lambda").overall.iloc[0]
+    assert row["upper"] < 1 < row["estimate"] + 2.57 * row["se"]
+
+
+def test_detection_has_intervals_from_draws():
+    fit = with_detection("~ size + C(year)", rates=GIVEN_BIRTHS).fit(study(2, 300, 4, slope=0.7))
+    expected = fit.rates["survival"].predict_detection({"size": [1, 3], "year": 2003})
+
+    def seen(fit):
+        return fit.predict("survival.detection", size=[1, 3], year=2003)
+
+    found = fit.normal_draws(400).evaluate(seen).band("seen")
+    assert found["estimate"].to_numpy() == pytest.approx(expected["mean"])
+    assert found[["lower", "upper"]].to_numpy() == pytest.approx(expected[["lower", "upper"]].to_numpy(), abs=0.02)
+    with pytest.raises(ipm.ModelError, match="does not depend on 'sise'"):
+        fit.predict("survival.detection", sise=1, year=2003)
+    assert constant_survival(SEEN).predict("survival.detection").item() == pytest.approx(
+        by_m_array(SEEN, [0] * INTERVALS, [1] * INTERVALS)[2][0]
+    )

@@ -135,7 +135,7 @@ def assumptions(fitted: FittedModel) -> list[str]:
     environment, years = fitted.description.environment, _year_columns(fitted)
     found = ["It takes the observed years as independent samples of those to come."]
     if fitted.detections:
-        found.append("With detection, a year is left out by giving it its own survival and growth.")
+        found.append("With detection, a year is left out by giving it coefficients of its own.")
     trends = [
         name
         for name, regression in fitted.vital.regressions.items()

@@ -103,6 +103,7 @@ def _failure(left_out: Sequence[LeftOut], failures: Sequence[Incident]) -> str:
             cause = next((each for each in failures if each.draw == first + missing[0]), None)
             if cause is not None and cause.code == "years-resampled":
                 return _ONE_YEAR
-            return f"It has no value without {labels[missing[0]]}. {cause.message if cause else ''}".strip()
+            where = "in any refit" if len(missing) == len(values) else f"without {labels[missing[0]]}"
+            return f"It has no value {where}. {cause.message if cause else ''}".strip()
         first += len(values)
     return ""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from ipmstats.analysis.metrics.registry import NamedMetric
 from ipmstats.arrays import Array
 from ipmstats.errors import ModelError, suggest
 from ipmstats.fitted.evaluate import PointEstimate
+from ipmstats.model.description import Description
 from ipmstats.model.keys import Section
 
 _EDGE = 5e-4  # A share of 0 or 1 is taken as this near it: half of one future in a thousand.
@@ -66,7 +66,7 @@ _BY_METRIC = dict.fromkeys(("elasticity", "extinction_risk", "survivorship"), SH
 _BY_PART = {"chance": SHARE, "variance": POSITIVE, "sd": POSITIVE}
 
 
-def scales_of(estimates: list[PointEstimate], stages: Mapping[str, object], ranges: object) -> dict[str, Scale]:
+def scales_of(estimates: list[PointEstimate], model: Description, ranges: object) -> dict[str, Scale]:
     """For each part of each metric. ``ranges`` are the user's, by the name of a metric or of one part."""
     given = Section("ranges", ranges or {}).content
     known = [name for each in estimates for name in (each.label, *each.parts)]
@@ -76,16 +76,18 @@ def scales_of(estimates: list[PointEstimate], stages: Mapping[str, object], rang
     for each in estimates:
         for name, value in each.parts.items():
             key = name if name in given else each.label
-            scale = _checked(key, given[key], value.estimate) if key in given else _built_in(each, name, stages)
+            scale = _checked(key, given[key], value.estimate) if key in given else _built_in(each, name, model)
             found[name] = scale if np.isclose(np.clip(value.estimate, *scale), value.estimate) else ANY
     return found
 
 
-def _built_in(estimate: PointEstimate, name: str, stages: Mapping[str, object]) -> Scale:
+def _built_in(estimate: PointEstimate, name: str, model: Description) -> Scale:
     if not isinstance(metric := estimate.metric, NamedMetric):
         return ANY
     part = name.removeprefix(metric.label).removeprefix(".")
-    if metric.name == "stable_structure" and part in stages:
+    if metric.name == "stable_structure" and part in model.stages:
+        return SHARE
+    if metric.name in ("lambda", "lambda_s") and model.is_survival_only:
         return SHARE
     of_part = None if metric.name.endswith(("sensitivity", "elasticity", "contribution")) else part.rpartition(".")[2]
     return _BY_METRIC.get(f"{metric.name}.{part}") or _BY_PART.get(str(of_part)) or _BY_METRIC.get(metric.name, ANY)

@@ -22,7 +22,7 @@ _FROM = {YEARS: "which years were observed", PLOTS: "which plots", INDIVIDUALS: 
 _REMEDIES = {
     YEARS: "So census for longer",
     PLOTS: "So add plots",
-    INDIVIDUALS: "So tagging more individuals is worthwhile",
+    INDIVIDUALS: "So tagging more individuals would help too",
 }
 
 
@@ -45,7 +45,8 @@ def advice(name: str, overall: Overall, level: float) -> str:
     }
     parts = ", ".join(f"{share:.0%} from {_FROM[source]}" for source, share in shares.items())
     gains = "; twice the ".join(f"{source} would narrow it by {1 - widths[source]:.0%}" for source in shares)
-    return f"The variance of {name} is {parts}. Twice the {gains}. {_REMEDIES[max(shares, key=shares.__getitem__)]}."
+    remedy = _REMEDIES[max(shares, key=shares.__getitem__)]
+    return f"The variance of {name} is roughly {parts}. Twice the {gains}. {remedy}."
 
 
 def warn_of_unlike_years(overalls: Overalls, fitted: FittedModel) -> None:
