@@ -109,8 +109,8 @@ def overall_of(years, subsamples=None, individuals=1.0):
 @given(st.floats(0.01, 100), st.floats(0, 100))
 def test_no_more_is_taken_off_than_individuals_can_explain(years, subsamples):
     variance = overall_of(years, subsamples).spread.se ** 2
-    assert max(years - 4, years / 5) - 1e-9 <= variance <= years + 1e-9
-    if 1 <= subsamples <= min(years, 5):
+    assert max(years - 2, years / 3) - 1e-9 <= variance <= years + 1e-9
+    if 1 <= subsamples <= min(years, 3):
         assert variance == pytest.approx(years - subsamples + 1)
 
 

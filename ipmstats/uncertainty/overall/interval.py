@@ -17,7 +17,8 @@ from ipmstats.uncertainty.overall.scales import ANY, POSITIVE, Scale
 
 _TINY = 1e-12
 _FEWEST_FOR_SKEW, _SMALL_ERROR = 6, 0.4
-_MOST_OVERCOUNT = 5.0  # Any more is taken for numerical noise in the metric.
+# About the ratio at a detection of 0.3. Any more is taken for noise, as in a metric that is rough or far from linear.
+_MOST_OVERCOUNT = 3.0
 _MANY = 1e6  # Degrees of freedom, for the normal distribution.
 
 
