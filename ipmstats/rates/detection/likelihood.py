@@ -20,6 +20,7 @@ from scipy.special import expit, log_expit
 
 from ipmstats.arrays import Array
 from ipmstats.rates.detection.parameters import BY_MEAN, Parameters
+from ipmstats.rates.engine.coordinates import slices
 from ipmstats.rates.families.base import Family
 
 SURVIVAL, GROWTH, DETECTION, RECOVERY, CLASS = "survival.mu", "growth.", "detection.mu", "recovery", "class "
@@ -93,10 +94,7 @@ class Likelihood:
         self._matrix = sparse.csr_array(sparse.vstack(list(self.matrices.values())))
         self._transposed = sparse.csr_array(self._matrix.T)
         self._offset = np.concatenate([predictor.offset for predictor in predictors.values()])
-        ends = np.cumsum([len(predictor.offset) for predictor in predictors.values()])
-        self._slices = {
-            name: slice(end - len(predictors[name].offset), end) for name, end in zip(predictors, ends, strict=True)
-        }
+        self._slices = dict(zip(predictors, slices([len(each.offset) for each in predictors.values()]), strict=True))
         self._moving = [name for name in predictors if name.startswith((GROWTH, CLASS))]
         self._shape = (sum(len(batch.steps) for batch in batches if batch.chances is not None) + 1, states)
 

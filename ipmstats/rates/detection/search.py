@@ -6,8 +6,7 @@ how its curvature changes with the effects, which matters little where each leve
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ import scipy.optimize
 from ipmstats.arrays import Array
 from ipmstats.rates.detection.likelihood import Likelihood
 from ipmstats.rates.detection.parameters import Effects
+from ipmstats.rates.engine.coordinates import slices
 
 _DIFFERENCE = 1e-4
 _LONGEST_STEP, _MOST_STEPS, _MOST_ROUNDS = 2.0, 400, 8
@@ -48,8 +48,8 @@ class Search:
         self.random = np.concatenate([np.zeros(0, dtype=int), *(each.positions.ravel() for each in effects)])
         self.free = np.append(fixed, self.random)
         self.first_spreads = np.concatenate([np.zeros(0), *(each.start for each in effects)])
-        self._spreads = _end_to_end(len(each.start) for each in effects)
-        self._places = _end_to_end(each.positions.size for each in effects)
+        self._spreads = slices([len(each.start) for each in effects])
+        self._places = slices([each.positions.size for each in effects])
 
     def at(self, x: Array, spreads: Array) -> Point:
         found = self._likelihood(x, self._weights)
@@ -201,10 +201,6 @@ class Marginal(NamedTuple):
         ]
         sizes, axes = np.linalg.eigh(-np.reshape(second, (len(steps), len(steps))) / 4)
         return steps.T @ (axes / np.maximum(sizes, 1e-6)) @ axes.T @ steps
-
-
-def _end_to_end(lengths: Iterable[int]) -> list[slice]:
-    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(lengths, initial=0))]
 
 
 def invert(information: Array) -> Array:

@@ -138,7 +138,7 @@ class Joint:
         joint, own = self.block.joint, {key: rate.vector(variables) for key, rate in self.parts.items()}
         auxiliary = [x[..., None] for x in self.auxiliary_parameters(variables[self.auxiliary]).values()]
         pieces = [own["survival"], own["detection"], *auxiliary, *([own["growth"]] if "growth" in own else [])]
-        places = np.concatenate(list(joint.places.values()))
+        places = joint.stacked_places
         return np.where(joint.unknown[places] & (places >= 0), np.nan, np.concatenate(pieces, -1))[..., self.block.used]
 
     def constrained(self, variables: Variables) -> dict[str, Array]:
