@@ -117,9 +117,10 @@ class Scheme:
     def by_table(self, resample: Resample) -> dict[str, TableResample]:
         """How each table that is not held fixed appears in a resample."""
         years, within = self._year_weights(resample.years), resample.within or {}
+        weights = {name: own * within[name] if name in within else own for name, own in resample.weights.items()}
         return {
             name: TableResample(
-                weights=np.asarray(resample.weights[name] * within.get(name, 1), dtype=float),
+                weights=np.asarray(weights[name], dtype=float),
                 units=self.units(name),
                 simulated=way == PARAMETRIC,
                 year=self.year_columns[name],
