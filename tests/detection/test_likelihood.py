@@ -62,10 +62,14 @@ def by_m_array(seen, survivals, detections):
     return -minus(x), *chances(x), np.linalg.inv(second)
 
 
-def simplest(seen, survival="1", detection="1", table=None, **keys):
+def simplest(*arguments, **keys):
+    return simplest_fit(*arguments, **keys).rates["survival"]
+
+
+def simplest_fit(seen, survival="1", detection="1", table=None, **keys):
     rate = {"formula": f"survived ~ {survival}", "family": "bernoulli", "detection": f"~ {detection}", **keys}
     model = ipm.Model(data={"birds": {"layout": "strings", **(table or {})}}, rates={"survival": rate})
-    return model.fit(pd.DataFrame({"ch": ["".join(map(str, row)) for row in seen]})).rates["survival"]
+    return model.fit(pd.DataFrame({"ch": ["".join(map(str, row)) for row in seen]}))
 
 
 @pytest.mark.parametrize(

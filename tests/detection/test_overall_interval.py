@@ -15,15 +15,9 @@ from ipmstats.uncertainty.overall.omissions import INDIVIDUALS, SUBSAMPLES, YEAR
 from ipmstats.uncertainty.workers import Workers
 from tests.censuses import BY_YEAR, FIRST, census, model
 from tests.detection.studies import GIVEN_BIRTHS, first_seen, study, with_detection
-from tests.detection.test_likelihood import CENSUSES, SEEN, by_m_array, histories
+from tests.detection.test_likelihood import CENSUSES, SEEN, by_m_array, histories, simplest_fit
 
 INTERVALS = CENSUSES - 1
-
-
-def constant_survival(seen):
-    rate = {"formula": "survived ~ 1", "family": "bernoulli", "detection": "~ 1"}
-    birds = ipm.Model(data={"birds": {"layout": "strings"}}, rates={"survival": rate})
-    return birds.fit(pd.DataFrame({"ch": ["".join(map(str, row)) for row in seen]}))
 
 
 def refits(fit, source=YEARS):
@@ -33,7 +27,7 @@ def refits(fit, source=YEARS):
 
 
 def test_a_year_that_is_left_out_has_its_own_survival_in_the_m_array():
-    found = expit(refits(constant_survival(SEEN))["survival.Intercept"])
+    found = expit(refits(simplest_fit(SEEN))["survival.Intercept"])
     for year in range(INTERVALS):
         own = [int(t == year) for t in range(INTERVALS)]
         assert found[year] == pytest.approx(by_m_array(SEEN, own, [2] * INTERVALS)[1][year - 1], abs=3e-4)
@@ -72,7 +66,7 @@ def test_subsamples_find_how_often_the_jackknife_counts_the_individuals():
     found, expected, cuts = [], [], []
     for seed in range(10):
         seen = histories(seed, [0.8] * INTERVALS, [0.4] * INTERVALS)
-        overall = unwrap(constant_survival(seen).delta_method("lambda")).overall.by_metric["lambda"]
+        overall = unwrap(simplest_fit(seen).delta_method("lambda")).overall.by_metric["lambda"]
         variances = {
             each.jackknife.source: overall._variances(each.jackknife.source, np.asarray)[0][0]
             for each in overall.left_out
@@ -131,7 +125,7 @@ def test_a_rate_that_fails_in_a_subsample_alone_leaves_the_variance_whole():
 
 def test_a_chance_of_survival_has_limits_under_1():
     survival = [0.99, 0.7, 0.99, 0.99, 0.9]
-    row = constant_survival(histories(1, survival, [0.7] * INTERVALS, 40)).delta_method("lambda").overall.iloc[0]
+    row = simplest_fit(histories(1, survival, [0.7] * INTERVALS, 40)).delta_method("lambda").overall.iloc[0]
     assert row["upper"] < 1 < row["estimate"] + 2.57 * row["se"]
 
 
@@ -147,6 +141,6 @@ def test_detection_has_intervals_from_draws():
     assert found[["lower", "upper"]].to_numpy() == pytest.approx(expected[["lower", "upper"]].to_numpy(), abs=0.02)
     with pytest.raises(ipm.ModelError, match="does not depend on 'sise'"):
         fit.predict("survival.detection", sise=1, year=2003)
-    assert constant_survival(SEEN).predict("survival.detection").item() == pytest.approx(
+    assert simplest_fit(SEEN).predict("survival.detection").item() == pytest.approx(
         by_m_array(SEEN, [0] * INTERVALS, [1] * INTERVALS)[2][0]
     )
