@@ -100,6 +100,17 @@ def growth_rate(logs: np.ndarray) -> float:
     return float(np.exp((logs[-1] - logs[9]).mean() / (len(logs) - 10)))
 
 
+def risk_of(logs: np.ndarray) -> float:
+    return float((logs[:HORIZON].min(axis=0) < np.log(THRESHOLD / START)).mean())
+
+
+def balanced_scores(pairs: int) -> np.ndarray:
+    """Three normal scores for each of twice as many years, with exactly the mean and covariance of standard ones."""
+    scores = np.random.default_rng(0).standard_normal((pairs, 3))
+    scores = np.vstack([scores, -scores])
+    return scores @ np.linalg.inv(np.linalg.cholesky(scores.T @ scores / len(scores))).T
+
+
 def observed_truth(effects: np.ndarray) -> float:
     """Lambda_s if these years were the only ones."""
     return growth_rate(log_numbers(kernels(effects), 40, 10 * len(effects)))
@@ -109,13 +120,10 @@ def observed_truth(effects: np.ndarray) -> float:
 def process_truth(effects: str) -> dict[str, float]:
     if effects == "thistle":
         return {"ess": _true_ess()}
-    scores = np.random.default_rng(0).standard_normal((5000, 3))
-    scores = np.vstack([scores, -scores])
-    scores = scores @ np.linalg.inv(np.linalg.cholesky(scores.T @ scores / len(scores))).T
+    scores = balanced_scores(5000)
     logs = log_numbers(kernels(effects_at(scores, effects)), 210, len(scores))
     sigma2 = np.diff(logs[9::50], axis=0).var(axis=1).mean() / 50
-    risk = (logs[:HORIZON].min(axis=0) < np.log(THRESHOLD / START)).mean()
-    return {"lambda_s": growth_rate(logs), "sigma2": float(sigma2), RISK: float(risk)}
+    return {"lambda_s": growth_rate(logs), "sigma2": float(sigma2), RISK: risk_of(logs)}
 
 
 def _true_ess() -> float:

@@ -10,9 +10,7 @@ from __future__ import annotations
 
 import argparse
 import functools
-import json
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,8 +19,9 @@ import pandas as pd
 from scipy.stats import t
 
 import ipmstats as ipm
-from benchmarks.coverage_censuses import HORIZON, RISK, START, THRESHOLD, log_numbers
+from benchmarks.coverage_censuses import HORIZON, RISK, balanced_scores, log_numbers, risk_of
 from benchmarks.interval_coverage import DRAWS
+from benchmarks.records import add_records, read_records
 from benchmarks.speed import IPMSTATS, measure
 from ipmstats.errors import collect
 from ipmstats.model.document import as_toml
@@ -64,16 +63,13 @@ def truth(cell: Cell) -> float:
     """Of the process that makes the years. For a model that pools them, it is lambda of the mean kernel."""
     if cell.years == "alike":
         return growth_rate(kernel())
-    scores = np.random.default_rng(0).standard_normal((200, 3))
-    scores = np.vstack([scores, -scores])
-    scores = scores @ np.linalg.inv(np.linalg.cholesky(scores.T @ scores / len(scores))).T
-    kernels = [kernel(**year_effects(cell, each)) for each in scores]
+    kernels = [kernel(**year_effects(cell, each)) for each in balanced_scores(200)]
     if cell.metric == RISK:
-        lowest = log_numbers(np.array(kernels), HORIZON, 10 * len(kernels)).min(axis=0)
-        return float(np.mean(lowest < np.log(THRESHOLD / START)))
-    return (
-        growth_rate(np.mean(kernels, axis=0)) if cell.years == "pooled" else long_run(kernels)[cell.metric == "sigma2"]
-    )
+        return risk_of(log_numbers(np.array(kernels), HORIZON, 10 * len(kernels)))
+    if cell.years == "pooled":
+        return growth_rate(np.mean(kernels, axis=0))
+    lambda_s, sigma2 = long_run(kernels)
+    return sigma2 if cell.metric == "sigma2" else lambda_s
 
 
 def model_of(cell: Cell) -> ipm.Model:
@@ -119,15 +115,10 @@ def one_study(position: int, number: int) -> dict[str, Any]:
 
 
 def accuracy(out: Path, studies: int, jobs: int) -> None:
-    done = [json.loads(line) for line in out.read_text().splitlines()] if out.exists() else []
-    have = {(each["cell"], each["number"]) for each in done}
+    have = {(each["cell"], each["number"]) for each in read_records(out)}
     work = [(cell, number) for number in range(studies) for cell in range(len(CELLS)) if (cell, number) not in have]
-    with ProcessPoolExecutor(jobs) as pool:
-        for record in pool.map(one_study, *zip(*work, strict=True)) if work else ():
-            done.append(record)
-            with out.open("a") as file:
-                print(json.dumps(record), file=file)
-    results = pd.DataFrame(done).join(pd.DataFrame(CELLS), on="cell")
+    add_records(out, one_study, work, jobs)
+    results = pd.DataFrame(read_records(out)).join(pd.DataFrame(CELLS), on="cell")
     table = results.groupby(["cell", *Cell._fields]).agg(
         studies=("error", "size"), bias=("error", "mean"), sd=("error", "std"), width=("width", "median"),
         held=("held", "mean"), overall=("held overall", "mean"),

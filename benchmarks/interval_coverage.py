@@ -14,9 +14,7 @@ from __future__ import annotations
 
 import argparse
 import itertools
-import json
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +24,7 @@ from scipy.stats import t
 
 import ipmstats as ipm
 from benchmarks import coverage_censuses as censuses
+from benchmarks.records import add_records, read_records
 
 DRAWS = 79  # The fewest for a 95% interval.
 
@@ -119,17 +118,12 @@ def main() -> None:
     parser.add_argument("--table", action="store_true", help="print the table so far, and run nothing")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ipm.IpmWarning)
-    lines = options.out.read_text().splitlines() if options.out.exists() else []
-    records = [json.loads(line) for line in lines if line.endswith("}")]
-    done = {(record["cell"], record["census"]) for record in records}
+    done = {(record["cell"], record["census"]) for record in read_records(options.out)}
     cells = [cell for cell in CELLS if not options.table and any(word in cell.name for word in options.only)]
     work = [(cell, k) for cell in cells for k in range(options.censuses or cell.censuses) if (cell.name, k) not in done]
     work.sort(key=lambda each: each[1])
-    with ProcessPoolExecutor(options.jobs) as pool:  # It starts no process until it is given work.
-        for record in (pool.map if options.jobs > 1 else map)(one_census, *zip(*work, strict=True)) if work else ():
-            with options.out.open("a") as file:
-                file.write("\n" + json.dumps(record))  # A line that a kill cuts short is skipped.
-            records.append(record)
+    add_records(options.out, one_census, work, options.jobs)
+    records = read_records(options.out)
     print(table(records) if records else "Nothing has been run yet.")
 
 
